@@ -1,32 +1,29 @@
-"""The integrated heat balance: three windows for each step, before it, across it and after it."""
+"""The heat balance of a night, hour by hour: the same parcels of fluid as they passed each sensor.
 
-from dataclasses import dataclass, fields
-from functools import partial
+The windows are triangles two hours wide and an hour apart. With soft edges, a front that straddles one does no harm.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.night.parcels import at_last_sensor, fill_along, follow_parcels
-from tof.arrays import Bools, Floats, mean, median, spread
+from heatloss.night.parcels import Parcels, follow_parcels
+from tof.arrays import Bools, Floats, median, spread
+from tof.flow.timing import UNUSED
 from tof.media.field import Field
-from tof.night.passages import Passage
-from tof.night.traces import NightTraces
-from tof.signal.cleaning import CleanTraces
+from tof.night.flows import SubfieldFlows
+from tof.night.traces import USUAL_AIR_C, NightTraces
 
+WINDOW_S = 3600.0
+SHORTEST_WINDOW_S, SHORTEST_SHARE = 600.0, 0.2  # a window needs this long, or in a short run this share of it
+LEAST_KNOWN_SHARE = 0.9
+THROTTLED_SHARE = 0.7  # slower loops do not shorten the night for the others
 BLOCK_S = 600.0
-BLOCKS = 12  # on each side of the step; beyond two hours, sensors' slow wander stops averaging out
-SETTLE_SHARE, SETTLE_S = 0.25, 120.0  # of the transit time, and seconds: a front's foot and tail lie within this
-LEAST_KNOWN_SHARE = 0.6
 LEAST_BLOCK_NOISE_K = 0.005
-HIDDEN_HEAT = 0.1  # of the step's height, over the share of a window in which the front was not seen
-DELAY_SIGMA_S = 1.5  # of a fitted delay, as it bears on a window whose two edges differ in temperature
-
-# Without a meter, a change of flow shows as a change of the drop. It grows about as (T − T_air) to this power.
-DROP_POWER = 1.5
-SAME_DROP, SAME_DROP_ACROSS_STEP, SAME_DROP_K = 0.06, 0.25, 0.1
-HEAT_GAIN_K = 2.0  # a rise along the loop that two sensors' tolerances cannot explain
+STRAY_INLET_K = 5.0  # from the subfield's: the loop's valve was shut for a part of that window
 
 # Stand-ins where the plant has no weather tags.
-REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S = 15.0, 2.0
+REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S = USUAL_AIR_C, 2.0
 
 
 @dataclass(frozen=True)
@@ -40,10 +37,15 @@ class Balance:
     duration_s: Floats
     ambient_c: Floats
     wind_m_s: Floats
+    warming_k_s: Floats  # (loops, windows, sensors): how fast each reading changed, which a sensor's lag acts on
+    entry_c: Floats  # at the first sensor, where the window holds the same fluid as in the subfield's other loops
 
     @classmethod
-    def joined(cls, parts: list["Balance"]) -> "Balance":
-        return cls(*(np.concatenate([getattr(part, f.name) for part in parts], axis=1) for f in fields(cls)))
+    def unmeasured(cls, loops: int, windows: int, sensors: int) -> "Balance":
+        def none(*more: int) -> Floats:
+            return np.full((loops, windows, *more), np.nan)
+
+        return cls(none(sensors), none(), none(sensors - 1), none(), none(), none(), none(), none(sensors), none())
 
 
 def weather_or_reference(ambient_c: Floats, wind_m_s: Floats) -> tuple[Floats, Floats]:
@@ -55,100 +57,84 @@ def capacity_rate_w_k(field: Field, mass_flow_kg_s: Floats, filled_c: Floats) ->
     return mass_flow_kg_s[..., None] * field.fluid.heat_capacity_j_kg_k((filled_c[..., 1:] + filled_c[..., :-1]) / 2)
 
 
-def heat_balance(
-    field: Field, night: NightTraces, traces: CleanTraces, passage: Passage, room: Floats
-) -> tuple[Balance, Bools]:
-    """The balance of one passage within each loop's `room` (first and last sample), and the loops that gained heat."""
-    found, step_s = passage.arrivals, night.step_s
-    parcels = partial(follow_parcels, traces, field.fluid, found)
-    transit = np.nan_to_num(np.fmax.reduce(found.arrival_s, axis=1)) / step_s
-    first = np.maximum(passage.steady[:, 0], room[:, 0])
-    last = np.maximum(np.minimum(passage.steady[:, 1] - transit, room[:, 1]), first)
-    settle = SETTLE_SHARE * transit + SETTLE_S / step_s
-    whole_front = found.window + settle[:, None] * [-1, 1]
-    front = np.clip(whole_front, first[:, None], last[:, None])
-    reach = np.arange(BLOCKS + 1) * BLOCK_S / step_s
-    block_edges = np.clip(np.hstack([front[:, :1] - reach[::-1], front[:, 1:] + reach]), first[:, None], last[:, None])
-    measured = np.isfinite(passage.mass_flow_kg_s)[:, None, None]
-    blocks_c = fill_along(np.where(measured, parcels(block_edges)[0], np.nan), field.positions_m)
-    loop_drop_k = blocks_c[..., 0] - at_last_sensor(blocks_c, field.positions_m)
+def window_middles_s(night: NightTraces) -> Floats:
+    first_s, last_s = np.flatnonzero(night.dark)[[0, -1]] * night.step_s if night.dark.any() else (0, 0)
+    return np.linspace(first_s, last_s, round((last_s - first_s) / WINDOW_S) + 1)
 
-    ambient_c = float(np.nan_to_num(mean(night.ambient_c), nan=REFERENCE_AMBIENT_C))
-    lift = np.maximum(mean(blocks_c, axis=2) - ambient_c, 1.0) ** DROP_POWER
-    full = np.diff(block_edges) * step_s > BLOCK_S / 2
-    start, end = _steady_by_drop(field, np.where(full, loop_drop_k, np.nan), lift, block_edges, transit)
-    edges = np.stack([np.minimum(start, front[:, 0]), *front.T, np.maximum(end, front[:, 1])], axis=1)
 
-    parcel_c, known = parcels(edges)
-    parcel_c = np.where(measured & (known >= LEAST_KNOWN_SHARE), parcel_c, np.nan)
-    duration_s = np.diff(edges) * step_s
-    parcel_c[(np.isfinite(parcel_c).sum(axis=2) < 2) | (duration_s < [SETTLE_S, 0, SETTLE_S])] = np.nan
+def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) -> Balance:
+    """Of one subfield's loops."""
+    clock = flows.timed.circulation.cells.clock
+    parcels = follow_parcels(flows.timed.circulation, flows.transit_cells, flows.source)
+    used = (flows.source != UNUSED) & np.isfinite(flows.transit_cells)
+    common, own = _whole_ways(parcels, used, flows.share)
+    cell_s = np.where(clock.piece >= 0, np.diff(clock.edges_s), 0)
+    weight_s = _triangles(clock.time_s, middles_s) * (cell_s * common)[:, None]
+    duration_s = own @ weight_s
+    long_enough = duration_s > min(SHORTEST_WINDOW_S, SHORTEST_SHARE * weight_s.sum())
 
-    inside = full & (block_edges[:, :-1] >= edges[:, :1] - 1) & (block_edges[:, 1:] <= edges[:, 3:] + 1)
-    inside[:, BLOCKS] = False
-    block_noise_k, extra_k = _block_noise(np.where(inside[..., None], -np.diff(blocks_c), np.nan))
+    def averaged(values: Floats) -> Floats:
+        """(loops, any, cells) into (loops, windows, any)."""
+        sums = np.where(own[:, None, :] & np.isfinite(values), values, 0) @ weight_s
+        return np.asarray((sums / np.where(long_enough, duration_s, np.nan)[:, None, :]).swapaxes(1, 2))
+
+    def weather(values: Floats) -> Floats:
+        found = averaged(night.at(values, parcels.midway_s)[:, None])[..., 0]
+        return np.where(np.isfinite(values).any(), found, np.nan)
+
+    parcel_c = np.where(averaged(parcels.known) >= LEAST_KNOWN_SHARE, averaged(parcels.temperature_c), np.nan)
+    parcel_c[(np.isfinite(parcel_c).sum(axis=2) < 2) | _strayed(parcel_c)] = np.nan
+    block_noise_k, extra_k = _block_noise(parcels, own, round(BLOCK_S / clock.cell_s))
     averaging = np.sqrt(BLOCK_S / np.maximum(duration_s, 1))
-    edge_c = mean(parcels((edges[:, :, None] + [-2, 2]).reshape(len(edges), -1))[0], axis=2)
-    tilt_k = np.nan_to_num(np.diff(edge_c[:, ::2])) * DELAY_SIGMA_S / np.maximum(duration_s, 1)
-    # Where a gap or the record's end hides a part of the front, some of its heat is unaccounted for.
-    cut = np.minimum(np.abs(front - whole_front).sum(axis=1) / settle, 1) * transit * step_s
-    hidden = 1 - mean(known, axis=2) + cut[:, None] / np.maximum(duration_s, 1)
-    bridged_k = hidden * np.array([0, HIDDEN_HEAT, 0]) * found.height_k[:, None]
-    balance = Balance(
+    return Balance(
         parcel_c,
-        np.sqrt((block_noise_k * averaging) ** 2 + tilt_k**2 + bridged_k**2),
-        extra_k[:, None, :] * np.maximum(averaging, 1)[..., None],
-        np.broadcast_to(passage.mass_flow_kg_s[:, None], duration_s.shape),
+        block_noise_k * averaging,
+        extra_k[:, None, :] * np.maximum(averaging, 0.5)[..., None],
+        flows.share[:, None] / averaged(_seconds_per_kg(flows, parcels)[:, None])[..., 0],
         duration_s,
-        *(_window_means(values, edges + transit[:, None] / 2) for values in (night.ambient_c, night.wind_m_s)),
+        weather(night.ambient_c),
+        weather(night.wind_m_s),
+        averaged(_warming_k_s(parcels)),
+        np.where(duration_s > 0.999 * weight_s.sum(axis=0), parcel_c[..., 0], np.nan),
     )
-    return balance, _by_subfield(field, loop_drop_k[:, BLOCKS]) < -HEAT_GAIN_K
 
 
-def _by_subfield(field: Field, values: Floats) -> Floats:
-    """For each loop, the median of its subfield."""
-    return field.subfield_medians(values)[field.subfield_index]
+def _whole_ways(parcels: Parcels, used: Bools, share: Floats) -> tuple[Bools, Bools]:
+    """The cells whose fluid passed all sensors within the usable time: in all ordinary loops, and in each."""
+    passed = (np.isfinite(parcels.time_s) | ~used[..., None]).all(axis=1) & used.any(axis=1)[:, None]
+    common = passed[share >= THROTTLED_SHARE * median(share)].all(axis=0)
+    heard = (np.nan_to_num(parcels.known) > 0).sum(axis=1) >= np.maximum(used.sum(axis=1) - 1, 2)[:, None]
+    return common, passed & heard
 
 
-def _steady_by_drop(
-    field: Field, drop_k: Floats, lift: Floats, edges: Floats, transit: Floats
-) -> tuple[Floats, Floats]:
-    """How far on each side of the step the subfield's drop stays what it was next to the step."""
-
-    def departs(blocks: slice, nearest: int, tolerance: float) -> Bools:
-        expected_k = drop_k[:, nearest, None] * lift[:, blocks] / lift[:, nearest, None]
-        miss_k, size_k = _by_subfield(field, drop_k[:, blocks] - expected_k), _by_subfield(field, expected_k)
-        return np.asarray(np.abs(miss_k) > tolerance * np.abs(size_k) + SAME_DROP_K)
-
-    before = departs(slice(BLOCKS - 1, None, -1), BLOCKS - 1, SAME_DROP)
-    before |= departs(slice(BLOCKS - 1, BLOCKS), BLOCKS + 1, SAME_DROP_ACROSS_STEP)
-    after = departs(slice(BLOCKS + 1, None), BLOCKS + 1, SAME_DROP)
-    # The block next to the first that departs is left out too: the change may have begun in it.
-    typical, rows = (
-        _by_subfield(field, np.where(np.isfinite(drop_k[:, BLOCKS, None]), edges, np.nan)),
-        np.arange(len(edges)),
-    )
-    start = typical[rows, BLOCKS - np.maximum(before.argmax(axis=1) - 1, 0)]
-    end = typical[rows, BLOCKS + 1 + np.maximum(after.argmax(axis=1) - 1, 0)] + _by_subfield(field, transit) - transit
-    start = np.where(before[:, 0], np.inf, np.where(before.any(axis=1), start, -np.inf))
-    return np.fmax(edges[:, 0], start), np.fmin(edges[:, -1], np.where(after.any(axis=1), end, np.inf))
+def _triangles(time_s: Floats, middles_s: Floats) -> Floats:
+    """Each cell's part in each window. A cell's parts add up to one."""
+    return np.stack([np.interp(time_s, middles_s, peak) for peak in np.eye(len(middles_s))], axis=1)
 
 
-def _block_noise(drop_k: Floats) -> tuple[float, Floats]:
+def _seconds_per_kg(flows: SubfieldFlows, parcels: Parcels) -> Floats:
+    """One over the course's flow, on each parcel's way: the drop grows with the time that it spends there."""
+    clock = flows.timed.circulation.cells.clock
+    entered_s, left_s = parcels.entered_s, parcels.left_s
+    entered, left = (np.interp(at_s, clock.time_s, np.arange(len(clock.piece))) for at_s in (entered_s, left_s))
+    return np.asarray((left_s - entered_s) / (np.maximum(left - entered, 1e-9) * clock.cell_kg))
+
+
+def _warming_k_s(parcels: Parcels) -> Floats:
+    return np.asarray(np.gradient(parcels.temperature_c, axis=2) / np.maximum(np.gradient(parcels.time_s, axis=2), 1e-3))
+
+
+def _strayed(parcel_c: Floats) -> Bools:
+    return np.asarray(np.fmin.reduce(np.abs(parcel_c - median(parcel_c)), axis=2) > STRAY_INLET_K)
+
+
+def _block_noise(parcels: Parcels, own: Bools, block: int) -> tuple[float, Floats]:
     """One sensor's scatter from block to block in the typical span, and what each span has beyond that."""
-    change_k = np.diff(drop_k, axis=1)
+    drop_k = np.where(own[:, None, :], -np.diff(parcels.temperature_c, axis=1), np.nan)
+    block = int(np.clip(block, 1, drop_k.shape[2]))
+    change_k = np.diff(drop_k[..., : drop_k.shape[2] // block * block].reshape(*drop_k.shape[:2], -1, block).mean(axis=3))
     if len(drop_k) > 2:
         change_k = change_k - median(change_k)
     typical_k = max(float(np.nan_to_num(spread(change_k.ravel()))), 2 * LEAST_BLOCK_NOISE_K)
-    own_k2 = np.nan_to_num(mean(change_k**2, axis=1))
-    return typical_k / 2, np.sqrt(np.maximum(own_k2 - (2.5 * typical_k) ** 2, 0))
-
-
-def _window_means(values: Floats, edges: Floats) -> Floats:
-    known = np.flatnonzero(np.isfinite(values))
-    if not len(known):
-        return np.full(np.diff(edges).shape, np.nan)
-    sums = np.r_[0, np.interp(np.arange(len(values)), known, values[known]).cumsum()]
-    start = np.clip(edges[:, :-1].astype(int), 0, len(values) - 1)
-    end = np.clip(edges[:, 1:].astype(int), start + 1, len(values))
-    return np.asarray((sums[end] - sums[start]) / (end - start))
+    own_k = np.nan_to_num(spread(change_k, axis=2))
+    return typical_k / 2, np.sqrt(np.maximum(own_k**2 - (2.5 * typical_k) ** 2, 0))

@@ -1,34 +1,35 @@
 """One night's traces in, each loop's flow and heat loss out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatloss.night.balance import Balance, capacity_rate_w_k, heat_balance
-from heatloss.night.parcels import at_last_sensor, fill_along
+from heatloss.night.balance import Balance, heat_balance, window_middles_s
+from heatloss.night.losses import heated_windows, night_losses
 from heatloss.night.peak_method import peak_method
-from tof.arrays import Z95, Bools, Floats, Ints, mean
+from tof.arrays import Z95, Bools, Floats, Ints, median
+from tof.errors import InputError
+from tof.flow.shares import Shares
+from tof.flow.timing import UNUSED
 from tof.media.field import Field
 from tof.night.conditions import FEWEST_SAMPLES
-from tof.night.passages import NightFlows, Passage, measure_flows
-from tof.night.traces import NightTraces, Status
-from tof.signal.delay import gather
+from tof.night.flows import SubfieldFlows, measure_flows, remembered
+from tof.night.subfield import FEWEST_SPANS_IN_COMMON, LostSubfield, Sensors
+from tof.night.traces import Cause, NightTraces, Status, status_of
 
 NIGHTLY_SENSOR_FAULTS = ("missing", "frozen", "swapped", "spikes")  # seen in a single night; the first named wins
 FEWEST_SPIKES = 3
-EXTRAPOLATION_SIGMA = 0.25  # of the loss assumed for a stretch beyond the last working sensor
-
-
-def class_a_tolerance_k(temperature_c: Floats | float) -> Floats:
-    """Of a Pt100, by IEC 60751."""
-    return np.asarray(0.15 + 0.002 * np.abs(temperature_c))
+COURSE_STEP_S = 60.0
+CARRIED_LOSS_RANGE = (0.5, 2.5)  # of the subfield's loss; beyond it, a carried share no longer holds
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A night. Every array has a row for each loop, and NaN where nothing was measured."""
+    """A night. Every array but the course has a row for each loop, and NaN where nothing was measured."""
 
     status: Ints
+    cause: Ints
+    carried: Bools  # the loop's share of the flow is an earlier night's
     mass_flow_kg_s: Floats
     mass_flow_u95_kg_s: Floats
     heat_loss_w: Floats
@@ -36,107 +37,146 @@ class Measurement:
     span_loss_w: Floats
     span_loss_u95_w: Floats
     peak: Floats  # flow, drop and loss by the published method
-    front_s: Floats  # when the clearest step reached each sensor, from the start of the traces
+    front_s: Floats  # when the clearest warm step reached each sensor, from the start of the traces
     sensor_faults: Bools  # (loops, sensors, NIGHTLY_SENSOR_FAULTS)
+    own_flow_sigma: Floats
     shared_flow_sigma: Floats
+    course_kg_s: Floats  # (subfields, steps of COURSE_STEP_S): what the pace counts; NaN in time that was not used
+    transit_kg: Floats  # (loops, sensors): how much of that passes while a front goes from the inlet to each
     balance: Balance
+    shares: Shares  # for the nights that follow
+
+    @classmethod
+    def unmeasured(cls, field: Field, windows: int, course_steps: int) -> "Measurement":
+        loops, sensors = field.positions_m.shape
+
+        def none(*more: int) -> Floats:
+            return np.full((loops, *more), np.nan)
+
+        return cls(
+            status=np.zeros(loops, int),
+            cause=np.zeros(loops, int),
+            carried=np.zeros(loops, bool),
+            mass_flow_kg_s=none(),
+            mass_flow_u95_kg_s=none(),
+            heat_loss_w=none(),
+            heat_loss_u95_w=none(),
+            span_loss_w=none(sensors - 1),
+            span_loss_u95_w=none(sensors - 1),
+            peak=none(3),
+            front_s=none(sensors),
+            sensor_faults=np.zeros((loops, sensors, len(NIGHTLY_SENSOR_FAULTS)), bool),
+            own_flow_sigma=none(),
+            shared_flow_sigma=none(),
+            course_kg_s=np.full((len(field.subfields), course_steps), np.nan),
+            transit_kg=none(sensors),
+            balance=Balance.unmeasured(loops, windows, sensors),
+            shares=Shares.unknown(loops, sensors),
+        )
 
     @property
     def usable(self) -> bool:
         return bool((self.status == Status.OK).mean() >= 0.5)
 
+    @property
+    def hours_used(self) -> float:
+        """In the subfield that had most."""
+        return float(np.isfinite(self.course_kg_s).sum(axis=1).max() * COURSE_STEP_S / 3600)
 
-def measure_night(field: Field, night: NightTraces) -> Measurement:
-    """Measure every loop that meets the method's conditions, from all steps that qualify."""
-    flows = measure_flows(field, night)
-    loops, sensors = field.positions_m.shape
-    status, passages = flows.status.copy(), [p for p in flows.passages if (p.status == Status.OK).any()]
-    parts = [_no_balance(loops, sensors)]
-    flow, own, shared, clarity = np.full((4, loops), np.nan)
-    peak, front_s = np.full((loops, 3), np.nan), np.full((loops, sensors), np.nan)
-    swapped = np.zeros((loops, sensors), bool)
-    for passage in passages:
-        part, gained = heat_balance(field, night, flows.traces, passage, _room(flows, passage))
-        ok = (passage.status == Status.OK) & ~gained
-        status[gained & (status == Status.OK)] = Status.DAYLIGHT
-        part.parcel_c[~ok] = np.nan
-        parts.append(part)
-        found = passage.arrivals
-        clearest = ok & np.isfinite(part.parcel_c).any(axis=(1, 2))
-        clearest &= ~(found.sigma_s * passage.mass_flow_kg_s >= clarity)
-        clarity[clearest] = (found.sigma_s * passage.mass_flow_kg_s)[clearest]
-        for best, value in (
-            (flow, passage.mass_flow_kg_s),
-            (own, passage.own_sigma),
-            (shared, passage.shared_sigma),
-            (peak, peak_method(field, flows.traces, passage)),
-            (front_s, _steepest_s(flows, passage)[:, None] + found.arrival_s),
-        ):
-            best[clearest] = value[clearest]
-        swapped |= ok[:, None] & (found.source != np.arange(sensors))
-    status = np.where(np.isfinite(flow), Status.OK, np.where(status == Status.OK, Status.BAD_DATA, status))
-    balance, flow_sigma = Balance.joined(parts), np.hypot(own, shared)
-    return Measurement(
-        status,
-        flow,
-        Z95 * flow_sigma * flow,
-        *_losses(field, balance, flow_sigma),
-        peak,
-        front_s,
-        _sensor_faults(field, flows, swapped),
-        shared,
-        balance,
+
+def measure_night(
+    field: Field, night: NightTraces, earlier: Measurement | None = None, days_since: float = 1.0
+) -> Measurement:
+    """Measure every loop from all hours in which the oil circulated in the dark.
+
+    A loop with nothing to time keeps the share of the flow that it had in the `earlier` night, `days_since` before.
+    """
+    if earlier and earlier.shares.source.shape != field.positions_m.shape:
+        raise InputError("The earlier night is of another field. Leave it out, or measure it with this one.")
+    shares = earlier.shares.after(days_since) if earlier else Shares.unknown(*field.positions_m.shape)
+    parts, middles_s = measure_flows(field, night, shares), window_middles_s(night)
+    whole = Measurement.unmeasured(field, len(middles_s), round(len(night.dark) * night.step_s / COURSE_STEP_S))
+    for at, part in enumerate(parts):
+        members = np.flatnonzero(field.subfield_index == at)
+        if isinstance(part, LostSubfield):
+            whole.cause[members] = part.cause
+        else:
+            _put(whole, members, _measure_subfield(night, part, middles_s))
+            whole.course_kg_s[at] = _course_kg_s(part, whole.course_kg_s.shape[1])
+    return replace(
+        whole,
+        status=status_of(whole.cause),
+        sensor_faults=_sensor_faults(field, parts),
+        shares=remembered(field, parts, shares),
     )
 
 
-def _no_balance(loops: int, sensors: int) -> Balance:
-    none = np.empty((loops, 0))
-    return Balance(np.empty((loops, 0, sensors)), none, np.empty((loops, 0, sensors - 1)), none, none, none, none)
+def _measure_subfield(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) -> Measurement:
+    field, flow_sigma = flows.timed.field, flows.mass_flow_sigma
+    balance = heat_balance(night, flows, middles_s)
+    heated = heated_windows(field, balance)
+    balance.parcel_c[:, heated] = balance.entry_c[:, heated] = np.nan
+    cause = _causes_by_balance(flows, night_losses(field, balance, flow_sigma).loop_w, heated.any())
+    ok = np.where(cause == Cause.NONE, 1.0, np.nan)
+    balance.parcel_c[np.isnan(ok)] = balance.entry_c[np.isnan(ok)] = np.nan
+    losses, passage = night_losses(field, balance, flow_sigma), peak_method(flows)
+    return replace(
+        Measurement.unmeasured(field, 0, 0),
+        cause=cause,
+        carried=flows.carried & (cause == Cause.NONE),
+        mass_flow_kg_s=ok * flows.mass_flow_kg_s,
+        mass_flow_u95_kg_s=ok * Z95 * flow_sigma * flows.mass_flow_kg_s,
+        heat_loss_w=losses.loop_w,
+        heat_loss_u95_w=losses.loop_u95_w,
+        span_loss_w=losses.span_w,
+        span_loss_u95_w=losses.span_u95_w,
+        peak=ok[:, None] * passage.figures,
+        front_s=ok[:, None] * passage.front_s,
+        own_flow_sigma=ok * flows.own_sigma,
+        shared_flow_sigma=ok * np.hypot(flows.shared_sigma, flows.timed.circulation.course.sigma),
+        transit_kg=ok[:, None] * np.where(flows.source == UNUSED, np.nan, flows.transit_cells * flows.timed.circulation.cells.clock.cell_kg),
+        balance=balance,
+    )
 
 
-def _room(flows: NightFlows, passage: Passage) -> Floats:
-    """Two steps share the quiet time between them, so that no sample counts twice."""
-    window = passage.arrivals.window
-    room = np.tile([0.0, flows.traces.known.shape[-1]], (len(window), 1))
-    for other in (p.arrivals.window for p in flows.passages if p is not passage):
-        earlier, later = (other[:, 1] >= 0) & (other[:, 1] <= window[:, 0]), other[:, 0] >= window[:, 1]
-        room[earlier, 0] = np.maximum(room[:, 0], (other[:, 1] + window[:, 0]) / 2)[earlier]
-        room[later, 1] = np.minimum(room[:, 1], (window[:, 1] + other[:, 0]) / 2)[later]
-    return room
+def _put(whole: Measurement, members: Ints, part: Measurement) -> None:
+    """A subfield may have fewer sensors than the field's longest loop."""
+    for target, source in ((whole, part), (whole.balance, part.balance)):
+        for name, values in vars(source).items():
+            if isinstance(values, np.ndarray) and name != "course_kg_s":
+                getattr(target, name)[(members, *map(slice, values.shape[1:]))] = values
 
 
-def _steepest_s(flows: NightFlows, passage: Passage) -> Floats:
-    """When the step's leading edge is half way up at the first sensor used."""
-    found = passage.arrivals
-    loops, sensors = found.source.shape
-    rows = np.arange(loops) * sensors + found.source[np.arange(loops), np.isfinite(found.arrival_s).argmax(axis=1)]
-    front_c = gather(flows.traces.filled_c, rows, found.window[:, 0], int(np.ptp(found.window, axis=1).max()) + 1)
-    half_way = np.abs(front_c - front_c[:, :1]) >= found.height_k[:, None] / 2
-    return np.asarray((found.window[:, 0] + half_way.argmax(axis=1)) * flows.traces.step_s)
+def _course_kg_s(flows: SubfieldFlows, steps: int) -> Floats:
+    course, step_s = flows.timed.circulation.course, flows.timed.sensors.traces.step_s
+    passed_kg = np.r_[0, np.cumsum(course.flow_kg_s)] * step_s
+    edges_s, sample_edges_s = np.arange(steps + 1) * COURSE_STEP_S, (np.arange(len(passed_kg)) - 0.5) * step_s
+    usable = np.interp(edges_s[:-1] + COURSE_STEP_S / 2, np.arange(len(course.usable)) * step_s, course.usable) > 0.5
+    return np.where(usable, np.diff(np.interp(edges_s, sample_edges_s, passed_kg)) / COURSE_STEP_S, np.nan)
 
 
-def _losses(field: Field, balance: Balance, flow_sigma: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """Loop and span losses with their 95% intervals. One night cannot know the sensors' offsets, which dominate."""
-    filled_c = fill_along(balance.parcel_c, field.positions_m)
-    rate_w_k = capacity_rate_w_k(field, balance.mass_flow_kg_s, filled_c)
-    weight = np.where(np.isfinite(filled_c[..., 0]), 1 / balance.sensor_noise_k**2, np.nan)
-    span_w = mean(-np.diff(filled_c) * rate_w_k, weight[..., None], axis=1)
-    mean_rate_w_k = mean(mean(rate_w_k, axis=2), weight, axis=1)
-    offset_k = class_a_tolerance_k(mean(at_last_sensor(filled_c, field.positions_m), weight, axis=1)) / np.sqrt(3)
-    noise_k2 = 1 / np.maximum(np.nansum(weight, axis=1), 1e-9)
-    ends_w = mean_rate_w_k * np.sqrt(2 * (offset_k**2 + noise_k2))
-
-    seen = np.any(np.isfinite(balance.parcel_c), axis=1)
-    seen_m = np.where(seen, field.positions_m, np.nan)
-    whole_m, covered_m = (np.fmax.reduce(x, axis=1) - np.fmin.reduce(x, axis=1) for x in (field.positions_m, seen_m))
-    stretch = whole_m / covered_m
-    loop_w = np.where(seen.any(axis=1), np.nansum(span_w, axis=1), np.nan)
-    loop_sigma_w = np.hypot(ends_w * stretch, loop_w * np.hypot(flow_sigma, EXTRAPOLATION_SIGMA * (1 - 1 / stretch)))
-    span_w[~(seen[:, 1:] & seen[:, :-1])] = np.nan
-    return loop_w, Z95 * loop_sigma_w, span_w, Z95 * np.hypot(ends_w[:, None], span_w * flow_sigma[:, None])
+def _causes_by_balance(flows: SubfieldFlows, loop_w: Floats, heated: bool) -> Ints:
+    """A lone pipe keeps its flow without a balance: another stream may join it, or its run may be too short."""
+    in_common = np.isfinite(flows.transit_cells).sum() - np.isfinite(flows.share).sum() >= FEWEST_SPANS_IN_COMMON
+    relative = loop_w / median(loop_w)
+    belied = flows.carried & ~((relative > CARRIED_LOSS_RANGE[0]) & (relative < CARRIED_LOSS_RANGE[1]))
+    return np.select(
+        [flows.cause != Cause.NONE, np.isnan(loop_w) & in_common, belied],
+        [flows.cause, Cause.HEAT_GAIN if heated else Cause.GAP, Cause.NOTHING_TO_TIME],
+        Cause.NONE,
+    )
 
 
-def _sensor_faults(field: Field, flows: NightFlows, swapped: Bools) -> Bools:
-    samples = flows.traces.known.sum(axis=2)
-    missing = (samples == 0) & np.isfinite(field.positions_m) & (samples >= FEWEST_SAMPLES).any()
-    return np.stack([missing, flows.frozen, swapped, flows.traces.spikes >= FEWEST_SPIKES], axis=2)
+def _sensor_faults(field: Field, parts: list[SubfieldFlows | LostSubfield]) -> Bools:
+    faults = {name: np.zeros(field.positions_m.shape, bool) for name in NIGHTLY_SENSOR_FAULTS}
+    samples = np.zeros(field.positions_m.shape, int)
+    for at, part in enumerate(parts):
+        sensors: Sensors = part.sensors if isinstance(part, LostSubfield) else part.timed.sensors
+        place = (field.subfield_index == at, slice(sensors.live.shape[1]))
+        samples[place] = np.count_nonzero(sensors.traces.known, axis=2)
+        faults["frozen"][place], faults["spikes"][place] = sensors.frozen, sensors.traces.spikes >= FEWEST_SPIKES
+        if isinstance(part, SubfieldFlows):
+            moved = (part.source != UNUSED) & (part.source != np.arange(part.source.shape[1]))
+            faults["swapped"][place] = moved & (part.cause == Cause.NONE)[:, None]
+    faults["missing"] = (samples == 0) & np.isfinite(field.positions_m) & (samples >= FEWEST_SAMPLES).any()
+    return np.stack([faults[name] for name in NIGHTLY_SENSOR_FAULTS], axis=2)

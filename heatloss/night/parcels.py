@@ -1,28 +1,78 @@
-"""Follows parcels of fluid past the sensors: means over windows that travel with the flow.
+"""Follows parcels of fluid past the sensors, which takes the heat stored in fluid and wall out of the balance."""
 
-Shifting each sensor's window by its mean delay takes the heat stored in fluid and wall out of the balance.
-"""
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numba import prange
 
-from tof.arrays import Floats
-from tof.media.fluids import Fluid
-from tof.night.arrivals import Arrivals
-from tof.signal.cleaning import CleanTraces
-from tof.signal.windows import window_moments
+from tof.arrays import Floats, Ints
+from tof.flow.timing import UNUSED
+from tof.night.subfield import Circulation
+from tof.signal.compiler import kernel
 
 
-def follow_parcels(traces: CleanTraces, fluid: Fluid, found: Arrivals, edges: Floats) -> tuple[Floats, Floats]:
-    """The temperature of each window's mean enthalpy, and the share of it that was recorded: (loops, windows, sensors).
+@dataclass(frozen=True)
+class Parcels:
+    """Each cell's fluid on its way from the inlet, (loops, sensors, cells). NaN once it has left the usable time."""
 
-    `edges` are in samples, at each loop's first used sensor, shaped (loops, windows + 1).
-    """
-    loops, sensors = found.source.shape
-    rows = (np.arange(loops)[:, None] * sensors + found.source).ravel()
-    shifted = (edges[:, None, :] + found.arrival_s[..., None] / traces.step_s).reshape(len(rows), -1)
-    mean_c, variance_k2, known = window_moments(traces, rows, shifted).reshape(3, loops, sensors, -1).swapaxes(2, 3)
-    low, high = (fluid.heat_capacity_j_kg_k(mean_c + side_k) for side_k in (-5, 5))
-    return mean_c + (high - low) / (10 * (high + low)) * variance_k2, known
+    temperature_c: Floats
+    time_s: Floats
+    known: Floats  # whether that sensor was recording
+
+    @cached_property
+    def entered_s(self) -> Floats:
+        """When each passed the first sensor in use, (loops, cells)."""
+        return np.asarray(np.fmin.reduce(self.time_s, axis=1))
+
+    @cached_property
+    def left_s(self) -> Floats:
+        return np.asarray(np.fmax.reduce(self.time_s, axis=1))
+
+    @property
+    def midway_s(self) -> Floats:
+        return (self.entered_s + self.left_s) / 2
+
+
+def follow_parcels(circulation: Circulation, transit_cells: Floats, source: Ints) -> Parcels:
+    """`transit_cells` is from the inlet to each sensor at a stretch of one; `source` says which trace stands there."""
+    cells, clock = circulation.cells, circulation.cells.clock
+    found = np.full((3, *source.shape, len(clock.piece)), np.nan)
+    _follow(cells.temperature_c, cells.known, circulation.stretch, clock.time_s, clock.piece, transit_cells, source, found)
+    return Parcels(*found)
+
+
+@kernel
+def _follow(
+    temperature_c: Floats,
+    known: Floats,
+    stretch: Floats,
+    time_s: Floats,
+    piece: Ints,
+    transit: Floats,
+    source: Ints,
+    found: Floats,
+) -> None:
+    sensors, cells = source.shape[1], len(piece)
+    for loop in prange(source.shape[0]):
+        for cell in range(cells):
+            at, covered, before = float(cell), 0.0, -1
+            for sensor in range(sensors):
+                if source[loop, sensor] == UNUSED or np.isnan(transit[loop, sensor]):
+                    continue
+                row, ahead = loop * sensors + source[loop, sensor], transit[loop, sensor] - covered
+                # The parcel's own temperature sets its pace: as last seen, or else as it will be at the first sensor.
+                if before >= 0:
+                    at += ahead * stretch[before, int(at + 0.5)]
+                else:
+                    at += ahead * stretch[row, min(max(int(at + ahead), 0), cells - 1)]
+                if not 0 <= at < cells - 1 or piece[cell] < 0 or piece[int(at) + 1] != piece[cell]:
+                    break
+                i, part = int(at), at - int(at)
+                found[0, loop, sensor, cell] = temperature_c[row, i] + part * (temperature_c[row, i + 1] - temperature_c[row, i])
+                found[1, loop, sensor, cell] = time_s[i] + part * (time_s[i + 1] - time_s[i])
+                found[2, loop, sensor, cell] = min(known[row, i], known[row, i + 1])
+                covered, before = transit[loop, sensor], row
 
 
 def fill_along(values: Floats, positions_m: Floats) -> Floats:

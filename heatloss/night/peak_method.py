@@ -4,11 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tof.arrays import Floats, mean
-from tof.media.field import Field
-from tof.night.passages import Passage
+from tof.arrays import Bools, Floats, Ints, mean
+from tof.flow.timing import UNUSED
+from tof.night.flows import SubfieldFlows
+from tof.signal.cells import on_cells, steady_clock
 from tof.signal.cleaning import CleanTraces
-from tof.signal.delay import gather
+from tof.signal.delay import correlation_peaks
+from tof.signal.steps import Step
+
+PULSE_S = 1200.0  # the longest that a test pulse lasts
+STEADY_SHARE = 0.08  # twice what a warm step itself does to the flow
 
 # The paper's own advice is in a figure that we lack, so these are worded from the physics.
 QUADRANT_ADVICE = {
@@ -34,27 +39,67 @@ class PeakResult:
         return None if np.isnan(flow_kg_s) else cls(round(flow_kg_s, 4), round(drop_k, 2), round(loss_w))
 
 
-def peak_method(field: Field, traces: CleanTraces, passage: Passage) -> Floats:
-    """For each loop ṁ = Δl/Δt · π/4 d² · ρ̄, the drop ΔT between the peaks, and Q = ṁ c̄p ΔT; first to last sensor."""
-    found, loops = passage.arrivals, np.arange(len(field.loops))
-    used = np.isfinite(found.arrival_s)
+@dataclass(frozen=True)
+class Passage:
+    """The clearest warm step on its way through a subfield's loops. NaN where the method does not apply."""
+
+    figures: Floats  # (loops, 3): as in `PeakResult`
+    front_s: Floats  # (loops, sensors): when it was half way up at each
+
+
+def peak_method(flows: SubfieldFlows) -> Passage:
+    """For each loop ṁ = Δl/Δt · π/4 d² · ρ̄, the drop ΔT between the peaks, and Q = ṁ c̄p ΔT; first to last sensor.
+
+    It needs one warm step that passes all sensors, in the dark and at a steady flow.
+    """
+    field, traces, step = flows.timed.field, flows.timed.sensors.traces, flows.timed.step
+    loops = np.arange(len(field.loops))
+    if not step or step.height_k < 0 or not _steady(flows):
+        return Passage(np.full((len(loops), 3), np.nan), np.full(flows.source.shape, np.nan))
+    used = (flows.source != UNUSED) & np.isfinite(flows.transit_cells)
     first, last = used.argmax(axis=1), used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
-    flight_s = np.where(np.isfinite(passage.mass_flow_kg_s), found.correlation_s[loops, last], np.nan)
-    width = found.window[:, 1] - found.window[:, 0]
-    peaks_c = []
-    for sensor, delay_s in ((first, 0 * flight_s), (last, flight_s)):
-        lag = np.nan_to_num(delay_s / traces.step_s).astype(int)
-        length = np.maximum(width + lag // 3, 1)
-        rows = loops * used.shape[1] + found.source[loops, sensor]
-        window_c = gather(traces.filled_c, rows, found.window[:, 0] + lag, int(length.max()))
-        peaks_c.append(np.where(np.arange(length.max()) < length[:, None], window_c, -np.inf).max(axis=1))
-    between_c = np.linspace(peaks_c[0], peaks_c[1], 5)
+    arrival_s = _correlation_arrivals_s(flows, step, used)
+    flight_s = np.where(arrival_s[loops, last] > 0, arrival_s[loops, last], np.nan)
+    entering_c = _around(traces, step, flows.source[loops, first], 0 * flight_s)
+    leaving_c = _around(traces, step, flows.source[loops, last], flight_s)
+    between_c = np.linspace(entering_c.max(axis=1), leaving_c.max(axis=1), 5)
+
     distance_m = field.positions_m[loops, last] - field.positions_m[loops, first]
     flow_kg_s = distance_m / flight_s * field.bore_m2 * field.fluid.density_kg_m3(between_c).mean(axis=0)
-    drop_k = np.where(np.isfinite(flow_kg_s), peaks_c[0] - peaks_c[1], np.nan)
-    return np.stack(
-        [flow_kg_s, drop_k, flow_kg_s * field.fluid.heat_capacity_j_kg_k(between_c).mean(axis=0) * drop_k], axis=1
-    )
+    drop_k = np.where(np.isfinite(flow_kg_s), between_c[0] - between_c[-1], np.nan)
+    loss_w = flow_kg_s * field.fluid.heat_capacity_j_kg_k(between_c).mean(axis=0) * drop_k
+    half_way = (entering_c >= (entering_c[:, :1] + between_c[0][:, None]) / 2).argmax(axis=1)
+    entered_s = (max(step.at - 2 * step.box, 0) + half_way) * traces.step_s
+    return Passage(np.stack([flow_kg_s, drop_k, loss_w], axis=1), entered_s[:, None] + arrival_s)
+
+
+def _steady(flows: SubfieldFlows) -> bool:
+    course, passing = flows.timed.circulation.course, flows.step_passing
+    quarters_kg_s = [part.mean() for part in np.array_split(course.flow_kg_s[passing], 4) if len(part)]
+    return bool(course.usable[passing].all() and np.ptp(quarters_kg_s) < STEADY_SHARE * np.mean(quarters_kg_s))
+
+
+def _correlation_arrivals_s(flows: SubfieldFlows, step: Step, used: Bools) -> Floats:
+    """From the first sensor in use to each, by the peaks of the cross-correlations from one to the next."""
+    traces, passing = flows.timed.sensors.traces, flows.step_passing or slice(0)
+    samples = np.arange(traces.known.shape[-1])
+    near = (samples >= step.at - 3 * step.box) & (samples < passing.stop + PULSE_S / traces.step_s)
+    lead = near[0] and flows.timed.circulation.cells.clock.time_s[0] < -traces.step_s
+    clock = steady_clock(near & flows.timed.circulation.course.usable, traces.step_s, lead)
+    cells = on_cells(traces, np.arange(used.size), clock)
+    loop, sensor = np.nonzero(used)
+    rows, onward = loop * used.shape[1] + flows.source[used], np.flatnonzero(np.diff(loop) == 0) + 1
+    lag_cells = np.zeros(used.shape)
+    lag_cells[loop[onward], sensor[onward]] = correlation_peaks(cells, rows[onward - 1], rows[onward]).lag_cells
+    return np.where(used, lag_cells.cumsum(axis=1) * clock.cell_s, np.nan)
+
+
+def _around(traces: CleanTraces, step: Step, sensor: Ints, later_s: Floats) -> Floats:
+    """One sensor of each loop from the step's foot to its top, `later_s` after it passed the first."""
+    start = max(step.at - 2 * step.box, 0) + np.nan_to_num(later_s / traces.step_s).astype(int)
+    samples = start[:, None] + np.arange(4 * step.box + round(PULSE_S / traces.step_s))
+    loops = np.arange(len(sensor))[:, None]
+    return np.asarray(traces.filled_c[loops, sensor[:, None], samples.clip(0, traces.known.shape[-1] - 1)])
 
 
 def quadrants(averages: Floats) -> list[str | None]:

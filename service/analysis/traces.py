@@ -8,7 +8,7 @@ from service.analysis.sun import sun_is_down
 from service.errors import UserError
 from service.plant.loading import Plant
 from tof.arrays import Bools, Floats, median
-from tof.night.passages import BEYOND_TABLE_K
+from tof.night.subfield import BEYOND_TABLE_K
 from tof.night.traces import NightTraces
 
 AFTER_SUNRISE_NS = HOUR_NS  # looked at only to tell a step that came too late from none at all

@@ -1,6 +1,6 @@
 """The geometry of a solar field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import pi
@@ -91,6 +91,16 @@ class Field:
         return np.array([self.subfields.index(loop.subfield) for loop in self.loops])
 
     @cached_property
+    def parts(self) -> tuple["Field", ...]:
+        """Each subfield as a field of its own."""
+        return tuple(
+            replace(self, loops=tuple(loop for loop in self.loops if loop.subfield == name)) for name in self.subfields
+        )
+
+    def alone(self, loop: int) -> "Field":
+        return replace(self, loops=(self.loops[loop],))
+
+    @cached_property
     def positions_m(self) -> Floats:
         positions_m = np.full((len(self.loops), max(len(loop.sensors) for loop in self.loops)), np.nan)
         for row, loop in zip(positions_m, self.loops, strict=True):
@@ -109,10 +119,11 @@ class Field:
         """Of `values`, which have a row for each loop: a row for each subfield."""
         return np.array([median(values[self.subfield_index == at]) for at in range(len(self.subfields))])
 
-    def stored_j_m_k(self, temperature_c: Floats) -> Floats:
-        """Heat that a metre of each loop takes up, fluid and wall together, at that loop's temperature."""
-        fluid_j_m3_k = self.fluid.density_kg_m3(temperature_c) * self.fluid.heat_capacity_j_kg_k(temperature_c)
-        return fluid_j_m3_k * self.bore_m2 + self.wall_j_m_k
+    def front_kg_m(self, temperature_c: Floats) -> Floats:
+        """The mass that must enter a loop for a front to move a metre: ρ A + C_wall / cp. Loops on the first axis."""
+        along = (-1,) + (1,) * (temperature_c.ndim - 1)
+        wall_kg_m = self.wall_j_m_k.reshape(along) / self.fluid.heat_capacity_j_kg_k(temperature_c)
+        return self.fluid.density_kg_m3(temperature_c) * self.bore_m2.reshape(along) + wall_kg_m
 
     def find_loop(self, name: str) -> int:
         for index, loop in enumerate(self.loops):

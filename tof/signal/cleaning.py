@@ -11,6 +11,7 @@ from tof.signal.compiler import helper, kernel
 # A sample this far from the median of five is a spike: oil and steel cannot leave and return so quickly.
 SPIKE_K = 1.5
 SPIKE_SIGMAS = 7.0
+REAL_PULSE_S = 30.0  # between samples further apart a real pulse can come and go, so the limit grows
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ def _is_spike(trace: Floats, at: int, limit_k: float) -> bool:
     if reach == 0:  # an end of the record: a leap that the next sample does not carry on
         near, far = (1, 2) if at == 0 else (at - 1, at - 2)
         return len(trace) > 2 and abs(trace[at] - trace[near]) > limit_k + 5 * abs(trace[near] - trace[far])
+    if reach == 2:  # the top of a real pulse has flanks on both sides
+        flank_k = min(abs(trace[at - 1] - trace[at - 2]), abs(trace[at + 1] - trace[at + 2]))
+        limit_k += 3 * flank_k if np.isfinite(flank_k) else 0.0
     above = below = 0
     for side in (-1, 1):
         higher = lower = 0
@@ -72,12 +76,12 @@ def _bridge(trace: Floats, known: Bools) -> None:
 
 @kernel
 def _clean(
-    raw: Floats, low_c: float, high_c: float, filled: Floats, known: Bools, noise: Floats, spikes: Ints, flat: Ints
+    raw: Floats, spike_k: float, low_c: float, high_c: float, filled: Floats, known: Bools, noise: Floats, spikes: Ints, flat: Ints
 ) -> None:
     for row in prange(raw.shape[0]):
         trace = raw[row]
         noise[row] = _noise_k(trace)
-        limit_k = max(SPIKE_K, SPIKE_SIGMAS * noise[row])
+        limit_k = max(spike_k, SPIKE_SIGMAS * noise[row])
         flat_from, was_spike = 0, False
         for i in range(len(trace)):
             spike = trace[i] < low_c or trace[i] > high_c
@@ -100,7 +104,8 @@ def clean(temperature_c: Floats, step_s: float, low_c: float = -np.inf, high_c: 
     raw = np.ascontiguousarray(temperature_c, float).reshape(-1, shape[-1])
     filled, known = np.empty_like(raw), np.empty(raw.shape, bool)
     noise, spikes, flat = np.empty(len(raw)), np.zeros(len(raw), np.int64), np.zeros((len(raw), 2), np.int64)
-    _clean(raw, float(low_c), float(high_c), filled, known, noise, spikes, flat)
+    spike_k = SPIKE_K * max(1.0, step_s / REAL_PULSE_S) ** 2
+    _clean(raw, spike_k, float(low_c), float(high_c), filled, known, noise, spikes, flat)
     return CleanTraces(
         step_s,
         filled.reshape(shape),

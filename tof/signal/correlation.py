@@ -8,7 +8,7 @@ from numba import prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from tof.arrays import Floats
+from tof.arrays import Floats, Ints
 from tof.signal.compiler import helper, kernel
 
 _LANES = 8  # lags in one vector
@@ -85,9 +85,21 @@ def correlate(upstream: Floats, downstream: Floats, first_lag: int, lags: int) -
     return sums[:, :lags]
 
 
-def peak_position(scores: Floats) -> Floats:
-    """Where each row peaks, finer than one column, from the parabola through its top three values."""
-    top = np.clip(scores.argmax(axis=1), 1, scores.shape[1] - 2)
+def peak_position(scores: Floats, near: Ints) -> Floats:
+    """Where each row peaks, finer than one column, from the parabola through the three values around `near`."""
+    top = np.clip(near, 1, scores.shape[1] - 2)
     left, middle, right = (scores[np.arange(len(scores)), top + side] for side in (-1, 0, 1))
     curvature = np.minimum(left - 2 * middle + right, -1e-30)
     return np.asarray(top + np.clip((left - right) / (2 * curvature), -1, 1))
+
+
+def overlap_correlation(upstream: Floats, downstream: Floats, lags: int) -> tuple[Floats, Floats]:
+    """For each row and each lag from zero: Pearson's r over the values that both have, and how many those are."""
+    early_known, late_known = (np.isfinite(values).astype(float) for values in (upstream, downstream))
+    count = correlate(early_known, late_known, 0, lags)
+    early, late = correlate(upstream, late_known, 0, lags), correlate(early_known, downstream, 0, lags)
+    per_value = 1 / np.maximum(count, 1)
+    covariance = correlate(upstream, downstream, 0, lags) - early * late * per_value
+    early_squares = correlate(upstream**2, late_known, 0, lags) - early**2 * per_value
+    late_squares = correlate(early_known, downstream**2, 0, lags) - late**2 * per_value
+    return covariance / np.sqrt(np.maximum(early_squares * late_squares, 0) + 1e-20), count

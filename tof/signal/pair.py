@@ -7,17 +7,15 @@ from numpy.typing import ArrayLike
 
 from tof.arrays import Z95
 from tof.errors import InputError
+from tof.signal.cells import begins_at_rest, on_cells, steady_clock
 from tof.signal.cleaning import clean
-from tof.signal.delay import correlation_lag
-from tof.signal.response import fit_response
-from tof.signal.steps import find_steps
-
-USUAL_WALL_SHARE = 0.23  # oil in a 66/70 mm steel tube; it shapes the fitted front and hardly moves its mean
+from tof.signal.delay import time_delays
+from tof.signal.response import FEWEST_CELLS
 
 
 @dataclass(frozen=True)
 class TimeOfFlight:
-    """The mean delay of a front, with the fit's own 95% interval, and the correlation peak that the fit began at."""
+    """The mean delay of a front, with a 95% interval that allows for misfit, and the correlation peak that the fit began at."""
 
     delay_s: float
     delay_u95_s: float
@@ -25,7 +23,7 @@ class TimeOfFlight:
 
 
 def time_of_flight(time_s: ArrayLike, upstream_c: ArrayLike, downstream_c: ArrayLike) -> TimeOfFlight | None:
-    """Delay of the clearest step between two traces; None if no step passes both.
+    """Delay between two traces at a steady flow, from every bend in them; None if none passes both.
 
     The samples may be uneven, and a missing one is NaN.
     """
@@ -41,14 +39,13 @@ def time_of_flight(time_s: ArrayLike, upstream_c: ArrayLike, downstream_c: Array
     gridded_c[:, np.minimum(times_s[after] - grid_s, grid_s - times_s[after - 1]) > 2 * step_s] = np.nan
 
     traces = clean(gridded_c, step_s)
-    steps = find_steps(traces)
-    if (steps[:, 0, 1] < 0).any():
+    if traces.known.sum(axis=1).min() < FEWEST_CELLS:
         return None
-    windows = steps[0, steps[0, :, 1] >= 0]
-    upstream, downstream = np.zeros(len(windows), int), np.ones(len(windows), int)
-    lag = correlation_lag(traces.filled_c, upstream, downstream, windows, step_s)
-    fit = fit_response(traces, upstream, downstream, windows, np.maximum(lag, 1), np.full(len(lag), USUAL_WALL_SHARE))
-    best = np.argmin(np.where(fit.holds & (lag > 0), fit.delay_sigma_s, np.inf))
-    if not fit.holds[best] or lag[best] <= 0:
+    clock = steady_clock(np.ones(len(grid_s), bool), step_s, begins_at_rest(traces.filled_c))
+    cells = on_cells(traces, np.arange(2), clock)
+    found = time_delays(cells, np.ones_like(cells.known), 0.0, np.array([0]), np.array([1]))
+    if np.isnan(found.cells[0]):
         return None
-    return TimeOfFlight(float(fit.delay_s[best]), float(Z95 * fit.delay_sigma_s[best]), float(lag[best] * step_s))
+    sigma_cells = np.hypot(found.sigma_cells[0], found.shape_sigma_cells[0])
+    in_cells = (found.cells[0], Z95 * sigma_cells, found.correlation_cells[0])
+    return TimeOfFlight(*(float(value * clock.cell_s) for value in in_cells))

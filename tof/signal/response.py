@@ -1,123 +1,219 @@
-"""Fits the response of a fluid-and-wall pipe to a pair of traces.
+"""Fits the response of a fluid-and-wall pipe to pairs of traces, over the whole record.
 
-With τ the mean delay, f the wall's share of the heat capacity and θ the wall's time constant,
+    downstream(x) = gain · spread(upstream)(x − delay · stretch) − loss · (T − T_air)^1.5 · transit time + drift
 
-    downstream = gain · G(s) · upstream + offset + drift · t,      G(s) = exp(−s τ [1 − f + f / (1 + θ s)])
+The wall takes heat from a front and gives it back later. Two first-order lags in a row stand for that: they have the
+mean and the spread of the exact response, and lean the same way. `delay` is the mean delay, lags included, so it is
+the pipe's heat capacity over ṁ cp however badly the wall keeps up. `stretch` says how much slower than usual a front
+of that temperature is.
 
-A loss to the air only lowers the gain. The correlation peak lies before τ wherever the wall does not keep up.
+Slopes are fitted, not levels, so that a sensor's offset and its slow wander drop out.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from numba import prange
 
-from tof.arrays import Bools, Floats, Ints
-from tof.signal.cleaning import CleanTraces
-from tof.signal.delay import gather
+from tof.arrays import Floats, Ints
+from tof.signal.cells import CellTraces
+from tof.signal.compiler import helper, kernel
 
-FIRST_WALL_TIME_S = 15.0  # between water in a bench pipe and oil at night flow; only a starting point
+KNOWN_ENOUGH = 0.9  # of a smoothed cell; a bridged gap that weighs more would pull the delay
+FEWEST_CELLS = 10
 MOST_ITERATIONS = 10
-SETTLED = 1e-3  # relative change of τ; the steps shrink quadratically, so what is left is far smaller
-RESIDUAL_MEMORY_S = 30.0  # misfit and deadband errors last about this long, so samples are not independent
+SETTLED = 1e-3  # relative change of the delay
+FIRST_SPREAD, MOST_SPREAD = 0.1, 0.4  # standard deviation of the response, over the delay
+LOSS_SIGMA_PER_S = 2e-6  # standing oil 185 K above the air cools by some 20 K/h, which is this times 185^1.5
+LEAST_MISFIT_K = 1e-4  # of a slope; keeps the interval of noiseless traces above zero
 
-# Beyond these the two traces do not show the same step.
-GAIN_RANGE = (0.6, 1.2)
-MISFIT_K, MISFIT_SHARE = 0.2, 0.03
-LOOSEST_DELAY = 0.05
+# The columns of the least-squares problem: what is fitted, then the downstream bend, then what is to be explained.
+_DELAY, _SPREAD, _GAIN, _LOSS, _DRIFT, _ECHO, _MISS = range(7)
+_FITTED = _DRIFT + 1
 
 
 @dataclass(frozen=True)
 class Response:
-    """One value for each pair of traces."""
+    """One value for each pair; NaN where the two traces share too little of the record."""
 
-    delay_s: Floats
-    delay_sigma_s: Floats
-    front_c: Floats  # the temperature at which the front is steepest, where its speed is set
-    height_k: Floats
-    holds: Bools
+    delay_cells: Floats
+    sigma_cells: Floats  # from the misfit where the bends are, allowing for its memory
+    spread_cells2: Floats
+    gain: Floats
+    coherence: Floats  # correlation of the two traces' bends, once they are lined up
+    independent: Floats  # how many independent values that rests on
+    stretch: Floats  # at the bends that set the delay
 
 
 def fit_response(
-    traces: CleanTraces, upstream: Ints, downstream: Ints, window: Ints, lag: Floats, wall_share: Floats
+    traces: CellTraces, stretch: Floats, air_c: float, upstream: Ints, downstream: Ints, start_cells: Floats
 ) -> Response:
-    """Fit each pair over its upstream `window`, starting from the correlation `lag` (both in samples)."""
-    pad = np.ceil(0.3 * lag + 100 / traces.step_s).astype(int)
-    margin = np.ceil(0.4 * lag + 40 / traces.step_s).astype(int)
-    needed = window[:, 1] - window[:, 0] + 2 * (pad + margin)
-    sizes = 2 ** np.ceil(np.log2(needed)).astype(int)
-    sizes = np.where(needed <= sizes * 3 // 4, sizes * 3 // 4, sizes)
-    results = np.zeros((5, len(lag)))
-    for size in np.unique(sizes).tolist():
-        at = sizes == size
-        start, shift = (window[:, 0] - pad - margin)[at], np.round(lag[at]).astype(int)
-        column = np.arange(size)
-        used = (column >= margin[at, None]) & (column < (needed - margin)[at, None])
-        used &= (start + shift)[:, None] + column < traces.known.shape[-1]
-        used &= (start + shift)[:, None] + column >= 0
-        used &= gather(traces.known, downstream[at], start + shift, size)
-        seen = gather(traces.known, upstream[at], start, size)
-        used &= seen & np.roll(seen, 1, axis=1) & np.roll(seen, -1, axis=1)
-        early = gather(traces.filled_c, upstream[at], start, size)
-        late = gather(traces.filled_c, downstream[at], start + shift, size)
-        results[:, at] = _fit(early, late, used, shift, lag[at], wall_share[at], traces.step_s)
-    return Response(results[0], results[1], results[2], results[3], results[4] > 0)
+    """Gauss-Newton for each pair of rows of the smoothed `traces`, from a delay of `start_cells`."""
+    found = np.full((7, len(upstream)), np.nan)
+    clock = traces.clock
+    _fit_pairs(
+        traces.temperature_c, traces.known, stretch, clock.time_s, clock.piece, air_c, upstream, downstream,
+        np.ascontiguousarray(start_cells, float), found,
+    )  # fmt: skip
+    return Response(*found)
 
 
-def _fit(early: Floats, late: Floats, used: Bools, shift: Ints, lag: Floats, share: Floats, step_s: float) -> Floats:
-    """Gauss-Newton on all pairs at once. Times are in samples."""
-    pairs, size = early.shape
-    steepness = np.diff(early) ** 2 * used[:, 1:] + 1e-12
-    front_c = (steepness * (early[:, 1:] + late[:, 1:] + early[:, :-1] + late[:, :-1]) / 4).sum(1) / steepness.sum(1)
-    height_k = np.ptp(np.where(used, early, front_c[:, None]), axis=1)
-    # Taking out the line between its ends makes the input periodic; a delayed line is a line again.
-    time = np.arange(size) / (size - 1)
-    rise_k = early[:, -1:] - early[:, :1]
-    spectrum = np.fft.rfft(early - early[:, :1] - rise_k * time).astype(np.complex64)
-    omega = (2 * np.pi * np.fft.rfftfreq(size)).astype(np.float32)
-    target_k = ((late - early[:, :1]) * used).astype(np.float32)
+@helper
+def _through_wall(trace: Floats, spread_cells2: float, out: Floats) -> float:
+    """Two lags with this variance between them, into `out[0]`. Returns their mean delay.
 
-    delay, wall_time, gain = lag.copy(), np.full(pairs, FIRST_WALL_TIME_S / step_s), np.ones(pairs)
-    sigma, misfit_k, moving = np.zeros(pairs), np.zeros(pairs), np.arange(pairs)
-    for _ in range(MOST_ITERATIONS):
-        at = moving
-        tau, theta, f, moved = (x[at, None].astype(np.float32) for x in (delay, wall_time, share, shift))
-        wall = 1 / (1 + 1j * omega * theta)
-        by_delay = -1j * omega * (1 - f + f * wall)
-        exponent = tau * by_delay + 1j * omega * moved
-        output = spectrum[at] * np.exp(exponent.real) * (np.cos(exponent.imag) + 1j * np.sin(exponent.imag))
-        columns = np.empty((len(at), 6, size), np.float32)
-        columns[:, :3] = np.fft.irfft(
-            np.stack([output, output * by_delay, output * wall * wall * (-(omega**2) * tau * f)], axis=1), size
-        )
-        columns[:, 0] += rise_k[at] * time
-        columns[:, 3], columns[:, 4] = 1, time - 0.5
-        columns[:, 5] = target_k[at] - columns[:, 0]
-        columns *= used[at, None, :]
-        solution, variance, misfit_k[at] = _least_squares(columns, used[at].sum(1))
-        gain[at] = 1 + solution[:, 0]
-        change, wall_change = solution[:, 1:3].T / np.clip(gain[at], *GAIN_RANGE)
-        # A downstream sensor quicker than the upstream one asks for θ below zero: hold θ, and solve without it.
-        held = np.flatnonzero(wall_time[at] + wall_change < 0)
-        if len(held):
-            columns[held, 5] += columns[held, 2] * wall_time[at][held, None]
-            columns[held, 2] = 0
-            change[held] = _least_squares(columns[held], used[at][held].sum(1))[0][:, 1]
-        sigma[at] = np.sqrt(variance[:, 1] * max(1.0, RESIDUAL_MEMORY_S / step_s))
-        delay[at] += np.clip(change, -0.2 * delay[at], 0.2 * delay[at])
-        wall_time[at] = np.clip(wall_time[at] + wall_change, 0, np.minimum(delay[at], 3 * wall_time[at] + 1))
-        moving = at[np.abs(change) > SETTLED * delay[at]]
-        if not len(moving):
-            break
-    holds = (gain > GAIN_RANGE[0]) & (gain < GAIN_RANGE[1]) & (sigma < LOOSEST_DELAY * delay)
-    holds &= (misfit_k < MISFIT_K + MISFIT_SHARE * height_k) & (used.sum(1) >= 12)
-    return np.array([delay * step_s, sigma * step_s, front_c, height_k, holds])
+    `out[1]` has passed a third: half its curvature is how `out[0]` changes with the variance.
+    """
+    lag = (np.sqrt(1 + 2 * spread_cells2) - 1) / 2
+    first = second = third = trace[0]
+    follow = 1 / (1 + lag)
+    for i in range(len(trace)):
+        first += (trace[i] - first) * follow
+        second += (first - second) * follow
+        third += (second - third) * follow
+        out[0, i], out[1, i] = second, third
+    return float(2 * lag)
 
 
-def _least_squares(columns: Floats, count: Ints) -> tuple[Floats, Floats, Floats]:
-    """Fit the last of each pair's columns with the others: solution, its variances, and the RMS misfit."""
-    exact = columns.astype(float)
-    gram = exact @ exact.transpose(0, 2, 1)
-    inverse = np.linalg.inv(gram[:, :-1, :-1] + 1e-6 * np.eye(gram.shape[1] - 1))
-    solution = (inverse @ gram[:, :-1, -1:])[..., 0]
-    squares = np.maximum(gram[:, -1, -1] - (solution * gram[:, :-1, -1]).sum(1), 0) / np.maximum(count - 5, 1)
-    return solution, np.abs(np.diagonal(inverse, axis1=1, axis2=2)) * (squares[:, None] + 1e-4), np.sqrt(squares)
+@helper
+def _cubic(trace: Floats, at: float) -> tuple[float, float, float]:
+    """Value, slope and curvature between cells, by the cubic through the four nearest."""
+    i = min(max(int(at), 1), len(trace) - 3)
+    x = at - i
+    second = trace[i - 1] - 2 * trace[i] + trace[i + 1]
+    third = trace[i] - 2 * trace[i + 1] + trace[i + 2] - second
+    first = (trace[i + 1] - trace[i - 1]) / 2 - third / 6
+    return trace[i] + x * (first + x * (second / 2 + x * third / 6)), first + x * (second + x * third / 2), second + x * third
+
+
+@helper
+def _slope_columns(
+    walled: Floats, wall_cells: float, late: Floats, source: Floats, transit_s: Floats, stretch: Floats, air_c: float, columns: Floats
+) -> int:
+    """Fill `columns` with the change of each term from cell to cell, and count the rows. `source` is NaN where unused."""
+    rows, cells = 0, len(late)
+    now, before = np.empty(7), np.empty(7)
+    for i in range(cells):
+        if np.isnan(source[i]):
+            continue
+        at = min(source[i] + wall_cells, cells - 1)
+        (value, slope, _), curvature = _cubic(walled[0], at), _cubic(walled[1], at)[2]
+        now[_DELAY], now[_SPREAD], now[_GAIN] = -slope * stretch[i], curvature / 2, value
+        lift_k = max(value - air_c, 1.0)
+        now[_LOSS], now[_DRIFT], now[_MISS] = lift_k * np.sqrt(lift_k) * transit_s[i], i, late[i] - value
+        now[_ECHO] = (late[max(i - 1, 0)] - late[min(i + 1, cells - 1)]) / (2 - (i == 0 or i == cells - 1))
+        if i and not np.isnan(source[i - 1]):
+            for column in range(7):
+                columns[rows, column] = now[column] - before[column]
+            columns[rows, 7] = stretch[i]
+            rows += 1
+        now, before = before, now
+    return rows
+
+
+@helper
+def _gram(columns: Floats, rows: int) -> Floats:
+    gram = np.zeros((7, 7))
+    for row in range(rows):
+        for a in range(7):
+            for b in range(7):
+                gram[a, b] += columns[row, a] * columns[row, b]
+    return gram
+
+
+@helper
+def _sweep(gram: Floats, column: int) -> None:
+    """Goodnight's sweep: regress all other columns on this one. A column that adds nothing new is left at zero."""
+    pivot = gram[column, column] + 1e-12
+    for a in range(7):
+        for b in range(7):
+            if a != column and b != column:
+                gram[a, b] -= gram[a, column] * gram[column, b] / pivot
+    for a in range(7):
+        gram[a, column] /= pivot
+        gram[column, a] = gram[a, column]
+    gram[column, column] = -1 / pivot
+
+
+@helper
+def _solve(gram: Floats, rows: int) -> tuple[float, float]:
+    """Sweep all fitted terms. Returns the gain, loss included, and the coherence once the slow terms are out."""
+    for column in range(_FITTED):
+        gram[column, column] *= 1 + 1e-9
+    _sweep(gram, _DRIFT)
+    _sweep(gram, _GAIN)
+    gain = 1 + gram[_GAIN, _MISS]
+    gram[_LOSS, _LOSS] += gram[_MISS, _MISS] / rows / LOSS_SIGMA_PER_S**2
+    _sweep(gram, _LOSS)
+    coherence = gram[_DELAY, _ECHO] / np.sqrt(abs(gram[_DELAY, _DELAY] * gram[_ECHO, _ECHO]) + 1e-30)
+    _sweep(gram, _SPREAD)
+    _sweep(gram, _DELAY)
+    return float(gain), float(coherence)
+
+
+@helper
+def _scatter(columns: Floats, rows: int, swept: Floats) -> tuple[float, float, float]:
+    """The delay's standard deviation, the number of independent values, and the stretch at the bends.
+
+    Each row's misfit counts by its pull on the delay (a sandwich estimate), times the rows over which both persist.
+    """
+    variance = pull2 = pull_next = miss2 = miss_next = stretch = last_pull = last_miss = 0.0
+    for row in range(rows):
+        pull, miss = 0.0, columns[row, _MISS]
+        for column in range(_FITTED):
+            pull -= swept[_DELAY, column] * columns[row, column]
+            miss -= swept[column, _MISS] * columns[row, column]
+        variance += pull * pull * (miss * miss + LEAST_MISFIT_K**2)
+        pull2, pull_next = pull2 + pull * pull, pull_next + (pull - last_pull) ** 2
+        miss2, miss_next = miss2 + miss * miss, miss_next + (miss - last_miss) ** 2
+        stretch += pull * pull * columns[row, 7]
+        last_pull, last_miss = pull, miss
+    memory = max(1.0, np.sqrt(2 * np.pi / (pull_next / pull2 + miss_next / (miss2 + 1e-30))))
+    independent = rows / memory
+    variance = max(variance, pull2 * miss2 / rows) * memory * independent / max(independent - _FITTED, 1.0)
+    return np.sqrt(variance), independent, stretch / pull2
+
+
+@kernel
+def _fit_pairs(
+    traces: Floats,
+    known: Floats,
+    stretch: Floats,
+    time_s: Floats,
+    piece: Ints,
+    air_c: float,
+    upstream: Ints,
+    downstream: Ints,
+    start: Floats,
+    found: Floats,
+) -> None:
+    cells = traces.shape[1]
+    for pair in prange(len(upstream)):
+        early, late = upstream[pair], downstream[pair]
+        walled, source, transit_s, columns = np.empty((2, cells)), np.empty(cells), np.empty(cells), np.empty((cells, 8))
+        delay, spread = start[pair], (FIRST_SPREAD * start[pair]) ** 2
+        for iteration in range(MOST_ITERATIONS):
+            for i in range(cells):
+                source[i] = i - delay * stretch[late, i]
+                j = int(source[i]) if source[i] >= 0 else -1
+                if j < 0 or piece[j] != piece[i] or min(known[late, i], known[early, j]) < KNOWN_ENOUGH:
+                    source[i] = np.nan
+                    continue
+                transit_s[i] = time_s[i] - time_s[j] - (source[i] - j) * (time_s[j + 1] - time_s[j])
+            wall_cells = _through_wall(traces[early], spread, walled)
+            rows = _slope_columns(walled, wall_cells, traces[late], source, transit_s, stretch[late], air_c, columns)
+            if rows < FEWEST_CELLS:
+                break
+            gram = _gram(columns, rows)
+            gain, coherence = _solve(gram, rows)
+            change = min(max(gram[_DELAY, _MISS] / max(gain, 0.3), -0.2 * delay), 0.2 * delay)
+            before = spread
+            delay += change
+            spread = min(max(spread + gram[_SPREAD, _MISS] / max(gain, 0.3), 0.0), (MOST_SPREAD * delay) ** 2)
+            settled = abs(change) < SETTLED * delay and abs(spread - before) < SETTLED * delay * delay
+            if settled or iteration == MOST_ITERATIONS - 1:
+                sigma, independent, at_bends = _scatter(columns, rows, gram)
+                found[0, pair], found[1, pair] = delay, np.hypot(sigma / max(gain, 0.3), change)
+                found[2, pair], found[3, pair], found[4, pair] = spread, gain, coherence
+                found[5, pair], found[6, pair] = independent, at_bends
+                break

@@ -8,7 +8,8 @@ import numpy as np
 
 from heatloss.diagnosis.model.sound import REFERENCE_FLUID_C
 from heatloss.diagnosis.results import SensorFault, SensorFinding
-from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, class_a_tolerance_k
+from heatloss.night.losses import class_a_tolerance_k
+from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS
 from tof.arrays import Bools, Floats
 from tof.media.field import Field
 

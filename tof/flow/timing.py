@@ -1,0 +1,188 @@
+"""Times each loop of a subfield: how many cells a front takes for a metre, and which sensors bear that out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from itertools import combinations
+
+import numpy as np
+
+from tof.arrays import Bools, Floats, Ints, mean, median, spread
+from tof.flow.calibration import LOOP_STEEL_SIGMA
+from tof.signal.cells import CellTraces
+from tof.signal.delay import LEAST_COHERENCE, Delays, time_delays
+
+UNUSED = -1
+SENSOR_LAG_SIGMA_S = 2.5
+SENSOR_POSITION_SIGMA_M = 0.5
+SPAN_SLACK, SENSOR_SLACK_S = 0.07, 15.0  # of a span's time for uneven steel and misplacement; seconds for sensor lag
+LOOSEST_PACE = 0.055  # relative; a flow less sure than this is not given
+FEWEST_FOR_MEDIAN = 5
+CLEAR_COHERENCE = 0.9  # a sensor is moved or distrusted only if all the others then fit this well
+CLEARLY_BETTER = 5.0  # times less unexplained, before two sensors count as swapped
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A row for each loop. The pace is NaN where a loop could not be timed."""
+
+    pace_cells_m: Floats
+    sigma: Floats  # relative
+    shape_sigma: float  # relative, and common to all
+    source: Ints  # (loops, sensors): the trace that belongs at each position, or UNUSED
+    shift_m: Floats  # (sensors,): how much further along each seems to lie in the typical loop, for uneven steel
+
+
+@dataclass(frozen=True)
+class _Line:
+    """Arrivals against positions, by least squares."""
+
+    pace_cells_m: Floats
+    residual_cells: Floats  # (loops, sensors)
+    lever_m: Floats  # the root of Σ(x − x̄)²
+
+
+@dataclass(frozen=True)
+class _Order:
+    """Which trace stands at each position, (loops, sensors): for the timing, and for all else."""
+
+    timed: Ints
+    trusted: Ints
+    agrees: Bools
+
+
+def time_loops(positions_m: Floats, traces: CellTraces, stretch: Floats, live: Bools, air_c: float) -> Timing:
+    """`traces` and `stretch` have a row for each sensor of each loop."""
+    source = np.where(live, np.arange(live.shape[1]), UNUSED)
+    table = _empty_table(*live.shape)
+    _time_pairs(table, traces, stretch, air_c, _pairs_of(source))
+    usual_m = _usual_shift_m(_line(positions_m, _links(table, source), source), FEWEST_FOR_MEDIAN)
+    cell_s = traces.clock.cell_s
+    agree = _agree(positions_m + usual_m, _links(table, source), source, cell_s)
+    if (doubtful := ~agree & (live.sum(axis=1) >= 2)).any():
+        others = doubtful[:, None, None] & live[:, :, None] & live[:, None, :] & ~np.eye(live.shape[1], dtype=bool)
+        _time_pairs(table, traces, stretch, air_c, others & ~_pairs_of(source))
+    order = _best_order(positions_m + usual_m, table, _Order(source, source, agree), cell_s)
+
+    links = _links(table, order.timed)
+    links.cells[~order.agrees] = np.nan
+    shift_m = _usual_shift_m(_line(positions_m, links, order.timed), 1)
+    line = _line(positions_m + usual_m, links, order.timed)
+    sigma = _pace_sigma(line, links, cell_s)
+    shape_sigma = float(np.nan_to_num(median((links.shape_sigma_cells / links.cells).ravel())))
+    return Timing(np.where(sigma < LOOSEST_PACE, line.pace_cells_m, np.nan), sigma, shape_sigma, order.trusted, shift_m)
+
+
+def _empty_table(loops: int, sensors: int) -> Delays:
+    """Delays by loop, upstream sensor and downstream sensor."""
+    return Delays(*np.full((len(fields(Delays)), loops, sensors, sensors), np.nan))
+
+
+def _time_pairs(table: Delays, traces: CellTraces, stretch: Floats, air_c: float, wanted: Bools) -> None:
+    loop, early, late = np.nonzero(wanted)
+    if len(loop):
+        found = time_delays(traces, stretch, air_c, loop * wanted.shape[1] + early, loop * wanted.shape[1] + late)
+        for name, values in vars(found).items():
+            getattr(table, name)[wanted] = values
+
+
+def _before(source: Ints) -> Ints:
+    """At each position in use, the trace at the one in use before it."""
+    used_at = np.maximum.accumulate(np.where(source != UNUSED, np.arange(source.shape[1]), UNUSED), axis=1)
+    before_at = np.pad(used_at[:, :-1], ((0, 0), (1, 0)), constant_values=UNUSED)
+    return np.where((before_at != UNUSED) & (source != UNUSED), np.take_along_axis(source, before_at, 1), UNUSED)
+
+
+def _pairs_of(source: Ints) -> Bools:
+    pairs, before = np.zeros((*source.shape, source.shape[1]), bool), _before(source)
+    loop, at = np.nonzero(before != UNUSED)
+    pairs[loop, before[loop, at], source[loop, at]] = True
+    return pairs
+
+
+def _links(table: Delays, source: Ints) -> Delays:
+    """At each position, the delay from the sensor in use before it; NaN at the first and at those not in use."""
+    loop, before = np.arange(len(source))[:, None], _before(source)
+    return Delays(*(np.where(before != UNUSED, values[loop, before, source], np.nan) for values in vars(table).values()))
+
+
+def _line(positions_m: Floats, links: Delays, source: Ints) -> _Line:
+    linked = _before(source) != UNUSED
+    whole = (np.isfinite(links.cells) == linked).all(axis=1) & linked.any(axis=1)
+    used = (source != UNUSED) & whole[:, None]
+    x_m, arrival = (np.where(used, values, np.nan) for values in (positions_m, np.nancumsum(links.cells, axis=1)))
+    x_m, arrival = (values - mean(values, axis=1)[:, None] for values in (x_m, arrival))
+    squares_m2 = np.where(whole, np.nansum(x_m**2, axis=1), np.nan)
+    pace = np.nansum(x_m * arrival, axis=1) / squares_m2
+    return _Line(pace, arrival - pace[:, None] * x_m, np.sqrt(squares_m2))
+
+
+def _usual_shift_m(line: _Line, fewest: int) -> Floats:
+    shift_m = line.residual_cells / line.pace_cells_m[:, None]
+    return np.where(np.isfinite(shift_m).sum(axis=0) >= fewest, median(shift_m), 0.0)
+
+
+def _agree(positions_m: Floats, links: Delays, source: Ints, cell_s: float) -> Bools:
+    """Loops in which the fronts kept one pace from sensor to sensor."""
+    slack = SPAN_SLACK * mean(links.cells, axis=1) + SENSOR_SLACK_S / cell_s + mean(links.sigma_cells, axis=1)
+    return np.asarray(np.fmax.reduce(np.abs(_line(positions_m, links, source).residual_cells), axis=1) <= slack)
+
+
+def _best_order(positions_m: Floats, table: Delays, given: _Order, cell_s: float) -> _Order:
+    """For the loops that do not agree: two sensors swapped if that is clearly right, or else one left out."""
+    if given.agrees.all():
+        return given
+    found = _Order(given.timed.copy(), given.trusted.copy(), given.agrees.copy())
+    best = np.where(given.agrees, 0.0, np.inf)
+    given_links = _links(table, given.timed)
+    as_given = _unexplained(given_links, given.timed)
+    for trial, swapped in _other_orders(given.timed):
+        links = _links(table, trial)
+        unexplained = _unexplained(links, trial)
+        clear = unexplained < 1 - CLEAR_COHERENCE**2
+        allowed = clear & (CLEARLY_BETTER * unexplained < as_given) if swapped else _enough_left(given.timed, trial, clear)
+        score = unexplained + (not swapped)  # an order that uses all sensors goes first
+        better = allowed & _agree(positions_m, links, trial, cell_s) & (score < best)
+        found.timed[better], best[better], found.agrees[better] = trial[better], score[better], True
+        distrusted = swapped | (clear & ~_merely_faint(given_links))
+        found.trusted[better] = np.where(distrusted[:, None], trial, given.trusted)[better]
+    return found
+
+
+def _merely_faint(links: Delays) -> Bools:
+    """Loops in which a link could not be timed although its two traces are alike: no sign of a bad sensor."""
+    untimed = np.isnan(links.cells) & np.isfinite(links.coherence)
+    return np.asarray(untimed.any(axis=1) & (np.fmin.reduce(links.coherence, axis=1) > LEAST_COHERENCE))
+
+
+def _other_orders(given: Ints) -> Iterator[tuple[Ints, bool]]:
+    """With two sensors swapped, or with one left out."""
+    for pair in combinations(range(given.shape[1]), 2):
+        trial, both = given.copy(), (given[:, pair] != UNUSED).all(axis=1)
+        trial[np.ix_(both, pair)] = given[np.ix_(both, pair[::-1])]
+        yield trial, True
+    for sensor in range(given.shape[1]):
+        yield np.where(np.arange(given.shape[1]) == sensor, UNUSED, given), False
+
+
+def _unexplained(links: Delays, source: Ints) -> Floats:
+    """The share of the bends that the worst link leaves unexplained; all, if it could not be timed."""
+    share = np.where(np.isfinite(links.cells), 1 - links.coherence**2, 1.0)
+    return np.asarray(np.where(_before(source) != UNUSED, share, 0).max(axis=1))
+
+
+def _enough_left(given: Ints, trial: Ints, clear: Bools) -> Bools:
+    """Two sensors always agree, so they are enough only where they fit clearly."""
+    left = (trial != UNUSED).sum(axis=1)
+    return np.asarray((left < (given != UNUSED).sum(axis=1)) & (left >= np.where(clear, 2, 3)))
+
+
+def _pace_sigma(line: _Line, links: Delays, cell_s: float) -> Floats:
+    """Relative: from the fits, and from the sensors' lags and places, or their scatter if that is larger."""
+    sensor_cells = np.hypot(SENSOR_LAG_SIGMA_S / cell_s, SENSOR_POSITION_SIGMA_M * line.pace_cells_m)
+    sensors = np.isfinite(line.residual_cells).sum(axis=1)
+    if (spare := sensors > 2).sum() >= FEWEST_FOR_MEDIAN:
+        unbiased = np.sqrt(sensors[spare] / (sensors[spare] - 2))
+        sensor_cells = np.maximum(sensor_cells, spread((line.residual_cells[spare] * unbiased[:, None]).ravel()))
+    whole_cells = np.where(sensors > 0, np.nansum(links.cells, axis=1), np.nan)
+    fitted = np.sqrt(np.nansum(links.sigma_cells**2, axis=1)) / whole_cells
+    return np.asarray(np.sqrt(fitted**2 + (sensor_cells / (line.pace_cells_m * line.lever_m)) ** 2 + LOOP_STEEL_SIGMA**2))
