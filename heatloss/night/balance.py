@@ -121,7 +121,9 @@ def _seconds_per_kg(flows: SubfieldFlows, parcels: Parcels) -> Floats:
 
 
 def _warming_k_s(parcels: Parcels) -> Floats:
-    return np.asarray(np.gradient(parcels.temperature_c, axis=2) / np.maximum(np.gradient(parcels.time_s, axis=2), 1e-3))
+    return np.asarray(
+        np.gradient(parcels.temperature_c, axis=2) / np.maximum(np.gradient(parcels.time_s, axis=2), 1e-3)
+    )
 
 
 def _strayed(parcel_c: Floats) -> Bools:
@@ -132,7 +134,9 @@ def _block_noise(parcels: Parcels, own: Bools, block: int) -> tuple[float, Float
     """One sensor's scatter from block to block in the typical span, and what each span has beyond that."""
     drop_k = np.where(own[:, None, :], -np.diff(parcels.temperature_c, axis=1), np.nan)
     block = int(np.clip(block, 1, drop_k.shape[2]))
-    change_k = np.diff(drop_k[..., : drop_k.shape[2] // block * block].reshape(*drop_k.shape[:2], -1, block).mean(axis=3))
+    change_k = np.diff(
+        drop_k[..., : drop_k.shape[2] // block * block].reshape(*drop_k.shape[:2], -1, block).mean(axis=3)
+    )
     if len(drop_k) > 2:
         change_k = change_k - median(change_k)
     typical_k = max(float(np.nan_to_num(spread(change_k.ravel()))), 2 * LEAST_BLOCK_NOISE_K)

@@ -9,7 +9,7 @@ from heatloss.night.losses import heated_windows, night_losses
 from heatloss.night.peak_method import peak_method
 from tof.arrays import Z95, Bools, Floats, Ints, median
 from tof.errors import InputError
-from tof.flow.shares import Shares
+from tof.flow.shares import NIGHTLY_SIGMA, Shares
 from tof.flow.timing import UNUSED
 from tof.media.field import Field
 from tof.night.conditions import FEWEST_SAMPLES
@@ -79,9 +79,15 @@ class Measurement:
         return bool((self.status == Status.OK).mean() >= 0.5)
 
     @property
+    def self_contained(self) -> bool:
+        """Whether it would be the same after any earlier night."""
+        untimed = ~np.isin(self.cause, (Cause.NONE, Cause.LOCKED)) | self.carried
+        return not (untimed | (self.own_flow_sigma > NIGHTLY_SIGMA)).any()
+
+    @property
     def hours_used(self) -> float:
         """In the subfield that had most."""
-        return float(np.isfinite(self.course_kg_s).sum(axis=1).max() * COURSE_STEP_S / 3600)
+        return float(np.isfinite(self.course_kg_s).sum(axis=1).max(initial=0) * COURSE_STEP_S / 3600)
 
 
 def measure_night(
@@ -134,7 +140,8 @@ def _measure_subfield(night: NightTraces, flows: SubfieldFlows, middles_s: Float
         front_s=ok[:, None] * passage.front_s,
         own_flow_sigma=ok * flows.own_sigma,
         shared_flow_sigma=ok * np.hypot(flows.shared_sigma, flows.timed.circulation.course.sigma),
-        transit_kg=ok[:, None] * np.where(flows.source == UNUSED, np.nan, flows.transit_cells * flows.timed.circulation.cells.clock.cell_kg),
+        transit_kg=ok[:, None]
+        * np.where(flows.source == UNUSED, np.nan, flows.transit_cells * flows.timed.circulation.cells.clock.cell_kg),
         balance=balance,
     )
 

@@ -38,7 +38,9 @@ def follow_parcels(circulation: Circulation, transit_cells: Floats, source: Ints
     """`transit_cells` is from the inlet to each sensor at a stretch of one; `source` says which trace stands there."""
     cells, clock = circulation.cells, circulation.cells.clock
     found = np.full((3, *source.shape, len(clock.piece)), np.nan)
-    _follow(cells.temperature_c, cells.known, circulation.stretch, clock.time_s, clock.piece, transit_cells, source, found)
+    _follow(
+        cells.temperature_c, cells.known, circulation.stretch, clock.time_s, clock.piece, transit_cells, source, found
+    )
     return Parcels(*found)
 
 
@@ -69,7 +71,9 @@ def _follow(
                 if not 0 <= at < cells - 1 or piece[cell] < 0 or piece[int(at) + 1] != piece[cell]:
                     break
                 i, part = int(at), at - int(at)
-                found[0, loop, sensor, cell] = temperature_c[row, i] + part * (temperature_c[row, i + 1] - temperature_c[row, i])
+                found[0, loop, sensor, cell] = temperature_c[row, i] + part * (
+                    temperature_c[row, i + 1] - temperature_c[row, i]
+                )
                 found[1, loop, sensor, cell] = time_s[i] + part * (time_s[i + 1] - time_s[i])
                 found[2, loop, sensor, cell] = min(known[row, i], known[row, i + 1])
                 covered, before = transit[loop, sensor], row

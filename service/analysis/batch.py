@@ -10,7 +10,7 @@ from ingest.files.report import describe_dropped
 from ingest.nights import NightSorter
 from ingest.samples import Samples
 from service.analysis.files import read_files
-from service.analysis.night import MeasuredNight, measure
+from service.analysis.night import Earlier, MeasuredNight, measure
 from service.analysis.progress import SILENT, Progress
 from service.analysis.results import Analysis
 from service.analysis.traces import WrongUnitError
@@ -29,13 +29,14 @@ def analyze_files(
 ) -> Analysis:
     """`observer` sees each night once it has been added."""
     diagnoser = Diagnoser(plant.field, plant.tube, plant.operation)
-    results, wrong_units = [], []
+    results, wrong_units, earlier = [], [], None
     with NightSorter(plant.zone) as sorter:
         runs = read_files(files, plant, lambda _, samples: sorter.add(samples), progress)
         order: list[str | date] = [*sorted(runs, key=lambda name: (Path(name).name, name)), *sorter.nights]
         for key in progress.track(order, "Analysing"):
             if isinstance(key, date):
-                night = measure(plant, key, samples := sorter.take(key))
+                night = measure(plant, key, samples := sorter.take(key), earlier=earlier)
+                earlier = Earlier(key, night.measurement) if night.measurement else earlier
             else:
                 night = measure(plant, None, samples := runs.pop(key), Path(key).name)
             if night.measurement:

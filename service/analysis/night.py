@@ -10,22 +10,28 @@ import numpy as np
 from heatloss.night.measurement import Measurement, measure_night
 from heatloss.night.peak_method import PeakResult
 from ingest.nights import moment
-from ingest.samples import Samples, count, time_range_ns
+from ingest.samples import Samples, time_range_ns
 from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import AFTER_SUNRISE_NS, UnfitDataError, night_traces, within
+from service.analysis.traces import UnfitDataError, night_traces, within
 from service.plant.loading import Plant
+from service.wording import counted
 from tof.media.field import Field
-from tof.night.traces import Status
+from tof.night.traces import Cause, Status
 
 REASONS = {
-    Status.NO_STEP: "No temperature step ran through the loops in the dark. Send one of 20 K or more before dawn.",
-    Status.UNSTEADY_FLOW: "The flow changed while the step passed. Hold the pumps steady until it has left the loops. "
-    "If they were, check sensors_m in the plant file.",
-    Status.DAYLIGHT: "The sun shone, or something else added heat, while the step passed. Send it earlier. "
-    "If it was dark, check the site and time zones in the plant file.",
-    Status.BAD_DATA: "The data has a gap or too few good samples, so no step could be followed. Check the source.",
-    Status.LOCKED: "Most loops were locked. Open them for the test.",
+    Cause.NOTHING_TO_TIME: "The oil's temperature had no bend to time, and no recent night could stand in for it. "
+    "Record from sunset on, name the subfields' flow meters in the plant file, or send a warm step before dawn.",
+    Cause.MISFIT: "The temperature changed, but not alike from sensor to sensor, so no one flow fits. "
+    "Check the order of sensors_m and the flow meters' tags in the plant file.",
+    Cause.SUN: "The sun shone for nearly all of the record. If it was dark, check the site, the time zones and the "
+    "DNI tag in the plant file.",
+    Cause.HEAT_GAIN: "The oil grew warmer along the loops, so the sun or a heater added heat. If not, check the order "
+    "of sensors_m in the plant file.",
+    Cause.GAP: "The data has gaps that leave too little of the night. Check the source.",
+    Cause.FEW_SENSORS: "Most loops have fewer than two sensors with enough good samples. Check the source and the tags.",
+    Cause.LOCKED: "Most loops were locked: their oil stood and cooled.",
+    Cause.PUMPS_STOPPED: "The flow meters show no circulation. If the pumps ran, check flow_tag in the plant file.",
 }
 ENDS_EARLY = "The data ends before the middle of this night"
 
@@ -40,36 +46,53 @@ class MeasuredNight:
     problem: UnfitDataError | None = None
 
 
-def measure(plant: Plant, night: date | None, samples: Samples, source: str | None = None) -> MeasuredNight:
+@dataclass(frozen=True)
+class Earlier:
+    """The last night that was measured, for a night with nothing to time."""
+
+    night: date
+    measurement: Measurement
+
+
+def measure(
+    plant: Plant, night: date | None, samples: Samples, source: str | None = None, earlier: Earlier | None = None
+) -> MeasuredNight:
     """Only the dark part counts. `source` names a run that has no date."""
     if night is None:
-        return _measure(plant, night, samples, source)
+        return _measure(plant, night, samples, source, None)
     sunset_ns, sunrise_ns = dark_bounds_ns(plant, night)
-    dark = within(samples, sunset_ns, sunrise_ns)
-    measured = _measure(plant, night, dark or samples, source)
-    if dark and not any(loop.status == "ok" for loop in measured.result.loops):
-        longer = within(samples, sunset_ns, sunrise_ns + AFTER_SUNRISE_NS)  # the hour after sunrise helps to say why
-        if count(longer) > count(dark):
-            measured = _measure(plant, night, longer, source)
+    samples = within(samples, sunset_ns, sunrise_ns) or samples
+    measured = _measure(plant, night, samples, source, earlier)
     if measured.result.usable or plant.file.latitude is None:
         return measured
-    if (last_ns := time_range_ns(dark or samples)[1]) >= (sunset_ns + sunrise_ns) // 2:
+    if (last_ns := time_range_ns(samples)[1]) >= (sunset_ns + sunrise_ns) // 2:
         return measured
     reason = f"{ENDS_EARLY}, at {moment(last_ns, plant.zone):%H:%M}. Until then: {measured.result.reason}"
     return replace(measured, result=replace(measured.result, reason=reason))
 
 
-def _measure(plant: Plant, night: date | None, samples: Samples, source: str | None) -> MeasuredNight:
+def _measure(
+    plant: Plant, night: date | None, samples: Samples, source: str | None, earlier: Earlier | None
+) -> MeasuredNight:
     try:
         start_ns, traces = night_traces(plant, night is not None, samples)
     except UnfitDataError as problem:
         loops = tuple(LoopNight(loop.name, "bad_data") for loop in plant.field.loops)
         return MeasuredNight(NightResult(night, source, False, str(problem), loops), problem=problem)
-    measured = measure_night(plant.field, traces)
+    if night and earlier:
+        measured = measure_night(plant.field, traces, earlier.measurement, (night - earlier.night).days)
+    else:
+        measured = measure_night(plant.field, traces)
     reason = None if measured.usable else _reason(plant, samples, measured)
-    return MeasuredNight(
-        NightResult(night, source, measured.usable, reason, _loops(plant.field, measured)), measured, start_ns
-    )
+    loops, hours = _loops(plant.field, measured), round(measured.hours_used, 1)
+    result = NightResult(night, source, measured.usable, reason, loops, hours, _note(measured))
+    return MeasuredNight(result, measured, start_ns)
+
+
+def _note(measured: Measurement) -> str | None:
+    if not (carried := int(measured.carried.sum())):
+        return None
+    return f"{counted(carried, 'loop')} had too little to time, so earlier nights' shares of the flow stand in."
 
 
 def _reason(plant: Plant, samples: Samples, measured: Measurement) -> str:
@@ -79,7 +102,11 @@ def _reason(plant: Plant, samples: Samples, measured: Measurement) -> str:
             f"{absent} of {len(loops)} loops have no samples, and half are needed. "
             "Check the source and the tags, or list only the recorded loops in the plant file."
         )
-    return REASONS[Status(int(np.bincount(measured.status[measured.status != Status.OK]).argmax()))]
+    return REASONS[Cause(int(np.bincount(measured.cause[measured.cause != Cause.NONE]).argmax()))]
+
+
+def _or_none(values: list[float]) -> list[float | None]:
+    return [None if isnan(value) else value for value in values]
 
 
 def _loops(field: Field, measured: Measurement) -> tuple[LoopNight, ...]:
@@ -93,11 +120,10 @@ def _loops(field: Field, measured: Measurement) -> tuple[LoopNight, ...]:
             loops.append(LoopNight(loop.name, status))
             continue
         spans = tuple(
-            SpanNight(loop.span_name(span, span + 1), *(None if isnan(value) else value for value in spans_w[at][span]))
+            SpanNight(loop.span_name(span, span + 1), *_or_none(spans_w[at][span]))
             for span in range(len(loop.sensors) - 1)
         )
-        (flow, flow_u95), (loss, loss_u95) = flows_kg_s[at], losses_w[at]
-        loops.append(
-            LoopNight(loop.name, status, flow, flow_u95, loss, loss_u95, PeakResult.rounded(measured.peak[at]), spans)
-        )
+        (flow, flow_u95), (loss, loss_u95) = flows_kg_s[at], _or_none(losses_w[at])
+        peak, carried = PeakResult.rounded(measured.peak[at]), bool(measured.carried[at])
+        loops.append(LoopNight(loop.name, status, flow, flow_u95, loss, loss_u95, peak, spans, carried))
     return tuple(loops)

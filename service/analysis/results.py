@@ -1,6 +1,8 @@
 """The results as people and programs get them. Their JSON is the shape that the manual promises."""
 
 import datetime
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -33,6 +35,7 @@ class LoopNight:
     heat_loss_u95_w: float | None = None
     peak_method: PeakResult | None = None
     spans: tuple[SpanNight, ...] = ()
+    carried: bool = False  # its share of the flow is an earlier night's
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,14 @@ class NightResult:
     usable: bool
     reason: str | None
     loops: tuple[LoopNight, ...]
+    hours_used: float | None = None
+    note: str | None = None
+
+
+def repeated_reasons(nights: Iterable[NightResult]) -> dict[str, int]:
+    """A number for each reason that several nights share, so that it is printed once."""
+    counts = Counter(night.reason for night in nights if night.reason)
+    return {reason: number for number, reason in enumerate((r for r, count in counts.items() if count > 1), 1)}
 
 
 @dataclass(frozen=True)

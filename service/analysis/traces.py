@@ -3,7 +3,7 @@
 import numpy as np
 
 from ingest.grid import Resolution, on_grid, resolution
-from ingest.samples import HOUR_NS, SECOND_NS, Samples, Times, count, time_range_ns
+from ingest.samples import SECOND_NS, Samples, Times, count, time_range_ns
 from service.analysis.sun import sun_is_down
 from service.errors import UserError
 from service.plant.loading import Plant
@@ -11,13 +11,12 @@ from tof.arrays import Bools, Floats, median
 from tof.night.subfield import BEYOND_TABLE_K
 from tof.night.traces import NightTraces
 
-AFTER_SUNRISE_NS = HOUR_NS  # looked at only to tell a step that came too late from none at all
 MOST_GRID_POINTS = 7200
 DARK_DNI_W_M2 = 10.0  # above a pyrheliometer's offset at night; focused, this much already cancels a sound tube's loss
 AMBIENT_RANGE_C = (-60.0, 60.0)
 
-FINE_SPACING_S, FINE_CHANGE_K = 15.0, 0.35
-COARSEST_SPACING_S, COARSEST_CHANGE_K = 65.0, 1.5
+FINE_SPACING_S, FINE_CHANGE_K = 65.0, 0.35
+COARSEST_SPACING_S, COARSEST_CHANGE_K = 330.0, 1.5
 
 _TO_CELSIUS = {"C": (1.0, 0.0), "K": (1.0, -273.15), "F": (5 / 9, -160 / 9)}
 _TO_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6}
@@ -25,7 +24,7 @@ _TO_M_S = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
 
 
 class UnfitDataError(UserError):
-    """This night's samples cannot be measured, for a reason that is no fault of the test."""
+    """This night's samples cannot be measured, whatever the plant did."""
 
 
 class WrongUnitError(UnfitDataError):
@@ -46,15 +45,17 @@ def temperature_resolution(plant: Plant, samples: Samples) -> Resolution | None:
 
 
 def fineness(found: Resolution) -> tuple[bool, str]:
-    """Whether the data is as fine as the method wants, and a sentence on it."""
-    asks = ["a sample every 10 s or less"] * (found.spacing_s > FINE_SPACING_S)
+    """Whether the data can be measured at all, and a sentence on it."""
+    asks = ["a sample every minute or less"] * (found.spacing_s > FINE_SPACING_S)
     asks += ["a deadband (exception and compression deviation) of 0.2 K or less"] * (
         found.smallest_change > FINE_CHANGE_K
     )
     state = f"Temperatures are {found.spacing_s:.3g} s apart and change in steps of {found.smallest_change:.2g} K"
     if not asks:
         return True, f"{state}: fine enough for the method."
-    return False, f"{state}: too coarse for the method. Ask the historian's administrator for {' and '.join(asks)}."
+    fit = found.spacing_s <= COARSEST_SPACING_S and found.smallest_change <= COARSEST_CHANGE_K
+    verdict = "usable, with wider intervals" if fit else "too coarse for the method"
+    return fit, f"{state}: {verdict}. Ask the historian's administrator for {' and '.join(asks)}."
 
 
 def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, NightTraces]:
@@ -62,8 +63,9 @@ def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, Nigh
     found = temperature_resolution(plant, samples)
     if not found:
         raise UnfitDataError("The loops' temperatures have almost no samples. Check the source and the tags.")
-    if found.spacing_s > COARSEST_SPACING_S or found.smallest_change > COARSEST_CHANGE_K:
-        raise UnfitDataError(fineness(found)[1])
+    fit, sentence = fineness(found)
+    if not fit:
+        raise UnfitDataError(sentence)
     first_ns, last_ns = time_range_ns({tag: samples[tag] for tag in plant.temperature_tags if tag in samples})
     spacing_ns = max(round(found.spacing_s * 1000), 100) * 10**6
     step_ns = spacing_ns * -(-((last_ns - first_ns) // spacing_ns + 1) // MOST_GRID_POINTS)

@@ -6,7 +6,7 @@ from datetime import date
 from typing import Literal
 
 X = float | date
-INK, ALARM = "#33414e", "#b3400a"
+INK, ALARM, SHADE = "#33414e", "#b3400a", "#dfe3e7"
 SERIES = ("#0b2a4a", "#1f5f99", "#2a8c8c", "#6b7f2a", "#8a5aa6", "#777777")  # each also has a dash of its own
 
 
@@ -22,6 +22,14 @@ class Line:
     abnormal: bool = False
     labels: Sequence[str] | None = None
     links: Sequence[str] | None = None
+    series: int | None = None  # lines of one series share a colour; the measured one is solid
+    modelled: bool = False
+
+    def colour(self, at: int) -> str:
+        return ALARM if self.abnormal else SERIES[(at if self.series is None else self.series) % len(SERIES)]
+
+    def dash(self, at: int) -> int:
+        return at if self.series is None else 2 * self.modelled
 
 
 @dataclass(frozen=True)
@@ -36,3 +44,4 @@ class Chart:
     x_range: tuple[X, X] | None = None
     y_range: tuple[float, float] | None = None
     cross: bool = False
+    bands: Sequence[tuple[X, X]] = ()  # shaded

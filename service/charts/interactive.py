@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from service.charts.chart import ALARM, INK, SERIES, Chart, Line
+from service.charts.chart import INK, SHADE, Chart, Line, X
 
 _DASHES = ("solid", "dash", "dot", "dashdot", "longdash", "longdashdot")
 _MODES = {"line": "lines", "points": "markers", "both": "lines+markers"}
@@ -32,7 +32,8 @@ def plotly_json(chart: Chart) -> str:
                 "line": {"color": "#8b96a0", "width": 1, "dash": "dot"},
             }
             for x, _ in chart.marks
-        ],
+        ]
+        + [_band(start, end) for start, end in chart.bands],
         "annotations": [
             {"x": x, "y": 1, "yref": "paper", "yanchor": "bottom", "text": escape(text), "showarrow": False}
             for x, text in chart.marks
@@ -43,14 +44,19 @@ def plotly_json(chart: Chart) -> str:
     ).decode()
 
 
+def _band(start: X, end: X) -> dict[str, Any]:
+    place = {"x0": start, "x1": end, "yref": "paper", "y0": 0, "y1": 1}
+    return place | {"type": "rect", "layer": "below", "fillcolor": SHADE, "line": {"width": 0}}
+
+
 def _trace(at: int, line: Line) -> dict[str, Any]:
-    colour = ALARM if line.abnormal else SERIES[at % len(SERIES)]
+    colour = line.colour(at)
     trace = {
         "name": escape(line.name),
         "x": line.x,
         "y": line.y,
         "mode": _MODES[line.style],
-        "line": {"color": colour, "width": 1.6, "dash": _DASHES[at % len(_DASHES)]},
+        "line": {"color": colour, "width": 1.6, "dash": _DASHES[line.dash(at) % len(_DASHES)]},
         "marker": {
             "color": colour,
             "size": 10 if line.abnormal else 6,

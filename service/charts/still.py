@@ -8,7 +8,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from service.charts.chart import ALARM, INK, SERIES, Chart
+from service.charts.chart import INK, SHADE, Chart
 from service.errors import UserError
 
 FORMATS = ("png", "svg", "pdf", "jpg")
@@ -26,8 +26,8 @@ def picture(chart: Chart, kind: str, titled: bool = True) -> bytes:
                 line.x,
                 np.array(line.y, float),
                 None if line.u95 is None else np.array(line.u95, float),
-                color=ALARM if line.abnormal else SERIES[at % len(SERIES)],
-                linestyle="none" if line.style == "points" else _DASHES[at % len(_DASHES)],
+                color=line.colour(at),
+                linestyle="none" if line.style == "points" else _DASHES[line.dash(at) % len(_DASHES)],
                 marker="" if line.style == "line" else "D" if line.abnormal else "o",
                 markersize=4,
                 linewidth=1.2,
@@ -36,6 +36,8 @@ def picture(chart: Chart, kind: str, titled: bool = True) -> bytes:
         for x, text in chart.marks:
             axes.axvline(x, color="#8b96a0", linewidth=0.8, linestyle=":")
             axes.annotate(text, (x, 0.99), xycoords=("data", "axes fraction"), ha="center", va="top")
+        for start, end in chart.bands:
+            axes.axvspan(start, end, color=SHADE, zorder=0)
         if chart.cross:
             axes.axhline(0, color=INK, linewidth=0.8)
             axes.axvline(0, color=INK, linewidth=0.8)

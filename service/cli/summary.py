@@ -4,7 +4,7 @@ from collections import Counter
 
 from heatloss.diagnosis.results import FLAGGED, LoopFinding
 from heatloss.digits import DASH, significant, with_interval
-from service.analysis.results import Analysis, LoopNight, NightResult
+from service.analysis.results import Analysis, LoopNight, NightResult, repeated_reasons
 from service.cli.terminal import out, plain, print_table
 from service.simulator.example import Planted
 from service.wording import ADVICE, count_range, places, yearly_cost
@@ -15,7 +15,11 @@ UNFLAGGED_SHOWN = 5
 def print_analysis(analysis: Analysis, every_loop: bool) -> None:
     usable = [night for night in analysis.nights if night.usable]
     title = f"{analysis.plant}: {len(usable)} of {len(analysis.nights)} nights usable"
-    print_table(title, ("Night", "Usable", ">Loops ok", "Notes"), map(_night_row, analysis.nights))
+    repeated = repeated_reasons(analysis.nights)
+    rows = [_night_row(night, repeated) for night in analysis.nights]
+    print_table(title, ("Night", "Usable", ">Loops ok", ">Hours", "Notes"), rows)
+    for reason, number in repeated.items():
+        out.print(plain(f"({number}) {reason}\n"))
     if not usable:
         return
     if len(analysis.ranking) == 1:
@@ -48,12 +52,14 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
     out.print(plain(" ".join(analysis.limits)))
 
 
-def _night_row(night: NightResult) -> tuple[object, ...]:
+def _night_row(night: NightResult, repeated: dict[str, int]) -> tuple[object, ...]:
     statuses = Counter(loop.status for loop in night.loops)
     others = ", ".join(
         f"{count} {status.replace('_', ' ')}" for status, count in statuses.most_common() if status != "ok"
     )
-    return night.date or night.source, "yes" if night.usable else "no", statuses["ok"], night.reason or others
+    reason = f"See ({repeated[night.reason]})." if night.reason in repeated else night.reason
+    notes = reason or "; ".join(filter(None, (others, night.note)))
+    return night.date or night.source, "yes" if night.usable else "no", statuses["ok"], night.hours_used or DASH, notes
 
 
 def _measured(loop: LoopNight) -> tuple[str, str]:

@@ -24,6 +24,8 @@ from tof.errors import InputError
 from tof.media.field import Field, Loop, Pipe, Sensor
 from tof.media.fluids import Fluid, fluid_named
 
+METHOD = 2  # raise it when nights must be worked out again after an upgrade
+
 
 @dataclass(frozen=True)
 class Plant:
@@ -60,7 +62,7 @@ class Plant:
             "subfields": {"__all__": {"loops_per_row", "map_place"}}
         }
         settings = self.file.model_dump_json(exclude=exclude, exclude_defaults=True)
-        return hashlib.sha256(settings.encode()).hexdigest()[:16]
+        return hashlib.sha256(f"{METHOD}{settings}".encode()).hexdigest()[:16]
 
 
 def load_plant(path: str | Path) -> Plant:

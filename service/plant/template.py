@@ -28,6 +28,7 @@ class Draft:
     flow_tags: dict[str, str] = field(default_factory=dict)
     weather: dict[str, str] = field(default_factory=dict)
     unplaced: list[str] = field(default_factory=list)
+    loops_per_row: int | None = None
 
 
 def draft_from(names: list[str]) -> Draft | None:
@@ -87,7 +88,7 @@ def _toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _setting(key: str, value: str | None, example: str) -> str:
+def _setting(key: str, value: str | int | None, example: str | int) -> str:
     return f"{key} = {_toml(value)}" if value else f"# {key} = {_toml(example)}"
 
 
@@ -102,6 +103,7 @@ def plant_toml(draft: Draft, name: str = "My plant") -> str:
     subfields = "\n".join(
         f"[[subfields]]\nname = {_toml(subfield)}\nloops = {_toml(loops)}\n"
         f"{_setting('flow_tag', draft.flow_tags.get(subfield), f'{subfield}_FLOW')}\n"
+        f"{_setting('loops_per_row', draft.loops_per_row, 19)}  # along the header; shows the tubes before sensor one\n"
         for subfield, loops in draft.subfields.items()
     )
     return f"""\

@@ -12,14 +12,14 @@ from ingest.nights import night_bounds_ns, night_of
 from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS, Flag
 from ingest.store.arrivals import Arrival
 from ingest.stream.intake import FLUSH_S
-from service.analysis.night import measure
+from service.analysis.night import Earlier, measure
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import AFTER_SUNRISE_NS
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
 from service.storage.folder import DataFolder
 from service.storage.inspections import REPLACEMENTS, Inspection
 from service.storage.nights import StoredNight, layout_of
+from tof.flow.shares import LONGEST_CARRY_D
 
 PASSED_WITHIN_NS = 36 * HOUR_NS  # a sample later than this after sunrise may be a wrong stamp, and closes no night
 PASSED_QUIET_S = 2.5 * FLUSH_S  # other partitions may be a few writes behind the one that passed sunrise
@@ -28,11 +28,16 @@ CHECKPOINTS = 4
 log = logging.getLogger(__name__)
 
 
+def _version(earlier: list[StoredNight]) -> str:
+    return earlier[0].version if earlier else ""
+
+
 class NightlyJob:
     """All that it must remember is in the database, so it may be killed at any moment."""
 
     def __init__(self, plant: Plant, folder: DataFolder, alerter: Alerter) -> None:
         self._plant, self._folder, self._alerter = plant, folder, alerter
+        self._layout = layout_of(plant)
         self._dark_ns: dict[date, tuple[int, int]] = {}
         self._checkpoints: deque[tuple[date, Diagnoser]] = deque(maxlen=CHECKPOINTS)
         self._replacements: list[Inspection] = []
@@ -55,32 +60,35 @@ class NightlyJob:
         expired_ns, waiting = store.expired_before_ns, False
         self.needed_from_ns = time.time_ns()
         for night in sorted({night_of(day * DAY_NS + edge, zone) for day in store.days() for edge in (0, DAY_NS - 1)}):
-            known = stored.get(night)
+            known, earlier = stored.get(night), self._recent(stored, night)
             sunset_ns, sunrise_ns = self._dark_ns.get(night) or self._dark_ns.setdefault(
                 night, dark_bounds_ns(self._plant, night)
             )
             if stop.is_set() or (known and sunset_ns < expired_ns):
                 continue
-            period_ns = self._period_ns(night, sunset_ns, sunrise_ns, known)
+            # A night without a sample in the dark still gets a result, which says so.
+            in_dark = store.last_arrival(sunset_ns, sunrise_ns).latest_ns
+            period_ns = (sunset_ns, sunrise_ns) if in_dark else night_bounds_ns(night, zone)
             arrival = store.last_arrival(*period_ns)
-            if not arrival.latest_ns or (
-                known and (known.arrival_ns, known.digest) == (arrival.latest_ns, self._plant.measuring_digest)
-            ):
+            if not arrival.latest_ns or (known and self._up_to_date(known, arrival, earlier)):
                 continue
             if self._complete(period_ns[1], arrival):
-                self._measure(night, sunset_ns, sunrise_ns)
+                self._measure(night, period_ns, arrival, earlier)
+                stored = {night.date: night for night in self._folder.nights.nights()}
                 continue
             waiting, self.needed_from_ns = True, min(self.needed_from_ns, period_ns[0])
             if not known:
                 break  # later nights wait too, so that alerts come in the nights' order
         return waiting
 
-    def _period_ns(self, night: date, sunset_ns: int, sunrise_ns: int, known: StoredNight | None) -> tuple[int, int]:
-        """The samples that the night's result depends on; see `analysis.night.measure`."""
-        whole_ns = night_bounds_ns(night, self._plant.zone)
-        if not self._folder.samples.last_arrival(sunset_ns, sunrise_ns).latest_ns:
-            return whole_ns
-        return sunset_ns, min(sunrise_ns + AFTER_SUNRISE_NS * bool(known and not known.loops_ok), whole_ns[1])
+    def _recent(self, stored: dict[date, StoredNight], night: date) -> list[StoredNight]:
+        """The nights whose shares this one might borrow, newest first."""
+        before = (stored.get(night - timedelta(days)) for days in range(1, LONGEST_CARRY_D + 1))
+        return [earlier for earlier in before if earlier and earlier.layout == self._layout]
+
+    def _up_to_date(self, known: StoredNight, arrival: Arrival, earlier: list[StoredNight]) -> bool:
+        same = (known.arrival_ns, known.digest) == (arrival.latest_ns, self._plant.measuring_digest)
+        return same and known.rests_on in (None, _version(earlier))
 
     def _complete(self, end_ns: int, arrival: Arrival) -> bool:
         now_ns = time.time_ns()
@@ -89,31 +97,23 @@ class NightlyJob:
         imported = arrival.imported_ns > arrival.streamed_ns
         return now_ns >= end_ns and (imported or quiet_s >= settle_s or (passed and quiet_s >= PASSED_QUIET_S))
 
-    def _measure(self, night: date, sunset_ns: int, sunrise_ns: int) -> None:
-        store, plant = self._folder.samples, self._plant
-        start_ns, end_ns = night_bounds_ns(night, plant.zone)
-        # Noted before reading, so that samples which arrive meanwhile cause another run.
-        dark, late = (
-            store.last_arrival(sunset_ns, min(until_ns, end_ns))
-            for until_ns in (sunrise_ns, sunrise_ns + AFTER_SUNRISE_NS)
-        )
-        if dark.latest_ns:
-            start_ns, end_ns = sunset_ns, min(sunrise_ns + AFTER_SUNRISE_NS, end_ns)
-        else:
-            dark = late = store.last_arrival(start_ns, end_ns)
-        if not (samples := store.read(start_ns, end_ns)):
-            if any(known.date == night for known in self._folder.nights.nights()):
-                self._folder.nights.delete(night)  # an import has taken its samples away
+    def _measure(self, night: date, period_ns: tuple[int, int], arrival: Arrival, earlier: list[StoredNight]) -> None:
+        """`arrival` was noted before reading, so that samples which arrive meanwhile cause another run."""
+        nights, plant = self._folder.nights, self._plant
+        if not (samples := self._folder.samples.read(*period_ns)):
+            if any(known.date == night for known in nights.nights()):
+                nights.delete(night)  # an import has taken its samples away
             return
-        measured = measure(plant, night, samples)
+        lenders = (Earlier(one.date, found) for one in earlier if (found := nights.measurement(one.date)))
+        measured = measure(plant, night, samples, earlier=next(lenders, None))
         unseen = [tag for tag in plant.tags if tag not in samples or not (samples[tag].flag == Flag.GOOD).any()]
-        any_ok = any(loop.status == "ok" for loop in measured.result.loops)
-        self._folder.nights.save(plant, measured, dark if any_ok else late, unseen)
+        alone = measured.measurement and measured.measurement.self_contained
+        nights.save(plant, measured, arrival, unseen, None if alone else _version(earlier))
         self.nights_measured += 1
         log.info("Night of %s: %s", night, measured.result.reason or "usable")
 
     def _diagnose_due(self, stop: Event) -> None:
-        store, digest, layout = self._folder.nights, self._plant.diagnosing_digest, layout_of(self._plant)
+        store, digest, layout = self._folder.nights, self._plant.diagnosing_digest, self._layout
         replacements, nights = self._read_replacements(), store.nights()
         first = next((night.date for night in nights if night.diagnosed != digest), None)
         # A replacement on some day shows from the next night on.

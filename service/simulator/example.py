@@ -1,17 +1,20 @@
 """Writes simulated nights as the files that a plant would hand over."""
 
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import pyarrow.parquet as pq
 
 from service.plant.template import Draft, plant_toml
-from service.simulator.field import SENSORS, SUBFIELDS, Fault, SensorFault, SimulatedField
-from service.simulator.night import FIRST_NIGHT, Kind, Recording, simulate_night
+from service.simulator.field import HARDSHIPS, SPANS, SUBFIELDS, Fault, SensorFault, SimulatedField
+from service.simulator.historian import Recording
+from service.simulator.night import simulate_night
+from service.simulator.operation import MARGIN_S, Kind, dark_period
 
 DEMO_NIGHTS: tuple[Kind, ...] = (
-    "good", "good", "no_step", "good", "good", "flow_change", "good", "good", "good", "sun", "good", "good",
+    "waves", "quiet", "preheat", "waves", "cloudy", "waves", "stopped_pumps", "quiet", "preheat_on_ramp", "waves",
+    "quiet", "waves", "waves", "preheat",
 )  # fmt: skip
 NAME = "Simulated field"
 _PRICES = '\n[prices]\ncurrency = "EUR"\nelectricity_per_mwh = 270\nreceiver = 900\nloop_drain = 4000\n'
@@ -29,8 +32,16 @@ class Planted:
     excess_loss_w: float
 
 
+def last_night() -> date:
+    """The latest whose record is complete."""
+    now = datetime.now(UTC)
+    sunset, dark_s = dark_period(now.date())
+    return now.date() - timedelta(now < sunset + timedelta(seconds=dark_s + MARGIN_S))
+
+
 def demo_field() -> SimulatedField:
-    field = SimulatedField(seed=2025)
+    field = SimulatedField(seed=2025, first_night=last_night() - timedelta(len(DEMO_NIGHTS) - 1))
+    field.hardships = set(HARDSHIPS)
     field.faults = [
         Fault(125, 2, 12, "hydrogen"),
         Fault(16, 1, 9),
@@ -55,10 +66,10 @@ def planted(field: SimulatedField) -> list[Planted]:
     return [
         Planted(
             field.names[fault.loop],
-            f"{SENSORS[fault.span]}-{SENSORS[fault.span + 1]}",
+            SPANS[fault.span],
             fault.gas,
             fault.receivers,
-            None if fault.since < 0 else FIRST_NIGHT + timedelta(fault.since),
+            None if fault.since < 0 else field.first_night + timedelta(fault.since),
             round(field.excess_w(fault)),
         )
         for fault in field.faults
@@ -73,7 +84,9 @@ def may_write_to(folder: Path) -> bool:
 
 
 def write_plant(field: SimulatedField, recording: Recording, folder: Path) -> Path:
-    draft = Draft(subfields=dict.fromkeys(SUBFIELDS, len(field.names) // len(SUBFIELDS)))
+    draft = Draft(
+        subfields=dict.fromkeys(SUBFIELDS, len(field.names) // len(SUBFIELDS)), loops_per_row=field.loops_per_row
+    )
     if recording.meters:
         draft.flow_tags = {name: f"{name}_FLOW" for name in SUBFIELDS}
     if recording.weather:
@@ -83,7 +96,7 @@ def write_plant(field: SimulatedField, recording: Recording, folder: Path) -> Pa
     return path
 
 
-def write_night(field: SimulatedField, day: int, recording: Recording, folder: Path, kind: Kind = "good") -> Path:
-    path = folder / f"{FIRST_NIGHT + timedelta(day)}.parquet"
+def write_night(field: SimulatedField, day: int, recording: Recording, folder: Path, kind: Kind | None = None) -> Path:
+    path = folder / f"{field.first_night + timedelta(day)}.parquet"
     pq.write_table(simulate_night(field, day, recording, kind).table(), path)
     return path

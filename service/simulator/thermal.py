@@ -17,7 +17,11 @@ TUBE_J_M_K = 1688.0
 GLASS_J_M_K = 1550.0
 RADIATION_W_M_K4 = 5.670374e-8 * pi * 0.070
 GAS_W_M_K = {"air": 1.05, "hydrogen": 2.3}  # across the annulus
-COATING, GAS, FITTINGS, WALL, WIND = range(5)  # the rows of a loop's properties, each with a value for every cell
+GETTER_C, GETTER_WIDTH_K = 225.0, 15.0  # a getter gives its hydrogen back above about this
+ROWS = 7
+COATING, GAS, FITTINGS, WALL, WIND, GETTER, BARE = range(
+    ROWS
+)  # the rows of a loop's properties, each with a value for every cell
 
 
 @helper
@@ -34,24 +38,32 @@ def heat_capacity_j_kg_k(temperature_c: Array) -> Array:
 
 @helper
 def _flows_w_m(
-    wall_c: float, glass_c: float, air_c: float, wind: float, coating: float, gas: float, fittings: float
+    wall_c: float, glass_c: float, air_c: float, wind: float, coating: float, gas: float, fittings: float, bare: float
 ) -> tuple[float, float, float]:
-    """From wall to glass, from glass to air and sky, and from the wall through its fittings. `wind` is (m/s)^0.6."""
+    """From wall to glass, from glass to air and sky, and from the wall straight to the air. `wind` is (m/s)^0.6."""
     wall_k, glass_k, sky_k = wall_c + 273.15, glass_c + 273.15, air_c + 261.15
     emittance = coating * (0.065 + 2.2e-7 * wall_c * wall_c)
     annulus = RADIATION_W_M_K4 * emittance * (wall_k**4 - glass_k**4) + gas * (wall_c - glass_c)
     outside = (1.6 + 2.9 * wind) * (glass_c - air_c) + 1.47 * RADIATION_W_M_K4 * (glass_k**4 - sky_k**4)
-    return annulus, outside, fittings * (1 + 0.06 * wind) * (wall_c - air_c)
+    return annulus, outside, (fittings * (1 + 0.06 * wind) + bare * (1.3 + 2.9 * wind)) * (wall_c - air_c)
+
+
+@helper
+def _released(wall_c: float) -> float:
+    """The share of a getter's hydrogen that is in the annulus."""
+    above = (wall_c - GETTER_C) / GETTER_WIDTH_K
+    return 0.5 + 0.5 * above / (1 + above * above) ** 0.5
 
 
 def steady_loss_w(cells: Array, fluid_c: Array | float, air_c: Array | float, wind_m_s: Array | float) -> Array:
     """Of each cell, once its glass has settled. `cells` has the properties on its first axis."""
     flows = _flows_w_m.py_func  # type: ignore[attr-defined]
     glass_c, wind = air_c + np.zeros_like(cells[GAS]), (wind_m_s * cells[WIND]) ** 0.6
-    for _ in range(5):
-        annulus, outside, fittings = flows(fluid_c, glass_c, air_c, wind, cells[COATING], cells[GAS], cells[FITTINGS])
-        glass_c = glass_c + (annulus - outside) / (3.7 + 2.9 * wind + cells[GAS])
-    return np.asarray((annulus + fittings) * CELL_M)
+    gas = cells[GAS] + cells[GETTER] * _released.py_func(fluid_c)  # type: ignore[attr-defined]
+    for _ in range(4):
+        annulus, outside, lost = flows(fluid_c, glass_c, air_c, wind, cells[COATING], gas, cells[FITTINGS], cells[BARE])
+        glass_c = glass_c + (annulus - outside) / (3.7 + 2.9 * wind + gas)
+    return np.asarray((annulus + lost) * CELL_M)
 
 
 @kernel
@@ -59,6 +71,7 @@ def run_loops(
     cells: Array,
     inlet_c: Array,
     flow_kg_s: Array,
+    sun_w_m: Array,
     air_c: Array,
     wind_m_s: Array,
     step_s: float,
@@ -66,21 +79,36 @@ def run_loops(
     lag_s: Array,
     out_c: Array,
 ) -> None:
-    """Fills `out_c` (loops, sensors, times) with what lagging sensors at `at_m` read. `cells` is (loops, 5, cells)."""
+    """Fills `out_c` (loops, sensors, times) with what lagging sensors at `at_m` read. `cells` is (loops, rows, cells).
+
+    Losses and the oil's properties change slowly, and are worked out once a step; the oil moves in smaller ones.
+    """
     count = cells.shape[2]
     for loop in prange(cells.shape[0]):
         coating, gas, fittings = cells[loop, COATING], cells[loop, GAS], cells[loop, FITTINGS]
-        fluid, wall, glass, before = np.empty(count + 1), np.empty(count), np.empty(count), np.empty(count + 1)
+        getter, bare = cells[loop, GETTER], cells[loop, BARE]
+        fluid, before = np.full(count + 1, inlet_c[loop, 0]), np.empty(count + 1)
+        wall, glass = np.full(count, inlet_c[loop, 0]), np.full(count, air_c[0])
+        gained, per_mass, per_capacity = np.empty(count), np.empty(count), np.empty(count)
         exposure, per_wall = np.empty(count), np.empty(count)
         for i in range(count):
-            fluid[i + 1], wall[i], glass[i] = inlet_c[loop, 0], inlet_c[loop, 0], air_c[0]
             exposure[i], per_wall[i] = cells[loop, WIND, i] ** 0.6, 1 / cells[loop, WALL, i]
         for sensor in range(at_m.shape[1]):
             out_c[loop, sensor, 0] = inlet_c[loop, 0]
         for time in range(1, inlet_c.shape[1]):
-            flow, air, wind = flow_kg_s[loop, time], air_c[time], wind_m_s[time] ** 0.6
+            flow, air, wind, sun = flow_kg_s[loop, time], air_c[time], wind_m_s[time] ** 0.6, sun_w_m[time]
+            for i in range(count):
+                filling = gas[i] + getter[i] * _released(wall[i])
+                annulus, outside, lost = _flows_w_m(
+                    wall[i], glass[i], air, wind * exposure[i], coating[i], filling, fittings[i], bare[i]
+                )
+                gained[i] = sun * (coating[i] > 0) - annulus - lost
+                glass[i] += step_s * (annulus - outside) * (1 / GLASS_J_M_K)
+                density, capacity = _oil(fluid[i + 1])
+                per_mass[i] = 1 / (density * BORE_M2)
+                per_capacity[i] = per_mass[i] / capacity
             film_w_m_k = 15.0 + 80.0 * flow**0.8
-            parts = int(step_s * max(flow / (760 * BORE_M2 * CELL_M), film_w_m_k / 1200)) + 1
+            parts = int(step_s * max(flow / (680 * BORE_M2 * CELL_M), film_w_m_k / 1200)) + 1
             dt = step_s / parts
             for sensor in range(at_m.shape[1]):
                 out_c[loop, sensor, time] = out_c[loop, sensor, time - 1]
@@ -89,15 +117,10 @@ def run_loops(
                 for i in range(count + 1):
                     before[i] = fluid[i]
                 for i in range(count):
-                    density, capacity = _oil((before[i] + before[i + 1]) / 2)
                     film = film_w_m_k * (before[i + 1] - wall[i])
-                    annulus, outside, lost = _flows_w_m(
-                        wall[i], glass[i], air, wind * exposure[i], coating[i], gas[i], fittings[i]
-                    )
-                    carried = flow * capacity * (before[i] - before[i + 1]) / CELL_M
-                    fluid[i + 1] = before[i + 1] + dt * (carried - film) / (density * capacity * BORE_M2)
-                    wall[i] += dt * (film - annulus - lost) * per_wall[i]
-                    glass[i] += dt * (annulus - outside) * (1 / GLASS_J_M_K)
+                    carried = flow * (1 / CELL_M) * (before[i] - before[i + 1]) * per_mass[i]
+                    fluid[i + 1] = before[i + 1] + dt * (carried - film * per_capacity[i])
+                    wall[i] += dt * (film + gained[i]) * per_wall[i]
                 for sensor in range(at_m.shape[1]):
                     place = at_m[loop, sensor] / CELL_M
                     oil_c = fluid[int(place)] + (fluid[int(place) + 1] - fluid[int(place)]) * (place - int(place))

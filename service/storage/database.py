@@ -34,6 +34,7 @@ MIGRATIONS = (
         finding TEXT NOT NULL, receivers INTEGER, note TEXT NOT NULL, verdict_then TEXT, created_at TEXT NOT NULL);
     CREATE TABLE marks (name TEXT PRIMARY KEY, value TEXT NOT NULL)
     """,
+    "ALTER TABLE nights ADD COLUMN rests_on TEXT",
 )
 
 

@@ -2,24 +2,22 @@
 
 import datetime
 import hashlib
-import io
 import json
 import sqlite3
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import lru_cache
 
-import numpy as np
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
 from heatloss.diagnosis.results import Diagnosis, Verdict
-from heatloss.night.balance import Balance
 from heatloss.night.measurement import Measurement
 from ingest.store.arrivals import Arrival
 from service.analysis.night import MeasuredNight
 from service.analysis.results import LoopStatus, NightResult
 from service.plant.loading import Plant
+from service.storage.arrays import pack, unpack
 from service.storage.database import Database, insert
 
 
@@ -43,6 +41,11 @@ class StoredNight(NightSummary):
     layout: str
     start_ns: int
     diagnosed: str | None
+    rests_on: str | None  # the `version` of the night before, if this one may have borrowed from it
+
+    @property
+    def version(self) -> str:
+        return hashlib.sha256(f"{self.date}{self.arrival_ns}{self.digest}{self.rests_on}".encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class NightStore:
         self._result = lru_cache(maxsize=8)(self._read_result)
 
     def nights(self) -> list[StoredNight]:
-        columns = "usable, reason, loops_ok, imported, arrival_ns, digest, layout, start_ns, diagnosed"
+        columns = "usable, reason, loops_ok, imported, arrival_ns, digest, layout, start_ns, diagnosed, rests_on"
         return _NIGHTS.validate_python(
             self._database.rows(f"SELECT night AS date, {columns} FROM nights ORDER BY night")
         )
@@ -96,16 +99,16 @@ class NightStore:
             for r in rows
         ]
 
-    def save(self, plant: Plant, measured: MeasuredNight, arrival: Arrival, unseen_tags: list[str]) -> None:
-        result, arrays = measured.result, None
+    def save(
+        self,
+        plant: Plant,
+        measured: MeasuredNight,
+        arrival: Arrival,
+        unseen_tags: list[str],
+        rests_on: str | None = None,
+    ) -> None:
+        result, arrays = measured.result, measured.measurement and pack(measured.measurement)
         night = str(result.date)
-        if measured.measurement:
-            whole = vars(measured.measurement) | {
-                f"balance_{name}": array for name, array in vars(measured.measurement.balance).items()
-            }
-            np.savez_compressed(
-                arrays := io.BytesIO(), **{name: array for name, array in whole.items() if name != "balance"}
-            )
         with self._database.writing() as connection:
             insert(
                 connection,
@@ -120,8 +123,9 @@ class NightStore:
                 layout=layout_of(plant),
                 start_ns=measured.start_ns,
                 unseen_tags=json.dumps(unseen_tags),
+                rests_on=rests_on,
             )
-            insert(connection, "measurements", night=night, result=_packed(result), arrays=arrays and arrays.getvalue())
+            insert(connection, "measurements", night=night, result=_packed(result), arrays=arrays)
             connection.execute("DELETE FROM loop_nights WHERE night = ?", [night])
             connection.executemany(
                 "INSERT INTO loop_nights VALUES (?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)",
@@ -165,22 +169,16 @@ class NightStore:
         return _DIAGNOSIS.validate_json(zlib.decompress(self._column("diagnoses", "diagnosis", night)))
 
     def result(self, night: datetime.date) -> NightResult | None:
-        for row in self._database.rows("SELECT arrival_ns, digest FROM nights WHERE night = ?", str(night)):
+        for row in self._database.rows("SELECT arrival_ns, digest, rests_on FROM nights WHERE night = ?", str(night)):
             return self._result(str(night), *row.values())
         return None
 
-    def _read_result(self, night: str, arrival_ns: int, digest: str) -> NightResult:
+    def _read_result(self, night: str, arrival_ns: int, digest: str, rests_on: str | None) -> NightResult:
         return _RESULT.validate_json(zlib.decompress(self._column("measurements", "result", night)))
 
     def measurement(self, night: datetime.date) -> Measurement | None:
-        if not (data := self._column("measurements", "arrays", str(night))):
-            return None
-        with np.load(io.BytesIO(data)) as arrays:
-            balance = Balance(**{part.name: arrays[f"balance_{part.name}"] for part in fields(Balance)})
-            return Measurement(
-                **{part.name: arrays[part.name] for part in fields(Measurement) if part.name != "balance"},
-                balance=balance,
-            )
+        data = self._column("measurements", "arrays", str(night))
+        return unpack(data) if data else None
 
     def unseen_tags(self, night: datetime.date) -> list[str]:
         return list(json.loads(self._column("nights", "unseen_tags", str(night)) or "[]"))

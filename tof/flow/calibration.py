@@ -63,4 +63,6 @@ def _pool(factors: Floats, meter_sigma: float) -> Calibration:
     between = max(factors[metered].var(ddof=1) - meter_sigma**2 if metered.sum() > 1 else 0.0, LOOP_STEEL_SIGMA**2)
     trust = np.where(metered, between / (between + meter_sigma**2), 0.0)
     variance = (1 - trust) * between + (1 - trust) ** 2 * (between + meter_sigma**2) / metered.sum()
-    return Calibration(common + trust * np.nan_to_num(factors - common), np.sqrt(variance + (FLUID_SIGMA * ~metered) ** 2))
+    return Calibration(
+        common + trust * np.nan_to_num(factors - common), np.sqrt(variance + (FLUID_SIGMA * ~metered) ** 2)
+    )

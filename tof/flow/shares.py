@@ -8,7 +8,8 @@ from tof.arrays import Floats, Ints, median
 
 NIGHTLY_SIGMA = 0.025  # a share moves by about 2% from one night to another, with the header's pressure
 AGEING_SIGMA = 0.012  # and by this much more with each day's root, since a valve may have been reset
-LOOSEST_SHARE = 0.055  # reached after about two weeks
+LOOSEST_SHARE = 0.055
+LONGEST_CARRY_D = int((LOOSEST_SHARE**2 - NIGHTLY_SIGMA**2) / AGEING_SIGMA**2)  # 16 days
 FEWEST_TO_SCALE = 5
 
 

@@ -102,7 +102,9 @@ def _pairs_of(source: Ints) -> Bools:
 def _links(table: Delays, source: Ints) -> Delays:
     """At each position, the delay from the sensor in use before it; NaN at the first and at those not in use."""
     loop, before = np.arange(len(source))[:, None], _before(source)
-    return Delays(*(np.where(before != UNUSED, values[loop, before, source], np.nan) for values in vars(table).values()))
+    return Delays(
+        *(np.where(before != UNUSED, values[loop, before, source], np.nan) for values in vars(table).values())
+    )
 
 
 def _line(positions_m: Floats, links: Delays, source: Ints) -> _Line:
@@ -139,7 +141,9 @@ def _best_order(positions_m: Floats, table: Delays, given: _Order, cell_s: float
         links = _links(table, trial)
         unexplained = _unexplained(links, trial)
         clear = unexplained < 1 - CLEAR_COHERENCE**2
-        allowed = clear & (CLEARLY_BETTER * unexplained < as_given) if swapped else _enough_left(given.timed, trial, clear)
+        allowed = (
+            clear & (CLEARLY_BETTER * unexplained < as_given) if swapped else _enough_left(given.timed, trial, clear)
+        )
         score = unexplained + (not swapped)  # an order that uses all sensors goes first
         better = allowed & _agree(positions_m, links, trial, cell_s) & (score < best)
         found.timed[better], best[better], found.agrees[better] = trial[better], score[better], True
@@ -185,4 +189,6 @@ def _pace_sigma(line: _Line, links: Delays, cell_s: float) -> Floats:
         sensor_cells = np.maximum(sensor_cells, spread((line.residual_cells[spare] * unbiased[:, None]).ravel()))
     whole_cells = np.where(sensors > 0, np.nansum(links.cells, axis=1), np.nan)
     fitted = np.sqrt(np.nansum(links.sigma_cells**2, axis=1)) / whole_cells
-    return np.asarray(np.sqrt(fitted**2 + (sensor_cells / (line.pace_cells_m * line.lever_m)) ** 2 + LOOP_STEEL_SIGMA**2))
+    return np.asarray(
+        np.sqrt(fitted**2 + (sensor_cells / (line.pace_cells_m * line.lever_m)) ** 2 + LOOP_STEEL_SIGMA**2)
+    )

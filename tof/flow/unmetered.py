@@ -178,9 +178,13 @@ def _at(temperature_c: Floats, row: Ints, at: Floats) -> list[Floats]:
     slope_k = np.gradient(temperature_c, axis=1)
     cells = temperature_c.shape[1]
     place, places = row * cells + at.clip(0, cells - 1), np.arange(temperature_c.size)
-    return [np.interp(place, places, values.ravel()) for values in (temperature_c, slope_k, np.gradient(slope_k, axis=1))]
+    return [
+        np.interp(place, places, values.ravel()) for values in (temperature_c, slope_k, np.gradient(slope_k, axis=1))
+    ]
 
 
 def _block_misfit(parcels: _Parcels, miss: Floats, edges: Floats) -> Floats:
     block = np.searchsorted(edges, parcels.arrival) - 1
-    return np.bincount(block, np.abs(miss), len(edges) - 1) / np.maximum(np.bincount(block, minlength=len(edges) - 1), 1)
+    return np.bincount(block, np.abs(miss), len(edges) - 1) / np.maximum(
+        np.bincount(block, minlength=len(edges) - 1), 1
+    )

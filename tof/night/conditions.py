@@ -58,7 +58,9 @@ def typical_loop(field: Field, filled_c: Floats, live: Bools) -> TypicalLoop:
     sensors = np.flatnonzero(live[alike].sum(axis=0) >= np.sort(live[alike].sum(axis=0))[-2] / 2)
     temperature_c = np.array([np.median(filled_c[alike & live[:, sensor], sensor], axis=0) for sensor in sensors])
     loop = int(alike.argmax())
-    return TypicalLoop(loop, field.positions_m[loop, sensors], temperature_c, int(live[alike][:, sensors].sum() - alike.sum()))
+    return TypicalLoop(
+        loop, field.positions_m[loop, sensors], temperature_c, int(live[alike][:, sensors].sum() - alike.sum())
+    )
 
 
 def recorded(known: Bools, step_s: float) -> Bools:

@@ -65,7 +65,9 @@ def measure_flows(field: Field, night: NightTraces, earlier: Shares) -> list[Sub
     if night.temperature_c.shape[:2] != field.positions_m.shape:
         raise InputError(f"The traces must be shaped {(*field.positions_m.shape, 'samples')}: loops, sensors, time.")
     parts = [time_subfield(part, _part_of(field, night, at)) for at, part in enumerate(field.parts)]
-    scale = calibrate(field, np.array([_meter_factor(p) for p in parts]), np.array([_unmetered_sigma(p) for p in parts]))
+    scale = calibrate(
+        field, np.array([_meter_factor(p) for p in parts]), np.array([_unmetered_sigma(p) for p in parts])
+    )
     return [
         _flows(part, float(scale.factor[at]), float(scale.sigma[at]), _shares_of(field, earlier, at))
         if isinstance(part, TimedSubfield)
@@ -92,7 +94,9 @@ def _part_of(field: Field, night: NightTraces, at: int) -> NightTraces:
     members, sensors = np.flatnonzero(field.subfield_index == at), field.parts[at].positions_m.shape[1]
     rows = slice(members[0], members[-1] + 1) if np.ptp(members) < len(members) else members  # a view if it can be
     return replace(
-        night, temperature_c=night.temperature_c[rows, :sensors], subfield_flow_kg_s=night.subfield_flow_kg_s[at : at + 1]
+        night,
+        temperature_c=night.temperature_c[rows, :sensors],
+        subfield_flow_kg_s=night.subfield_flow_kg_s[at : at + 1],
     )
 
 

@@ -76,7 +76,15 @@ def _bridge(trace: Floats, known: Bools) -> None:
 
 @kernel
 def _clean(
-    raw: Floats, spike_k: float, low_c: float, high_c: float, filled: Floats, known: Bools, noise: Floats, spikes: Ints, flat: Ints
+    raw: Floats,
+    spike_k: float,
+    low_c: float,
+    high_c: float,
+    filled: Floats,
+    known: Bools,
+    noise: Floats,
+    spikes: Ints,
+    flat: Ints,
 ) -> None:
     for row in prange(raw.shape[0]):
         trace = raw[row]

@@ -84,7 +84,9 @@ def _best_smoothing_cells(
 
     def looseness(width_cells: float) -> float:
         smooth, start_cells = few.smoothed(width_cells), peaks.start_cells[tried]
-        found = _judged(fit_response(smooth, stretch[rows], air_c, pairs, pairs + len(pairs), start_cells), peaks.lag_cells[tried])
+        found = _judged(
+            fit_response(smooth, stretch[rows], air_c, pairs, pairs + len(pairs), start_cells), peaks.lag_cells[tried]
+        )
         relative = np.nan_to_num(found.sigma_cells / found.cells, nan=LOOSEST_DELAY)
         return float(relative.sum() * width_cells**WIDTH_PENALTY)
 

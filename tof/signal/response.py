@@ -83,12 +83,23 @@ def _cubic(trace: Floats, at: float) -> tuple[float, float, float]:
     second = trace[i - 1] - 2 * trace[i] + trace[i + 1]
     third = trace[i] - 2 * trace[i + 1] + trace[i + 2] - second
     first = (trace[i + 1] - trace[i - 1]) / 2 - third / 6
-    return trace[i] + x * (first + x * (second / 2 + x * third / 6)), first + x * (second + x * third / 2), second + x * third
+    return (
+        trace[i] + x * (first + x * (second / 2 + x * third / 6)),
+        first + x * (second + x * third / 2),
+        second + x * third,
+    )
 
 
 @helper
 def _slope_columns(
-    walled: Floats, wall_cells: float, late: Floats, source: Floats, transit_s: Floats, stretch: Floats, air_c: float, columns: Floats
+    walled: Floats,
+    wall_cells: float,
+    late: Floats,
+    source: Floats,
+    transit_s: Floats,
+    stretch: Floats,
+    air_c: float,
+    columns: Floats,
 ) -> int:
     """Fill `columns` with the change of each term from cell to cell, and count the rows. `source` is NaN where unused."""
     rows, cells = 0, len(late)
@@ -190,7 +201,12 @@ def _fit_pairs(
     cells = traces.shape[1]
     for pair in prange(len(upstream)):
         early, late = upstream[pair], downstream[pair]
-        walled, source, transit_s, columns = np.empty((2, cells)), np.empty(cells), np.empty(cells), np.empty((cells, 8))
+        walled, source, transit_s, columns = (
+            np.empty((2, cells)),
+            np.empty(cells),
+            np.empty(cells),
+            np.empty((cells, 8)),
+        )
         delay, spread = start[pair], (FIRST_SPREAD * start[pair]) ** 2
         for iteration in range(MOST_ITERATIONS):
             for i in range(cells):

@@ -29,7 +29,7 @@ def demo(
     from service.cli.terminal import TerminalProgress
     from service.plant.loading import load_plant
     from service.simulator import example
-    from service.simulator.night import Recording
+    from service.simulator.historian import Recording
 
     progress, field = TerminalProgress(notes=False), example.demo_field()
     with TemporaryDirectory(prefix="troughwatch-") as scratch:

@@ -53,6 +53,8 @@ class Night(Page):
     source: None
     usable: bool
     reason: str | None
+    hours_used: float | None
+    note: str | None
     loops: list[LoopNight]
 
 
@@ -134,7 +136,15 @@ def night(site: Site, paging: Paging, date: datetime.date) -> Response:
     if not (found := site.folder.nights.result(date)):
         raise _no_night(date)
     return paging.answer(
-        "loops", LoopNight, found.loops, date=date, source=None, usable=found.usable, reason=found.reason
+        "loops",
+        LoopNight,
+        found.loops,
+        date=date,
+        source=None,
+        usable=found.usable,
+        reason=found.reason,
+        hours_used=found.hours_used,
+        note=found.note,
     )
 
 

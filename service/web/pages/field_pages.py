@@ -18,6 +18,7 @@ from service.web.context import Site
 from service.web.pages.content import loop as loop_parts
 from service.web.pages.content.field_map import MAPS, field_map
 from service.web.pages.content.morning import news, quadrant_chart, ranking_rows
+from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import page
 
 router = APIRouter()
@@ -83,7 +84,7 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
         return page(request, "empty.html", title=name, states=site.states)
     finding = next((row for row in found.ranking if row.loop == name), None)
     history = [point for point in store.history(name) if point.date <= date]
-    # Unless a night was asked for, show the last one that has a step to look at.
+    # Unless a night was asked for, show the last one in which the loop was measured.
     shown = (
         date if "date" in request.query_params else next((p.date for p in reversed(history) if p.status == "ok"), date)
     )
@@ -102,9 +103,7 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
         found=found,
         tonight=next((one for one in result.loops if one.loop == name), None) if result else None,
         drawing=loop_parts.drawing(loop, finding),
-        traces=loop_parts.traces(
-            plant, loop, samples, stored.start_ns or dark_ns[0], measured.front_s[index] if measured else None
-        ),
+        traces=night_charts(plant, index, samples, stored.start_ns or dark_ns[0], measured),
         charts=loop_parts.history_charts(history, finding, inspections),
         alerts=[alert for alert in site.folder.alerts.alerts(only_open=True) if alert.loop == name],
         inspections=inspections,

@@ -10,7 +10,7 @@ from heatloss.diagnosis.diagnoser import Diagnoser
 from heatloss.diagnosis.results import FLAGGED, Diagnosis
 from ingest.samples import Samples
 from service.analysis.night import MeasuredNight
-from service.analysis.results import NightResult
+from service.analysis.results import NightResult, repeated_reasons
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import within
 from service.charts.chart import Chart
@@ -20,6 +20,7 @@ from service.storage.nights import LoopPoint
 from service.web.pages.content import loop as loop_parts
 from service.web.pages.content.field_map import MAPS, field_map
 from service.web.pages.content.morning import news, ranking_rows
+from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import templates
 
 LOOPS_WITH_CHARTS = 30  # keeps the file small enough to mail
@@ -58,7 +59,6 @@ class Report:
         for row, _ in (pair for pair in ranking_rows(found, None) if pair[0].verdict in FLAGGED):
             assert self._usable
             (last, samples), index = self._usable, plant.field.find_loop(row.loop)
-            assert last.measurement
             loop, drawn = plant.field.loops[index], len(loops) < LOOPS_WITH_CHARTS
             loops.append(
                 {
@@ -67,8 +67,7 @@ class Report:
                     "shown": last.result.date,
                     "tonight": last.result.loops[index],
                     "drawing": loop_parts.drawing(loop, row),
-                    "traces": drawn
-                    and loop_parts.traces(plant, loop, samples, last.start_ns, last.measurement.front_s[index]),
+                    "traces": drawn and night_charts(plant, index, samples, last.start_ns, last.measurement),
                     "charts": loop_parts.history_charts(self._history[row.loop], row, [])[:drawn],
                 }
             )
@@ -81,6 +80,7 @@ class Report:
             date=shown,
             night=night,
             nights=self._nights,
+            repeated=repeated_reasons(self._nights),
             found=found,
             news=news(found, self._diagnoses[0] if len(self._diagnoses) > 1 else None),
             replaced=set(),

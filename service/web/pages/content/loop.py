@@ -1,25 +1,17 @@
-"""What a loop's page shows: its drawing and its charts."""
+"""What a loop's page shows: its drawing and its history."""
 
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
-from itertools import pairwise
-from math import isnan
+from datetime import date
 
 import numpy as np
 
 from heatloss.diagnosis.results import FLAGGED, LoopFinding
-from ingest.nights import moment
-from ingest.samples import Flag, Samples
-from service.analysis.traces import celsius
 from service.charts.chart import Chart, Line, X
-from service.plant.loading import Plant
 from service.storage.inspections import REPLACEMENTS, Inspection
 from service.storage.nights import LoopPoint
-from tof.arrays import Floats
 from tof.media.field import Loop
 
 WIDTH, MARGIN = 1000.0, 30.0
-MOST_POINTS = 3000
 
 
 @dataclass(frozen=True)
@@ -66,50 +58,6 @@ def drawing(loop: Loop, finding: LoopFinding | None) -> Drawing:
             for a, b in [loop.stretches[span.span]]
         ],
     )
-
-
-@dataclass(frozen=True)
-class Traces:
-    """The chart of a night, and the transit time to each sensor from the first."""
-
-    chart: Chart
-    transits_s: list[tuple[str, float]]
-
-
-def traces(plant: Plant, loop: Loop, samples: Samples, start_ns: int, front_s: Floats | None) -> Traces | None:
-    """None if the samples have expired."""
-    start = moment(start_ns, plant.zone).replace(tzinfo=None)
-
-    def clock(seconds: float) -> datetime:
-        return start + timedelta(seconds=round(seconds))
-
-    lines = []
-    for sensor in (sensor for sensor in loop.sensors if sensor.tag in samples):
-        series = samples[sensor.tag].pick(slice(None, None, len(samples[sensor.tag].time_ns) // MOST_POINTS + 1))
-        good = np.where(series.flag == Flag.GOOD, series.value, np.nan)
-        values_c = celsius(good, plant.file.input.temperature_unit).round(2).tolist()
-        lines.append(
-            Line(
-                sensor.name,
-                list(map(clock, ((series.time_ns - start_ns) / 1e9).tolist())),
-                [None if isnan(v) else v for v in values_c],
-            )
-        )
-    if not lines:
-        return None
-    fronts = [
-        (sensor.name, at_s)
-        for sensor, at_s in zip(loop.sensors, [] if front_s is None else front_s.tolist(), strict=False)
-        if not isnan(at_s)
-    ]
-    around = None
-    if fronts:
-        transit_s = fronts[-1][1] - fronts[0][1]
-        around = (clock(fronts[0][1] - transit_s / 2 - 300), clock(fronts[-1][1] + transit_s + 600))
-    chart = Chart(
-        "Temperatures", "Plant time", "Temperature (°C)", lines, [(clock(at_s), name) for name, at_s in fronts], around
-    )
-    return Traces(chart, [(f"{a}-{b}", later - earlier) for (a, earlier), (b, later) in pairwise(fronts)])
 
 
 def history_charts(history: list[LoopPoint], finding: LoopFinding | None, inspections: list[Inspection]) -> list[Chart]:

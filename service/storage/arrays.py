@@ -1,0 +1,47 @@
+"""A night's measurement as bytes: a NumPy archive with an array for each field."""
+
+import io
+from dataclasses import fields
+
+import numpy as np
+
+from heatloss.night.balance import Balance
+from heatloss.night.measurement import Measurement
+from tof.arrays import Floats
+from tof.flow.shares import Shares
+
+_RECORDS = {"balance": Balance, "shares": Shares}
+
+
+def pack(measured: Measurement) -> bytes:
+    arrays = {name: values for name, values in vars(measured).items() if name not in _RECORDS}
+    for record in _RECORDS:
+        arrays |= {f"{record}_{name}": values for name, values in vars(getattr(measured, record)).items()}
+    np.savez_compressed(data := io.BytesIO(), **arrays)
+    return data.getvalue()
+
+
+def unpack(data: bytes) -> Measurement:
+    with np.load(io.BytesIO(data)) as archive:
+        arrays = dict(archive)
+    if "cause" not in arrays:
+        arrays |= _beyond_format_1(arrays)
+    records = {
+        record: kind(**{part.name: arrays.pop(f"{record}_{part.name}") for part in fields(kind)})
+        for record, kind in _RECORDS.items()
+    }
+    return Measurement(**arrays, **records)
+
+
+def _beyond_format_1(arrays: dict[str, Floats]) -> dict[str, Floats]:
+    """Format 1 timed every sensor at a step, so its balance holds no lag. It kept no course, share or header reading."""
+    loops, windows, sensors = arrays["balance_parcel_c"].shape
+    return {
+        "cause": arrays["status"],
+        "carried": np.zeros(loops, bool),
+        "own_flow_sigma": np.full(loops, np.nan),
+        "course_kg_s": np.empty((0, 0)),
+        "transit_kg": np.full((loops, sensors), np.nan),
+        "balance_warming_k_s": np.zeros((loops, windows, sensors)),
+        "balance_entry_c": np.full((loops, windows), np.nan),
+    } | {f"shares_{name}": values for name, values in vars(Shares.unknown(loops, sensors)).items()}

@@ -1,0 +1,96 @@
+"""One loop's night on its page: measured against fitted, and the hours that were used."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
+from math import isnan
+
+import numpy as np
+
+from heatloss.night.fitted import FittedTrace, fitted_traces
+from heatloss.night.measurement import COURSE_STEP_S, Measurement
+from ingest.grid import on_grid
+from ingest.nights import moment
+from ingest.samples import SECOND_NS, Flag, Samples, Series, time_range_ns
+from service.analysis.traces import celsius
+from service.charts.chart import Chart, Line
+from service.plant.loading import Plant
+from tof.arrays import Floats, runs
+
+MOST_POINTS = 1500
+FIT_STEP_S = 20.0
+
+
+@dataclass(frozen=True)
+class NightCharts:
+    """`misfit` is None where the loop was not measured."""
+
+    temperatures: Chart
+    misfit: Chart | None
+    used: list[tuple[datetime, datetime]]
+    transits_s: list[tuple[str, float]]  # of the clearest warm step
+
+
+@dataclass(frozen=True)
+class _Clock:
+    plant: Plant
+    start_ns: int
+
+    def at(self, seconds: float) -> datetime:
+        return moment(self.start_ns + round(seconds) * SECOND_NS, self.plant.zone).replace(tzinfo=None)
+
+    def line(self, name: str, sensor: int, time_s: Floats, values: Floats, fitted: bool = False) -> Line:
+        """A gap where a time is NaN."""
+        times = [self.at(at_s) for at_s in np.fmax.accumulate(np.nan_to_num(time_s, nan=np.nanmin(time_s))).tolist()]
+        shown = [None if isnan(value) else value for value in values.round(2).tolist()]
+        return Line(name, times, shown, series=sensor, modelled=fitted)
+
+
+def night_charts(
+    plant: Plant, index: int, samples: Samples, start_ns: int, measured: Measurement | None
+) -> NightCharts | None:
+    """None if the samples have expired."""
+    sensors, clock = plant.field.loops[index].sensors, _Clock(plant, start_ns)
+    own = {sensor.tag: samples[sensor.tag] for sensor in sensors if sensor.tag in samples}
+    if not own:
+        return None
+    lines = [_measured_line(clock, s.name, at, own[s.tag]) for at, s in enumerate(sensors) if s.tag in own]
+    fits = [fit for fit in _fits(plant, index, own, start_ns, measured) if np.isfinite(fit.fitted_c).any()]
+    lines += [clock.line(f"{sensors[f.sensor].name} fitted", f.sensor, f.time_s, f.fitted_c, True) for f in fits]
+    misses = [clock.line(sensors[f.sensor].name, f.sensor, f.time_s, f.measured_c - f.fitted_c) for f in fits]
+
+    flowed = (
+        np.isfinite(measured.course_kg_s[plant.field.subfield_index[index]]) if measured and fits else np.zeros(0, bool)
+    )
+    used, unused = (
+        [(clock.at(start * COURSE_STEP_S), clock.at(end * COURSE_STEP_S)) for start, end in runs(mask)]
+        for mask in (flowed, ~flowed)
+    )
+    front_s = measured.front_s[index].tolist() if measured else []
+    fronts = [(sensor.name, at_s) for sensor, at_s in zip(sensors, front_s, strict=False) if not isnan(at_s)]
+    marks = [(clock.at(at_s), "step") for _, at_s in fronts[:1]]
+    return NightCharts(
+        Chart("Temperatures", "Plant time", "Temperature (°C)", lines, marks, bands=unused),
+        Chart("Measured less fitted", "Plant time", "Difference (K)", misses, bands=unused) if misses else None,
+        used,
+        [(f"{a}-{b}", later - earlier) for (a, earlier), (b, later) in pairwise(fronts)],
+    )
+
+
+def _measured_line(clock: _Clock, name: str, sensor: int, series: Series) -> Line:
+    series = series.pick(slice(None, None, len(series.time_ns) // MOST_POINTS + 1))
+    good_c = celsius(np.where(series.flag == Flag.GOOD, series.value, np.nan), clock.plant.file.input.temperature_unit)
+    return clock.line(name, sensor, (series.time_ns - clock.start_ns) / SECOND_NS, good_c)
+
+
+def _fits(plant: Plant, index: int, own: Samples, start_ns: int, measured: Measurement | None) -> list[FittedTrace]:
+    grid_ns, given = np.arange(start_ns, time_range_ns(own)[1], round(FIT_STEP_S * SECOND_NS)), plant.file.input
+    if not measured or not len(grid_ns):
+        return []
+    traces = [
+        on_grid(own[sensor.tag], grid_ns, given.compression, given.longest_gap_s)
+        if sensor.tag in own
+        else grid_ns * np.nan
+        for sensor in plant.field.loops[index].sensors
+    ]
+    return fitted_traces(plant.field, index, measured, celsius(np.array(traces), given.temperature_unit), FIT_STEP_S)
