@@ -11,7 +11,9 @@ from ingest.settings import Compression
 
 Values = NDArray[np.float64]
 GAP_SPACINGS = 3.0  # in evenly sampled data, a longer silence is a gap
-USUAL_SCAN_NS = 10.0 * SECOND_NS
+USUAL_SCAN_NS, SLOWEST_SCAN_NS = 10.0 * SECOND_NS, 60.0 * SECOND_NS
+LONGEST_GAP_S = 1800.0
+LONGEST_DOOR_GAP_S = 4 * 3600.0  # a swinging door keeps nothing of an even cool-down
 TAGS_LOOKED_AT = 24
 
 
@@ -20,7 +22,7 @@ class Resolution:
     """How fine a set of tags is recorded."""
 
     spacing_s: float
-    smallest_change: float  # the deadband, or the rounding; 0 if nothing changes
+    smallest_change: float  # the deadband, or the rounding; 0 if nothing changes, or behind a swinging door
 
 
 def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
@@ -31,6 +33,8 @@ def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
         return USUAL_SCAN_NS, False  # it only crept from deadband to deadband, so its scan never showed
     close = intervals_ns <= 2 * typical_ns
     dense = close.mean() > 0.99 or (close.mean() > 0.8 and intervals_ns[close].sum() >= intervals_ns.sum() / 2)
+    if typical_ns > 2 * SLOWEST_SCAN_NS and (np.abs(intervals_ns / typical_ns - 1) < 0.2).mean() < 0.5:
+        return min(short_ns, SLOWEST_SCAN_NS), False  # so compressed that its shortest silence may span many scans
     return (typical_ns, True) if dense and 3 * short_ns >= typical_ns else (short_ns, False)
 
 
@@ -41,13 +45,16 @@ def resolution(tags: Iterable[Series]) -> Resolution | None:
     for series in usable[:: max(1, len(usable) // TAGS_LOOKED_AT)]:
         intervals_ns = np.abs(np.diff(series.time_ns))
         if intervals_ns.any():
-            spacings_ns.append(_spacing_ns(intervals_ns[intervals_ns > 0], series.value)[0])
+            spacing_ns, even = _spacing_ns(intervals_ns[intervals_ns > 0], series.value)
+            spacings_ns.append(spacing_ns)
             steps = np.abs(np.diff(series.value[series.flag == Flag.GOOD]))
-            changes.append(np.quantile(steps[steps > 1e-9], 0.05) if (steps > 1e-9).any() else 0.0)
+            steps = steps[steps > 1e-9]
+            lines = not even and not _looks_held(intervals_ns / SECOND_NS, series.value, spacing_ns / SECOND_NS)
+            changes.append(np.quantile(steps, 0.05) if len(steps) and not lines else 0.0)
     return Resolution(float(np.median(spacings_ns)) / SECOND_NS, float(np.median(changes))) if changes else None
 
 
-def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_gap_s: float) -> Values:
+def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_gap_s: float | None) -> Values:
     """The tag's value at each grid time. NaN in a gap, and on both sides of a bad sample. `series` is in time order."""
     values = np.where(series.flag == Flag.GOOD, series.value, np.nan) if series.flag.any() else series.value
     if len(values) == len(grid_ns) and (series.time_ns == grid_ns).all():
@@ -60,6 +67,8 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
     spacing_s = spacing_ns / SECOND_NS
     if compression == "auto":
         compression = "none" if even else "deadband" if _looks_held(intervals_s, values, spacing_s) else "swinging_door"
+    hold_s = longest_gap_s or LONGEST_GAP_S
+    longest_gap_s = longest_gap_s or (LONGEST_DOOR_GAP_S if compression == "swinging_door" else LONGEST_GAP_S)
     longest_s = min(longest_gap_s, GAP_SPACINGS * spacing_s) if compression == "none" else longest_gap_s
     gaps = np.flatnonzero(intervals_s > longest_s)
     extra_s, extra = (time_s[gaps] + time_s[gaps + 1]) / 2, np.full(len(gaps), np.nan)
@@ -70,10 +79,21 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
             (intervals_s > 1.5 * spacing_s) & (intervals_s <= longest_s) & (changes > 2 * _deadband(changes))
         )
         extra_s, extra = np.r_[extra_s, time_s[leaps + 1] - max(spacing_s, 1e-3)], np.r_[extra, values[leaps]]
-    held_s = 0.0 if compression == "none" else longest_s
+    held_s = 0.0 if compression == "none" else hold_s
     time_s, values = np.r_[time_s, extra_s, time_s[-1] + max(held_s, 1e-3)], np.r_[values, extra, values[-1]]
     order = np.argsort(time_s, kind="stable")
     return np.asarray(np.interp(grid_s, time_s[order], values[order], left=np.nan, right=np.nan))
+
+
+def silent(tags: Iterable[Series], grid_ns: Times, longest_gap_s: float | None) -> NDArray[np.bool_]:
+    """The grid times within a long silence of all these tags at once, which no compression explains."""
+    heard = np.zeros(len(grid_ns) + 1, bool)
+    for series in tags:
+        heard[np.searchsorted(grid_ns, series.time_ns)] = True
+    heard[[0, -2]] = True
+    at = np.flatnonzero(heard[:-1])
+    long = np.diff(grid_ns[at]) > (longest_gap_s or LONGEST_GAP_S) * SECOND_NS
+    return np.asarray(np.r_[np.repeat(long, np.diff(at)), False] & ~heard[:-1])
 
 
 def _deadband(changes: Values) -> float:
@@ -84,4 +104,4 @@ def _looks_held(intervals_s: Values, values: Values, spacing_s: float) -> bool:
     """Behind a deadband every long silence ends with about the same small change."""
     changes = np.abs(np.diff(values))[intervals_s > GAP_SPACINGS * spacing_s]
     changes = changes[np.isfinite(changes)]
-    return len(changes) < 4 or bool(np.quantile(changes, 0.8) <= 2 * _deadband(changes))
+    return len(changes) < 4 or bool(changes[changes > 2.5 * _deadband(changes)].sum() <= changes.sum() / 4)

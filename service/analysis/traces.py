@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ingest.grid import Resolution, on_grid, resolution
+from ingest.grid import Resolution, on_grid, resolution, silent
 from ingest.samples import SECOND_NS, Samples, Times, count, time_range_ns
 from service.analysis.sun import sun_is_down
 from service.errors import UserError
@@ -12,6 +12,7 @@ from tof.night.subfield import BEYOND_TABLE_K
 from tof.night.traces import NightTraces
 
 MOST_GRID_POINTS = 7200
+TAGS_HEARD = 40  # enough that compression never silences them all
 DARK_DNI_W_M2 = 10.0  # above a pyrheliometer's offset at night; focused, this much already cancels a sound tube's loss
 AMBIENT_RANGE_C = (-60.0, 60.0)
 
@@ -50,7 +51,8 @@ def fineness(found: Resolution) -> tuple[bool, str]:
     asks += ["a deadband (exception and compression deviation) of 0.2 K or less"] * (
         found.smallest_change > FINE_CHANGE_K
     )
-    state = f"Temperatures are {found.spacing_s:.3g} s apart and change in steps of {found.smallest_change:.2g} K"
+    steps = f" and change in steps of {found.smallest_change:.2g} K" if found.smallest_change else ""
+    state = f"Temperatures are {found.spacing_s:.3g} s apart{steps}"
     if not asks:
         return True, f"{state}: fine enough for the method."
     fit = found.spacing_s <= COARSEST_SPACING_S and found.smallest_change <= COARSEST_CHANGE_K
@@ -82,6 +84,8 @@ def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, Nigh
     for row, loop in zip(temperature, plant.field.loops, strict=True):
         for at, sensor in enumerate(loop.sensors):
             row[at] = trace(sensor.tag)
+    present = [samples[tag] for tag in plant.temperature_tags if tag in samples]
+    temperature[..., silent(present[:: len(present) // TAGS_HEARD + 1], grid_ns, given.longest_gap_s)] = np.nan
     temperature_c = celsius(temperature, given.temperature_unit)
     ambient_c = celsius(trace(weather.ambient_tag), given.ambient_unit or given.temperature_unit)
     _check_units(plant, temperature_c, ambient_c)

@@ -86,7 +86,7 @@ class Input(Section):
     quality_scheme: Scheme | None = None
     sample_interval_s: Annotated[float, Field(ge=0.01, le=60)] | None = None
     compression: Compression = "auto"
-    longest_gap_s: Positive = 1800.0
+    longest_gap_s: Positive | None = None
     temperature_unit: TemperatureUnit = "C"
     ambient_unit: TemperatureUnit | None = None
     flow_unit: Literal["kg/s", "kg/h", "t/h", "m3/h", "m³/h"] = "kg/s"

@@ -187,6 +187,8 @@ def _pace_sigma(line: _Line, links: Delays, cell_s: float) -> Floats:
     if (spare := sensors > 2).sum() >= FEWEST_FOR_MEDIAN:
         unbiased = np.sqrt(sensors[spare] / (sensors[spare] - 2))
         sensor_cells = np.maximum(sensor_cells, spread((line.residual_cells[spare] * unbiased[:, None]).ravel()))
+    own_cells2 = np.nansum(line.residual_cells**2, axis=1)
+    sensor_cells = np.maximum(sensor_cells, np.sqrt((own_cells2 + sensor_cells**2) / np.maximum(sensors - 1, 1)))
     whole_cells = np.where(sensors > 0, np.nansum(links.cells, axis=1), np.nan)
     fitted = np.sqrt(np.nansum(links.sigma_cells**2, axis=1)) / whole_cells
     return np.asarray(

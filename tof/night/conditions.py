@@ -19,7 +19,7 @@ HEATING_UNSEEN_S = 1200.0  # heat must first make up for the loss, and the oil t
 
 # Standing oil cools three times as fast as the circuit, and is soon far from it; a throttled loop is within a few K.
 LOCKED_AWAY_K, LOCKED_AWAY_SHARE, LOCKED_RISE_K = 8.0, 0.25, 1.0
-CLEAR_BEND_K = 3.0  # above the bumps that a change of pump speed leaves
+BEND_S, CLEAR_BEND_K = 600.0, 3.0  # above the bumps that a change of pump speed leaves
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,11 @@ def locked_loops(temperature_c: Floats, live: Bools, flowing: Bools) -> Bools:
     return np.asarray(((away & (rise_k < LOCKED_RISE_K)) | ~live).all(axis=1) & live.any(axis=1))
 
 
-def has_bends(temperature_c: Floats) -> Bools:
-    """Which of (traces, cells) depart clearly from a smooth cool-down."""
-    smooth = np.polynomial.legendre.legvander(np.linspace(-1, 1, temperature_c.shape[1]), 3)
-    bends_k = temperature_c - temperature_c @ np.linalg.pinv(smooth).T @ smooth.T
-    return np.asarray(np.ptp(bends_k, axis=1) > CLEAR_BEND_K)
+def has_bends(temperature_c: Floats, cell_s: float) -> Bools:
+    """Which of (traces, cells) leave a straight line clearly within twenty minutes."""
+    reach = max(1, min(round(BEND_S / cell_s), temperature_c.shape[1] // 4))
+    bend_k = temperature_c[:, : -2 * reach] - 2 * temperature_c[:, reach:-reach] + temperature_c[:, 2 * reach :]
+    return np.asarray(np.abs(bend_k).max(axis=1) > CLEAR_BEND_K)
 
 
 def _lasting(mask: Bools, samples: float) -> Bools:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tof.arrays import Bools, Floats, Ints, mean
+from tof.arrays import Bools, Floats, Ints, mean, median
 from tof.flow.course import Course, metered_course, steady_course
-from tof.flow.timing import Timing, time_loops
+from tof.flow.timing import FEWEST_FOR_MEDIAN, Timing, time_loops
 from tof.flow.unmetered import unmetered_course
 from tof.media.field import Field
 from tof.night import conditions
@@ -18,6 +18,7 @@ from tof.signal.steps import Step, clearest_step
 
 BEYOND_TABLE_K = 10.0  # readings this far outside the fluid's table still count as temperatures
 FEWEST_SPANS_IN_COMMON = 4  # fewer say nothing of a changing flow, and may be a pipe that another stream joins
+FAINT_SIGMA = 0.012  # where the timed loops are no surer than this, the others failed for faintness and not for misfit
 SHORTEST_PART_S = 1800.0  # of a night that was cut; less holds no parcel's whole way
 
 
@@ -124,6 +125,7 @@ def _causes(sensors: Sensors, circulation: Circulation, timing: Timing, night: N
     temperature_c, known = (values.reshape(*live.shape, -1) for values in (cells.temperature_c, cells.known))
     timed = np.isfinite(timing.pace_cells_m)
     first_c = np.nan_to_num(temperature_c[np.arange(len(live)), live.argmax(axis=1)])
+    faint = timed.sum() >= FEWEST_FOR_MEDIAN and median(timing.sigma[timed]) > FAINT_SIGMA
     recorded = np.sort(known.mean(axis=2) * live, axis=1)[:, -2]
     return np.select(
         [
@@ -131,7 +133,7 @@ def _causes(sensors: Sensors, circulation: Circulation, timing: Timing, night: N
             conditions.locked_loops(temperature_c, live, timed),
             timed,
             recorded < 0.5,
-            conditions.has_bends(first_c) & (cells.clock.piece[-1] == 0),
+            conditions.has_bends(first_c, cells.clock.cell_s) & (cells.clock.piece[-1] == 0) & (not faint),
             np.full(len(live), not conditions.recorded(sensors.traces.known, night.step_s).all()),
         ],
         [Cause.FEW_SENSORS, Cause.LOCKED, Cause.NONE, Cause.GAP, Cause.MISFIT, Cause.GAP],

@@ -53,7 +53,8 @@ class CellTraces:
         weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width_cells) ** 2)
         temperature_c, known = np.empty_like(self.temperature_c), np.empty_like(self.known)
         _convolve(self.temperature_c, self.known, weights / weights.sum(), temperature_c, known)
-        return replace(self, temperature_c=temperature_c, known=known)
+        near_cut = np.convolve(self.clock.piece < 0, weights)[reach:-reach] > 0  # the trace leaps there
+        return replace(self, temperature_c=temperature_c, known=known * ~near_cut)
 
 
 def flow_clock(flow_kg_s: Floats, usable: Bools, step_s: float, lead: bool = False) -> Clock:

@@ -24,11 +24,11 @@ class Step:
 
 
 def clearest_step(trace_c: Floats, usable: Bools, step_s: float) -> Step | None:
-    """A warm step if there is one, or else an abrupt cold one."""
+    """A warm step if there is one, or else an abrupt cold one. What follows a cut, as when pumps restart, is none."""
     boxes = [max(1, round(box_s / step_s)) for box_s in BOXES_S]
     for box, sign, least_k in [*((box, 1, LEAST_RISE_K) for box in boxes), (boxes[0], -1, LEAST_FALL_K)]:
         change_k = np.where(
-            _box_sums(~usable, box).sum(axis=0) == 0, np.diff(_box_sums(trace_c, box), axis=0)[0] / box, 0
+            _box_sums(~usable, 2 * box).sum(axis=0) == 0, np.diff(_box_sums(trace_c, box), axis=0)[0] / box, 0
         )
         at = int((sign * change_k).argmax())
         if sign * change_k[at] >= least_k:
