@@ -21,7 +21,7 @@ class FlowLog:
         self._field = field
         self._peaks: deque[Floats] = deque(maxlen=AVERAGED_NIGHTS)
         self._losses_w: deque[Floats] = deque(maxlen=AVERAGED_NIGHTS)
-        self._medians_kg_s: deque[float] = deque(maxlen=AVERAGED_NIGHTS)
+        self._medians_kg_s: deque[tuple[float, float]] = deque(maxlen=AVERAGED_NIGHTS)
         self._share = np.full(len(field.loops), np.nan)
         self.flow_sigma = np.zeros(len(field.loops))
         self.nights = 0
@@ -32,9 +32,14 @@ class FlowLog:
         share = np.where(measured.status == Status.LOCKED, 0, flow_kg_s / usual_kg_s)
         self._share = np.where(np.isnan(share), self._share, share)
         self.flow_sigma = np.where(np.isnan(flow_kg_s), self.flow_sigma, measured.shared_flow_sigma)
-        self._peaks.append(measured.peak)
+        if np.isfinite(measured.peak).any():
+            self._peaks.append(measured.peak)
         self._losses_w.append(measured.heat_loss_w)
-        self._medians_kg_s.append(float(median(flow_kg_s)))
+        measured_kg_s = np.where(
+            np.isfinite(measured.balance.parcel_c).any(axis=2), measured.balance.mass_flow_kg_s, np.nan
+        )
+        hourly_kg_s = np.r_[median(measured_kg_s), median(flow_kg_s)]
+        self._medians_kg_s.append((float(np.nanmin(hourly_kg_s)), float(np.nanmax(hourly_kg_s))))
         self.nights += 1
 
     @property
@@ -47,7 +52,7 @@ class FlowLog:
 
     @property
     def flow_range_kg_s(self) -> tuple[float, float]:
-        return min(self._medians_kg_s), max(self._medians_kg_s)
+        return min(low for low, _ in self._medians_kg_s), max(high for _, high in self._medians_kg_s)
 
     def findings(self) -> tuple[FlowFinding, ...]:
         return tuple(

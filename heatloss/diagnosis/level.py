@@ -39,10 +39,12 @@ class LevelHistory:
         self._patterns: deque[Floats] = deque(maxlen=RECENT_NIGHTS)
 
     def add(self, night: date, level: FieldLevel) -> None:
-        field, lengths_m = self._sound.field, self._sound.lengths_m
-        wind_k = level.lift_k * (level.wind_m_s[..., None] - REFERENCE_WIND_M_S)
+        """From the first sensor to the last; the inlet's span has no level of its own."""
+        field, lengths_m, now = self._sound.field, self._sound.lengths_m[:, 1:], level.now
+        wind_k = now.lift_k * (now.wind_m_s - REFERENCE_WIND_M_S)
         sound_w_m, receiver_w_m, lift_k, wind_k = (
-            mean(values, level.weight, axis=1) for values in (level.sound_w_m, level.receiver_w_m, level.lift_k, wind_k)
+            mean(values, level.weight, axis=1)[:, 1:]
+            for values in (level.level * now.guess_w_m, now.receiver_w_m, now.lift_k, wind_k)
         )
         terms = np.array([median(mean(values, lengths_m, axis=1)) for values in (receiver_w_m, lift_k, wind_k)])
         # Loops differ in temperature; bring each to the median loop's before they are compared.
@@ -53,9 +55,9 @@ class LevelHistory:
         self._patterns.append(sound_w_m / by_subfield[field.subfield_index, None])
 
     def fit(self) -> tuple[Floats, tuple[Trend, ...]]:
-        """Each span's sound loss in W at reference conditions, and the trends."""
+        """The level of each span in W at reference conditions, and the trends."""
         field, lengths_m = self._sound.field, self._sound.lengths_m
-        loop_m = float(median(np.nansum(lengths_m, axis=1)))
+        loop_m = float(median(np.nansum(lengths_m[:, 1:], axis=1)))
         years = np.array([(night.night - self._nights[-1].night).days for night in self._nights]) / YEAR_D
         terms = np.array([night.terms for night in self._nights])
         design = np.column_stack([terms, terms[:, 1] * years])
@@ -67,14 +69,14 @@ class LevelHistory:
             if not known.any():
                 levels_w_m.append(np.nan)
                 continue
-            level_w_m, slope, slope_sigma = self._regress(design[known], values[known])
-            levels_w_m.append(level_w_m)
+            now_w_m, slope, slope_sigma = self._regress(design[known], values[known])
+            levels_w_m.append(now_w_m)
             long_enough = np.ptp(years[known]) * YEAR_D >= SHORTEST_TREND_D
-            risen = slope * np.ptp(years[known]) > RISING_SHARE * level_w_m
+            risen = slope * np.ptp(years[known]) > RISING_SHARE * now_w_m
             trends.append(
                 Trend(
                     name,
-                    round(level_w_m * loop_m),
+                    round(now_w_m * loop_m),
                     round(self._sound.reference_w_m * loop_m),
                     round(slope * loop_m) if long_enough else None,
                     round(Z95 * slope_sigma * loop_m) if long_enough else None,
@@ -82,7 +84,8 @@ class LevelHistory:
                 )
             )
         pattern = np.nan_to_num(median(np.array(self._patterns)), nan=1.0)
-        return np.array(levels_w_m)[1 + field.subfield_index, None] * pattern * lengths_m, tuple(trends)
+        level_w_m = np.nan_to_num(levels_w_m, nan=levels_w_m[0])[1 + field.subfield_index, None]
+        return level_w_m * np.column_stack([pattern[:, 0], pattern]) * lengths_m, tuple(trends)
 
     def _regress(self, design: Floats, sound_w_m: Floats) -> tuple[float, float, float]:
         """Tonight's level in W/m at reference conditions, and its change a year with that change's deviation."""

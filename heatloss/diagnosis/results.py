@@ -8,6 +8,7 @@ from heatloss.night.peak_method import PeakResult
 
 Verdict = Literal["vacuum_loss", "watch", "ok", "unknown"]
 SensorFault = Literal["offset", "drift", "jump", "frozen", "missing", "spikes", "swapped"]
+FaultKind = Literal["broken_glass", "hydrogen", "gas", "unknown"]  # "gas" is air or hydrogen
 Advice = Literal["replace_now", "next_outage", "not_yet"]
 VERDICTS: tuple[Verdict, ...] = ("vacuum_loss", "watch", "ok", "unknown")
 FLAGGED = VERDICTS[:2]
@@ -31,9 +32,10 @@ class SpanFinding:
     since: date | None
     excess_loss_w: float | None
     excess_loss_u95_w: float | None
-    failed_receivers: tuple[int, int] | None  # fewest (hydrogen) to most (air)
+    failed_receivers: tuple[int, int] | None  # fewest to most
     where: tuple[ReceiverRange, ...]
     evidence: str
+    kind: FaultKind | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class LoopFinding:
     peak_method_advice: str | None = None
     peak_method: PeakResult | None = None
     spans: tuple[SpanFinding, ...] = ()
+    kind: FaultKind | None = None  # of `span`
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,34 @@ class Trend:
 
 
 @dataclass(frozen=True)
+class SpanState:
+    """One place along the loops, over the whole field."""
+
+    span: str
+    receivers: int
+    failed_receivers: float
+    change_receivers: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldState:
+    """All failed tubes in sight, those too small to name included. `summary` says the rest in a paragraph."""
+
+    failed_receivers: int
+    failed_receivers_range: tuple[int, int]  # 95%
+    receivers_in_sight: int
+    heat_mwh_per_year: float
+    electricity_mwh_per_year: float
+    money_per_year: float | None
+    currency: str | None
+    compared_days: int
+    change_receivers: int  # by sudden failures and repairs, over those days
+    floor_over_model: float  # an intact span's loss, over the receiver model's with usual fittings
+    along: tuple[SpanState, ...]
+    summary: str
+
+
+@dataclass(frozen=True)
 class Diagnosis:
     """How things stood after one night."""
 
@@ -118,3 +149,4 @@ class Diagnosis:
     trends: tuple[Trend, ...]
     usable_nights: int
     limits: tuple[str, ...]
+    state: FieldState | None = None

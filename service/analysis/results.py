@@ -8,7 +8,7 @@ from typing import Literal
 
 from pydantic_core import to_json
 
-from heatloss.diagnosis.results import Diagnosis, FlowFinding, LoopFinding, SensorFinding, Trend
+from heatloss.diagnosis.results import Diagnosis, FieldState, FlowFinding, LoopFinding, SensorFinding, Trend
 from heatloss.night.peak_method import PeakResult
 
 LoopStatus = Literal["ok", "locked", "no_step", "unsteady_flow", "daylight", "bad_data"]
@@ -68,10 +68,20 @@ class Analysis:
     flow_balance: tuple[FlowFinding, ...]
     trends: tuple[Trend, ...]
     limits: tuple[str, ...]
+    state: FieldState | None = None
 
     @classmethod
     def of(cls, plant: str, nights: list[NightResult], found: Diagnosis) -> "Analysis":
-        return cls(plant, tuple(nights), found.ranking, found.sensors, found.flow_balance, found.trends, found.limits)
+        return cls(
+            plant,
+            tuple(nights),
+            found.ranking,
+            found.sensors,
+            found.flow_balance,
+            found.trends,
+            found.limits,
+            found.state,
+        )
 
     def to_json(self) -> str:
         return to_json(self, inf_nan_mode="null").decode()

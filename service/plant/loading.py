@@ -51,16 +51,14 @@ class Plant:
     @cached_property
     def measuring_digest(self) -> str:
         """Changes when a night must be measured again."""
-        return self._digest({"name", "tube", "operation", "prices", "service"})
+        return self._digest({"name", "tube", "operation", "prices", "service"}, {"loops_per_row", "map_place"})
 
     @cached_property
     def diagnosing_digest(self) -> str:
-        return self._digest({"name", "service"})
+        return self._digest({"name", "service"}, {"map_place"})
 
-    def _digest(self, without: set[str]) -> str:
-        exclude: dict[str, Any] = dict.fromkeys(without, True) | {
-            "subfields": {"__all__": {"loops_per_row", "map_place"}}
-        }
+    def _digest(self, without: set[str], without_of_subfields: set[str]) -> str:
+        exclude: dict[str, Any] = dict.fromkeys(without, True) | {"subfields": {"__all__": without_of_subfields}}
         settings = self.file.model_dump_json(exclude=exclude, exclude_defaults=True)
         return hashlib.sha256(f"{METHOD}{settings}".encode()).hexdigest()[:16]
 
@@ -104,7 +102,11 @@ def _build(file: PlantFile) -> Plant:
         tube = tube_named(file.tube) if isinstance(file.tube, str) else file.tube.build()
         tube = replace(tube, length_m=file.loop.receiver_length_m)
 
-    loops = tuple(_loop(file, subfield.name, name) for subfield in file.subfields for name in _loop_names(subfield))
+    loops = tuple(
+        replace(_loop(file, subfield.name, name), header_place=_header_place(subfield, number))
+        for subfield in file.subfields
+        for number, name in enumerate(_loop_names(subfield))
+    )
     if unknown := file.loops.keys() - {loop.name for loop in loops}:
         raise UserError(f"loops.{min(unknown)}: no subfield has this loop. Loops are named like {loops[0].name}.")
     prices = Prices(**file.prices.model_dump()) if file.prices else None
@@ -136,6 +138,14 @@ def _loop_names(subfield: Subfield) -> list[str]:
     if isinstance(subfield.loops, int):
         return [f"{subfield.name}{number:02}" for number in range(1, subfield.loops + 1)]
     return subfield.loops
+
+
+def _header_place(subfield: Subfield, number: int) -> tuple[int, int] | None:
+    """Two rows face each other across a header."""
+    if not subfield.loops_per_row:
+        return None
+    row, place = divmod(number, subfield.loops_per_row)
+    return row // 2, place
 
 
 def _loop(file: PlantFile, subfield: str, name: str) -> Loop:

@@ -54,7 +54,11 @@ def run(case, seed, nights, loops_per_subfield=19):
             ratio = (measured.mass_flow_kg_s / (true_kg_s := true_flows_kg_s(night, kind))).reshape(4, -1)
             shares = ratio / np.ma.median(np.ma.masked_invalid(ratio), axis=1).filled(np.nan)[:, None]
             by_loop += zip(
-                ratio.ravel() - 1, shares.ravel() - 1, measured.mass_flow_u95_kg_s / true_kg_s, measured.carried, strict=True
+                ratio.ravel() - 1,
+                shares.ravel() - 1,
+                measured.mass_flow_u95_kg_s / true_kg_s,
+                measured.carried,
+                strict=True,
             )
     return np.array(by_night), np.array(by_loop).reshape(-1, 4)
 
@@ -76,8 +80,15 @@ def main():
             figures = ["–"] * 5
             if len(error):
                 within = (f"{np.quantile(values, 0.95):.1%}" for values in (error, share))
-                figures = [f"{carried.mean():.0%}", *within, f"±{np.median(interval):.1%}", f"{(error <= interval).mean():.0%}"]
-            print_row(case, f"{nights[:, 0].sum():.0f} of {len(nights)}", f"{len(error) / len(nights) / 76:.0%}", *figures)
+                figures = [
+                    f"{carried.mean():.0%}",
+                    *within,
+                    f"±{np.median(interval):.1%}",
+                    f"{(error <= interval).mean():.0%}",
+                ]
+            print_row(
+                case, f"{nights[:, 0].sum():.0f} of {len(nights)}", f"{len(error) / len(nights) / 76:.0%}", *figures
+            )
 
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ from tof.arrays import Floats, Ints, median
 from tof.errors import InputError
 from tof.media.fluids import Fluid
 
+INLET = -1  # in place of a sensor's index: where the loop leaves the header, at 0 m
+
 
 @dataclass(frozen=True)
 class Pipe:
@@ -55,6 +57,7 @@ class Loop:
     sensors: tuple[Sensor, ...]
     collectors_m: tuple[tuple[float, float], ...] = ()
     receiver_length_m: float = 4.06
+    header_place: tuple[int, int] | None = None  # which header of its subfield, and how many loops along it
 
     def __post_init__(self) -> None:
         positions_m = [sensor.position_m for sensor in self.sensors]
@@ -63,15 +66,31 @@ class Loop:
 
     @cached_property
     def stretches(self) -> dict[str, tuple[int, int]]:
-        """Every pair of sensors, by the name of the stretch between them."""
-        return {self.span_name(*ends): ends for ends in combinations(range(len(self.sensors)), 2)}
+        """Every pair of sensors, by the name of the stretch between them; and the stretch from the `INLET`."""
+        pairs = [*combinations(range(len(self.sensors)), 2), *[(INLET, 0)] * self.has_inlet_span]
+        return {self.span_name(*ends): ends for ends in pairs}
+
+    @property
+    def has_inlet_span(self) -> bool:
+        """Whether receivers lie before the first sensor."""
+        start_m = self.collectors_m[0][0] if self.collectors_m else 0.0
+        return self.sensors[0].position_m > max(start_m, 0) + self.receiver_length_m
+
+    def position_m(self, sensor: int) -> float:
+        return 0.0 if sensor == INLET else self.sensors[sensor].position_m
 
     def receivers_in(self, start_m: float, end_m: float) -> int:
         """Of one collector."""
         return max(1, round((end_m - start_m) / self.receiver_length_m))
 
+    @cached_property
+    def receivers_m(self) -> Floats:
+        """The middle of each."""
+        edges_m = (np.linspace(*ends, 2 * self.receivers_in(*ends) + 1) for ends in self.collectors_m)
+        return np.concatenate([[], *(edges[1::2] for edges in edges_m)])
+
     def span_name(self, first: int, last: int) -> str:
-        return f"{self.sensors[first].name}-{self.sensors[last].name}"
+        return f"{'inlet' if first == INLET else self.sensors[first].name}-{self.sensors[last].name}"
 
 
 @dataclass(frozen=True)

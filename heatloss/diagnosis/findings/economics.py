@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cache
-from math import ceil, floor
 
 import numpy as np
 
-from heatloss.diagnosis.model.sound import REFERENCE, REFERENCE_FLUID_C, gas_excess_w
+from heatloss.diagnosis.findings.kinds import Loss
+from heatloss.diagnosis.model.sound import REFERENCE, REFERENCE_FLUID_C, SoundField, gas_excess_w
 from heatloss.diagnosis.results import Advice, Cost, ReceiverRange
 from heatloss.receiver.model import Annulus
 from heatloss.receiver.tubes import Tube
@@ -38,7 +38,7 @@ class Operation:
 
     def fluid_c(self, loop: Loop, first: int, last: int) -> float:
         """Midway between two sensors."""
-        position_m = (loop.sensors[first].position_m + loop.sensors[last].position_m) / 2
+        position_m = (loop.position_m(first) + loop.position_m(last)) / 2
         end_m = max([loop.sensors[-1].position_m, *(end for _, end in loop.collectors_m)])
         return self.inlet_c + (self.outlet_c - self.inlet_c) * position_m / end_m
 
@@ -57,34 +57,31 @@ def receivers_between(loop: Loop, start_m: float, end_m: float) -> tuple[Receive
 
 
 @cache
-def _per_receiver_w(tube: Tube, fluid_c: float) -> tuple[float, ...]:
-    return tuple(float(gas_excess_w(tube, gas, fluid_c, REFERENCE)) for gas in GASES)
+def _by_day(tube: Tube, annulus: Annulus, fluid_c: float) -> float:
+    """A failed tube's excess at this temperature, over that at reference conditions."""
+    day_w, reference_w = (gas_excess_w(tube, annulus, at_c, REFERENCE) for at_c in (fluid_c, REFERENCE_FLUID_C))
+    return float(day_w / reference_w)
 
 
-def failed_receivers(tube: Tube, excess_w: float, u95_w: float, present: int) -> tuple[int, int]:
-    """Air and hydrogen look alike at night, so the count runs from all hydrogen to all air."""
-    air_w, hydrogen_w = _per_receiver_w(tube, REFERENCE_FLUID_C)
-    fewest = max(1, ceil((excess_w - u95_w) / hydrogen_w - 0.25))
-    most = max(fewest, floor((excess_w + u95_w) / air_w + 0.25))
-    return (min(fewest, present), min(most, present)) if present else (fewest, most)
+def yearly_heat_mwh(tube: Tube, operation: Operation, loss: Loss, day_c: float) -> float:
+    """A gas of unknown kind is taken for the one that costs less."""
+    gas = min(_by_day(tube, gas, round(day_c)) for gas in (("hydrogen",) if loss.kind == "hydrogen" else GASES))
+    day_w = (loss.gas_w + loss.hot_w) * gas + loss.bare_w * _by_day(tube, "broken", round(day_c))
+    return day_w * operation.hours_per_year / 1e6
 
 
-def price(tube: Tube, operation: Operation, faults: list[tuple[float, float]], confirmed: bool) -> Cost:
-    """The cost of a loop's faults, each an excess in W and its fluid temperature by day.
+def price(sound: SoundField, operation: Operation, faults: list[tuple[Loss, float]], confirmed: bool) -> Cost:
+    """The cost of a loop's faults, each with its fluid temperature by day.
 
-    It takes the gas that costs least and needs the most tubes, so the advice errs on the side of waiting.
+    A gas of unknown kind is taken to need the most tubes, so the advice errs on the side of waiting.
     """
-    reference_w = np.array(_per_receiver_w(tube, REFERENCE_FLUID_C))
-    hot_w = sum(
-        excess_w * float(np.min(_per_receiver_w(tube, round(day_c)) / reference_w)) for excess_w, day_c in faults
-    )
-    heat_mwh = hot_w * operation.hours_per_year / 1e6
+    heat_mwh = sum(yearly_heat_mwh(sound.tube, operation, loss, day_c) for loss, day_c in faults)
     electricity_mwh = heat_mwh * operation.electric_efficiency
     prices = operation.prices
     if prices is None:
         return Cost(round(heat_mwh, 2), round(electricity_mwh, 2))
     money = electricity_mwh * prices.electricity_per_mwh
-    tubes_cost = prices.receiver * sum(max(1, round(excess_w / float(reference_w[0]))) for excess_w, _ in faults)
+    tubes_cost = prices.receiver * sum(loss.tubes_to_order(sound) for loss, _ in faults)
     affordable = money * prices.longest_payback_years if confirmed else -1.0
     repair_cost = tubes_cost + prices.loop_drain
     advice: Advice = (

@@ -1,22 +1,22 @@
 """Sensor faults: those that one night shows, and those that only the history can."""
 
-from dataclasses import dataclass
 from datetime import date
 from typing import cast
 
 import numpy as np
 
+from heatloss.diagnosis.memory.estimates import SensorEstimates
+from heatloss.diagnosis.memory.tracking import SMALLEST_CHANGE_K
 from heatloss.diagnosis.model.sound import REFERENCE_FLUID_C
 from heatloss.diagnosis.results import SensorFault, SensorFinding
 from heatloss.night.losses import class_a_tolerance_k
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS
-from tof.arrays import Bools, Floats
+from tof.arrays import Bools
 from tof.media.field import Field
 
 LISTED_FOR_D = 14  # after a night last showed the fault
 JUMP_LISTED_FOR_D = 90
 OFFSET_K = 2 * float(class_a_tolerance_k(REFERENCE_FLUID_C))
-SMALLEST_CHANGE_K = 0.1  # less would not pass for a failed receiver at any night flow
 SMALLEST_DRIFT_K_D = 0.002
 SIGMAS = 4.5
 _UNDATED = date.min
@@ -24,21 +24,9 @@ _UNDATED = date.min
 _NIGHTLY_TEXT = {
     "missing": "It gave no good sample while the others did. Check its wiring and its tag.",
     "frozen": "It repeated one value while the oil's temperature moved. Check its transmitter.",
-    "swapped": "The step reaches it out of turn, so it is swapped with its neighbour. The analysis allows for that.",
+    "swapped": "Changes in the oil reach it out of turn, so it is swapped with its neighbour. The analysis allows for that.",
     "spikes": "It jumps for single samples, which are left out. Check its contacts and shielding.",
 }
-
-
-@dataclass(frozen=True)
-class SensorEstimates:
-    """Each is (loops, sensors); a pair is a mean and its standard deviation."""
-
-    baseline_k: tuple[Floats, Floats]
-    change_k: tuple[Floats, Floats]
-    rate_k_d: tuple[Floats, Floats]
-    drifted_k: Floats
-    onsets: dict[tuple[int, int], date]
-    replaced: dict[tuple[int, int], date]  # lately, so that the change is no fault
 
 
 class SensorLog:
@@ -74,11 +62,11 @@ class SensorLog:
 
 
 def _from_history(night: date, e: SensorEstimates) -> dict[tuple[int, int], tuple[SensorFault, date | None, str]]:
-    changed = np.abs(e.change_k[0]) > np.maximum(SMALLEST_CHANGE_K, SIGMAS * e.change_k[1])
+    changed = np.abs(e.change_k.mean) > np.maximum(SMALLEST_CHANGE_K, SIGMAS * e.change_k.sigma)
     drifting = (np.abs(e.drifted_k) > SMALLEST_CHANGE_K) & (
-        np.abs(e.rate_k_d[0]) > np.maximum(SMALLEST_DRIFT_K_D, SIGMAS * e.rate_k_d[1])
+        np.abs(e.rate_k_d.mean) > np.maximum(SMALLEST_DRIFT_K_D, SIGMAS * e.rate_k_d.sigma)
     )
-    offset_k, sigma_k = e.baseline_k[0] + e.change_k[0], np.hypot(e.baseline_k[1], e.change_k[1])
+    offset_k, sigma_k = e.baseline_k.mean + e.change_k.mean, np.hypot(e.baseline_k.sigma, e.change_k.sigma)
     off = np.abs(offset_k) > OFFSET_K + sigma_k / 2
     found: dict[tuple[int, int], tuple[SensorFault, date | None, str]] = {}
     for loop, sensor in np.argwhere(changed | drifting | off).tolist():
@@ -89,13 +77,13 @@ def _from_history(night: date, e: SensorEstimates) -> dict[tuple[int, int], tupl
             found[at] = (
                 "drift",
                 onset,
-                f"It drifts by {30 * e.rate_k_d[0][at]:+.2f} K a month. Calibrate or replace it.",
+                f"It drifts by {30 * e.rate_k_d.mean[at]:+.2f} K a month. Calibrate or replace it.",
             )
         elif changed[at] and onset and (night - onset).days <= JUMP_LISTED_FOR_D:
             found[at] = (
                 "jump",
                 onset,
-                f"Its reading moved by {e.change_k[0][at]:+.2f} K. If it was replaced, record that.",
+                f"Its reading moved by {e.change_k.mean[at]:+.2f} K. If it was replaced, record that.",
             )
         elif off[at]:
             found[at] = (

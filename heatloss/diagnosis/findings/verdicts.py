@@ -2,46 +2,49 @@
 
 from dataclasses import dataclass
 from datetime import date
-from math import hypot, inf, isnan
-from typing import NamedTuple
+from math import hypot, isnan
 
-from heatloss.diagnosis.findings.economics import failed_receivers, receivers_between
-from heatloss.diagnosis.model.sound import SoundField
-from heatloss.diagnosis.results import FLAGGED, SpanFinding, Verdict
+from heatloss.diagnosis.findings.economics import receivers_between
+from heatloss.diagnosis.findings.kinds import Loss, failed_receivers, loss_of
+from heatloss.diagnosis.memory.estimates import Estimate, Watts
+from heatloss.diagnosis.model.sound import SMALLEST_FAULT, SoundField
+from heatloss.diagnosis.results import FLAGGED, FaultKind, SpanFinding, Verdict
 from heatloss.digits import with_interval
 from tof.arrays import Z95
 from tof.media.field import Loop
 
-SMALLEST_FAULT = 0.5  # of one air-filled receiver; a change below this is no failed tube
-NEW_SIGMAS = 4.5  # 600 spans looked at 250 times a year give about one such chance excursion in two years
-OLD_CHANCE, OLD_SIGMAS = 0.998, 5.0  # the second is what the first comes to, for stating the smallest fault seen
-WATCH_CHANCE, WATCH_SIGMAS = 0.5, 3.5
+NEW_SIGMAS = 4.5  # 760 spans looked at every night give about one such chance excursion in a year, and few that last
+OLD_CHANCE, OLD_SIGMAS = 0.997, 4.5  # the second is about what the first comes to, for stating the smallest fault seen
+WATCH_CHANCE, WATCH_SIGMAS = 0.85, 3.5
+DOUBTFUL_CHANCE, DOUBTFUL_TUBES = (
+    0.2,
+    2.0,
+)  # a loss this large is worth a look even where a sensor is the likelier cause
 SCALING_SIGMA = 0.06  # of an excess, in carrying it from the night's weather to reference conditions
 
+_KIND_TEXT: dict[FaultKind, str] = {
+    "broken_glass": "It follows the wind, as a tube without its glass does.",
+    "hydrogen": "It is larger in the hot evening than at dawn, as with hydrogen that a getter takes back.",
+    "gas": "The data cannot tell air from hydrogen.",
+    "unknown": "The data cannot tell which kind of failure it is.",
+}
 
-class Onset(NamedTuple):
-    """When a span's drop rose, and the loss that this would be if no sensor is to blame."""
 
-    night: date
-    size_w: float
-    gradual: bool
+@dataclass(frozen=True)
+class Judged:
+    """`loss` is None unless the stretch is flagged."""
+
+    estimate: Estimate
+    finding: SpanFinding
+    loss: Loss | None = None
 
 
-class Estimate(NamedTuple):
-    """Of the stretch from sensor `first` to sensor `last`, in W."""
-
-    first: int
-    last: int
-    change_w: float  # the sum of sudden steps
-    change_sigma_w: float
-    onset: Onset | None
-    old_chance: float
-    old_w: float
-    old_sigma_w: float
-    resolution_w: float
-    plain_w: float  # the excess at the start, on the assumption that there is no fault
-    replaced: date | None
-    nights_since_replaced: int
+@dataclass(frozen=True)
+class _Ruling:
+    verdict: Verdict
+    since: date | None
+    excess: Watts
+    text: str  # with {size} for the excess
 
 
 @dataclass(frozen=True)
@@ -52,66 +55,111 @@ class Judge:
     loop: Loop
     flow_sigma: float
 
-    def finding(self, estimate: Estimate) -> SpanFinding:
-        sensors = self.loop.sensors
-        name = self.loop.span_name(estimate.first, estimate.last)
-        where = receivers_between(self.loop, sensors[estimate.first].position_m, sensors[estimate.last].position_m)
-        if isnan(estimate.resolution_w):
-            return SpanFinding(name, "unknown", None, None, None, None, where, "This span has not been measured.")
-        if estimate.replaced and not estimate.nights_since_replaced:
-            text = f"Receivers were replaced on {estimate.replaced}; the next usable night will show whether it worked."
-            return SpanFinding(name, "unknown", None, None, None, None, where, text)
-        verdict, since, excess_w, sigma_w, text = self._judge(estimate, name)
-        u95_w = Z95 * hypot(sigma_w, excess_w * hypot(SCALING_SIGMA, self.flow_sigma))
-        count = sum(part.last_receiver - part.first_receiver + 1 for part in where)
-        failed = failed_receivers(self.sound.tube, excess_w, u95_w, count) if verdict in FLAGGED else None
-        text = text.replace("{size}", with_interval(round(excess_w), round(u95_w), "W"))
-        if estimate.replaced:
-            outcome = "did not cure it" if verdict in FLAGGED else "worked"
-            text += f" The replacement of {estimate.replaced} {outcome}."
-        return SpanFinding(name, verdict, since, round(excess_w), round(u95_w), failed, where, text)
+    @property
+    def _smallest_w(self) -> float:
+        return SMALLEST_FAULT * self.sound.air_filled_w
 
-    def _judge(self, e: Estimate, name: str) -> tuple[Verdict, date | None, float, float, str]:
-        smallest_w = SMALLEST_FAULT * self.sound.air_filled_w
-        since = e.onset.night if e.onset else None
-        crept_since = since if e.onset and e.onset.gradual else None
-        left_w, left_sigma_w = e.old_w + e.change_w, hypot(e.old_sigma_w, e.change_sigma_w)
-        if e.change_w > -smallest_w and e.change_sigma_w > abs(e.change_w) / Z95:
-            left_w, left_sigma_w = e.old_w, e.old_sigma_w  # an unsettled change must not blur what is known
-        # After a repair, what is left of an old fault must stand out as an old fault would.
-        mended = e.change_w < -smallest_w
-        old = e.old_w > smallest_w and not (mended and left_w < max(smallest_w, WATCH_SIGMAS * e.resolution_w))
-        certain = e.old_chance >= OLD_CHANCE and not (
-            mended and left_w < OLD_SIGMAS * max(e.resolution_w, left_sigma_w)
+    def judged(self, e: Estimate) -> Judged:
+        name = self.loop.span_name(e.first, e.last)
+        where = receivers_between(self.loop, self.loop.position_m(e.first), self.loop.position_m(e.last))
+        if isnan(e.resolution_w):
+            return Judged(
+                e, SpanFinding(name, "unknown", None, None, None, None, where, "This span has not been measured.")
+            )
+        if e.replaced and not e.nights_since_replaced:
+            text = f"Receivers were replaced on {e.replaced}; the next usable night will show whether it worked."
+            return Judged(e, SpanFinding(name, "unknown", None, None, None, None, where, text))
+        ruling = self._new(e, name) or self._old(e, name) or self._doubtful(e, name) or self._sound(e)
+        excess_w = ruling.excess.mean
+        u95_w = Z95 * hypot(ruling.excess.sigma, excess_w * hypot(SCALING_SIGMA, self.flow_sigma))
+        text = ruling.text.replace("{size}", with_interval(round(excess_w), round(u95_w), "W"))
+        loss = failed = None
+        if ruling.verdict in FLAGGED:
+            loss = loss_of(self.sound, e, excess_w)
+            failed = failed_receivers(
+                self.sound, loss, u95_w, sum(p.last_receiver - p.first_receiver + 1 for p in where)
+            )
+            text += f" {_KIND_TEXT[loss.kind]}" * (ruling.verdict == "vacuum_loss")
+        if e.replaced:
+            text += f" The replacement of {e.replaced} {'did not cure it' if loss else 'worked'}."
+        finding = SpanFinding(
+            name,
+            ruling.verdict,
+            ruling.since,
+            round(excess_w),
+            round(u95_w),
+            failed,
+            where,
+            text,
+            loss.kind if loss else None,
         )
-        if old and certain:
-            when = f"has crept up since {crept_since} to" if crept_since else "stands at"
-            grown = f" It grew on {since}." if since and left_w > e.old_w + smallest_w else ""
-            text = f"The loss of span {name} {when} {{size}} above its like, which no sensor error explains.{grown}"
-            return "vacuum_loss", crept_since, left_w, left_sigma_w, text
-        if since and e.change_w > max(smallest_w, NEW_SIGMAS * e.change_sigma_w):
-            text = f"The loss of span {name} rose by {{size}} on {since}, which no change of a sensor explains."
-            return "vacuum_loss", since, e.change_w, e.change_sigma_w, text
-        possible_w = max(e.onset.size_w, e.change_w) if e.onset else 0.0
-        if min(possible_w, e.change_w + Z95 * e.change_sigma_w) > smallest_w:
-            text = f"The drop over span {name} rose on {since}: a loss of {{size}}, or a sensor, or one odd night."
-            return "watch", since, possible_w, min(e.change_sigma_w, possible_w / Z95), f"{text} {self._remedy(e)}"
-        if old and e.old_chance >= WATCH_CHANCE:
-            doubt = "it may have been repaired" if mended else "an offset or a poor coating could look the same"
-            text = f"Span {name} seems to lose {{size}} more than its like, but {doubt}. {self._remedy(e)}"
-            return "watch", crept_since, left_w, left_sigma_w, text
-        return "ok", None, e.plain_w + e.change_w, hypot(e.resolution_w, e.change_sigma_w), "No excess loss shows."
+        return Judged(e, finding, loss)
+
+    def _new(self, e: Estimate, name: str) -> _Ruling | None:
+        """With what was there before, it gives their sum and the new one's date."""
+        if not e.onset or e.change.mean <= max(self._smallest_w, NEW_SIGMAS * e.change.sigma):
+            return None
+        step = with_interval(
+            round(e.change.mean), round(Z95 * hypot(e.change.sigma, SCALING_SIGMA * e.change.mean)), "W"
+        )
+        text = f"The loss of span {name} rose by {step} on {e.onset.night}, which no change of a sensor explains."
+        if e.old_overall.mean > self._smallest_w / 2:
+            text += (
+                f" With what {'was' if e.old_chance >= OLD_CHANCE else 'may have been'} there before, it is {{size}}."
+            )
+        return _Ruling("vacuum_loss", e.onset.night, e.change + e.old_overall, text)
+
+    def _old(self, e: Estimate, name: str) -> _Ruling | None:
+        left = self._left_of_old(e)
+        if e.old_chance < OLD_CHANCE or not self._remains(e, OLD_SIGMAS):
+            return None
+        crept = _crept_since(e)
+        when = f"has crept up since {crept} to" if crept else "stands at"
+        text = f"The loss of span {name} {when} {{size}} above an intact one's, which no sensor error explains."
+        return _Ruling("vacuum_loss", crept, left, text)
+
+    def _doubtful(self, e: Estimate, name: str) -> _Ruling | None:
+        possible_w = max(e.onset.size_w, e.change.mean) if e.onset else 0.0
+        if e.onset and min(possible_w, e.change.mean + Z95 * e.change.sigma) > self._smallest_w:
+            text = (
+                f"The drop over span {name} rose on {e.onset.night}: a loss of {{size}}, or a sensor, or one odd night."
+            )
+            rise = Watts(possible_w, min(e.change.sigma, possible_w / Z95))
+            return _Ruling("watch", e.onset.night, rise + e.old_overall, f"{text} {self._remedy(e)}")
+        large = e.old_chance >= DOUBTFUL_CHANCE and e.old.mean > DOUBTFUL_TUBES * self.sound.air_filled_w
+        if not ((large or e.old_chance >= WATCH_CHANCE) and self._remains(e, WATCH_SIGMAS)):
+            return None
+        doubt = (
+            "it may have been repaired" if self._mended(e) else "a sensor's error or a poor coating could look the same"
+        )
+        text = f"Span {name} seems to lose {{size}} more than an intact one, but {doubt}. {self._remedy(e)}"
+        return _Ruling("watch", _crept_since(e), self._left_of_old(e), text)
+
+    def _sound(self, e: Estimate) -> _Ruling:
+        excess = Watts(e.old_overall.mean, max(e.old_overall.sigma, e.resolution_w)) + e.change
+        return _Ruling("ok", None, excess, "No excess loss shows.")
+
+    def _mended(self, e: Estimate) -> bool:
+        return e.change.mean < -self._smallest_w
+
+    def _left_of_old(self, e: Estimate) -> Watts:
+        """An unsettled change must not blur what is known."""
+        unsettled = not self._mended(e) and e.change.sigma > abs(e.change.mean) / Z95
+        return e.old if unsettled else e.old + e.change
+
+    def _remains(self, e: Estimate, sigmas: float) -> bool:
+        """After a repair, what is left of an old fault must stand out as an old fault would."""
+        left = self._left_of_old(e)
+        if self._mended(e):
+            return left.mean > max(self._smallest_w, sigmas * max(e.resolution_w, left.sigma))
+        return left.mean + max(e.hot.mean - Z95 * e.hot.sigma, 0) > self._smallest_w
 
     def _remedy(self, e: Estimate) -> str:
         sensors = self.loop.sensors
         ends = [sensors[at].tag for at in (e.first, e.last) if at in (0, len(sensors) - 1)]
         check = f"a check of {' and '.join(ends)}" if ends else "an infrared look"
-        return f"Two more nights, one at a clearly different flow, or {check} would settle it."
+        return f"More nights, some at a clearly different flow, or {check} would settle it."
 
 
-def out_of_sight_m(loop: Loop, spans: list[Estimate]) -> list[tuple[float, float]]:
-    """The stretches before the first and after the last sensor that has been of use."""
-    seen = [e for e in spans if not isnan(e.resolution_w)]
-    if not seen:
-        return [(-inf, inf)]
-    return [(-inf, loop.sensors[seen[0].first].position_m), (loop.sensors[seen[-1].last].position_m, inf)]
+def _crept_since(e: Estimate) -> date | None:
+    return e.onset.night if e.onset and e.onset.gradual else None

@@ -1,1 +1,1 @@
-"""The statistical model of each loop: what a night says, what has changed, and what was there from the start."""
+"""The model of a night: its terms, its noise, and what it says of each loop."""

@@ -14,6 +14,7 @@ from tof.media.field import Field
 REFERENCE_FLUID_C = 200.0
 REFERENCE_LIFT_K = REFERENCE_FLUID_C - REFERENCE_AMBIENT_C
 FITTINGS_W_M_K = 0.08  # brackets, bellows, joints and lagged pipe; a first guess that each night's level corrects
+SMALLEST_FAULT = 0.5  # of one air-filled receiver; a change below this is no failed tube
 FEWEST_LOOPS = 6  # in a comparison; with fewer, two faulty loops could pass for the norm
 FEWEST_SPANS_IN_SUBFIELD = 24
 
@@ -25,6 +26,15 @@ def gas_excess_w(tube: Tube, gas: Annulus, fluid_c: Floats | float, around: Surr
 
 
 REFERENCE = Surroundings.outdoors(REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """By the receiver model: a sound one's loss, and a failed one's excess over that at reference conditions."""
+
+    receiver_w_m: Floats
+    gas: Floats
+    bare: Floats
 
 
 @dataclass(frozen=True)
@@ -43,8 +53,34 @@ class SoundField:
         return float(gas_excess_w(self.tube, "air", REFERENCE_FLUID_C, REFERENCE))
 
     @cached_property
+    def hydrogen_w(self) -> float:
+        return float(gas_excess_w(self.tube, "hydrogen", REFERENCE_FLUID_C, REFERENCE))
+
+    @cached_property
+    def bare_w(self) -> float:
+        return float(gas_excess_w(self.tube, "broken", REFERENCE_FLUID_C, REFERENCE))
+
+    @cached_property
     def lengths_m(self) -> Floats:
-        return np.diff(self.field.positions_m)
+        """(loops, spans), from the header on. NaN where a loop has no such span."""
+        inlet_m = [loop.sensors[0].position_m if loop.has_inlet_span else np.nan for loop in self.field.loops]
+        return np.column_stack([inlet_m, np.diff(self.field.positions_m)])
+
+    @cached_property
+    def receivers(self) -> Floats:
+        """How many lie in each span; by its length where the collectors are not given."""
+        counts = np.nan_to_num(self.lengths_m / self.tube.length_m).round()
+        for row, loop in zip(counts, self.field.loops, strict=True):
+            for at in range(len(loop.sensors) if loop.collectors_m else 0):
+                row[at] = np.histogram(loop.receivers_m, [loop.position_m(at - 1), loop.position_m(at)])[0][0] * (
+                    row[at] > 0
+                )
+        return counts
+
+    @cached_property
+    def model_w(self) -> Floats:
+        """What each span should lose at reference conditions, by the receiver model and usual fittings."""
+        return self.lengths_m * (self.reference_w_m + FITTINGS_W_M_K * REFERENCE_LIFT_K)
 
     @cached_property
     def kinds(self) -> list[Ints]:
@@ -53,25 +89,25 @@ class SoundField:
         groups = (np.flatnonzero(kind.ravel() == value) for value in range(kind.max() + 1))
         return [group for group in groups if len(group) >= FEWEST_LOOPS]
 
-    def shapes(self, fluid_c: Floats, ambient_c: Floats, wind_m_s: Floats) -> tuple[Floats, Floats]:
-        """A sound receiver's W/m, and a failed one's excess relative to reference conditions.
+    def shapes(self, fluid_c: Floats, ambient_c: Floats, wind_m_s: Floats) -> Shapes:
+        """`fluid_c` is (loops, windows, spans) and the weather (loops, windows).
 
-        `fluid_c` is (loops, windows, spans) and the weather (loops, windows). The model runs at a few temperatures a
-        window, in its mean weather; what is left of each loop's own air temperature is scaled linearly.
+        The model runs at a few temperatures a window, in its mean weather; what is left of each loop's own air
+        temperature is scaled linearly.
         """
-        air_c, wind = mean(ambient_c), mean(wind_m_s)
+        measured = np.where(np.isfinite(fluid_c).any(axis=2), 1.0, 1e-9)
+        air_c, wind = mean(ambient_c, measured), mean(wind_m_s, measured)
         lift_k = np.maximum(fluid_c - ambient_c[..., None], 1.0)
-        nodes_k = np.linspace(np.nanmin(lift_k), np.nanmax(lift_k) + 1, 12)[:, None]
-        around = Surroundings.outdoors(air_c, wind)
-        sound, filled = (
-            Receiver(self.tube, state).at_temperature(air_c + nodes_k, around).heat_loss_w_m
-            for state in ("vacuum", "air")
-        )
-        sound_w_m, excess_w_m = (
-            np.stack([np.interp(lift_k[:, w], nodes_k[:, 0], table[:, w]) for w in range(len(air_c))], axis=1)
-            for table in (sound, filled - sound)
-        )
-        return sound_w_m, excess_w_m * self.tube.length_m / self.air_filled_w
+        nodes_k = np.linspace(np.nanmin(lift_k), np.nanmax(lift_k) + 1, 24)[:, None]
+
+        def loss_w_m(state: Annulus) -> Floats:
+            receiver, around = Receiver(self.tube, state), Surroundings.outdoors(air_c, wind)
+            table = receiver.at_temperature(air_c + nodes_k, around).heat_loss_w_m
+            return np.stack([np.interp(lift_k[:, w], nodes_k[:, 0], table[:, w]) for w in range(len(air_c))], axis=1)
+
+        sound_w_m, length_m = loss_w_m("vacuum"), self.tube.length_m
+        gas_w, bare_w = ((loss_w_m(state) - sound_w_m) * length_m for state in ("air", "broken"))
+        return Shapes(sound_w_m, gas_w / self.air_filled_w, bare_w / self.bare_w)
 
     def level(self, values: Floats) -> Floats:
         """The part of `values` (loops, windows, spans) that a span shares with its like and with its subfield."""

@@ -1,94 +1,114 @@
-"""The unknowns of one loop, and where each sits in a vector.
+"""Where each unknown of a loop sits in a vector, and a Gaussian belief about it."""
 
-    drop of span k = offset[k] − offset[k+1] + (gain[k] − gain[k+1]) · (T − 200 °C) / 100 K
-                     + (sound loss + excess[k] · shape) / (ṁ cp)
-
-Offsets and gains are in K, excess in kW at reference conditions, rates are per day.
-"""
-
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from heatloss.diagnosis.model.terms import TERMS, Term
 from tof.arrays import Floats, Ints
-
-# Priors so wide that an old fault or a bad sensor is never mistaken for a change. `baseline` narrows them again.
-WIDE_OFFSET_K, WIDE_EXCESS_KW = 1.5, 6.0
-GAIN_K = 0.2  # class A allows 0.2 K in 100 K
-# What ordinary ageing may do, as a steady rate and as a random walk per √day.
-OFFSET_RATE_K_D, EXCESS_RATE_KW_D = 1e-3, 3e-4
-OFFSET_WALK_K, GAIN_WALK_K, EXCESS_WALK_KW = 0.002, 0.001, 0.003
-OFFSET_RATE_WALK_K_D, EXCESS_RATE_WALK_KW_D = 1e-4, 2e-5
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """In order: offsets, excesses and gains, which are what a night sees; the rates of the first two groups; and
-    their baselines. A baseline follows all slow change, so a value less its baseline is the sum of its sudden steps.
+    """In order: the terms, which are what a night sees; the rates of those that have one; and the baselines of the
+    weighed sudden ones. A baseline follows all slow change, so a value less its baseline is the sum of its steps.
     """
 
-    sensors: int
+    sensors: int  # the header included
 
     @property
     def spans(self) -> int:
         return self.sensors - 1
 
-    @property
-    def moving(self) -> int:
-        return self.sensors + self.spans
+    @cached_property
+    def of(self) -> dict[str, Ints]:
+        """Each term's places, along the loop."""
+        ends = np.cumsum([self._count(term) for term in TERMS.values()])
+        return dict(zip(TERMS, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
 
-    @property
+    @cached_property
     def seen(self) -> int:
-        return self.moving + self.sensors
+        return self._how_many(lambda term: True)
+
+    @cached_property
+    def moving(self) -> int:
+        return self._how_many(lambda term: term.rate > 0)
+
+    @cached_property
+    def based(self) -> int:
+        return self._how_many(lambda term: term.sudden and term.weighed)
+
+    @cached_property
+    def sudden(self) -> int:
+        return self._how_many(lambda term: term.sudden)
 
     @property
     def size(self) -> int:
-        return self.seen + 2 * self.moving
-
-    @cached_property
-    def offset(self) -> Ints:
-        return np.arange(self.sensors)
-
-    @cached_property
-    def excess(self) -> Ints:
-        return np.arange(self.sensors, self.moving)
-
-    @cached_property
-    def gain(self) -> Ints:
-        return np.arange(self.moving, self.seen)
+        return self.seen + self.moving + self.based
 
     def rate(self, index: Ints) -> Ints:
         return index + self.seen
 
     def baseline(self, index: Ints) -> Ints:
-        return index + self.seen + self.moving
+        """A term that never changes suddenly is its own."""
+        return np.where(index < self.based, index + self.seen + self.moving, index)
 
-    def per_moving(self, of_offset: float, of_excess: float) -> Floats:
-        return np.repeat([of_offset, of_excess], [self.sensors, self.spans])
+    def rows(self, *terms: str) -> Floats:
+        """For each place, the direction of the sum of these terms."""
+        return np.asarray(sum(np.eye(self.size)[self.of[name]] for name in terms))
+
+    def steps(self, *terms: str) -> Floats:
+        """Likewise, of their sudden steps."""
+        return self.rows(*terms) - sum(np.eye(self.size)[self.baseline(self.of[name])] for name in terms)
+
+    def each(self, value: Callable[[Term], float]) -> Floats:
+        return np.repeat([value(term) for term in TERMS.values()], [self._count(term) for term in TERMS.values()])
 
     def prior(self) -> Floats:
-        return self._covariance((WIDE_OFFSET_K, WIDE_EXCESS_KW), GAIN_K, (OFFSET_RATE_K_D, EXCESS_RATE_KW_D))
+        return self._covariance(self.each(lambda term: term.sigma), self.each(lambda term: term.rate))
 
     def walk(self, days: float, restlessness: float) -> Floats:
         """`restlessness` is how much more this field's sensors wander than the least assumed."""
-        values = (restlessness * OFFSET_WALK_K, EXCESS_WALK_KW)
-        rates = (restlessness * OFFSET_RATE_WALK_K_D, EXCESS_RATE_WALK_KW_D)
-        return days * self._covariance(values, restlessness * GAIN_WALK_K, rates)
-
-    def _covariance(self, values: tuple[float, float], gain: float, rates: tuple[float, float]) -> Floats:
-        moving, sigmas = np.arange(self.moving), self.per_moving(*values)
-        covariance = np.diag(
-            np.concatenate([sigmas, np.full(self.sensors, gain), self.per_moving(*rates), sigmas]) ** 2
-        )
-        covariance[moving, self.baseline(moving)] = covariance[self.baseline(moving), moving] = sigmas**2
-        return covariance
+        times = self.each(lambda term: restlessness if term.of == "sensor" and term.sudden else 1.0)
+        walk, rate_walk = self.each(lambda term: term.walk), self.each(lambda term: term.rate_walk)
+        return days * self._covariance(times * walk, times * rate_walk)
 
     def after(self, days: float) -> Floats:
         """The matrix that carries the unknowns forward in time."""
         moving, matrix = np.arange(self.moving), np.eye(self.size)
         matrix[moving, self.rate(moving)] = matrix[self.baseline(moving), self.rate(moving)] = days
         return matrix
+
+    def forward(self, belief: "Belief", days: float) -> "Belief":
+        """A copy of `belief.moved(self.after(days))`, for less work."""
+        mean, covariance = belief.mean.copy(), belief.covariance.copy()
+        rates, baselines = (slice(start, start + self.moving) for start in (self.seen, self.seen + self.moving))
+        for values in (mean, covariance, covariance.swapaxes(-1, -2)):
+            values[..., : self.moving] += days * values[..., rates]
+            values[..., baselines] += days * values[..., rates]
+        return Belief(mean, covariance)
+
+    def _count(self, term: Term) -> int:
+        return self.sensors if term.of == "sensor" else self.spans
+
+    def _how_many(self, counts: Callable[[Term], bool]) -> int:
+        return sum(self._count(term) for term in TERMS.values() if counts(term))
+
+    def _covariance(self, sigmas: Floats, rate_sigmas: Floats) -> Floats:
+        based = np.arange(self.based)
+        covariance = np.diag(np.concatenate([sigmas, rate_sigmas[: self.moving], sigmas[based]]) ** 2)
+        covariance[based, self.baseline(based)] = covariance[self.baseline(based), based] = sigmas[based] ** 2
+        return covariance
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Estimates and their standard deviations."""
+
+    mean: Floats
+    sigma: Floats
 
 
 @dataclass
@@ -102,15 +122,23 @@ class Belief:
         return Belief(self.mean @ matrix.T, matrix @ self.covariance @ matrix.T)
 
     def updated(self, information: Floats, pull: Floats) -> "Belief":
-        """After data whose log-likelihood is pull · x − x · information · x / 2. The covariance may be singular."""
-        covariance = np.linalg.solve(np.eye(self.mean.shape[-1]) + self.covariance @ information, self.covariance)
-        covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
-        return Belief(self.mean + apply(covariance, pull - apply(information, self.mean)), covariance)
+        """After data whose log-likelihood is pull · z − z · information · z / 2, in the first unknowns z.
 
-    def along(self, directions: Floats) -> tuple[Floats, Floats]:
-        """Mean and standard deviation along each row of `directions`."""
+        The covariance may be singular.
+        """
+        seen = pull.shape[-1]
+        with_seen = self.covariance[..., :seen, :]
+        gain = np.linalg.inv(np.eye(seen) + with_seen[..., :seen] @ information) @ with_seen
+        covariance = self.covariance - with_seen.swapaxes(-1, -2) @ (information @ gain)
+        covariance[..., :seen, :], covariance[..., :seen] = gain, gain.swapaxes(-1, -2)  # these have no cancellation
+        covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
+        surprise = pull - apply(information, self.mean[..., :seen])
+        return Belief(self.mean + apply(covariance[..., :seen], surprise), covariance)
+
+    def along(self, directions: Floats) -> Normal:
+        """Along each row of `directions`."""
         variance = ((directions @ self.covariance) * directions).sum(axis=-1)
-        return apply(directions, self.mean), np.sqrt(np.maximum(variance, 1e-12))
+        return Normal(apply(directions, self.mean), np.sqrt(np.maximum(variance, 1e-12)))
 
 
 def apply(matrix: Floats, vector: Floats) -> Floats:

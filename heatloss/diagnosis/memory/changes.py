@@ -14,11 +14,14 @@ import numpy as np
 from heatloss.diagnosis.model.unknowns import Belief, Unknowns, apply
 from tof.arrays import Bools, Floats, Ints
 
-Kind = Literal["loss", "growth", "jump", "drift", "recalibration", "glitch"]
+Kind = Literal["loss", "breakage", "growth", "jump", "drift", "recalibration", "glitch"]
+LOSSES: tuple[Kind, ...] = ("loss", "breakage", "growth")
 STEP, RAMP, ONCE = range(3)
 
 # The prior chance of each change for one span or sensor in one night, and its likely size.
 LOSS_CHANCE, LOSS_KW = 2e-4, 2.0  # about 0.2% of the receivers a year
+LOSS_HOT_KW = 0.3
+BREAKAGE_CHANCE, BREAKAGE_KW = 3e-5, 5.0
 GROWTH_CHANCE, GROWTH_KW_D = 1e-5, 0.02
 JUMP_CHANCE, JUMP_K, JUMP_GAIN_K = 1e-4, 0.5, 0.1
 DRIFT_CHANCE, DRIFT_K_D = 5e-5, 0.02
@@ -42,7 +45,7 @@ class Change(NamedTuple):
 
 
 def sensor_changes(unknowns: Unknowns, sensor: int, night: int) -> list[Change]:
-    offset, gain = int(unknowns.offset[sensor]), int(unknowns.gain[sensor])
+    offset, gain = int(unknowns.of["offset"][sensor]), int(unknowns.of["gain"][sensor])
     return [
         Change("jump", sensor, night, STEP, (offset, gain), (JUMP_K, JUMP_GAIN_K), JUMP_CHANCE),
         Change("drift", sensor, night, RAMP, (offset,), (DRIFT_K_D,), DRIFT_CHANCE),
@@ -51,16 +54,22 @@ def sensor_changes(unknowns: Unknowns, sensor: int, night: int) -> list[Change]:
 
 
 def span_changes(unknowns: Unknowns, span: int, night: int) -> list[Change]:
-    excess = (int(unknowns.excess[span]),)
+    gas, bare, hot = (int(unknowns.of[term][span]) for term in ("gas", "bare", "hot"))
     return [
-        Change("loss", span, night, STEP, excess, (LOSS_KW,), LOSS_CHANCE),
-        Change("growth", span, night, RAMP, excess, (GROWTH_KW_D,), GROWTH_CHANCE),
-        Change("glitch", unknowns.sensors + span, night, ONCE, excess, (LOSS_KW,), GLITCH_CHANCE),
+        Change("loss", span, night, STEP, (gas, hot), (LOSS_KW, LOSS_HOT_KW), LOSS_CHANCE),
+        Change("breakage", span, night, STEP, (bare, gas), (BREAKAGE_KW, LOSS_HOT_KW), BREAKAGE_CHANCE),
+        Change("growth", span, night, RAMP, (gas,), (GROWTH_KW_D,), GROWTH_CHANCE),
+        Change("glitch", unknowns.sensors + span, night, ONCE, (gas,), (LOSS_KW,), GLITCH_CHANCE),
     ]
 
 
+def replacement(unknowns: Unknowns, span: int) -> Change:
+    every = tuple(int(unknowns.of[term][span]) for term in ("gas", "bare", "hot"))
+    return Change("loss", span, 0, STEP, every, (BREAKAGE_KW, BREAKAGE_KW, LOSS_KW), 1.0)
+
+
 def recalibration(unknowns: Unknowns, night: int) -> Change:
-    every = (*unknowns.offset.tolist(), *unknowns.gain.tolist())
+    every = (*unknowns.of["offset"].tolist(), *unknowns.of["gain"].tolist())
     sigmas = (JUMP_K,) * unknowns.sensors + (JUMP_GAIN_K,) * unknowns.sensors
     return Change("recalibration", 0, night, STEP, every, sigmas, RECALIBRATION_CHANCE)
 
@@ -77,16 +86,16 @@ class _Batch(NamedTuple):
 
 
 def _columns(change: Change, unknowns: Unknowns, nights: int) -> list[int]:
-    return [(change.profile * nights + change.night) * unknowns.seen + index for index in change.unknowns]
+    return [(change.profile * nights + change.night) * unknowns.sudden + index for index in change.unknowns]
 
 
 @cache
 def _candidates(unknowns: Unknowns, nights: int) -> list[_Batch]:
     changes: list[Change] = []
     for night in range(nights):
-        changes += [c for sensor in range(unknowns.sensors) for c in sensor_changes(unknowns, sensor, night)]
+        changes += [c for sensor in range(1, unknowns.sensors) for c in sensor_changes(unknowns, sensor, night)]
         changes += [c for span in range(unknowns.spans) for c in span_changes(unknowns, span, night)]
-        every = tuple(unknowns.excess.tolist())
+        every = tuple(unknowns.of["gas"].tolist())
         changes += [
             recalibration(unknowns, night),
             Change("glitch", -1, night, ONCE, every, (LOSS_KW,) * len(every), GLITCH_CHANCE),
@@ -99,7 +108,7 @@ def _candidates(unknowns: Unknowns, nights: int) -> list[_Batch]:
             np.array([c.sigmas for c in group]),
             np.array([log(c.chance) for c in group]),
             np.array([c.night for c in group]),
-            np.array([c.place if c.kind in ("loss", "growth") else -1 for c in group]),
+            np.array([c.place if c.kind in LOSSES else -1 for c in group]),
         )
         for group in groups
     ]
@@ -117,9 +126,9 @@ class OpenNights:
 
     unknowns: Unknowns
     days: Floats
-    information: Floats  # (nights, seen, seen)
-    coupling: Floats  # (nights, seen, size): information times the map from the unknowns to that night
-    misfit: Floats  # (nights, seen)
+    information: Floats  # (nights, sudden, sudden)
+    coupling: Floats  # (nights, sudden, size): information times the map from the unknowns to that night
+    misfit: Floats  # (nights, sudden)
     belief: Belief
     measured: Bools
     could_heal: Bools  # spans that have been faulty
@@ -162,7 +171,7 @@ class Search:
         forward = unknowns.after(days[-1] - days[0])
         effect = np.zeros((unknowns.size, len(columns)))
         for at, column in enumerate(columns):
-            profile, index = divmod(int(column), unknowns.seen)
+            profile, index = divmod(int(column), unknowns.sudden)
             if profile // len(days) != ONCE:
                 effect[index, at] = self._profiles[profile, -1]
             if profile // len(days) == RAMP:
@@ -177,7 +186,7 @@ class Search:
     def _size(self, change: Change, others: list[Change]) -> float:
         columns, covariance = self._fit([change, *others])
         return float(
-            covariance[0] @ self._score[columns] * self._profiles[columns[0] // self._nights.unknowns.seen, -1]
+            covariance[0] @ self._score[columns] * self._profiles[columns[0] // self._nights.unknowns.sudden, -1]
         )
 
     def _reconsidered(self, known: list[Change], found: list[Change]) -> list[Change]:
@@ -197,7 +206,7 @@ class Search:
 
     def _gram(self, one: Ints, other: Ints) -> Floats:
         (profile, index), (other_profile, other_index) = (
-            np.divmod(c, self._nights.unknowns.seen) for c in (one, other)
+            np.divmod(c, self._nights.unknowns.sudden) for c in (one, other)
         )
         by_night = self._profiles[profile] * self._profiles[other_profile] * self._information[index, other_index]
         return np.asarray(by_night.sum(-1) - (self._absorbed[one] * self._coupling[other]).sum(-1))
@@ -226,5 +235,5 @@ class Search:
             falling = (batch.spans >= 0) & (pull[:, 0] < 0)
             parts.append(np.where(self._nights.measured[batch.nights], odds + falling * log_fall, -np.inf))
         odds = np.concatenate(parts)
-        odds[[self._changes.index(change) for change in given]] = -np.inf
+        odds[[self._changes.index(change) for change in given if change.chance < 1]] = -np.inf
         return odds

@@ -1,0 +1,1 @@
+"""What the nights add up to, and what has changed."""

@@ -1,0 +1,1 @@
+"""Faults older than the data, or too slow to date: each span against an intact one."""

@@ -1,0 +1,116 @@
+"""What was there from the start, or has crept in: an old fault, a sensor out of tolerance, or only the usual spread?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heatloss.diagnosis.model.unknowns import Belief, Normal
+from heatloss.diagnosis.old.cases import Cases, weigh_cases
+from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout
+from heatloss.diagnosis.old.population import Given, Population, relearned
+from tof.arrays import Floats
+
+EXCESS = np.array([1.0, 1.0, 0.0])  # of a span's three terms: gas and bare steel count at reference conditions
+READING = np.array([1.0, -1.0, 0.0])  # of a sensor's: its error there
+
+
+@dataclass(frozen=True)
+class OldFaults:
+    """For each loop and stretch, in kW above an intact one."""
+
+    chance: Floats
+    if_faulty: Normal
+    overall: Normal  # faulty or not
+    resolution_kw: Floats  # the standard deviation against which an old fault must stand out
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The weighed cases, and the field that they were weighed against."""
+
+    layout: Layout
+    given: Given
+    population: Population
+    cases: Cases
+    wide: Belief
+
+    @property
+    def above(self) -> Floats:
+        """Each case's terms above the usual, (loops, cases, places, 3)."""
+        usual = self.population.usual_mean(self.layout)
+        return self.cases.mean.reshape(*self.cases.state.shape, 3) - usual[:, None]
+
+    @property
+    def floor_kw(self) -> Floats:
+        """What an intact span loses, (loops, spans)."""
+        return np.asarray(self.given.level_kw + self.population.centre[:, SPANS] @ EXCESS)
+
+    def sensor_errors_k(self) -> Normal:
+        within = self._variances(np.eye(self.layout.places)[SENSORS][None], READING)
+        return _mixed(self.cases.weight[..., None], self.above[:, :, SENSORS] @ READING, within)
+
+    def failed_tubes(self) -> Normal:
+        """In each span, too few to name included."""
+        tubes = np.array([state.tubes for state in self.layout.span_states])[self.cases.state[..., SPANS]]
+        return _mixed(self.cases.weight[..., None], tubes, (0.15 * tubes) ** 2)
+
+    def failed_kw(self) -> Floats:
+        """The three terms of each span that its failed tubes cause, (loops, spans, 3)."""
+        faulty = self.cases.weight[..., None] * (self.cases.state[..., SPANS] > 0)
+        return np.asarray(np.einsum("lcs,lcst->lst", faulty, self.above[:, :, SPANS]))
+
+    def faults(self, stretches: Floats) -> OldFaults:
+        """`stretches` (loops, stretches, spans) marks the spans that make up each."""
+        places = np.zeros((*stretches.shape[:2], self.layout.places))
+        places[..., SPANS] = stretches
+        failed = self.cases.state[..., SPANS] > 0
+        faulty = failed @ stretches.swapaxes(1, 2) > 0
+        weight = self.cases.weight[..., None]
+        case_kw = (self.above @ EXCESS) @ places.swapaxes(1, 2)
+        # The terms hold the coatings' share too, which is no fault's.
+        coating_kw2 = self.population.usual_sigma(self.layout, self.given) ** 2 @ EXCESS
+        within = self._variances(places, EXCESS) + (places @ coating_kw2[..., None]).swapaxes(1, 2)
+        return OldFaults(
+            (weight * faulty).sum(axis=1),
+            _mixed(weight * faulty + 1e-300, case_kw, within),
+            _mixed(weight, case_kw * faulty, within * faulty),
+            self._resolution_kw(stretches),
+        )
+
+    def _variances(self, places: Floats, terms: Floats) -> Floats:
+        """Of a sum within a case, (loops, cases, sums). The best case's correlations stand for all."""
+        sums = (places[..., None] * terms).reshape(*places.shape[:2], -1)
+        best = self.cases.best_covariance
+        best_variance = np.diagonal(best, axis1=1, axis2=2)
+        correlated = ((sums @ best) * sums).sum(axis=2) / np.maximum(
+            (sums**2 @ best_variance[..., None])[..., 0], 1e-12
+        )
+        return np.asarray(self.cases.variance @ (sums**2).swapaxes(1, 2) * correlated[:, None, :])
+
+    def _resolution_kw(self, stretches: Floats) -> Floats:
+        """With everything else usual: from the curvature of the evidence in the gas of the stretch's worst span."""
+        variance = (self.population.usual_sigma(self.layout, self.given) ** 2).reshape(len(stretches), -1)
+        swap = (1 / variance - 1 / self.layout.wide_variance)[:, :, None] * np.eye(variance.shape[1])
+        usual = np.diagonal(self.wide.updated(swap, 0 * variance).covariance, axis1=1, axis2=2)
+        curvature = ((1 - usual / variance) / variance).reshape(len(stretches), -1, 3)[:, SPANS, 0]
+        sigma_kw = np.where(self.given.seen[:, SPANS], np.maximum(curvature, 1e-4) ** -0.5, np.nan)
+        return np.asarray(np.where(stretches > 0, sigma_kw[:, None, :], 0).max(axis=2))
+
+
+def weigh_baseline(layout: Layout, belief: Belief, given: Given, population: Population, rounds: int) -> Baseline:
+    """Learns from the field for some `rounds`, starting at `population`, and weighs every loop against the outcome."""
+    wide = layout.baselines(belief)
+    priors = population.priors(layout, given)
+    cases = weigh_cases(wide, layout.wide_variance, priors)
+    for _ in range(rounds):
+        population = relearned(population, layout, given, priors, cases)
+        priors = population.priors(layout, given)
+        cases = weigh_cases(wide, layout.wide_variance, priors)
+    return Baseline(layout, given, population, cases, wide)
+
+
+def _mixed(weight: Floats, mean: Floats, variance: Floats) -> Normal:
+    """Over the cases, which are on the second axis."""
+    weight = weight / weight.sum(axis=1, keepdims=True)
+    overall = (weight * mean).sum(axis=1)
+    return Normal(overall, np.sqrt((weight * (variance + (mean - overall[:, None]) ** 2)).sum(axis=1).clip(1e-12)))

@@ -1,0 +1,234 @@
+"""What is usual in this field: where an intact span lies, how widely coatings and sensors spread, how many have failed.
+
+Each is estimated from the loops, and the loops are weighed against it, in turn. A failure only adds loss, so the intact
+level settles at the floor of the spans however many lie above it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heatloss.diagnosis.model.header import Header
+from heatloss.diagnosis.model.unknowns import apply
+from heatloss.diagnosis.old.cases import Cases, Priors
+from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout
+from tof.arrays import Bools, Floats
+
+ODD_GEOMETRY = 0.12  # the spread for a loop that has too few of its like, whose piping is therefore unknown
+MODEL_SIGMA = 0.25  # of the floor, around the receiver model with usual fittings
+CENTRE_SIGMA = 0.5  # K or kW: what the other terms of like loops may share
+SUBFIELD_SIGMA = 0.1  # of a span's sound loss
+BELIEVED_AS = 25.0  # a first guess, and the pooled places, weigh as much as this many spans
+SPREAD_BELIEVED_AS = 8.0
+HEADER_LUMPS_KW = np.geomspace(0.02, 1.5, 12)  # from one place to the next; the likeliest is taken
+HEADER_CURVE_KW = 1.5
+END_LUMPS = 3.0  # times as large at a header's two ends, where little oil may be left in it
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Of a term among sound spans, as a share of their loss, or among usual sensors, in K."""
+
+    first: float
+    least: float
+    most: float
+
+
+SPAN_SPREADS = (Spread(0.035, 0.025, 0.06), Spread(0.015, 0.008, 0.04), Spread(0.02, 0.01, 0.05))
+SENSOR_SPREADS = (Spread(0.3, 0.15, 0.8), Spread(0.1, 0.04, 0.3), Spread(0.04, 0.015, 0.15))
+
+
+@dataclass(frozen=True)
+class Population:
+    """The arrays are by loop, place and term, as in `Layout`."""
+
+    centre: Floats  # of intact spans and usual sensors; not zero, as the nights' levels are those of the middle span
+    header_kw: Floats  # by loop: the lumps of its header, which its first span shows as gas
+    header_sigma_kw: Floats
+    span_spread: Floats
+    sensor_spread: Floats
+    span_chance: Floats  # (spans, states)
+    sensor_chance: Floats
+
+    @classmethod
+    def first_guess(cls, layout: Layout) -> "Population":
+        loops = len(layout.sound.field.loops)
+        return cls(
+            np.zeros((loops, layout.places, 3)),
+            np.zeros(loops),
+            np.full(loops, HEADER_LUMPS_KW[-1] / 3),
+            *(np.array([spread.first for spread in spreads]) for spreads in (SPAN_SPREADS, SENSOR_SPREADS)),
+            _for_length(np.array([state.chance for state in layout.span_states]), layout.receivers / 36),
+            np.array([state.chance for state in layout.sensor_states]),
+        )
+
+    def usual_mean(self, layout: Layout) -> Floats:
+        mean = self.centre.copy()
+        mean[:, layout.inlet_place, 0] += self.header_kw
+        return mean
+
+    def usual_sigma(self, layout: Layout, given: "Given") -> Floats:
+        sigma = np.empty_like(self.centre)
+        odd = np.ones(len(sigma), bool)
+        for loops in layout.sound.kinds:
+            odd[loops] = False
+        sigma[:, SPANS] = given.typical_kw[..., None] * np.where(
+            odd[:, None, None], np.maximum(self.span_spread, [ODD_GEOMETRY, 0, 0]), self.span_spread
+        )
+        sigma[:, SENSORS] = self.sensor_spread
+        sigma[:, SENSORS, 0] = np.hypot(sigma[:, SENSORS, 0], given.drifted_k)
+        sigma[:, 0] *= 0.5
+        for header in given.headers:  # its curve holds a little of each of its loops' first sensors
+            sigma[header.loops, 0] *= 2 * np.sqrt(header.leverage)[:, None]
+        sigma[:, layout.inlet_place, 0] = np.hypot(sigma[:, layout.inlet_place, 0], self.header_sigma_kw)
+        return sigma
+
+    def priors(self, layout: Layout, given: "Given") -> Priors:
+        chance = np.zeros(layout.added_mean.shape[:2])
+        chance[SPANS, : self.span_chance.shape[1]] = self.span_chance
+        chance[SENSORS, : len(self.sensor_chance)] = self.sensor_chance
+        possible = np.where(given.seen[..., None], chance > 0, np.arange(chance.shape[1]) == 0)
+        possible[:, 0, 1:] = False  # the header is no real sensor
+        return Priors(
+            np.where(possible, np.log(np.maximum(chance, 1e-12)), -np.inf),
+            self.usual_mean(layout)[:, :, None, :] + layout.added_mean,
+            self.usual_sigma(layout, given)[:, :, None, :] ** 2 + layout.added_variance,
+        )
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the nights have shown, apart from the belief itself."""
+
+    level_kw: Floats  # (loops, spans): the loss that the terms count from
+    drifted_k: Floats  # (loops, sensors): how far each is known to have drifted
+    seen: Bools  # (loops, places)
+    headers: list[Header]
+
+    @property
+    def typical_kw(self) -> Floats:
+        """What a span's spread scales with: short spans average over fewer coatings, and the same misplacement."""
+        return np.asarray(np.sqrt(np.nan_to_num(self.level_kw * np.nanmean(self.level_kw)).clip(0) + 1e-2))
+
+
+@dataclass(frozen=True)
+class _Slopes:
+    """Of each loop's log-evidence in its priors' means."""
+
+    gradient: Floats  # (loops, unknowns)
+    curvature: Floats  # (loops, unknowns, unknowns), of the best case
+
+    def after(self, step: Floats) -> "_Slopes":
+        return _Slopes(self.gradient - apply(self.curvature, step), self.curvature)
+
+
+def relearned(known: Population, layout: Layout, given: Given, priors: Priors, cases: Cases) -> Population:
+    """One round: a Newton step for the centres, and the usual re-estimates for spreads and chances."""
+    loop, place = np.arange(len(cases.weight))[:, None, None], np.arange(layout.places)
+    prior_mean, prior = (
+        values[loop, place, cases.state].reshape(cases.mean.shape) for values in (priors.mean, priors.variance)
+    )
+    score, told = (cases.mean - prior_mean) / prior, (1 - cases.variance / prior) / prior
+    precision = 1 / prior[:, 0]
+    curvature = precision[:, :, None] * (np.eye(prior.shape[2]) - cases.best_covariance * precision[:, None, :])
+    slopes = _Slopes(np.einsum("lc,lcu->lu", cases.weight, score), curvature)
+    step = _centre_step(known, layout, given, slopes)
+    known = _with_header(known, layout, given, slopes.after(step))
+    known = _with_spreads(known, layout, given, cases, score - apply(curvature, step)[:, None], told)
+    return _with_chances(replace(known, centre=known.centre + step.reshape(known.centre.shape)), layout, given, cases)
+
+
+def _centre_step(known: Population, layout: Layout, given: Given, slopes: _Slopes) -> Floats:
+    """What loops of one build share at each place, then what a subfield's spans share."""
+    step, sound = np.zeros_like(slopes.gradient), layout.sound
+    expected, sigma = np.zeros_like(known.centre), np.full_like(known.centre, CENTRE_SIGMA)
+    expected[:, SPANS, 0] = np.nan_to_num(sound.model_w / 1000 - given.level_kw)
+    sigma[:, SPANS, 0] = np.nan_to_num(MODEL_SIGMA * sound.model_w / 1000, nan=CENTRE_SIGMA)
+    for loops in sound.kinds:
+        precision = sigma[loops].mean(axis=0).ravel() ** -2
+        pull = slopes.gradient[loops].sum(axis=0) + precision * (expected - known.centre)[loops].mean(axis=0).ravel()
+        step[loops] = np.linalg.solve(slopes.curvature[loops].sum(axis=0) + np.diag(precision), pull)
+    slopes = slopes.after(step)
+    pattern = np.zeros((*known.centre.shape, 3))
+    pattern[:, SPANS] = np.nan_to_num(given.level_kw)[..., None, None] * np.eye(3)
+    pattern[:, layout.inlet_place] = 0
+    for subfield in range(len(sound.field.subfields)):
+        loops = np.flatnonzero(sound.field.subfield_index == subfield)
+        if given.seen[loops, SPANS].sum() >= BELIEVED_AS:
+            along = pattern[loops].reshape(len(loops), -1, 3)
+            normal = (along.swapaxes(1, 2) @ slopes.curvature[loops] @ along).sum(axis=0) + np.eye(
+                3
+            ) / SUBFIELD_SIGMA**2
+            step[loops] += along @ np.linalg.solve(normal, np.einsum("lut,lu->t", along, slopes.gradient[loops]))
+    return step
+
+
+def _with_header(known: Population, layout: Layout, given: Given, slopes: _Slopes) -> Population:
+    """Each loop's header from all the others' on it, as a smooth curve and a random walk from place to place."""
+    at, mean_kw, sigma_kw = 3 * layout.inlet_place, known.header_kw.copy(), known.header_sigma_kw.copy()
+    curvature = np.maximum(slopes.curvature[:, at, at], 1e-6)
+    says_kw = known.header_kw + slopes.gradient[:, at] / curvature
+    noise_kw2 = np.maximum(1 / curvature - known.header_sigma_kw**2, 0.25 / curvature)
+
+    def covariance(header: Header, lumps_kw: float) -> Floats:
+        from_end = np.minimum(np.arange(header.places.max() + 1), np.arange(header.places.max() + 1)[::-1] + 1)
+        walked = np.cumsum((1 + (END_LUMPS - 1) / np.maximum(from_end, 1) ** 2) ** 2)[header.places]
+        smooth = HEADER_CURVE_KW**2 * len(header.loops) / 4 * header.curves @ header.curves.T
+        return np.asarray(smooth + lumps_kw**2 * np.minimum.outer(walked, walked) + np.diag(noise_kw2[header.loops]))
+
+    def misfit(lumps_kw: float) -> float:
+        matrices = [(covariance(header, lumps_kw), says_kw[header.loops]) for header in given.headers]
+        return float(sum(kw @ np.linalg.solve(matrix, kw) + np.linalg.slogdet(matrix)[1] for matrix, kw in matrices))
+
+    lumps_kw = min(HEADER_LUMPS_KW, key=misfit)
+    for header in given.headers:
+        inverse = np.linalg.inv(covariance(header, lumps_kw))
+        mean_kw[header.loops] = says_kw[header.loops] - inverse @ says_kw[header.loops] / inverse.diagonal()
+        sigma_kw[header.loops] = np.sqrt(np.maximum(1 / inverse.diagonal() - noise_kw2[header.loops], 1e-4))
+    return replace(known, header_kw=mean_kw, header_sigma_kw=sigma_kw)
+
+
+def _with_spreads(
+    known: Population, layout: Layout, given: Given, cases: Cases, score: Floats, told: Floats
+) -> Population:
+    """MacKay's rule: a variance is scaled by the scatter that it left, over the scatter that it should have left."""
+    variance = (known.usual_sigma(layout, given) ** 2).reshape(len(score), -1)
+    left, due = (
+        (np.einsum("lc,lcu->lu", cases.weight, values) * variance).reshape(known.centre.shape)
+        for values in (score**2, told)
+    )
+
+    def rescaled(now: Floats, spreads: tuple[Spread, ...], places: slice) -> Floats:
+        first, least, most = np.array([[spread.first, spread.least, spread.most] for spread in spreads]).T
+        squares = now**2 * left[:, places][:, 1:].sum(axis=(0, 1)) + SPREAD_BELIEVED_AS * first**2
+        return np.asarray(
+            np.sqrt(squares / (due[:, places][:, 1:].sum(axis=(0, 1)) + SPREAD_BELIEVED_AS)).clip(least, most)
+        )
+
+    return replace(
+        known,
+        span_spread=rescaled(known.span_spread, SPAN_SPREADS, SPANS),
+        sensor_spread=rescaled(known.sensor_spread, SENSOR_SPREADS, SENSORS),
+    )
+
+
+def _with_chances(known: Population, layout: Layout, given: Given, cases: Cases) -> Population:
+    """By place along the loop, since hydrogen gathers at the hot end, but leaning on all places together."""
+    first = Population.first_guess(layout)
+    states = np.arange(first.span_chance.shape[1])
+    counts = np.einsum("lc,lcps->ps", cases.weight, (cases.state[..., None] == states) * given.seen[:, None, :, None])
+    spans, sensors = counts[SPANS], counts[SENSORS][1:, : len(first.sensor_chance)].sum(axis=0)
+    guess = np.array([state.chance for state in layout.span_states])
+    pooled = (spans.sum(axis=0) + BELIEVED_AS * guess) / (spans.sum(axis=1) @ layout.receivers / 36 + BELIEVED_AS)
+    leaning = 2 * BELIEVED_AS * _for_length(pooled, layout.receivers / 36) + spans
+    sensors = sensors + 4 * BELIEVED_AS * first.sensor_chance
+    return replace(
+        known, span_chance=leaning / leaning.sum(axis=1, keepdims=True), sensor_chance=sensors / sensors.sum()
+    )
+
+
+def _for_length(chance: Floats, times: Floats) -> Floats:
+    """The states' chances in spans that are `times` as long as the usual one."""
+    failed = chance[1:] * times[:, None]
+    failed *= np.minimum(1, 0.9 / failed.sum(axis=1, keepdims=True))
+    return np.column_stack([1 - failed.sum(axis=1), failed])
