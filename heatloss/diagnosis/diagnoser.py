@@ -42,7 +42,7 @@ class Diagnoser:
         self._operation = operation or Operation()
         self._tracker = Tracker(self._sound)
         self._headers = Headers(self._sound)
-        self._noise = NoiseLog(*self._sound.lengths_m.shape)
+        self._noise = NoiseLog(self._sound)
         self._level = LevelHistory(self._sound)
         self._sensors = SensorLog(field)
         self._flows = FlowLog(field)

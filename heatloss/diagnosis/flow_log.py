@@ -36,7 +36,7 @@ class FlowLog:
             self._peaks.append(measured.peak)
         self._losses_w.append(measured.heat_loss_w)
         measured_kg_s = np.where(
-            np.isfinite(measured.balance.parcel_c).any(axis=2), measured.balance.mass_flow_kg_s, np.nan
+            np.isfinite(measured.balance.parcel_c).any(axis=2), measured.balance.mass_flow_kg_s[..., 0], np.nan
         )
         hourly_kg_s = np.r_[median(measured_kg_s), median(flow_kg_s)]
         self._medians_kg_s.append((float(np.nanmin(hourly_kg_s)), float(np.nanmax(hourly_kg_s))))

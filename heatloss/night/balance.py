@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.night.parcels import Parcels, follow_parcels
+from heatloss.night.parcels import Parcels, fill_along, follow_parcels
 from tof.arrays import Bools, Floats, median, spread
 from tof.flow.timing import UNUSED
 from tof.media.field import Field
@@ -33,7 +33,7 @@ class Balance:
     parcel_c: Floats  # (loops, windows, sensors): the same fluid as it passed each sensor
     sensor_noise_k: Floats
     span_noise_k: Floats  # (loops, windows, spans): scatter beyond the field's
-    mass_flow_kg_s: Floats
+    mass_flow_kg_s: Floats  # (loops, windows, spans): while those parcels crossed each
     duration_s: Floats
     ambient_c: Floats
     wind_m_s: Floats
@@ -45,7 +45,9 @@ class Balance:
         def none(*more: int) -> Floats:
             return np.full((loops, windows, *more), np.nan)
 
-        return cls(none(sensors), none(), none(sensors - 1), none(), none(), none(), none(), none(sensors), none())
+        return cls(
+            none(sensors), none(), none(sensors - 1), none(sensors - 1), none(), none(), none(), none(sensors), none()
+        )
 
 
 def weather_or_reference(ambient_c: Floats, wind_m_s: Floats) -> tuple[Floats, Floats]:
@@ -54,7 +56,7 @@ def weather_or_reference(ambient_c: Floats, wind_m_s: Floats) -> tuple[Floats, F
 
 def capacity_rate_w_k(field: Field, mass_flow_kg_s: Floats, filled_c: Floats) -> Floats:
     """ṁ cp of each span, (loops, windows, spans)."""
-    return mass_flow_kg_s[..., None] * field.fluid.heat_capacity_j_kg_k((filled_c[..., 1:] + filled_c[..., :-1]) / 2)
+    return mass_flow_kg_s * field.fluid.heat_capacity_j_kg_k((filled_c[..., 1:] + filled_c[..., :-1]) / 2)
 
 
 def window_middles_s(night: NightTraces) -> Floats:
@@ -90,7 +92,10 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) ->
         parcel_c,
         block_noise_k * averaging,
         extra_k[:, None, :] * np.maximum(averaging, 0.5)[..., None],
-        flows.share[:, None] / averaged(_seconds_per_kg(flows, parcels)[:, None])[..., 0],
+        flows.share[:, None, None]
+        * _span_flows_kg_s(
+            flows, *(np.where(used[:, None], averaged(at), np.nan) for at in (parcels.cell, parcels.time_s))
+        ),
         duration_s,
         weather(night.ambient_c),
         weather(night.wind_m_s),
@@ -112,12 +117,10 @@ def _triangles(time_s: Floats, middles_s: Floats) -> Floats:
     return np.stack([np.interp(time_s, middles_s, peak) for peak in np.eye(len(middles_s))], axis=1)
 
 
-def _seconds_per_kg(flows: SubfieldFlows, parcels: Parcels) -> Floats:
-    """One over the course's flow, on each parcel's way: the drop grows with the time that it spends there."""
-    clock = flows.timed.circulation.cells.clock
-    entered_s, left_s = parcels.entered_s, parcels.left_s
-    entered, left = (np.interp(at_s, clock.time_s, np.arange(len(clock.piece))) for at_s in (entered_s, left_s))
-    return np.asarray((left_s - entered_s) / (np.maximum(left - entered, 1e-9) * clock.cell_kg))
+def _span_flows_kg_s(flows: SubfieldFlows, cell: Floats, time_s: Floats) -> Floats:
+    """The course's flow in each span, from the mean cell and time at each sensor: what entered over the time it took."""
+    cells, seconds = (np.diff(fill_along(values, flows.timed.field.positions_m)) for values in (cell, time_s))
+    return np.asarray(cells * flows.timed.circulation.cells.clock.cell_kg / seconds)
 
 
 def _warming_k_s(parcels: Parcels) -> Floats:

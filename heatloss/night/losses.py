@@ -34,7 +34,7 @@ def heated_windows(field: Field, balance: Balance) -> Bools:
     filled_c = fill_along(balance.parcel_c, field.positions_m)
     drop_k = filled_c[..., 0] - at_last_sensor(filled_c, field.positions_m)
     lift_k = np.maximum(filled_c[..., 0] - weather_or_reference(balance.ambient_c, balance.wind_m_s)[0], 1.0)
-    conductance = median(drop_k * balance.mass_flow_kg_s / lift_k**1.5)
+    conductance = median(drop_k * mean(balance.mass_flow_kg_s, axis=2) / lift_k**1.5)
     clear = median(median(drop_k)) > HEAT_GAIN_K
     return np.asarray((median(drop_k) < -HEAT_GAIN_K) | (clear & (conductance < HEATED_SHARE * median(conductance))))
 

@@ -19,25 +19,18 @@ class Parcels:
     temperature_c: Floats
     time_s: Floats
     known: Floats  # whether that sensor was recording
+    cell: Floats  # which was entering the loop by then
 
     @cached_property
-    def entered_s(self) -> Floats:
-        """When each passed the first sensor in use, (loops, cells)."""
-        return np.asarray(np.fmin.reduce(self.time_s, axis=1))
-
-    @cached_property
-    def left_s(self) -> Floats:
-        return np.asarray(np.fmax.reduce(self.time_s, axis=1))
-
-    @property
     def midway_s(self) -> Floats:
-        return (self.entered_s + self.left_s) / 2
+        """Between the first and the last sensor in use, (loops, cells)."""
+        return np.asarray(np.fmin.reduce(self.time_s, axis=1) + np.fmax.reduce(self.time_s, axis=1)) / 2
 
 
 def follow_parcels(circulation: Circulation, transit_cells: Floats, source: Ints) -> Parcels:
     """`transit_cells` is from the inlet to each sensor at a stretch of one; `source` says which trace stands there."""
     cells, clock = circulation.cells, circulation.cells.clock
-    found = np.full((3, *source.shape, len(clock.piece)), np.nan)
+    found = np.full((4, *source.shape, len(clock.piece)), np.nan)
     _follow(
         cells.temperature_c, cells.known, circulation.stretch, clock.time_s, clock.piece, transit_cells, source, found
     )
@@ -76,6 +69,7 @@ def _follow(
                 )
                 found[1, loop, sensor, cell] = time_s[i] + part * (time_s[i + 1] - time_s[i])
                 found[2, loop, sensor, cell] = min(known[row, i], known[row, i + 1])
+                found[3, loop, sensor, cell] = at
                 covered, before = transit[loop, sensor], row
 
 

@@ -16,6 +16,7 @@ Annulus = Literal["vacuum", "air", "hydrogen", "argon", "broken"]
 
 # Hydrogen seeps in from the oil, and its conduction levels off from about 1 torr, so that is the usual case.
 USUAL_PRESSURE_PA = {"vacuum": 1e-4 * TORR_PA, "air": ATMOSPHERE_PA, "hydrogen": TORR_PA, "argon": ATMOSPHERE_PA}
+OXIDISED_EMITTANCE = 0.65  # as SAM takes it for a tube with air in it, or without glass
 GLASS_W_M_K = 1.04
 STEEL_W_M_K = 19.0  # stainless at 300 °C; the whole drop across the wall is under 1 K
 HOTTEST_K = 1500.0
@@ -62,12 +63,17 @@ class Receiver:
     annulus: Annulus = "vacuum"
     pressure_pa: float | None = None
     end_loss_w_k: float = 0.0
+    oxidised: bool = False  # air at operating temperature spoils the coating in time
+
+    def _emittance(self, absorber_k: Floats) -> Floats:
+        coating = self.tube.absorber_emittance(absorber_k - KELVIN)
+        return np.full_like(coating, OXIDISED_EMITTANCE) if self.oxidised else coating
 
     def at_temperature(self, absorber_c: Floats | float, around: Surroundings) -> Layers:
         """The loss of an absorber this warm."""
         absorber_k = np.asarray(absorber_c, float) + KELVIN
         if self.annulus == "broken":
-            emittance = self.tube.absorber_emittance(absorber_k - KELVIN)
+            emittance = self._emittance(absorber_k)
             radial_w_m = _to_air_w_m(absorber_k, self.tube.absorber_outer_m, emittance, around)
             return self._layers(radial_w_m, absorber_k, radial_w_m * np.nan, around)
 
@@ -97,7 +103,7 @@ class Receiver:
 
     def _annulus_w_m(self, absorber_k: Floats, glass_k: Floats) -> Floats:
         inner_m, outer_m = self.tube.absorber_outer_m, self.tube.glass_inner_m
-        coating = self.tube.absorber_emittance(absorber_k - KELVIN)
+        coating = self._emittance(absorber_k)
         exchange = transfer.exchange_factor(coating, self.tube.glass_emittance, inner_m / outer_m)
         radiation_w_m = pi * inner_m * exchange * STEFAN_BOLTZMANN_W_M2_K4 * (absorber_k**4 - glass_k**4)
         gas = transfer.GASES["air" if self.annulus == "vacuum" else self.annulus]

@@ -118,7 +118,8 @@ class SimulatedField:
             fault.apply(cells, at, day)
         cells[thermal.WIND] = random.lognormal(0, 0.15, (len(self.names), 6))[:, SPAN_OF_CELL + 1]
         if "edge_wind" in self.hardships:
-            cells[thermal.WIND, np.isin(self._place, (0, self.loops_per_row - 1))] *= 2
+            windward = self._place == random.choice([0, self.loops_per_row - 1])
+            cells[thermal.WIND] *= np.where(windward, 1.3, 0.65)[:, None]
         if "wet_lagging" in self.hardships:
             rained = [np.random.default_rng([self.seed, max(day + 2 - ago, 0), 9]).random() < 0.1 for ago in (0, 1)]
             leaky = np.random.default_rng([self.seed, 10]).exponential(0.4, (len(self.names), 6))[:, SPAN_OF_CELL + 1]

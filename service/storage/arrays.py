@@ -42,6 +42,7 @@ def _beyond_format_1(arrays: dict[str, Floats]) -> dict[str, Floats]:
         "own_flow_sigma": np.full(loops, np.nan),
         "course_kg_s": np.empty((0, 0)),
         "transit_kg": np.full((loops, sensors), np.nan),
+        "balance_mass_flow_kg_s": arrays["balance_mass_flow_kg_s"][..., None].repeat(sensors - 1, axis=2),
         "balance_warming_k_s": np.zeros((loops, windows, sensors)),
         "balance_entry_c": np.full((loops, windows), np.nan),
     } | {f"shares_{name}": values for name, values in vars(Shares.unknown(loops, sensors)).items()}

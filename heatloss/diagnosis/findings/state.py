@@ -16,7 +16,7 @@ from tof.arrays import Z95, Floats
 
 COMPARED_WITH_D = 30
 COUNT_SIGMA = 0.15  # a tube's loss is not known better, with gases and coatings mixed
-FLOOR_SIGMA_TUBES = 0.03  # a span: the floor's own error passes for that many small faults in each
+FLOOR_SIGMA_TUBES = 0.035  # a span: the floor's own error passes for that many small faults in each
 HIGH_FLOOR = 1.3  # times the receiver model with usual fittings
 
 

@@ -20,7 +20,7 @@ DOUBTFUL_CHANCE, DOUBTFUL_TUBES = (
     0.2,
     2.0,
 )  # a loss this large is worth a look even where a sensor is the likelier cause
-SCALING_SIGMA = 0.06  # of an excess, in carrying it from the night's weather to reference conditions
+SCALING_SIGMA = 0.07  # of an excess, in carrying it from the night's weather to reference conditions
 
 _KIND_TEXT: dict[FaultKind, str] = {
     "broken_glass": "It follows the wind, as a tube without its glass does.",
@@ -107,7 +107,7 @@ class Judge:
             text += (
                 f" With what {'was' if e.old_chance >= OLD_CHANCE else 'may have been'} there before, it is {{size}}."
             )
-        return _Ruling("vacuum_loss", e.onset.night, e.change + e.old_overall, text)
+        return _Ruling("vacuum_loss", e.onset.night, e.change + _before(e), text)
 
     def _old(self, e: Estimate, name: str) -> _Ruling | None:
         left = self._left_of_old(e)
@@ -125,7 +125,7 @@ class Judge:
                 f"The drop over span {name} rose on {e.onset.night}: a loss of {{size}}, or a sensor, or one odd night."
             )
             rise = Watts(possible_w, min(e.change.sigma, possible_w / Z95))
-            return _Ruling("watch", e.onset.night, rise + e.old_overall, f"{text} {self._remedy(e)}")
+            return _Ruling("watch", e.onset.night, rise + _before(e), f"{text} {self._remedy(e)}")
         large = e.old_chance >= DOUBTFUL_CHANCE and e.old.mean > DOUBTFUL_TUBES * self.sound.air_filled_w
         if not ((large or e.old_chance >= WATCH_CHANCE) and self._remains(e, WATCH_SIGMAS)):
             return None
@@ -159,6 +159,12 @@ class Judge:
         ends = [sensors[at].tag for at in (e.first, e.last) if at in (0, len(sensors) - 1)]
         check = f"a check of {' and '.join(ends)}" if ends else "an infrared look"
         return f"More nights, some at a clearly different flow, or {check} would settle it."
+
+
+def _before(e: Estimate) -> Watts:
+    """What a span lost before a new fault. Where failures are common, one more may hide in any span."""
+    hidden_w = e.resolution_w * min(1.0, 2.5 * e.usual_chance**0.5)
+    return Watts(e.old_overall.mean, max(e.old_overall.sigma, hidden_w))
 
 
 def _crept_since(e: Estimate) -> date | None:

@@ -13,6 +13,8 @@ from heatloss.diagnosis.old.layout import SPANS
 from tof.arrays import Floats, runs
 from tof.media.field import Field
 
+BARE_SIGMA = 0.1
+
 
 @dataclass(frozen=True)
 class Watts:
@@ -34,8 +36,11 @@ class Estimate:
     change: Watts  # the sum of sudden steps
     onset: Onset | None
     old_chance: float
+    usual_chance: float  # of an old fault in such a span of this field
     old: Watts  # if there is an old fault
     old_overall: Watts  # whether there is or not
+    old_bare_tubes: float  # if there is an old fault
+    new_bare_tubes: int
     bare: Watts  # old and new, by the wind alone: no guess of which faults are common is in it
     hot: Watts  # likewise, by the evenings alone
     resolution_w: float  # NaN if it has not been measured
@@ -68,6 +73,9 @@ def stretch_estimates(field: Field, tracker: Tracker, baseline: Baseline) -> lis
     marked = _marked(ends, tracker.history.unknowns.spans)
     old, tonight, unknowns = baseline.faults(marked), tracker.history.tonight, tracker.history.unknowns
 
+    change_kw = tonight.along(marked @ unknowns.steps(*EXCESS))
+    bare_tubes = tracker.bare_tubes(change_kw, tonight.along(marked @ unknowns.steps("bare")))
+
     def above_usual(term: str, at: int) -> Normal:
         found = tonight.along(marked @ unknowns.rows(term))
         return Normal(found.mean - (marked @ baseline.population.centre[:, SPANS, at, None])[..., 0], found.sigma)
@@ -75,7 +83,7 @@ def stretch_estimates(field: Field, tracker: Tracker, baseline: Baseline) -> lis
     change, faulty, overall, bare, hot = map(
         _in_watts,
         (
-            tonight.along(marked @ unknowns.steps(*EXCESS)),
+            _unsheltered(change_kw, bare_tubes, baseline.layout.sound.bare_w / 1000),
             old.if_faulty,
             old.overall,
             above_usual("bare", 1),
@@ -94,8 +102,11 @@ def stretch_estimates(field: Field, tracker: Tracker, baseline: Baseline) -> lis
             change=change[loop][row],
             onset=min((onsets[at] for at in places if at in onsets), default=None),
             old_chance=chance[loop][row],
+            usual_chance=float(1 - baseline.population.span_chance[first:last, 0].prod()),
             old=faulty[loop][row],
             old_overall=overall[loop][row],
+            old_bare_tubes=float(old.bare_tubes[loop, row]),
+            new_bare_tubes=int(bare_tubes[loop, row]),
             bare=bare[loop][row],
             hot=hot[loop][row],
             resolution_w=resolution_w[loop][row],
@@ -124,6 +135,13 @@ def sensor_estimates(tracker: Tracker, baseline: Baseline) -> SensorEstimates:
             for days in (tracker.sensor_onsets(), tracker.new_sensors)
         ),
     )
+
+
+def _unsheltered(change_kw: Normal, bare_tubes: Floats, bare_kw: float) -> Normal:
+    """A broken glass is sized as it would lose in the reference wind, whatever its row keeps off."""
+    broken = bare_tubes != 0
+    sigma_kw = np.where(broken, BARE_SIGMA * bare_kw * np.abs(bare_tubes), change_kw.sigma)
+    return Normal(np.where(broken, bare_tubes * bare_kw, change_kw.mean), sigma_kw)
 
 
 def _stretch_ends(field: Field, tracker: Tracker) -> list[list[Place]]:

@@ -17,7 +17,9 @@ from tof.arrays import Floats
 Place = tuple[int, int]  # a loop, and a span or sensor in it
 EXCESS = ("gas", "bare")
 SMALLEST_CHANGE_K = 0.1  # of a sensor; less would not pass for a failed receiver at any night flow
-COUNTED_SIGMAS = 3.0
+COUNTED_SIGMAS, BARE_SIGMAS = 3.0, 4.5
+SHELTERED = 0.8  # of its loss in the open, a bare tube shows about this much between the rows
+BARE_SHARE = 0.3  # of a step; hydrogen follows the wind a little more than air does, but by less
 REPAIR_REPORTED_NIGHTS = 30
 TREND_NIGHTS = 120
 
@@ -92,9 +94,15 @@ class Tracker:
         whole = self.steps(*EXCESS)
         clear = np.abs(whole.mean) > np.maximum(self._smallest_kw, COUNTED_SIGMAS * whole.sigma)
         terms_kw = np.stack([self.steps(term).mean for term in SPAN_TERMS], axis=2) * clear[..., None]
-        bare = np.round(1000 * terms_kw[..., 1] / self._sound.bare_w)
+        bare = self.bare_tubes(whole, self.steps("bare"))
         gas = 1000 * whole.mean * clear / np.mean([self._sound.air_filled_w, self._sound.hydrogen_w])
         return Sudden(np.where(bare != 0, bare, np.sign(gas) * np.maximum(np.abs(gas), 1)), terms_kw)
+
+    def bare_tubes(self, whole_kw: Normal, bare_kw: Normal) -> Floats:
+        """How many glasses the steps come to, where they are certain and follow the wind; otherwise none."""
+        tubes = np.round(1000 * whole_kw.mean / (SHELTERED * self._sound.bare_w))
+        clear = [np.sign(tubes) * step.mean > BARE_SIGMAS * step.sigma for step in (whole_kw, bare_kw)]
+        return np.asarray(tubes * (clear[0] & clear[1] & (np.abs(bare_kw.mean) > BARE_SHARE * np.abs(whole_kw.mean))))
 
     def tubes_since(self, days: int) -> tuple[int, Floats]:
         """Back to the oldest night within `days`: how long ago that was, and the sudden change by span since."""

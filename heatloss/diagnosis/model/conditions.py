@@ -19,7 +19,7 @@ class Conditions:
     warming_k_s: Floats
     air_c: Floats
     wind_m_s: Floats
-    flow_kg_s: Floats
+    flow_kg_s: Floats  # by sensor
     span_c: Floats
     transit_s: Floats
     rate_w_k: Floats  # ṁ cp
@@ -38,12 +38,12 @@ class Conditions:
 
 
 def night_conditions(sound: SoundField, balance: Balance) -> Conditions:
-    field, flow_kg_s = sound.field, balance.mass_flow_kg_s[..., None]
+    field, flow_kg_s = sound.field, _with_header(balance.mass_flow_kg_s)
     sensor_c = _with_header(fill_along(balance.parcel_c, field.positions_m))
     warming_k_s = np.where(np.isfinite(balance.parcel_c), balance.warming_k_s, np.nan)
     air_c, wind_m_s = weather_or_reference(balance.ambient_c, balance.wind_m_s)
     span_c = (sensor_c[..., 1:] + sensor_c[..., :-1]) / 2
-    rate_w_k, lengths_m = capacity_rate_w_k(field, balance.mass_flow_kg_s, sensor_c), sound.lengths_m[:, None, :]
+    rate_w_k, lengths_m = capacity_rate_w_k(field, flow_kg_s, sensor_c), sound.lengths_m[:, None, :]
     shapes = sound.shapes(span_c, air_c, wind_m_s)
     guess_w_m = shapes.receiver_w_m + FITTINGS_W_M_K * np.maximum(span_c - air_c[..., None], 1.0)
     return Conditions(
@@ -52,7 +52,7 @@ def night_conditions(sound: SoundField, balance: Balance) -> Conditions:
         _with_header(fill_along(warming_k_s, field.positions_m)),
         air_c[..., None],
         wind_m_s[..., None],
-        flow_kg_s,
+        _with_header(flow_kg_s),
         span_c,
         field.front_kg_m(span_c) * lengths_m / flow_kg_s,
         rate_w_k,

@@ -9,19 +9,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatloss.diagnosis.model.conditions import Conditions
+from heatloss.diagnosis.model.sound import SoundField
 from heatloss.diagnosis.model.terms import across
-from tof.arrays import Bools, Floats, spread
+from tof.arrays import Bools, Floats, median, spread
 
 SENSOR_NIGHT_K, SENSOR_WINDOW_K = 0.006, 0.004
 LAG_NIGHT_S = 0.7
 SPAN_NIGHT, SPAN_WINDOW = 0.005, 0.004  # shares of a sound span's drop: local wind
 FLOW_NIGHT = 0.004  # of a loop's flow, where its timing says no more
-GAS_NIGHT, BARE_NIGHT, EXCESS_WINDOW = 0.04, 0.1, 0.02  # shares of an excess: its wind is not the mast's
+GAS_NIGHT, BARE_NIGHT, EXCESS_WINDOW = 0.04, 0.17, 0.02  # shares of an excess: its wind is not the mast's
 UNSEEN_K = 30.0
+EDGE_SOUND, EDGE_GAS, EDGE_BARE = 0.015, 0.05, 0.45  # likewise at the end of a row, which is windward or in the lee
 
 SCALES = np.geomspace(1, 40, 28)
 MEMORY = 0.8  # of the usual scale, from one night to the next
-ODD_NIGHT, ODD_NIGHT_TAIL = 1.6, 2.0  # a place that scatters this much more than usual has a long tail too
+ODD_NIGHT, ODD_NIGHT_TAIL = 1.6, 2.0  # a night, or a place in it, that scatters this much more than usual has a long tail too
+LOCAL_FROM_SIGMAS, LOCAL_TIMES = 0.8, 4.0  # what neighbours share is weather, and may last for nights
 FEWEST_AT_A_PLACE = 20
 OWN_MEMORY, OWN_LARGEST_SIGMAS, OWN_SLACK = 0.93, 3.0, 1.5
 
@@ -37,6 +40,7 @@ class Sources:
     gas_k: Floats
     bare_k: Floats
     flow_sigma: Floats  # by loop
+    at_edge: Bools
 
 
 @dataclass(frozen=True)
@@ -65,11 +69,13 @@ def _nightly_k(now: Conditions, sources: Sources, scales: Scales) -> Floats:
     whole_k = sources.sound_k + sources.gas_k + sources.bare_k
     flow_k = whole_k + np.nan_to_num(now.transit_s) * warming_k_s[..., 1:]
     flow_sigma = np.fmax(sources.flow_sigma, scales.field * FLOW_NIGHT)[:, None, None]
+    windward_k = EDGE_SOUND * sources.sound_k + EDGE_GAS * sources.gas_k + EDGE_BARE * sources.bare_k
     columns = [
         between * np.full((*sources.valid.shape[:2], 1, 1), scales.field * SENSOR_NIGHT_K),
         between * (LAG_NIGHT_S * warming_k_s)[:, :, None, :],
         own * np.sqrt(_span_night_k2(sources, scales))[:, :, None, :],
         (flow_sigma * flow_k)[..., None],
+        (sources.at_edge[:, None, None] * windward_k)[..., None],
     ]
     return np.concatenate(columns, axis=3) * sources.valid[..., None]
 
@@ -125,7 +131,9 @@ def summarised(
 class NoiseLog:
     """How noisy this field usually is."""
 
-    def __init__(self, loops: int, spans: int) -> None:
+    def __init__(self, sound: SoundField) -> None:
+        loops, spans = sound.lengths_m.shape
+        self._neighbours = sound.neighbours
         self.usual = 1.0
         self.own_k = np.zeros((loops, spans))
         self._own_k2, self._usual_k2 = np.zeros((2, loops, spans))
@@ -136,10 +144,18 @@ class NoiseLog:
         return _first_within(spread((surprise.mean_k / np.sqrt(variance_k2)).reshape(len(SCALES), -1), 1))
 
     def scales(self, surprise: Surprise, tonight: float) -> Scales:
-        field = max(tonight, self.usual)
-        return Scales(
-            field, np.array([_place_scale(surprise, field, at) for at in range(self.own_k.shape[1])]), self.own_k
+        field = max(tonight, self.usual) * (ODD_NIGHT_TAIL if tonight > ODD_NIGHT * self.usual else 1.0)
+        place = np.array([_place_scale(surprise, field, at) for at in range(self.own_k.shape[1])])
+        return Scales(field, place, np.hypot(self.own_k, self._local_k(surprise)))
+
+    def _local_k(self, surprise: Surprise) -> Floats:
+        """From the surprise that a span's neighbours have in common, as in the windward rows."""
+        sigma_k = np.sqrt(surprise.fixed_k2 + self.usual**2 * surprise.field_k2)
+        around_k, around_sigma_k = (
+            median(np.where(self._neighbours[..., None] >= 0, values[self._neighbours], np.nan), axis=1)
+            for values in (surprise.mean_k, sigma_k)
         )
+        return LOCAL_TIMES * np.fmax(np.abs(around_k) - LOCAL_FROM_SIGMAS * around_sigma_k, 0)
 
     def note(self, surprise: Surprise, scales: Scales, tonight: float, underrated: float) -> None:
         """A surprise counts only up to a few deviations, so that a new fault does not pass for restlessness."""

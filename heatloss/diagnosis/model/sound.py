@@ -8,7 +8,7 @@ import numpy as np
 from heatloss.night.balance import REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S
 from heatloss.receiver.model import Annulus, Receiver, Surroundings
 from heatloss.receiver.tubes import Tube
-from tof.arrays import Floats, Ints, location, mean
+from tof.arrays import Bools, Floats, Ints, location, mean
 from tof.media.field import Field
 
 REFERENCE_FLUID_C = 200.0
@@ -19,10 +19,15 @@ FEWEST_LOOPS = 6  # in a comparison; with fewer, two faulty loops could pass for
 FEWEST_SPANS_IN_SUBFIELD = 24
 
 
-def gas_excess_w(tube: Tube, gas: Annulus, fluid_c: Floats | float, around: Surroundings) -> Floats:
-    """What one receiver loses beyond a sound one once `gas` is in it."""
-    sound, failed = (Receiver(tube, state).at_temperature(fluid_c, around).heat_loss_w_m for state in ("vacuum", gas))
-    return (failed - sound) * tube.length_m
+def failed_receiver(tube: Tube, annulus: Annulus) -> Receiver:
+    """A coating in the open air does not last."""
+    return Receiver(tube, annulus, oxidised=annulus == "broken")
+
+
+def gas_excess_w(tube: Tube, annulus: Annulus, fluid_c: Floats | float, around: Surroundings) -> Floats:
+    """What one receiver loses beyond a sound one."""
+    sound, failed = (failed_receiver(tube, state).at_temperature(fluid_c, around) for state in ("vacuum", annulus))
+    return (failed.heat_loss_w_m - sound.heat_loss_w_m) * tube.length_m
 
 
 REFERENCE = Surroundings.outdoors(REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S)
@@ -57,6 +62,12 @@ class SoundField:
         return float(gas_excess_w(self.tube, "hydrogen", REFERENCE_FLUID_C, REFERENCE))
 
     @cached_property
+    def oxidised_w(self) -> float:
+        """With air in it for so long that its coating has gone."""
+        failed = Receiver(self.tube, "air", oxidised=True).at_temperature(REFERENCE_FLUID_C, REFERENCE)
+        return float(failed.heat_loss_w_m - self.reference_w_m) * self.tube.length_m
+
+    @cached_property
     def bare_w(self) -> float:
         return float(gas_excess_w(self.tube, "broken", REFERENCE_FLUID_C, REFERENCE))
 
@@ -83,6 +94,27 @@ class SoundField:
         return self.lengths_m * (self.reference_w_m + FITTINGS_W_M_K * REFERENCE_LIFT_K)
 
     @cached_property
+    def at_edge(self) -> Bools:
+        """The loops at either end of a row, as far as the plant file tells."""
+        places = np.array([loop.header_place[1] if loop.header_place else np.nan for loop in self.field.loops])
+        last = np.array([np.fmax.reduce(places[self.field.subfield_index == at]) for at in self.field.subfield_index])
+        return np.asarray((places == 0) | (places == last))
+
+    @cached_property
+    def neighbours(self) -> Ints:
+        """The loops beside and across from each, (loops, 5), padded with -1."""
+        at: dict[tuple[str, int, int], list[int]] = {}
+        for index, loop in enumerate(self.field.loops):
+            if loop.header_place:
+                at.setdefault((loop.subfield, *loop.header_place), []).append(index)
+        found = np.full((len(self.field.loops), 5), -1)
+        for (subfield, header, place), loops in at.items():
+            near = [other for step in (-1, 0, 1) for other in at.get((subfield, header, place + step), [])]
+            for loop in loops:
+                found[loop, : len(near) - 1] = [other for other in near if other != loop]
+        return found
+
+    @cached_property
     def kinds(self) -> list[Ints]:
         """Groups of loops built alike, where there are enough of them to compare."""
         _, kind = np.unique(np.nan_to_num(self.lengths_m).round(), axis=0, return_inverse=True)
@@ -101,7 +133,7 @@ class SoundField:
         nodes_k = np.linspace(np.nanmin(lift_k), np.nanmax(lift_k) + 1, 24)[:, None]
 
         def loss_w_m(state: Annulus) -> Floats:
-            receiver, around = Receiver(self.tube, state), Surroundings.outdoors(air_c, wind)
+            receiver, around = failed_receiver(self.tube, state), Surroundings.outdoors(air_c, wind)
             table = receiver.at_temperature(air_c + nodes_k, around).heat_loss_w_m
             return np.stack([np.interp(lift_k[:, w], nodes_k[:, 0], table[:, w]) for w in range(len(air_c))], axis=1)
 

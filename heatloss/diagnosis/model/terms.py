@@ -17,7 +17,7 @@ from heatloss.diagnosis.model.sound import REFERENCE_FLUID_C, REFERENCE_LIFT_K
 from heatloss.night.balance import REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S
 from tof.arrays import Floats
 
-REFERENCE_FLOW_KG_S = 2.0
+REFERENCE_FLOW_KG_S, REFERENCE_RATE_W_K = 2.0, 4100.0
 EVENING_ABOVE_REFERENCE_K = 80.0
 
 
@@ -58,6 +58,12 @@ def _pull(now: Conditions) -> Floats:
     return np.asarray(-(now.sensor_c - now.air_c) / REFERENCE_LIFT_K * (now.flow_kg_s / REFERENCE_FLOW_KG_S) ** -0.6)
 
 
+def _like_loss(now: Conditions) -> Floats:
+    """In K: that law is a guess, so some of the pull may have the very shape of a loss. Only the next span parts them."""
+    shape = _gas(now) * REFERENCE_RATE_W_K / 1000
+    return -np.concatenate([shape[..., :1], shape], axis=2)
+
+
 def _draught(now: Conditions) -> Floats:
     """In K: how much further the wind pulls it."""
     return np.asarray(_pull(now) * ((now.wind_m_s / REFERENCE_WIND_M_S) ** 0.6 - 1))
@@ -85,13 +91,14 @@ def _hot(now: Conditions) -> Floats:
 
 # In this order: those with a rate, then the other sudden ones, then the rest.
 TERMS = {
-    "offset": Term("sensor", _offset, 1.5, 0.002, rate=1e-3, rate_walk=1e-4, sudden=True, weighed=True),
+    "offset": Term("sensor", _offset, 1.5, 0.003, rate=2e-3, rate_walk=1e-4, sudden=True, weighed=True),
     "gas": Term("span", _gas, 6.0, 0.003, rate=3e-3, rate_walk=3e-4, sudden=True, weighed=True),
     "bare": Term("span", _bare, 4.0, 0.001, sudden=True, weighed=True),
     "hot": Term("span", _hot, 2.0, 0.005, sudden=True, weighed=True),
     "gain": Term("sensor", _gain, 0.15, 0.001, sudden=True),
     "pull": Term("sensor", _pull, 0.8, 0.001, weighed=True),
     "draught": Term("sensor", _draught, 0.4, 0.001, weighed=True),
+    "like_loss": Term("sensor", _like_loss, 0.03, 0.0),
     "lag": Term("sensor", _lag, 7.0, 0.1),
     "transmitter": Term("sensor", _transmitter, 0.1, 0.001),
 }

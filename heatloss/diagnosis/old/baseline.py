@@ -21,6 +21,7 @@ class OldFaults:
     chance: Floats
     if_faulty: Normal
     overall: Normal  # faulty or not
+    bare_tubes: Floats  # if faulty
     resolution_kw: Floats  # the standard deviation against which an old fault must stand out
 
 
@@ -51,7 +52,7 @@ class Baseline:
 
     def failed_tubes(self) -> Normal:
         """In each span, too few to name included."""
-        tubes = np.array([state.tubes for state in self.layout.span_states])[self.cases.state[..., SPANS]]
+        tubes = self._of_state("tubes")
         return _mixed(self.cases.weight[..., None], tubes, (0.15 * tubes) ** 2)
 
     def failed_kw(self) -> Floats:
@@ -66,7 +67,8 @@ class Baseline:
         failed = self.cases.state[..., SPANS] > 0
         faulty = failed @ stretches.swapaxes(1, 2) > 0
         weight = self.cases.weight[..., None]
-        case_kw = (self.above @ EXCESS) @ places.swapaxes(1, 2)
+        case_kw = (self.above[:, :, SPANS] @ EXCESS + self._of_state("sheltered_kw")) @ stretches.swapaxes(1, 2)
+        bare_tubes = self._of_state("bare_tubes") @ stretches.swapaxes(1, 2)
         # The terms hold the coatings' share too, which is no fault's.
         coating_kw2 = self.population.usual_sigma(self.layout, self.given) ** 2 @ EXCESS
         within = self._variances(places, EXCESS) + (places @ coating_kw2[..., None]).swapaxes(1, 2)
@@ -74,7 +76,14 @@ class Baseline:
             (weight * faulty).sum(axis=1),
             _mixed(weight * faulty + 1e-300, case_kw, within),
             _mixed(weight, case_kw * faulty, within * faulty),
+            _mixed(weight * faulty + 1e-300, bare_tubes, 0 * within).mean,
             self._resolution_kw(stretches),
+        )
+
+    def _of_state(self, name: str) -> Floats:
+        """(loops, cases, spans)."""
+        return np.asarray(
+            np.array([getattr(state, name) for state in self.layout.span_states])[self.cases.state[..., SPANS]]
         )
 
     def _variances(self, places: Floats, terms: Floats) -> Floats:

@@ -12,14 +12,19 @@ from heatloss.diagnosis.model.header import Header
 from heatloss.diagnosis.model.unknowns import apply
 from heatloss.diagnosis.old.cases import Cases, Priors
 from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout
+from heatloss.diagnosis.old.states import DOUBLE, SINGLE
 from tof.arrays import Bools, Floats
 
 ODD_GEOMETRY = 0.12  # the spread for a loop that has too few of its like, whose piping is therefore unknown
 MODEL_SIGMA = 0.25  # of the floor, around the receiver model with usual fittings
-CENTRE_SIGMA = 0.5  # K or kW: what the other terms of like loops may share
+CENTRE_SIGMA = 0.5  # kW: what the other terms of like spans may share
+SENSOR_CENTRE_K = (0.2, 0.05, 0.02)
 SUBFIELD_SIGMA = 0.1  # of a span's sound loss
 BELIEVED_AS = 25.0  # a first guess, and the pooled places, weigh as much as this many spans
-SPREAD_BELIEVED_AS = 8.0
+SPREAD_BELIEVED_AS = 15.0
+# One failed tube hardly stands out of the spread, so the data says little of how many there are. But plants count two
+# to six without vacuum for each without glass (SAM's defaults; Aste 1B), and more spans with one than with two.
+SINGLES_FOR_EACH, MOST_SINGLES = 3.0, 0.3
 HEADER_LUMPS_KW = np.geomspace(0.02, 1.5, 12)  # from one place to the next; the likeliest is taken
 HEADER_CURVE_KW = 1.5
 END_LUMPS = 3.0  # times as large at a header's two ends, where little oil may be left in it
@@ -34,8 +39,8 @@ class Spread:
     most: float
 
 
-SPAN_SPREADS = (Spread(0.035, 0.025, 0.06), Spread(0.015, 0.008, 0.04), Spread(0.02, 0.01, 0.05))
-SENSOR_SPREADS = (Spread(0.3, 0.15, 0.8), Spread(0.1, 0.04, 0.3), Spread(0.04, 0.015, 0.15))
+SPAN_SPREADS = (Spread(0.03, 0.02, 0.05), Spread(0.015, 0.008, 0.04), Spread(0.02, 0.01, 0.05))
+SENSOR_SPREADS = (Spread(0.3, 0.15, 0.8), Spread(0.1, 0.04, 0.3), Spread(0.04, 0.015, 0.2))
 
 
 @dataclass(frozen=True)
@@ -142,6 +147,7 @@ def _centre_step(known: Population, layout: Layout, given: Given, slopes: _Slope
     """What loops of one build share at each place, then what a subfield's spans share."""
     step, sound = np.zeros_like(slopes.gradient), layout.sound
     expected, sigma = np.zeros_like(known.centre), np.full_like(known.centre, CENTRE_SIGMA)
+    sigma[:, SENSORS] = SENSOR_CENTRE_K
     expected[:, SPANS, 0] = np.nan_to_num(sound.model_w / 1000 - given.level_kw)
     sigma[:, SPANS, 0] = np.nan_to_num(MODEL_SIGMA * sound.model_w / 1000, nan=CENTRE_SIGMA)
     for loops in sound.kinds:
@@ -220,7 +226,9 @@ def _with_chances(known: Population, layout: Layout, given: Given, cases: Cases)
     spans, sensors = counts[SPANS], counts[SENSORS][1:, : len(first.sensor_chance)].sum(axis=0)
     guess = np.array([state.chance for state in layout.span_states])
     pooled = (spans.sum(axis=0) + BELIEVED_AS * guess) / (spans.sum(axis=1) @ layout.receivers / 36 + BELIEVED_AS)
-    leaning = 2 * BELIEVED_AS * _for_length(pooled, layout.receivers / 36) + spans
+    bare = sum(chance for chance, state in zip(pooled, layout.span_states, strict=True) if state.bare_tubes)
+    pooled[SINGLE] = max(pooled[SINGLE], min(SINGLES_FOR_EACH * (bare + pooled[DOUBLE]), MOST_SINGLES))
+    leaning = 4 * BELIEVED_AS * _for_length(pooled, layout.receivers / 36) + spans
     sensors = sensors + 4 * BELIEVED_AS * first.sensor_chance
     return replace(
         known, span_chance=leaning / leaning.sum(axis=1, keepdims=True), sensor_chance=sensors / sensors.sum()
