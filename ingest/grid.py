@@ -14,7 +14,7 @@ GAP_SPACINGS = 3.0  # in evenly sampled data, a longer silence is a gap
 USUAL_SCAN_NS, SLOWEST_SCAN_NS = 10.0 * SECOND_NS, 60.0 * SECOND_NS
 LONGEST_GAP_S = 1800.0
 LONGEST_DOOR_GAP_S = 4 * 3600.0  # a swinging door keeps nothing of an even cool-down
-TAGS_LOOKED_AT = 24
+TAGS_LOOKED_AT = 9
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def resolution(tags: Iterable[Series]) -> Resolution | None:
 def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_gap_s: float | None) -> Values:
     """The tag's value at each grid time. NaN in a gap, and on both sides of a bad sample. `series` is in time order."""
     values = np.where(series.flag == Flag.GOOD, series.value, np.nan) if series.flag.any() else series.value
-    if len(values) == len(grid_ns) and (series.time_ns == grid_ns).all():
+    if len(values) == len(grid_ns) and (series.time_ns is grid_ns or (series.time_ns == grid_ns).all()):
         return values
     if not len(values):
         return np.full(len(grid_ns), np.nan)

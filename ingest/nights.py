@@ -61,17 +61,18 @@ class NightSorter:
             self.add_to(night, part)
 
     def add_to(self, night: date, part: Samples) -> None:
-        self._held += count(part)
-        self._parts.setdefault(night, []).append(part if self._held < SAMPLES_IN_MEMORY else self._put_away(part))
+        fits = self._held + count(part) < SAMPLES_IN_MEMORY
+        self._held += count(part) * fits
+        self._parts.setdefault(night, []).append(part if fits else self._put_away(part))
 
     @property
     def nights(self) -> list[date]:
         return sorted(self._parts)
 
     def take(self, night: date) -> Samples:
-        return merge(
-            (self._fetch(part) if isinstance(part, int) else part for part in self._parts.pop(night)), self.dropped
-        )
+        parts = self._parts.pop(night)
+        self._held -= sum(count(part) for part in parts if not isinstance(part, int))
+        return merge((self._fetch(part) if isinstance(part, int) else part for part in parts), self.dropped)
 
     def _put_away(self, samples: Samples) -> int:
         self._spill = self._spill or TemporaryFile()  # noqa: SIM115 (closed on exit)

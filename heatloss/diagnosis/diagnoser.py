@@ -31,7 +31,7 @@ from tof.media.field import Field
 
 UPSET = 6.0  # a night this much noisier than usual means that many sensors have changed at once
 LEARN_EVERY_NIGHTS = 12  # what is usual in a field changes slowly, so it is kept from these nights as a start
-FIRST_ROUNDS, LATER_ROUNDS = 6, 1
+FIRST_ROUNDS, LATER_ROUNDS = 5, 1
 
 
 class Diagnoser:

@@ -77,7 +77,9 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) ->
 
     def averaged(values: Floats) -> Floats:
         """(loops, any, cells) into (loops, windows, any)."""
-        sums = np.where(own[:, None, :] & np.isfinite(values), values, 0) @ weight_s
+        sums = (
+            np.where(own[:, None, :] & np.isfinite(values), values, 0).reshape(-1, len(weight_s)) @ weight_s
+        ).reshape(*values.shape[:2], -1)
         return np.asarray((sums / np.where(long_enough, duration_s, np.nan)[:, None, :]).swapaxes(1, 2))
 
     def weather(values: Floats) -> Floats:

@@ -128,9 +128,10 @@ def _to_air_w_m(surface_k: Floats, diameter_m: float, emittance: Floats | float,
 
 
 def _bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
-    """Where each element of a rising function crosses zero, to 2⁻²⁶ of the range: some 10 µK."""
-    for _ in range(26):
+    """Where each element of a smooth rising function crosses zero: halving, then a straight line across what is left."""
+    for _ in range(13):
         middle = (low + high) / 2
         above = rising(middle) > 0
         low, high = np.where(above, low, middle), np.where(above, middle, high)
-    return (low + high) / 2
+    at_low, at_high = rising(low), rising(high)
+    return low + (high - low) * np.clip(-at_low / np.maximum(at_high - at_low, 1e-12), 0, 1)

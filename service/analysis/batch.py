@@ -1,16 +1,15 @@
 """`analyze`: files in, every night and the ranking out."""
 
 import logging
-from collections.abc import Callable, Iterable
-from datetime import date
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
 from pathlib import Path
 
 from heatloss.diagnosis.diagnoser import Diagnoser
-from ingest.files.report import describe_dropped
-from ingest.nights import NightSorter
 from ingest.samples import Samples
-from service.analysis.files import read_files
+from service.analysis.ahead import ahead
 from service.analysis.night import Earlier, MeasuredNight, measure
+from service.analysis.order import Part, parts_in
 from service.analysis.progress import SILENT, Progress
 from service.analysis.results import Analysis
 from service.analysis.traces import WrongUnitError
@@ -29,16 +28,9 @@ def analyze_files(
 ) -> Analysis:
     """`observer` sees each night once it has been added."""
     diagnoser = Diagnoser(plant.field, plant.tube, plant.operation)
-    results, wrong_units, earlier = [], [], None
-    with NightSorter(plant.zone) as sorter:
-        runs = read_files(files, plant, lambda _, samples: sorter.add(samples), progress)
-        order: list[str | date] = [*sorted(runs, key=lambda name: (Path(name).name, name)), *sorter.nights]
-        for key in progress.track(order, "Analysing"):
-            if isinstance(key, date):
-                night = measure(plant, key, samples := sorter.take(key), earlier=earlier)
-                earlier = Earlier(key, night.measurement) if night.measurement else earlier
-            else:
-                night = measure(plant, None, samples := runs.pop(key), Path(key).name)
+    results, wrong_units = [], []
+    with closing(ahead(_measured(ahead(parts_in(files, plant, progress)), plant))) as nights:
+        for night, samples in nights:
             if night.measurement:
                 diagnoser.add_night(night.result.date, night.measurement)
             elif isinstance(night.problem, WrongUnitError):
@@ -46,10 +38,17 @@ def analyze_files(
             results.append(night.result)
             if observer:
                 observer(night, samples, diagnoser)
-        if sorter.dropped:
-            progress.note(f"Samples of one tag and time count once: {describe_dropped(sorter.dropped)}.")
     if len(wrong_units) == len(results):
         raise wrong_units[0]
     if wrong_units:
         logging.getLogger(__name__).warning("%s If the unit is wrong, so are the other nights.", wrong_units[0])
     return Analysis.of(plant.name, results, diagnoser.diagnosis())
+
+
+def _measured(parts: Generator[Part, None, None], plant: Plant) -> Generator[tuple[MeasuredNight, Samples], None, None]:
+    earlier = None
+    with closing(parts):
+        for part in parts:
+            night = measure(plant, part.night, part.samples, part.source, earlier)
+            earlier = Earlier(part.night, night.measurement) if part.night and night.measurement else earlier
+            yield night, part.samples

@@ -23,15 +23,33 @@ def read_files(
     paths: Iterable[str | Path], plant: Plant, take: Callable[[Path, Samples], None], progress: Progress
 ) -> dict[str, Samples]:
     """Dated samples go to `take`. Runs without a date are returned, by file."""
+    files, reader = listed_files(paths, progress), FileReader(plant, progress)
+    for path in progress.track(files, "Reading"):
+        reader.read(path, take)
+    reader.check_tags(files[0])
+    return reader.runs
+
+
+def listed_files(paths: Iterable[str | Path], progress: Progress) -> list[Path]:
     files, passed_over = files_in(map(Path, paths))
     if not files:
         raise UserError("No file was given. Name an export, or a folder of them.")
     if passed_over:
         progress.note(f"Not read, as no export ends so: {', '.join(file.name for file in passed_over[:10])}.")
-    runs: dict[str, Samples] = {}
-    matched: set[str] = set()
-    unknown: dict[str, None] = {}
-    for path in progress.track(files, "Reading"):
+    return files
+
+
+class FileReader:
+    """Keeps the runs without a date, by file, and which tags have been met."""
+
+    def __init__(self, plant: Plant, progress: Progress) -> None:
+        self._plant, self._progress = plant, progress
+        self.runs: dict[str, Samples] = {}
+        self._matched: set[str] = set()
+        self._unknown: dict[str, None] = {}
+
+    def read(self, path: Path, take: Callable[[Path, Samples], None]) -> None:
+        plant = self._plant
         for source in sources_in(path):
             report, batches, found = FileReport(source.name), [], None
             for samples in read_samples(source, plant.tags, plant.input, report):
@@ -42,22 +60,23 @@ def read_files(
                     take(path, samples)
             _check_stated_units(report, plant)
             if batches:
-                runs[source.name] = merge(batches, report.dropped)
-            progress.note(_summary(report, plant) + (f" {fineness(found)[1]}" if found else ""))
+                self.runs[source.name] = merge(batches, report.dropped)
+            self._progress.note(_summary(report, plant) + (f" {fineness(found)[1]}" if found else ""))
             for note in report.notes:
                 log.warning("%s: %s", source.name, note)
-            matched |= report.matched
-            unknown |= dict.fromkeys(report.unknown)
-    missing = [tag for tag in plant.tags if tag not in matched]
-    if not matched.intersection(plant.temperature_tags):
-        raise UserError(
-            f"{files[0]}: no sample of any loop's temperature was found. "
-            f"Expected {describe_missing(missing, unknown, 3)}. "
-            "Correct `tag` under [loop] in the plant file, or draft one with `troughwatch init FILE`."
-        )
-    if missing:
-        log.warning("No samples for %s.", describe_missing(missing, unknown))
-    return runs
+            self._matched |= report.matched
+            self._unknown |= dict.fromkeys(report.unknown)
+
+    def check_tags(self, first_file: Path) -> None:
+        missing = [tag for tag in self._plant.tags if tag not in self._matched]
+        if not self._matched.intersection(self._plant.temperature_tags):
+            raise UserError(
+                f"{first_file}: no sample of any loop's temperature was found. "
+                f"Expected {describe_missing(missing, self._unknown, 3)}. "
+                "Correct `tag` under [loop] in the plant file, or draft one with `troughwatch init FILE`."
+            )
+        if missing:
+            log.warning("No samples for %s.", describe_missing(missing, self._unknown))
 
 
 def _check_stated_units(report: FileReport, plant: Plant) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ingest.grid import Resolution, on_grid, resolution, silent
-from ingest.samples import SECOND_NS, Samples, Times, count, time_range_ns
+from ingest.samples import SECOND_NS, Samples, Series, Times, count, time_range_ns
 from service.analysis.sun import sun_is_down
 from service.errors import UserError
 from service.plant.loading import Plant
@@ -73,6 +73,9 @@ def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, Nigh
     step_ns = spacing_ns * -(-((last_ns - first_ns) // spacing_ns + 1) // MOST_GRID_POINTS)
     grid_ns = np.arange(first_ns, last_ns + 1, step_ns)
 
+    if np.array_equal(clock_ns := next(iter(samples.values())).time_ns, grid_ns):
+        grid_ns = clock_ns  # the columns of a wide table share it, and then need no comparing
+
     given, weather = plant.file.input, plant.file.weather
 
     def trace(tag: str | None) -> Floats:
@@ -110,8 +113,15 @@ def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, Nigh
 def within(samples: Samples, start_ns: int, end_ns: int) -> Samples:
     if not count(samples) or start_ns <= (period_ns := time_range_ns(samples))[0] <= period_ns[1] < end_ns:
         return samples
-    parts = {tag: s.pick(slice(*np.searchsorted(s.time_ns, [start_ns, end_ns]))) for tag, s in samples.items()}
-    return {tag: series for tag, series in parts.items() if len(series.time_ns)}
+    parts, cuts = {}, dict[int, tuple[slice, Times]]()
+    for tag, series in samples.items():
+        if id(series.time_ns) not in cuts:
+            inside = slice(*np.searchsorted(series.time_ns, [start_ns, end_ns]))
+            cuts[id(series.time_ns)] = inside, series.time_ns[inside]
+        inside, time_ns = cuts[id(series.time_ns)]
+        if len(time_ns):
+            parts[tag] = Series(time_ns, series.value[inside], series.flag[inside])
+    return parts
 
 
 def _dark(plant: Plant, grid_ns: Times | None, dni_w_m2: Floats) -> Bools:

@@ -1,7 +1,9 @@
 """The `troughwatch` command: exit status 0 when it did its job, 2 with one message for bad input."""
 
+import gc
 import io
 import logging
+import os
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -49,7 +51,16 @@ def _start(
     logging.basicConfig(handlers=[WarningsOnce()], force=True)
 
 
+def _share_the_cores() -> None:
+    """Reading, measuring and diagnosing run side by side, so none may spin while it waits or hold on to Python."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+    sys.setswitchinterval(5e-4)
+    gc.set_threshold(50_000)
+
+
 def main() -> None:
+    _share_the_cores()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows console may lack "−" or "τ"

@@ -50,13 +50,14 @@ def frozen_sensors(traces: CleanTraces) -> Bools:
     return frozen
 
 
-def typical_loop(field: Field, filled_c: Floats, live: Bools) -> TypicalLoop:
-    """Of the loops of the commonest build. A median is blind to the few that are locked, throttled or miswired."""
+def typical_loop(field: Field, filled_c: Floats, live: Bools, most: int) -> TypicalLoop:
+    """Of about `most` loops of the commonest build. A median is blind to the few that are locked, throttled or miswired."""
     build = np.unique(np.nan_to_num(field.positions_m), axis=0, return_inverse=True)[1].ravel()
     working = live.sum(axis=1) >= 2
     alike = working & (build == np.bincount(build[working]).argmax())
+    alike &= np.cumsum(alike) % max(1, alike.sum() // most) == 0
     sensors = np.flatnonzero(live[alike].sum(axis=0) >= np.sort(live[alike].sum(axis=0))[-2] / 2)
-    temperature_c = np.array([np.median(filled_c[alike & live[:, sensor], sensor], axis=0) for sensor in sensors])
+    temperature_c = np.array([_middle(filled_c[alike & live[:, sensor], sensor]) for sensor in sensors])
     loop = int(alike.argmax())
     return TypicalLoop(
         loop, field.positions_m[loop, sensors], temperature_c, int(live[alike][:, sensors].sum() - alike.sum())
@@ -92,6 +93,11 @@ def has_bends(temperature_c: Floats, cell_s: float) -> Bools:
     reach = max(1, min(round(BEND_S / cell_s), temperature_c.shape[1] // 4))
     bend_k = temperature_c[:, : -2 * reach] - 2 * temperature_c[:, reach:-reach] + temperature_c[:, 2 * reach :]
     return np.asarray(np.abs(bend_k).max(axis=1) > CLEAR_BEND_K)
+
+
+def _middle(values: Floats) -> Floats:
+    ordered = np.sort(values.T)
+    return np.asarray(ordered[:, (len(values) - 1) // 2] + ordered[:, len(values) // 2]) / 2
 
 
 def _lasting(mask: Bools, samples: float) -> Bools:

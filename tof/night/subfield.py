@@ -19,6 +19,7 @@ from tof.signal.steps import Step, clearest_step
 BEYOND_TABLE_K = 10.0  # readings this far outside the fluid's table still count as temperatures
 FEWEST_SPANS_IN_COMMON = 4  # fewer say nothing of a changing flow, and may be a pipe that another stream joins
 FAINT_SIGMA = 0.012  # where the timed loops are no surer than this, the others failed for faintness and not for misfit
+LOOPS_FOR_A_STEP = 7  # show a step or a heater well enough; only a flow without a meter needs them all
 SHORTEST_PART_S = 1800.0  # of a night that was cut; less holds no parcel's whole way
 
 
@@ -71,7 +72,8 @@ def time_subfield(field: Field, night: NightTraces) -> TimedSubfield | LostSubfi
     working = sensors.live.sum(axis=1) >= 2
     if not working.any():
         return LostSubfield(sensors, Cause.FEW_SENSORS)
-    typical = conditions.typical_loop(field, sensors.traces.filled_c, sensors.live)
+    most = LOOPS_FOR_A_STEP if np.isfinite(night.subfield_flow_kg_s).mean() > 0.9 else len(field.loops)
+    typical = conditions.typical_loop(field, sensors.traces.filled_c, sensors.live, most)
     air_c = float(np.nan_to_num(mean(night.ambient_c), nan=USUAL_AIR_C))
     course = _course(field, night, sensors.traces, typical)
     if isinstance(course, Cause):
@@ -93,7 +95,7 @@ def circulate(field: Field, traces: CleanTraces, course: Course, lead: bool = Fa
     clock = flow_clock(course.flow_kg_s, course.usable, traces.step_s, lead)
     cells = on_cells(traces, np.arange(field.positions_m.size), clock)
     usual_c = float(mean(cells.temperature_c[:, ::8].ravel()))
-    temperature_c = np.nan_to_num(cells.temperature_c, nan=usual_c).reshape(len(field.loops), -1)
+    temperature_c = np.where(np.isnan(cells.temperature_c), usual_c, cells.temperature_c).reshape(len(field.loops), -1)
     usual_kg_m = field.front_kg_m(np.full(len(field.loops), usual_c))
     stretch = field.front_kg_m(temperature_c) / usual_kg_m[:, None]
     return Circulation(course, cells, usual_kg_m, stretch.reshape(cells.known.shape))

@@ -14,7 +14,7 @@ from tof.signal.cleaning import CleanTraces
 from tof.signal.compiler import helper, kernel
 
 FEWEST_CELLS_PER_S = 1 / 100  # coarse archives are cut finer than their samples, so that a delay spans some cells
-MOST_CELLS = 720  # a minute each in a whole night; finer cells cost time and tell no more
+MOST_CELLS = 480  # a minute and a half each in a whole night; finer cells cost time and tell little more
 AT_REST_SHARE = 0.05  # of the range: sensors this close at the first sample have seen no front yet
 STEP_AT_START = 0.5  # of the range, within the first tenth of the record
 LEAD_SHARE = 0.5  # of the record; more than the longest delay that it could show

@@ -90,20 +90,22 @@ def _clean(
         trace = raw[row]
         noise[row] = _noise_k(trace)
         limit_k = max(spike_k, SPIKE_SIGMAS * noise[row])
-        flat_from, was_spike = 0, False
+        flat_from, flat_c, longest, missing, count, was_spike = 0, np.nan, 0, 0, 0, False
         for i in range(len(trace)):
-            spike = trace[i] < low_c or trace[i] > high_c
+            spike = (trace[i] < low_c) | (trace[i] > high_c)
             if not spike and (i < 2 or not abs(trace[i] - trace[i - 2]) <= limit_k):
                 spike = _is_spike(trace, i, limit_k)
-            spikes[row] += spike and not was_spike
+            count += spike & (not was_spike)
             was_spike = spike
-            known[row, i] = not spike and np.isfinite(trace[i])
-            filled[row, i] = trace[i]
-            if known[row, i] and trace[i] != trace[flat_from]:
-                flat_from = i
-            elif known[row, i] and i + 1 - flat_from > flat[row, 1] - flat[row, 0]:
-                flat[row, 0], flat[row, 1] = flat_from, i + 1
-        _bridge(filled[row], known[row])
+            good = (not spike) & np.isfinite(trace[i])
+            known[row, i], filled[row, i], missing = good, trace[i], missing + (not good)
+            moved = good & (trace[i] != flat_c)  # noise makes this a toss-up, so it must not be a branch
+            flat_from, flat_c = (i if moved else flat_from), (trace[i] if moved else flat_c)
+            if good & (i + 1 - flat_from > longest):
+                flat[row, 0], flat[row, 1], longest = flat_from, i + 1, i + 1 - flat_from
+        spikes[row] = count
+        if missing:
+            _bridge(filled[row], known[row])
 
 
 def clean(temperature_c: Floats, step_s: float, low_c: float = -np.inf, high_c: float = np.inf) -> CleanTraces:

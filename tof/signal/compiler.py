@@ -45,3 +45,9 @@ def helper(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that kernels call. It is cached as part of them."""
     compiled: Callable[P, R] = numba.njit(error_model="numpy")(function)
     return compiled
+
+
+def summing(function: Callable[P, R]) -> Callable[P, R]:
+    """A helper whose sums may be added up in any order, so that they run as vector instructions."""
+    compiled: Callable[P, R] = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"})(function)
+    return compiled

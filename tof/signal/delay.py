@@ -12,7 +12,7 @@ from tof.signal.response import FEWEST_CELLS, KNOWN_ENOUGH, Response, fit_respon
 LONGEST_DELAY_S = 2400.0  # a span of 170 m at 0.3 kg/s of oil
 SEARCH_SMOOTHING_CELLS = 1.0
 SMOOTHING = 0.12  # of the delay: about as much as the wall itself smooths a front, so little that counts is lost
-SMOOTHING_TIMES, TRIAL_PAIRS = (1, 2.5, 6, 14), 8
+SMOOTHING_TIMES, TRIAL_PAIRS = (1, 2.5, 6), 6
 WIDEST_SMOOTHING = 1 / 50  # of the record; more leaves too few independent values to judge the fit by
 WIDTH_PENALTY = 0.3  # twice the width must be a fifth surer, since it leans more on the model of the slow terms
 SAMPLE_SMOOTHING = 0.6  # of the archive's spacing, to hide the corners at its samples

@@ -17,13 +17,13 @@ from numba import prange
 
 from tof.arrays import Floats, Ints
 from tof.signal.cells import CellTraces
-from tof.signal.compiler import helper, kernel
+from tof.signal.compiler import helper, kernel, summing
 
 KNOWN_ENOUGH = 0.9  # of a smoothed cell; a bridged gap that weighs more would pull the delay
 FEWEST_CELLS = 10
 MOST_ITERATIONS = 10
-SETTLED = 1e-3  # relative change of the delay
-FIRST_SPREAD, MOST_SPREAD = 0.1, 0.4  # standard deviation of the response, over the delay
+SETTLED = 3e-3  # relative change of the delay; the steps shrink fast, so what is left is far smaller
+FIRST_SPREAD, MOST_SPREAD = 0.15, 0.4  # standard deviation of the response, over the delay
 LOSS_SIGMA_PER_S = 2e-6  # standing oil 185 K above the air cools by some 20 K/h, which is this times 185^1.5
 LEAST_MISFIT_K = 1e-4  # of a slope; keeps the interval of noiseless traces above zero
 
@@ -115,20 +115,22 @@ def _slope_columns(
         now[_ECHO] = (late[max(i - 1, 0)] - late[min(i + 1, cells - 1)]) / (2 - (i == 0 or i == cells - 1))
         if i and not np.isnan(source[i - 1]):
             for column in range(7):
-                columns[rows, column] = now[column] - before[column]
-            columns[rows, 7] = stretch[i]
+                columns[column, rows] = now[column] - before[column]
+            columns[7, rows] = stretch[i]
             rows += 1
         now, before = before, now
     return rows
 
 
-@helper
+@summing
 def _gram(columns: Floats, rows: int) -> Floats:
-    gram = np.zeros((7, 7))
-    for row in range(rows):
-        for a in range(7):
-            for b in range(7):
-                gram[a, b] += columns[row, a] * columns[row, b]
+    gram = np.empty((7, 7))
+    for a in range(7):
+        for b in range(a + 1):
+            total = 0.0
+            for row in range(rows):
+                total += columns[a, row] * columns[b, row]
+            gram[a, b] = gram[b, a] = total
     return gram
 
 
@@ -170,14 +172,14 @@ def _scatter(columns: Floats, rows: int, swept: Floats) -> tuple[float, float, f
     """
     variance = pull2 = pull_next = miss2 = miss_next = stretch = last_pull = last_miss = 0.0
     for row in range(rows):
-        pull, miss = 0.0, columns[row, _MISS]
+        pull, miss = 0.0, columns[_MISS, row]
         for column in range(_FITTED):
-            pull -= swept[_DELAY, column] * columns[row, column]
-            miss -= swept[column, _MISS] * columns[row, column]
+            pull -= swept[_DELAY, column] * columns[column, row]
+            miss -= swept[column, _MISS] * columns[column, row]
         variance += pull * pull * (miss * miss + LEAST_MISFIT_K**2)
         pull2, pull_next = pull2 + pull * pull, pull_next + (pull - last_pull) ** 2
         miss2, miss_next = miss2 + miss * miss, miss_next + (miss - last_miss) ** 2
-        stretch += pull * pull * columns[row, 7]
+        stretch += pull * pull * columns[7, row]
         last_pull, last_miss = pull, miss
     memory = max(1.0, np.sqrt(2 * np.pi / (pull_next / pull2 + miss_next / (miss2 + 1e-30))))
     independent = rows / memory
@@ -205,7 +207,7 @@ def _fit_pairs(
             np.empty((2, cells)),
             np.empty(cells),
             np.empty(cells),
-            np.empty((cells, 8)),
+            np.empty((8, cells)),
         )
         delay, spread = start[pair], (FIRST_SPREAD * start[pair]) ** 2
         for iteration in range(MOST_ITERATIONS):
@@ -229,7 +231,7 @@ def _fit_pairs(
             settled = abs(change) < SETTLED * delay and abs(spread - before) < SETTLED * delay * delay
             if settled or iteration == MOST_ITERATIONS - 1:
                 sigma, independent, at_bends = _scatter(columns, rows, gram)
-                found[0, pair], found[1, pair] = delay, np.hypot(sigma / max(gain, 0.3), change)
+                found[0, pair], found[1, pair] = delay, np.hypot(sigma / max(gain, 0.3), change * (not settled))
                 found[2, pair], found[3, pair], found[4, pair] = spread, gain, coherence
                 found[5, pair], found[6, pair] = independent, at_bends
                 break

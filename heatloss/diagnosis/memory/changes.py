@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from heatloss.diagnosis.model.unknowns import Belief, Unknowns, apply
+from heatloss.diagnosis.model.unknowns import Belief, Unknowns
 from tof.arrays import Bools, Floats, Ints
 
 Kind = Literal["loss", "breakage", "growth", "jump", "drift", "recalibration", "glitch"]
@@ -114,6 +114,20 @@ def _candidates(unknowns: Unknowns, nights: int) -> list[_Batch]:
     ]
 
 
+def _log_bayes_factor(precision: Floats, pull: Floats) -> Floats:
+    """Of each candidate, whose unknowns are scaled to a prior of one. Most move one or two, which needs no solver."""
+    if pull.shape[1] > 2:
+        fit = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(axis=1)
+        return np.asarray(fit - np.linalg.slogdet(precision)[1]) / 2
+    first = np.maximum(precision[:, 0, 0], 1.0)
+    twice = pull[:, 0] ** 2 / first - np.log(first)
+    if pull.shape[1] == 2:
+        share = precision[:, 0, 1] / first
+        second = np.maximum(precision[:, 1, 1] - share * precision[:, 0, 1], 1.0)
+        twice += (pull[:, 1] - share * pull[:, 0]) ** 2 / second - np.log(second)
+    return np.asarray(twice / 2)
+
+
 def profiles(days: Floats) -> Floats:
     """How a step, a ramp and a single night that begin on each night weigh on each night: (3 · nights, nights)."""
     since_d = days[None, :] - days[:, None]
@@ -127,7 +141,9 @@ class OpenNights:
     unknowns: Unknowns
     days: Floats
     information: Floats  # (nights, sudden, sudden)
-    coupling: Floats  # (nights, sudden, size): information times the map from the unknowns to that night
+    coupling: (
+        Floats  # (nights, sudden, seen + moving): information times the map from the terms and rates to that night
+    )
     misfit: Floats  # (nights, sudden)
     belief: Belief
     measured: Bools
@@ -142,9 +158,10 @@ class Search:
         self._profiles = profiles(nights.days)
         self._score = (self._profiles @ nights.misfit).ravel()
         self._coupling = np.tensordot(self._profiles, nights.coupling, 1).reshape(len(self._score), -1)
-        self._absorbed = self._coupling @ nights.belief.covariance
+        self._absorbed = self._coupling @ nights.belief.covariance[: self._coupling.shape[1]]
         self._information = np.moveaxis(nights.information, 0, -1)
         self._batches = _candidates(nights.unknowns, len(nights.days))
+        self._odds: dict[frozenset[Change], Floats] = {}
         self._changes = [change for batch in self._batches for change in batch.changes]
         self._own = [self._gram(batch.columns[:, :, None], batch.columns[:, None, :]) for batch in self._batches]
 
@@ -168,7 +185,6 @@ class Search:
     def belief_tonight(self, changes: list[Change]) -> Belief:
         unknowns, days, before = self._nights.unknowns, self._nights.days, self._nights.belief
         columns, covariance = self._fit(changes)
-        forward = unknowns.after(days[-1] - days[0])
         effect = np.zeros((unknowns.size, len(columns)))
         for at, column in enumerate(columns):
             profile, index = divmod(int(column), unknowns.sudden)
@@ -177,8 +193,8 @@ class Search:
             if profile // len(days) == RAMP:
                 effect[unknowns.rate(np.array(index)), at] = 1
                 effect[unknowns.baseline(np.array(index)), at] = effect[index, at]
-        effect -= forward @ self._absorbed[columns].T
-        moved = before.moved(forward)
+        effect -= unknowns.after(days[-1] - days[0]) @ self._absorbed[columns].T
+        moved = unknowns.forward(before, days[-1] - days[0])
         return Belief(
             moved.mean + effect @ covariance @ self._score[columns], moved.covariance + effect @ covariance @ effect.T
         )
@@ -209,7 +225,17 @@ class Search:
             np.divmod(c, self._nights.unknowns.sudden) for c in (one, other)
         )
         by_night = self._profiles[profile] * self._profiles[other_profile] * self._information[index, other_index]
-        return np.asarray(by_night.sum(-1) - (self._absorbed[one] * self._coupling[other]).sum(-1))
+        return np.asarray(
+            by_night.sum(-1)
+            - np.einsum("...x,...x->...", self._absorbed[one, : self._coupling.shape[1]], self._coupling[other])
+        )
+
+    def _cross(self, columns: Ints) -> Floats:
+        """`_gram` of every column with these few."""
+        profile, index = np.divmod(columns, self._nights.unknowns.sudden)
+        nightly = self._nights.information[:, :, index] * self._profiles[profile].T[:, None, :]
+        direct = (self._profiles @ nightly.reshape(len(nightly), -1)).reshape(len(self._score), len(columns))
+        return np.asarray(direct - self._coupling @ self._absorbed[columns, : self._coupling.shape[1]].T)
 
     def _fit(self, changes: list[Change]) -> tuple[Ints, Floats]:
         columns = np.array(
@@ -220,8 +246,13 @@ class Search:
 
     def _log_odds(self, given: list[Change]) -> Floats:
         """Of each candidate, once the `given` changes are in the model."""
+        if (key := frozenset(given)) not in self._odds:
+            self._odds[key] = self._weigh(given)
+        return self._odds[key]
+
+    def _weigh(self, given: list[Change]) -> Floats:
         columns, covariance = self._fit(given)
-        cross = self._gram(np.arange(len(self._score))[:, None], columns[None, :])
+        cross = self._cross(columns)
         explained = cross @ covariance
         score = self._score - explained @ self._score[columns]
         parts = []
@@ -229,8 +260,7 @@ class Search:
             gram = own - explained[batch.columns] @ cross[batch.columns].swapaxes(1, 2)
             precision = np.eye(gram.shape[1]) + gram * batch.sigmas[:, :, None] * batch.sigmas[:, None, :]
             pull = score[batch.columns] * batch.sigmas
-            fit = (pull * apply(np.linalg.inv(precision), pull)).sum(axis=1)
-            odds = batch.log_chance + (fit - np.linalg.slogdet(precision)[1]) / 2
+            odds = batch.log_chance + _log_bayes_factor(precision, pull)
             log_fall = np.where(self._nights.could_heal[batch.spans], log(REPAIR), log(HEALING))
             falling = (batch.spans >= 0) & (pull[:, 0] < 0)
             parts.append(np.where(self._nights.measured[batch.nights], odds + falling * log_fall, -np.inf))

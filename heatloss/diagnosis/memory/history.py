@@ -95,7 +95,7 @@ class History:
                 unknowns,
                 days,
                 information[..., : unknowns.sudden],
-                np.pad(self._coupling(information, days), ((0, 0), (0, 0), (0, unknowns.based))),
+                self._coupling(information, days),
                 fit.misfit[loop],
                 Belief(fit.belief.mean[loop], fit.belief.covariance[loop]),
                 measured[loop],
@@ -122,12 +122,18 @@ class History:
     def _fit(self, days: Floats, trust: float = 1.0) -> _Unchanged:
         seen, moving, sudden = self.unknowns.seen, self.unknowns.moving, self.unknowns.sudden
         information = np.stack([night.information[:, :sudden] for night in self.open], axis=1)
-        information *= trust
-        pull = trust * np.stack([night.pull for night in self.open], axis=1)
+        pull, total = (
+            np.stack([night.pull for night in self.open], axis=1),
+            np.zeros((len(information), *[seen + moving] * 2)),
+        )
+        summed = self.open[0].information.copy()
+        for night in self.open[1:]:
+            summed += night.information
+        if trust != 1:
+            information, pull, summed = trust * information, trust * pull, trust * summed
         coupling = self._coupling(information[:, :, :moving], days)
-        total = np.zeros((len(pull), seen + moving, seen + moving))
-        total[:, :seen, :seen] = trust * sum(night.information for night in self.open)
-        total[:, seen:] = np.einsum("n,lnux->lux", days, coupling)
+        total[:, :seen, :seen] = summed
+        total[:, seen:] = (days @ coupling.reshape(len(pull), len(days), -1)).reshape(len(pull), moving, -1)
         total[:, :seen, seen:] = total[:, seen:, :seen].swapaxes(1, 2)
         belief = self._folded.updated(total, np.hstack([pull.sum(axis=1), days @ pull[..., :moving]]))
 

@@ -70,7 +70,9 @@ def weigh_night(
     weight = np.where(
         drops.direct, 1 / (2 * measured.balance.sensor_noise_k[..., None] ** 2 + SENSOR_WINDOW_K**2), np.nan
     )
-    sources = _noise_sources(sound.at_edge, measured, now, design, drops, expected, mean(drops.own_k - expected_k, weight, axis=1))
+    sources = _noise_sources(
+        sound.at_edge, measured, now, design, drops, expected, mean(drops.own_k - expected_k, weight, axis=1)
+    )
     surprise = _surprise(now, sources, log, design, drops.own_k - expected_k, weight, expected)
     scale = log.field_scale(surprise)
     scales = log.scales(surprise, scale)
@@ -94,7 +96,13 @@ def _own_drops(sound: SoundField, headers: Headers, now: Conditions, entry_c: Fl
 
 
 def _noise_sources(
-    at_edge: Bools, measured: Measurement, now: Conditions, design: Floats, drops: _Drops, expected: Belief, surprise_k: Floats
+    at_edge: Bools,
+    measured: Measurement,
+    now: Conditions,
+    design: Floats,
+    drops: _Drops,
+    expected: Belief,
+    surprise_k: Floats,
 ) -> Sources:
     """A drop that was not expected may be a new fault's, and is given a fault's noise."""
     balance, valid, unknowns = measured.balance, np.isfinite(drops.own_k), Unknowns(drops.known.shape[2])
@@ -108,7 +116,9 @@ def _noise_sources(
     sensor_k = np.where(drops.known, np.nan_to_num(balance.sensor_noise_k)[..., None], UNSEEN_K)
     span_k = np.nan_to_num(np.pad(balance.span_noise_k, ((0, 0), (0, 0), (1, 0)), mode="edge"))
     sound_k = np.where(valid, np.abs(drops.level * now.guess_k), 0)
-    return Sources(valid, sensor_k, span_k, sound_k, gas_k * valid, bare_k * valid, measured.own_flow_sigma / 2, at_edge)
+    return Sources(
+        valid, sensor_k, span_k, sound_k, gas_k * valid, bare_k * valid, measured.own_flow_sigma / 2, at_edge
+    )
 
 
 def _surprise(
@@ -117,7 +127,7 @@ def _surprise(
     share = np.nan_to_num(weight / np.maximum(np.nansum(weight, axis=1, keepdims=True), 1e-9))
     seen = design.shape[3]
     unknown = Belief(expected.mean[:, :seen], expected.covariance[:, :seen, :seen])
-    unknown_k = unknown.along(np.einsum("lws,lwsz->lsz", share, design)).sigma
+    unknown_k = unknown.along((share.swapaxes(1, 2)[:, :, None, :] @ design.swapaxes(1, 2))[:, :, 0]).sigma
     return noise.summarised(now, sources, log.own_k, share, mean(miss_k, weight, axis=1), unknown_k)
 
 

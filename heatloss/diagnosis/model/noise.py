@@ -23,7 +23,10 @@ EDGE_SOUND, EDGE_GAS, EDGE_BARE = 0.015, 0.05, 0.45  # likewise at the end of a 
 
 SCALES = np.geomspace(1, 40, 28)
 MEMORY = 0.8  # of the usual scale, from one night to the next
-ODD_NIGHT, ODD_NIGHT_TAIL = 1.6, 2.0  # a night, or a place in it, that scatters this much more than usual has a long tail too
+ODD_NIGHT, ODD_NIGHT_TAIL = (
+    1.6,
+    2.0,
+)  # a night, or a place in it, that scatters this much more than usual has a long tail too
 LOCAL_FROM_SIGMAS, LOCAL_TIMES = 0.8, 4.0  # what neighbours share is weather, and may last for nights
 FEWEST_AT_A_PLACE = 20
 OWN_MEMORY, OWN_LARGEST_SIGMAS, OWN_SLACK = 0.93, 3.0, 1.5
@@ -119,7 +122,7 @@ def summarised(
 
     def variance_k2(field: float, place: float) -> Floats:
         scales = Scales(field, np.full(share.shape[2], place), 0 * own_k)
-        nightly_k = np.einsum("lws,lwse->lse", share, _nightly_k(now, sources, scales))
+        nightly_k = (share[..., None] * _nightly_k(now, sources, scales)).sum(axis=1)
         hourly_k2 = np.diagonal(_hourly_k2(now, sources, scales), axis1=2, axis2=3)
         return np.asarray((nightly_k**2).sum(axis=2) + (share**2 * hourly_k2).sum(axis=1))
 

@@ -127,18 +127,25 @@ class Belief:
         The covariance may be singular.
         """
         seen = pull.shape[-1]
-        with_seen = self.covariance[..., :seen, :]
-        gain = np.linalg.inv(np.eye(seen) + with_seen[..., :seen] @ information) @ with_seen
-        covariance = self.covariance - with_seen.swapaxes(-1, -2) @ (information @ gain)
-        covariance[..., :seen, :], covariance[..., :seen] = gain, gain.swapaxes(-1, -2)  # these have no cancellation
-        covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
-        surprise = pull - apply(information, self.mean[..., :seen])
-        return Belief(self.mean + apply(covariance[..., :seen], surprise), covariance)
+        mean, near, far = self.mean, self.covariance[..., :seen, :], self.covariance[..., seen:, :]
+        gain = np.linalg.solve(np.eye(seen) + near[..., :seen] @ information, near)
+        covariance = np.empty_like(self.covariance)
+        covariance[..., :seen, :], covariance[..., seen:, :seen] = gain, gain[..., seen:].swapaxes(-1, -2)
+        covariance[..., seen:, seen:] = far[..., seen:] - far[..., :seen] @ (information @ gain[..., seen:])
+        covariance += covariance.swapaxes(-1, -2).copy()
+        covariance /= 2
+        return Belief(mean + apply(covariance[..., :seen], pull - apply(information, mean[..., :seen])), covariance)
 
     def along(self, directions: Floats) -> Normal:
         """Along each row of `directions`."""
-        variance = ((directions @ self.covariance) * directions).sum(axis=-1)
-        return Normal(apply(directions, self.mean), np.sqrt(np.maximum(variance, 1e-12)))
+        used = np.flatnonzero(directions.reshape(-1, directions.shape[-1]).any(axis=0))
+        whole = len(used) == directions.shape[-1]
+        directions, covariance = (
+            directions[..., used],
+            self.covariance if whole else self.covariance[..., used[:, None], used],
+        )
+        variance = ((directions @ covariance) * directions).sum(axis=-1)
+        return Normal(apply(directions, self.mean[..., used]), np.sqrt(np.maximum(variance, 1e-12)))
 
 
 def apply(matrix: Floats, vector: Floats) -> Floats:

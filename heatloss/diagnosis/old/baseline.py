@@ -1,6 +1,7 @@
 """What was there from the start, or has crept in: an old fault, a sensor out of tolerance, or only the usual spread?"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Baseline:
     cases: Cases
     wide: Belief
 
-    @property
+    @cached_property
     def above(self) -> Floats:
         """Each case's terms above the usual, (loops, cases, places, 3)."""
         usual = self.population.usual_mean(self.layout)
@@ -67,7 +68,7 @@ class Baseline:
         failed = self.cases.state[..., SPANS] > 0
         faulty = failed @ stretches.swapaxes(1, 2) > 0
         weight = self.cases.weight[..., None]
-        case_kw = (self.above[:, :, SPANS] @ EXCESS + self._of_state("sheltered_kw")) @ stretches.swapaxes(1, 2)
+        case_kw = self._unsheltered_kw() @ stretches.swapaxes(1, 2)
         bare_tubes = self._of_state("bare_tubes") @ stretches.swapaxes(1, 2)
         # The terms hold the coatings' share too, which is no fault's.
         coating_kw2 = self.population.usual_sigma(self.layout, self.given) ** 2 @ EXCESS
@@ -79,6 +80,14 @@ class Baseline:
             _mixed(weight * faulty + 1e-300, bare_tubes, 0 * within).mean,
             self._resolution_kw(stretches),
         )
+
+    def _unsheltered_kw(self) -> Floats:
+        """Each case's spans, with their bare tubes in the reference wind. Gas beside those can only add."""
+        span_kw, bare_tubes = (
+            self.above[:, :, SPANS] @ EXCESS + self._of_state("sheltered_kw"),
+            self._of_state("bare_tubes"),
+        )
+        return np.where(bare_tubes > 0, np.maximum(span_kw, bare_tubes * self.layout.sound.bare_w / 1000), span_kw)
 
     def _of_state(self, name: str) -> Floats:
         """(loops, cases, spans)."""

@@ -13,7 +13,7 @@ from heatloss.diagnosis.model.unknowns import Belief
 from tof.arrays import Floats, Ints
 from tof.signal.compiler import helper, kernel
 
-BEAM = 48
+BEAM = 32
 NEGLIGIBLE = 11.0  # in the logarithm of a weight, below the best
 
 

@@ -1,6 +1,7 @@
 """A Parquet file, seen as a table like any other."""
 
 from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import IO
 
 import pyarrow as pa
@@ -10,6 +11,21 @@ from ingest.files.text.delimited import MAX_COLUMNS, Rows, too_many_columns
 from ingest.files.text.sources import BLOCK_BYTES
 
 CELLS_A_BLOCK = 4_000_000
+_NS_IN = {"s": 10**6, "ms": 10**6, "us": 10**3, "ns": 1}  # Parquet has no seconds, and stores them as milliseconds
+
+
+def earliest_ns(path: Path) -> int | None:
+    """From the footer of a Parquet file with one column of timestamps. None for any other file, or a broken one,
+    which the reader will then report.
+    """
+    try:
+        with pq.ParquetFile(path) as file:
+            (name,) = (one.name for one in file.schema_arrow if pa.types.is_timestamp(one.type))
+            at, unit = file.schema.names.index(name), file.schema_arrow.field(name).type.unit
+            facts = [file.metadata.row_group(group).column(at).statistics for group in range(file.num_row_groups)]
+            return int(min(one.min_raw for one in facts)) * _NS_IN[unit]
+    except (OSError, ValueError, TypeError, AttributeError):
+        return None
 
 
 class ParquetTable:
