@@ -16,7 +16,10 @@ FLOW_SIGMA = 0.003  # of a night's timing, as on traces
 
 
 def summarised_night(simulated, field, day, recording, kind=None, flow_kg_s=None):
-    truth, random = operation_of(simulated, day, kind, 120.0, flow_kg_s), np.random.default_rng([simulated.seed, day, 4])
+    truth, random = (
+        operation_of(simulated, day, kind, 120.0, flow_kg_s),
+        np.random.default_rng([simulated.seed, day, 4]),
+    )
     middles_s = np.arange(0, truth.dark_s - 1800, WINDOW_S)
     weight = np.clip(1 - np.abs(truth.time_s[:, None] - middles_s) / WINDOW_S, 0, None)
     weight *= ((truth.time_s > 0) & (truth.time_s < truth.dark_s - 1500) & (truth.flow_kg_s > 0))[:, None]

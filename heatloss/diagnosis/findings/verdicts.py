@@ -96,8 +96,12 @@ class Judge:
         return Judged(e, finding, loss)
 
     def _new(self, e: Estimate, name: str) -> _Ruling | None:
-        """With what was there before, it gives their sum and the new one's date."""
-        if not e.onset or e.change.mean <= max(self._smallest_w, NEW_SIGMAS * e.change.sigma):
+        """One night is never enough, and what the neighbours share is weather or the header.
+
+        With what was there before, it gives their sum and the new one's date.
+        """
+        own_w = e.change.mean - max(e.around_w, 0)
+        if not e.onset or e.nights_since_onset < 2 or own_w <= max(self._smallest_w, NEW_SIGMAS * e.change.sigma):
             return None
         step = with_interval(
             round(e.change.mean), round(Z95 * hypot(e.change.sigma, SCALING_SIGMA * e.change.mean)), "W"
@@ -111,7 +115,8 @@ class Judge:
 
     def _old(self, e: Estimate, name: str) -> _Ruling | None:
         left = self._left_of_old(e)
-        if e.old_chance < OLD_CHANCE or not self._remains(e, OLD_SIGMAS):
+        vague = left.mean + max(e.hot.mean, 0) < Z95 * left.sigma
+        if e.old_chance < OLD_CHANCE or vague or not self._remains(e, OLD_SIGMAS):
             return None
         crept = _crept_since(e)
         when = f"has crept up since {crept} to" if crept else "stands at"

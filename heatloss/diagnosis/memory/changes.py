@@ -59,7 +59,7 @@ def span_changes(unknowns: Unknowns, span: int, night: int) -> list[Change]:
         Change("loss", span, night, STEP, (gas, hot), (LOSS_KW, LOSS_HOT_KW), LOSS_CHANCE),
         Change("breakage", span, night, STEP, (bare, gas), (BREAKAGE_KW, LOSS_HOT_KW), BREAKAGE_CHANCE),
         Change("growth", span, night, RAMP, (gas,), (GROWTH_KW_D,), GROWTH_CHANCE),
-        Change("glitch", unknowns.sensors + span, night, ONCE, (gas,), (LOSS_KW,), GLITCH_CHANCE),
+        Change("glitch", unknowns.sensors + span, night, ONCE, (gas, hot), (LOSS_KW, LOSS_KW / 2), GLITCH_CHANCE),
     ]
 
 

@@ -35,6 +35,8 @@ class Estimate:
     last: int
     change: Watts  # the sum of sudden steps
     onset: Onset | None
+    nights_since_onset: int  # that saw this loop, the first included
+    around_w: float  # the steps that the same stretch of its neighbours has in common
     old_chance: float
     usual_chance: float  # of an old fault in such a span of this field
     old: Watts  # if there is an old fault
@@ -76,6 +78,8 @@ def stretch_estimates(field: Field, tracker: Tracker, baseline: Baseline) -> lis
     change_kw = tonight.along(marked @ unknowns.steps(*EXCESS))
     bare_tubes = tracker.bare_tubes(change_kw, tonight.along(marked @ unknowns.steps("bare")))
 
+    around_w = 1000 * np.nan_to_num(baseline.layout.sound.around(tracker.steps(*EXCESS).mean))
+
     def above_usual(term: str, at: int) -> Normal:
         found = tonight.along(marked @ unknowns.rows(term))
         return Normal(found.mean - (marked @ baseline.population.centre[:, SPANS, at, None])[..., 0], found.sigma)
@@ -96,11 +100,16 @@ def stretch_estimates(field: Field, tracker: Tracker, baseline: Baseline) -> lis
         first, last = ends[loop][row]
         places = [(loop, span) for span in range(first, last)]
         replaced, nights = max((tracker.repairs[at] for at in places if at in tracker.repairs), default=(None, 0))
+        onset = min((onsets[at] for at in places if at in onsets), default=None)
         return Estimate(
             first=first - 1,
             last=last - 1,
             change=change[loop][row],
-            onset=min((onsets[at] for at in places if at in onsets), default=None),
+            onset=onset,
+            nights_since_onset=sum(n.night >= onset.night for n in tracker.history.open if n.seen[loop].any())
+            if onset
+            else 0,
+            around_w=float(around_w[loop, first:last].sum()),
             old_chance=chance[loop][row],
             usual_chance=float(1 - baseline.population.span_chance[first:last, 0].prod()),
             old=faulty[loop][row],

@@ -93,7 +93,7 @@ def _robust_curves(curves: Floats, values: Floats) -> Floats:
     enough = known.sum(axis=0) >= min(2 * curves.shape[1] + 2, len(values))
     level = mean(values)
     values, trust = np.nan_to_num(values - level), np.ones(len(values))
-    for _ in range(4):
+    for _ in range(6):
         weighted = curves.T * (known * trust[:, None]).T[:, None, :]
         normal = weighted @ curves + 1e-9 * np.eye(curves.shape[1])
         fitted = curves @ np.linalg.solve(normal, weighted @ values.T[..., None])[..., 0].T

@@ -11,13 +11,14 @@ import numpy as np
 from heatloss.diagnosis.model.conditions import Conditions
 from heatloss.diagnosis.model.sound import SoundField
 from heatloss.diagnosis.model.terms import across
-from tof.arrays import Bools, Floats, median, spread
+from tof.arrays import Bools, Floats, mean, spread
 
 SENSOR_NIGHT_K, SENSOR_WINDOW_K = 0.006, 0.004
 LAG_NIGHT_S = 0.7
 SPAN_NIGHT, SPAN_WINDOW = 0.005, 0.004  # shares of a sound span's drop: local wind
 FLOW_NIGHT = 0.004  # of a loop's flow, where its timing says no more
 GAS_NIGHT, BARE_NIGHT, EXCESS_WINDOW = 0.04, 0.17, 0.02  # shares of an excess: its wind is not the mast's
+UNSTEADY_SHARE = 0.15  # of a night's odd loss, from hour to hour: lagging dries, and the wind turns
 UNSEEN_K = 30.0
 EDGE_SOUND, EDGE_GAS, EDGE_BARE = 0.015, 0.05, 0.45  # likewise at the end of a row, which is windward or in the lee
 
@@ -76,21 +77,21 @@ def _nightly_k(now: Conditions, sources: Sources, scales: Scales) -> Floats:
     columns = [
         between * np.full((*sources.valid.shape[:2], 1, 1), scales.field * SENSOR_NIGHT_K),
         between * (LAG_NIGHT_S * warming_k_s)[:, :, None, :],
-        own * np.sqrt(_span_night_k2(sources, scales))[:, :, None, :],
+        own * (scales.field * SPAN_NIGHT * sources.sound_k)[:, :, None, :],
+        own * np.hypot(_like_gas_k(now, sources, scales), GAS_NIGHT * sources.gas_k)[:, :, None, :],
+        own * (BARE_NIGHT * sources.bare_k)[:, :, None, :],
         (flow_sigma * flow_k)[..., None],
         (sources.at_edge[:, None, None] * windward_k)[..., None],
     ]
     return np.concatenate(columns, axis=3) * sources.valid[..., None]
 
 
-def _span_night_k2(sources: Sources, scales: Scales) -> Floats:
-    sound_k = scales.field * scales.place * SPAN_NIGHT * sources.sound_k
-    return np.asarray(
-        sound_k**2
-        + (GAS_NIGHT * sources.gas_k) ** 2
-        + (BARE_NIGHT * sources.bare_k) ** 2
-        + scales.own_k[:, None, :] ** 2
-    )
+def _like_gas_k(now: Conditions, sources: Sources, scales: Scales) -> Floats:
+    """Damp lagging and a restless span lose in proportion to the oil's lift, as a gas does, and not as a coating."""
+    shape = np.where(sources.valid, now.gas_shape / now.rate_w_k, np.nan)
+    sound_k = mean(np.where(sources.valid, sources.sound_k, np.nan), axis=1)
+    size_k2 = (scales.place**2 - 1) * (scales.field * SPAN_NIGHT * sound_k) ** 2 + scales.own_k**2
+    return np.nan_to_num(shape * (np.sqrt(size_k2) / mean(shape, axis=1))[:, None, :])
 
 
 def _hourly_k2(now: Conditions, sources: Sources, scales: Scales) -> Floats:
@@ -100,6 +101,7 @@ def _hourly_k2(now: Conditions, sources: Sources, scales: Scales) -> Floats:
     sensor_k2 = sources.sensor_k**2 + (scales.field * SENSOR_WINDOW_K) ** 2
     span_k2 = sources.span_k**2 + (scales.field * SPAN_WINDOW * sources.sound_k) ** 2
     span_k2 += (EXCESS_WINDOW * (np.abs(sources.gas_k) + np.abs(sources.bare_k))) ** 2
+    span_k2 += (UNSTEADY_SHARE * _like_gas_k(now, sources, scales)) ** 2
     span_k2 = np.where(sources.valid, span_k2, UNSEEN_K**2)
     return np.asarray((between * sensor_k2[:, :, None, :]) @ between.T + np.eye(spans) * span_k2[:, :, None, :])
 
@@ -120,15 +122,15 @@ def summarised(
 ) -> Surprise:
     """`share` is each window's part in the night's mean."""
 
-    def variance_k2(field: float, place: float) -> Floats:
-        scales = Scales(field, np.full(share.shape[2], place), 0 * own_k)
+    def variance_k2(field: float) -> Floats:
+        scales = Scales(field, np.ones(share.shape[2]), 0 * own_k)
         nightly_k = (share[..., None] * _nightly_k(now, sources, scales)).sum(axis=1)
         hourly_k2 = np.diagonal(_hourly_k2(now, sources, scales), axis1=2, axis2=3)
         return np.asarray((nightly_k**2).sum(axis=2) + (share**2 * hourly_k2).sum(axis=1))
 
-    fixed_k2 = variance_k2(0, 0)
+    fixed_k2 = variance_k2(0)
     place_k2 = (SPAN_NIGHT * (share * sources.sound_k).sum(axis=1)) ** 2
-    return Surprise(mean_k, fixed_k2 + unknown_k**2, variance_k2(1, 1) - fixed_k2, place_k2, own_k**2)
+    return Surprise(mean_k, fixed_k2 + unknown_k**2, variance_k2(1) - fixed_k2, place_k2, own_k**2)
 
 
 class NoiseLog:
@@ -136,7 +138,7 @@ class NoiseLog:
 
     def __init__(self, sound: SoundField) -> None:
         loops, spans = sound.lengths_m.shape
-        self._neighbours = sound.neighbours
+        self._sound = sound
         self.usual = 1.0
         self.own_k = np.zeros((loops, spans))
         self._own_k2, self._usual_k2 = np.zeros((2, loops, spans))
@@ -154,10 +156,7 @@ class NoiseLog:
     def _local_k(self, surprise: Surprise) -> Floats:
         """From the surprise that a span's neighbours have in common, as in the windward rows."""
         sigma_k = np.sqrt(surprise.fixed_k2 + self.usual**2 * surprise.field_k2)
-        around_k, around_sigma_k = (
-            median(np.where(self._neighbours[..., None] >= 0, values[self._neighbours], np.nan), axis=1)
-            for values in (surprise.mean_k, sigma_k)
-        )
+        around_k, around_sigma_k = self._sound.around(surprise.mean_k), self._sound.around(sigma_k)
         return LOCAL_TIMES * np.fmax(np.abs(around_k) - LOCAL_FROM_SIGMAS * around_sigma_k, 0)
 
     def note(self, surprise: Surprise, scales: Scales, tonight: float, underrated: float) -> None:

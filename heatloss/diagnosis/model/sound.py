@@ -8,7 +8,7 @@ import numpy as np
 from heatloss.night.balance import REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S
 from heatloss.receiver.model import Annulus, Receiver, Surroundings
 from heatloss.receiver.tubes import Tube
-from tof.arrays import Bools, Floats, Ints, location, mean
+from tof.arrays import Bools, Floats, Ints, location, mean, median
 from tof.media.field import Field
 
 REFERENCE_FLUID_C = 200.0
@@ -113,6 +113,10 @@ class SoundField:
             for loop in loops:
                 found[loop, : len(near) - 1] = [other for other in near if other != loop]
         return found
+
+    def around(self, values: Floats) -> Floats:
+        """For each loop, the median of its neighbours' rows of `values`; NaN if the plant file names none."""
+        return median(np.where(self.neighbours[..., None] >= 0, values[self.neighbours], np.nan), axis=1)
 
     @cached_property
     def kinds(self) -> list[Ints]:

@@ -22,10 +22,12 @@ SENSOR_CENTRE_K = (0.2, 0.05, 0.02)
 SUBFIELD_SIGMA = 0.1  # of a span's sound loss
 BELIEVED_AS = 25.0  # a first guess, and the pooled places, weigh as much as this many spans
 SPREAD_BELIEVED_AS = 15.0
-# One failed tube hardly stands out of the spread, so the data says little of how many there are. But plants count two
-# to six without vacuum for each without glass (SAM's defaults; Aste 1B), and more spans with one than with two.
-SINGLES_FOR_EACH, MOST_SINGLES = 3.0, 0.3
+# One failed tube hardly stands out of the spread: the data cannot tell one such span in ten from three. Bare tubes do
+# stand out, and Aste 1B counted six tubes without vacuum for each of those. The ceiling is SAM's 1% of all tubes.
+SINGLES_FOR_EACH, MOST_SINGLES = 6.0, 0.36
 HEADER_LUMPS_KW = np.geomspace(0.02, 1.5, 12)  # from one place to the next; the likeliest is taken
+HEADER_TERMS = (1.0, 0.3, 0.6)  # its lumps are mostly like a gas, but follow neither wind nor evening exactly
+LEAST_HEADER_KW = 0.2  # neighbours that are all taken for faulty would otherwise vouch for each other
 HEADER_CURVE_KW = 1.5
 END_LUMPS = 3.0  # times as large at a header's two ends, where little oil may be left in it
 
@@ -85,7 +87,9 @@ class Population:
         sigma[:, 0] *= 0.5
         for header in given.headers:  # its curve holds a little of each of its loops' first sensors
             sigma[header.loops, 0] *= 2 * np.sqrt(header.leverage)[:, None]
-        sigma[:, layout.inlet_place, 0] = np.hypot(sigma[:, layout.inlet_place, 0], self.header_sigma_kw)
+        sigma[:, layout.inlet_place] = np.hypot(
+            sigma[:, layout.inlet_place], np.outer(self.header_sigma_kw, HEADER_TERMS)
+        )
         return sigma
 
     def priors(self, layout: Layout, given: "Given") -> Priors:
@@ -137,8 +141,9 @@ def relearned(known: Population, layout: Layout, given: Given, priors: Priors, c
     precision = 1 / prior[:, 0]
     curvature = precision[:, :, None] * (np.eye(prior.shape[2]) - cases.best_covariance * precision[:, None, :])
     slopes = _Slopes(np.einsum("lc,lcu->lu", cases.weight, score), curvature)
+    failed_at_inlet = (cases.weight * (cases.state[..., layout.inlet_place] > 0)).sum(axis=1)
     step = _centre_step(known, layout, given, slopes)
-    known = _with_header(known, layout, given, slopes.after(step))
+    known = _with_header(known, layout, given, slopes.after(step), 0.8 * failed_at_inlet)
     known = _with_spreads(known, layout, given, cases, score - apply(curvature, step)[:, None], told)
     return _with_chances(replace(known, centre=known.centre + step.reshape(known.centre.shape)), layout, given, cases)
 
@@ -169,11 +174,14 @@ def _centre_step(known: Population, layout: Layout, given: Given, slopes: _Slope
     return step
 
 
-def _with_header(known: Population, layout: Layout, given: Given, slopes: _Slopes) -> Population:
-    """Each loop's header from all the others' on it, as a smooth curve and a random walk from place to place."""
+def _with_header(known: Population, layout: Layout, given: Given, slopes: _Slopes, doubt: Floats) -> Population:
+    """Each loop's header from all the others' on it, as a smooth curve and a random walk from place to place.
+
+    A loop whose own first span may have failed says less of the header, by its `doubt`.
+    """
     at, mean_kw, sigma_kw = 3 * layout.inlet_place, known.header_kw.copy(), known.header_sigma_kw.copy()
-    curvature = np.maximum(slopes.curvature[:, at, at], 1e-6)
-    says_kw = known.header_kw + slopes.gradient[:, at] / curvature
+    curvature = np.maximum(slopes.curvature[:, at, at] * (1 - doubt), 1e-6)
+    says_kw = known.header_kw + slopes.gradient[:, at] / np.maximum(slopes.curvature[:, at, at], 1e-6)
     noise_kw2 = np.maximum(1 / curvature - known.header_sigma_kw**2, 0.25 / curvature)
 
     def covariance(header: Header, lumps_kw: float) -> Floats:
@@ -190,7 +198,8 @@ def _with_header(known: Population, layout: Layout, given: Given, slopes: _Slope
     for header in given.headers:
         inverse = np.linalg.inv(covariance(header, lumps_kw))
         mean_kw[header.loops] = says_kw[header.loops] - inverse @ says_kw[header.loops] / inverse.diagonal()
-        sigma_kw[header.loops] = np.sqrt(np.maximum(1 / inverse.diagonal() - noise_kw2[header.loops], 1e-4))
+        least_kw = LEAST_HEADER_KW * (header.leverage / np.median(header.leverage)) ** 0.75
+        sigma_kw[header.loops] = np.sqrt(np.maximum(1 / inverse.diagonal() - noise_kw2[header.loops], 0) + least_kw**2)
     return replace(known, header_kw=mean_kw, header_sigma_kw=sigma_kw)
 
 
@@ -226,13 +235,22 @@ def _with_chances(known: Population, layout: Layout, given: Given, cases: Cases)
     spans, sensors = counts[SPANS], counts[SENSORS][1:, : len(first.sensor_chance)].sum(axis=0)
     guess = np.array([state.chance for state in layout.span_states])
     pooled = (spans.sum(axis=0) + BELIEVED_AS * guess) / (spans.sum(axis=1) @ layout.receivers / 36 + BELIEVED_AS)
-    bare = sum(chance for chance, state in zip(pooled, layout.span_states, strict=True) if state.bare_tubes)
-    pooled[SINGLE] = max(pooled[SINGLE], min(SINGLES_FOR_EACH * (bare + pooled[DOUBLE]), MOST_SINGLES))
-    leaning = 4 * BELIEVED_AS * _for_length(pooled, layout.receivers / 36) + spans
+    leaning = 2 * BELIEVED_AS * _for_length(pooled, layout.receivers / 36) + spans
+    chance = _with_singles(leaning / leaning.sum(axis=1, keepdims=True), pooled, layout)
     sensors = sensors + 4 * BELIEVED_AS * first.sensor_chance
-    return replace(
-        known, span_chance=leaning / leaning.sum(axis=1, keepdims=True), sensor_chance=sensors / sensors.sum()
-    )
+    return replace(known, span_chance=chance, sensor_chance=sensors / sensors.sum())
+
+
+def _with_singles(chance: Floats, pooled: Floats, layout: Layout) -> Floats:
+    """Of the spans without a larger fault, at least as many hold one or two failed tubes as the bare ones imply."""
+    bare = sum(share for share, state in zip(pooled, layout.span_states, strict=True) if state.bare_tubes)
+    tubes = min(SINGLES_FOR_EACH * bare, MOST_SINGLES) * layout.receivers / 36
+    poisson = np.column_stack([np.ones_like(tubes), tubes, tubes**2 / 2])
+    small = chance[:, : DOUBLE + 1].sum(axis=1, keepdims=True)
+    least = (small * poisson / poisson.sum(axis=1, keepdims=True))[:, SINGLE:]
+    chance[:, SINGLE : DOUBLE + 1] = np.maximum(chance[:, SINGLE : DOUBLE + 1], least)
+    chance[:, 0] = np.maximum(1 - chance[:, 1:].sum(axis=1), 0.05)
+    return np.asarray(chance / chance.sum(axis=1, keepdims=True))
 
 
 def _for_length(chance: Floats, times: Floats) -> Floats:
