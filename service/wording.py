@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from heatloss.diagnosis.results import Cost, ReceiverRange
-from heatloss.digits import DASH, significant
+from heatloss.diagnosis.results import Cost, ReceiverRange, SpanFinding
+from heatloss.digits import DASH, significant, with_interval
 
 ADVICE = {"replace_now": "Replace now", "next_outage": "Replace at the next outage", "not_yet": "Do not replace yet"}
 
@@ -14,6 +14,13 @@ def count_range(counts: tuple[int, int] | None) -> str:
 
 def places(ranges: Iterable[ReceiverRange]) -> str:
     return "; ".join(f"collector {r.collector}, receivers {r.first_receiver} to {r.last_receiver}" for r in ranges)
+
+
+def size(span: SpanFinding) -> str:
+    """A new fault by its rise, which is known far better than what the span lost before."""
+    if span.rise_w is None:
+        return with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
+    return f"up {with_interval(span.rise_w, span.rise_u95_w, 'W')}"
 
 
 def yearly_cost(cost: Cost | None) -> str:

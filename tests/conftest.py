@@ -3,6 +3,7 @@ import os
 import sys
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -10,7 +11,7 @@ from service import analyze, load_plant
 from service.cli.main import main
 from service.simulator.example import write_night, write_plant
 from service.simulator.field import Fault, SensorFault, SimulatedField
-from service.simulator.night import Recording
+from service.simulator.historian import Recording
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -28,13 +29,17 @@ def pytest_sessionfinish(session):
 
 @pytest.fixture(scope="session")
 def small(tmp_path_factory):
-    """Ten nights of 16 loops: an old fault in NE02, a new one in SE03, a frozen sensor, a night without a step."""
+    """Ten nights of 16 loops: an old fault in NE02, a new one in SE03, a frozen sensor, a night without flow."""
     folder, field = tmp_path_factory.mktemp("small"), SimulatedField(seed=11, loops_per_subfield=4)
     field.faults = [Fault(5, 1, 8), Fault(10, 2, 2, since=6)]
     field.sensor_faults = [SensorFault(0, 2, "frozen")]
     path = write_plant(field, Recording(), folder)
     path.write_text(path.read_text(encoding="utf-8") + "\n[service]\nsettle_s = 4\n", encoding="utf-8")
-    files = [write_night(field, day, Recording(), folder, "no_step" if day == 2 else "good") for day in range(10)]
+    files = [
+        write_night(field, day, Recording(20), folder, ("preheat", "waves", "quiet")[day % 3]) for day in range(10)
+    ]
+    idle = pd.read_parquet(files[2])
+    idle.assign(**dict.fromkeys(idle.filter(like="FLOW"), 0.0)).to_parquet(files[2])
     plant = load_plant(path)
     return SimpleNamespace(field=field, path=path, plant=plant, files=files, analysis=analyze(files, plant))
 

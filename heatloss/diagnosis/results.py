@@ -36,6 +36,8 @@ class SpanFinding:
     where: tuple[ReceiverRange, ...]
     evidence: str
     kind: FaultKind | None = None
+    rise_w: float | None = None  # the part of the excess that came suddenly, on `since`
+    rise_u95_w: float | None = None
 
 
 @dataclass(frozen=True)

@@ -108,8 +108,8 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) ->
 
 def _whole_ways(parcels: Parcels, used: Bools, share: Floats) -> tuple[Bools, Bools]:
     """The cells whose fluid passed all sensors within the usable time: in all ordinary loops, and in each."""
-    passed = (np.isfinite(parcels.time_s) | ~used[..., None]).all(axis=1) & used.any(axis=1)[:, None]
-    common = passed[share >= THROTTLED_SHARE * median(share)].all(axis=0)
+    passed = np.all(np.isfinite(parcels.time_s) | ~used[..., None], axis=1) & np.any(used, axis=1)[:, None]
+    common = np.all(passed[share >= THROTTLED_SHARE * median(share)], axis=0)
     heard = (np.nan_to_num(parcels.known) > 0).sum(axis=1) >= np.maximum(used.sum(axis=1) - 1, 2)[:, None]
     return common, passed & heard
 
@@ -120,7 +120,7 @@ def _triangles(time_s: Floats, middles_s: Floats) -> Floats:
 
 
 def _span_flows_kg_s(flows: SubfieldFlows, cell: Floats, time_s: Floats) -> Floats:
-    """The course's flow in each span, from the mean cell and time at each sensor: what entered over the time it took."""
+    """The course's flow in each span, from the mean cell and time at each sensor."""
     cells, seconds = (np.diff(fill_along(values, flows.timed.field.positions_m)) for values in (cell, time_s))
     return np.asarray(cells * flows.timed.circulation.cells.clock.cell_kg / seconds)
 

@@ -55,8 +55,9 @@ def fitted_traces(
 
 
 def _downstream_c(upstream_c: Floats, measured_c: Floats, transit_s: Floats) -> Floats:
-    """The upstream parcel, less an offset and a loss that grows with the transit time, and spread by the wall."""
+    """The upstream parcel, less a loss that grows with the transit time, spread by the wall, with the sensors' errors."""
     loss = np.maximum(upstream_c - USUAL_AIR_C, 1.0) ** 1.5 * transit_s
-    terms = np.stack([np.ones_like(loss), loss / 1e6, np.gradient(np.gradient(upstream_c))], axis=1)
+    slope_k = np.gradient(upstream_c)
+    terms = np.stack([np.ones_like(loss), loss / 1e6, upstream_c / 100, slope_k, np.gradient(slope_k)], axis=1)
     known = np.isfinite(terms).all(axis=1) & np.isfinite(measured_c)
     return np.asarray(upstream_c + terms @ np.linalg.lstsq(terms[known], (measured_c - upstream_c)[known])[0])

@@ -122,7 +122,7 @@ def _measure_subfield(night: NightTraces, flows: SubfieldFlows, middles_s: Float
     balance = heat_balance(night, flows, middles_s)
     heated = heated_windows(field, balance)
     balance.parcel_c[:, heated] = balance.entry_c[:, heated] = np.nan
-    cause = _causes_by_balance(flows, night_losses(field, balance, flow_sigma).loop_w, heated.any())
+    cause = _causes_by_balance(flows, night_losses(field, balance, flow_sigma).loop_w, bool(heated.any()))
     ok = np.where(cause == Cause.NONE, 1.0, np.nan)
     balance.parcel_c[np.isnan(ok)] = balance.entry_c[np.isnan(ok)] = np.nan
     losses, passage = night_losses(field, balance, flow_sigma), peak_method(flows)

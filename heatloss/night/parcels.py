@@ -24,7 +24,7 @@ class Parcels:
     @cached_property
     def midway_s(self) -> Floats:
         """Between the first and the last sensor in use, (loops, cells)."""
-        return np.asarray(np.fmin.reduce(self.time_s, axis=1) + np.fmax.reduce(self.time_s, axis=1)) / 2
+        return np.asarray((np.fmin.reduce(self.time_s, axis=1) + np.fmax.reduce(self.time_s, axis=1)) / 2)
 
 
 def follow_parcels(circulation: Circulation, transit_cells: Floats, source: Ints) -> Parcels:

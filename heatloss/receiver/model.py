@@ -128,7 +128,7 @@ def _to_air_w_m(surface_k: Floats, diameter_m: float, emittance: Floats | float,
 
 
 def _bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
-    """Where each element of a smooth rising function crosses zero: halving, then a straight line across what is left."""
+    """Where each element of a smooth rising function crosses zero: halving, then a straight line."""
     for _ in range(13):
         middle = (low + high) / 2
         above = rising(middle) > 0

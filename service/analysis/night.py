@@ -29,7 +29,7 @@ REASONS = {
     Cause.HEAT_GAIN: "The oil grew warmer along the loops, so the sun or a heater added heat. If not, check the order "
     "of sensors_m in the plant file.",
     Cause.GAP: "The data has gaps that leave too little of the night. Check the source.",
-    Cause.FEW_SENSORS: "Most loops have fewer than two sensors with enough good samples. Check the source and the tags.",
+    Cause.FEW_SENSORS: "Most loops have fewer than two sensors with enough good samples. Check the source.",
     Cause.LOCKED: "Most loops were locked: their oil stood and cooled.",
     Cause.PUMPS_STOPPED: "The flow meters show no circulation. If the pumps ran, check flow_tag in the plant file.",
 }

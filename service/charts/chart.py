@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal
 
-X = float | date
+X = float | date | str
 INK, ALARM, SHADE = "#33414e", "#b3400a", "#dfe3e7"
 SERIES = ("#0b2a4a", "#1f5f99", "#2a8c8c", "#6b7f2a", "#8a5aa6", "#777777")  # each also has a dash of its own
 
@@ -18,7 +18,7 @@ class Line:
     x: Sequence[X]
     y: Sequence[float | None]
     u95: Sequence[float | None] | None = None
-    style: Literal["line", "points", "both"] = "line"
+    style: Literal["line", "points", "both", "bars"] = "line"
     abnormal: bool = False
     labels: Sequence[str] | None = None
     links: Sequence[str] | None = None

@@ -51,6 +51,9 @@ def _band(start: X, end: X) -> dict[str, Any]:
 
 def _trace(at: int, line: Line) -> dict[str, Any]:
     colour = line.colour(at)
+    if line.style == "bars":
+        names = [escape(str(name)) for name in line.x]
+        return {"type": "bar", "name": escape(line.name), "x": names, "y": line.y, "marker": {"color": colour}}
     trace = {
         "name": escape(line.name),
         "x": line.x,

@@ -22,6 +22,11 @@ def picture(chart: Chart, kind: str, titled: bool = True) -> bytes:
         figure = Figure(figsize=(7, 3.8), dpi=130, layout="constrained")
         axes: Any = figure.subplots()
         for at, line in enumerate(chart.lines):
+            if line.style == "bars":
+                width, places = 0.8 / len(chart.lines), np.arange(len(line.x))
+                axes.bar(places - 0.4 + (at + 0.5) * width, line.y, width, color=line.colour(at), label=line.name)
+                axes.set_xticks(places, line.x)
+                continue
             axes.errorbar(
                 line.x,
                 np.array(line.y, float),
@@ -48,6 +53,7 @@ def picture(chart: Chart, kind: str, titled: bool = True) -> bytes:
             xlim=chart.x_range,
             ylim=chart.y_range,
         )
+        axes.set_axisbelow(True)
         axes.grid(color="#e6e9ec")
         if len(chart.lines) > 1:
             figure.legend(loc="outside lower center", ncols=5, frameon=False)

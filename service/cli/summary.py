@@ -2,14 +2,15 @@
 
 from collections import Counter
 
-from heatloss.diagnosis.results import FLAGGED, LoopFinding
+from heatloss.diagnosis.results import FLAGGED, LoopFinding, SpanFinding
 from heatloss.digits import DASH, significant, with_interval
 from service.analysis.results import Analysis, LoopNight, NightResult, repeated_reasons
 from service.cli.terminal import out, plain, print_table
 from service.simulator.example import Planted
 from service.wording import ADVICE, count_range, places, yearly_cost
 
-UNFLAGGED_SHOWN = 5
+LISTED_FROM_W = 5000
+UNFLAGGED_SHOWN, WORST_SHOWN = 5, 15
 
 
 def print_analysis(analysis: Analysis, every_loop: bool) -> None:
@@ -27,6 +28,8 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
         print_table(analysis.ranking[0].loop, ("Night", ">Flow (kg/s)", ">Heat loss (W)"), rows)
     else:
         _print_ranking(analysis, usable[-1], every_loop)
+    if analysis.state:
+        out.print(plain(f"{analysis.state.summary}\n"))
     print_table("Sensor faults", ("Tag", "Fault", "Evidence"), ((s.tag, s.fault, s.evidence) for s in analysis.sensors))
     print_table(
         "Flow balance",
@@ -68,13 +71,14 @@ def _measured(loop: LoopNight) -> tuple[str, str]:
     )
 
 
-def _since(row: LoopFinding) -> str:
+def _since(row: LoopFinding | SpanFinding) -> str:
     return str(row.since or "the start") if row.verdict in FLAGGED else DASH
 
 
 def _print_ranking(analysis: Analysis, last: NightResult, every_loop: bool) -> None:
     flagged = [row for row in analysis.ranking if row.verdict in FLAGGED]
-    shown = analysis.ranking if every_loop else analysis.ranking[: len(flagged) + UNFLAGGED_SHOWN]
+    worst = analysis.ranking[: min(len(flagged) + UNFLAGGED_SHOWN, WORST_SHOWN)]
+    shown = [row for row in analysis.ranking if every_loop or row in worst or _is_new(row)]
     tonight = {loop.loop: loop for loop in last.loops}
     print_table(
         f"Loops, worst first (± is the 95% interval; flow and loss of {last.date or last.source})",
@@ -92,9 +96,18 @@ def _print_ranking(analysis: Analysis, last: NightResult, every_loop: bool) -> N
             for r in shown
         ),
     )
-    if rest := Counter(row.verdict for row in analysis.ranking[len(shown) :]):
+    if rest := Counter(row.verdict for row in analysis.ranking if row not in shown):
         out.print(f"And {', '.join(f'{count} {verdict}' for verdict, count in rest.items())}; --all lists them.\n")
-    print_table("Where to look", ("Loop", ">Failed", ">Cost a year", "Evidence and place"), map(_work_row, flagged))
+    work = sorted((row for row in shown if row in flagged), key=lambda row: not _is_new(row))
+    print_table(
+        "Where to look, new faults first",
+        ("Loop", ">Failed", ">Cost a year", "Evidence and place"),
+        map(_work_row, work),
+    )
+
+
+def _is_new(row: LoopFinding) -> bool:
+    return any(span.verdict == "vacuum_loss" and span.since for span in row.spans)
 
 
 def _work_row(row: LoopFinding) -> tuple[str, ...]:
@@ -109,7 +122,9 @@ def _work_row(row: LoopFinding) -> tuple[str, ...]:
 
 
 def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
-    found = {row.loop: row for row in analysis.ranking}
+    """The new ones and the large ones, span by span."""
+    found = {(row.loop, span.span): span for row in analysis.ranking for span in row.spans}
+    listed = [fault for fault in planted if fault.since or fault.excess_loss_w >= LISTED_FROM_W]
     print_table(
         "Planted by the simulator, and found",
         ("Loop", "Planted", ">Excess (W)", "Since", "Found", ">Excess (W)", "Since"),
@@ -119,18 +134,17 @@ def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
                 f"{fault.span}: {fault.receivers} {fault.gas}",
                 f"{fault.excess_loss_w:,.0f}",
                 fault.since or "the start",
-                f"{row.span or DASH}: {row.verdict}",
-                with_interval(row.excess_loss_w, row.excess_loss_u95_w),
-                _since(row),
+                span.verdict if span else "unknown",
+                with_interval(span.excess_loss_w, span.excess_loss_u95_w) if span else DASH,
+                _since(span) if span else DASH,
             )
-            for fault in planted
-            for row in [found[fault.loop]]
+            for fault in sorted(listed, key=lambda fault: not fault.since)
+            for span in [found.get((fault.loop, fault.span))]
         ),
     )
-    faulty = {fault.loop for fault in planted}
-    false_alarms = [row.loop for row in analysis.ranking if row.verdict == "vacuum_loss" and row.loop not in faulty]
-    published = {row.loop for row in analysis.ranking if row.peak_method_flag}
+    faulty = {(fault.loop, fault.span) for fault in planted}
+    false_alarms = [" ".join(at) for at, span in found.items() if span.verdict == "vacuum_loss" and at not in faulty]
     out.print(
-        f"False alarms: {', '.join(false_alarms) or 'none'}. The published rule flags {len(published)} loops, "
-        f"{len(published & faulty)} of them faulty. All of this is simulated."
+        f"{sum(fault.receivers for fault in planted)} failed tubes were planted in all, most of them single and old. "
+        f"False alarms: {', '.join(false_alarms) or 'none'}. All of this is simulated."
     )

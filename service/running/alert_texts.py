@@ -5,8 +5,8 @@ from urllib.parse import quote
 
 from heatloss.diagnosis.results import LoopFinding, SensorFinding, SpanFinding
 from heatloss.digits import with_interval
-from service.storage.alerts import Alert, NewAlert
-from service.wording import ADVICE, count_range, places, yearly_cost
+from service.storage.alerts import FROM_THE_START, Alert, NewAlert
+from service.wording import ADVICE, count_range, places, size, yearly_cost
 
 LINES_IN_SUMMARY = 30
 
@@ -16,20 +16,21 @@ def loop_path(loop: str) -> str:
 
 
 def fault(night: date, row: LoopFinding, span: SpanFinding, before: Alert | None) -> NewAlert:
-    size = with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
+    whole = with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
     earlier = f", up from {with_interval(before.excess_loss_w, before.excess_loss_u95_w, 'W')}" if before else ""
     advice = f" If it is confirmed: {ADVICE[row.cost.advice].lower()}." if row.cost and row.cost.advice else ""
     lines = (
         f"Where: loop {row.loop}, span {span.span}{f' ({places(span.where)})' if span.where else ''}.",
-        f"How much: {size} at 200 °C{earlier}; failed receivers: {count_range(span.failed_receivers)}; "
+        f"How much: {whole} at 200 °C{earlier}; failed receivers: {count_range(span.failed_receivers)}; "
         f"about {yearly_cost(row.cost)} a year.",
-        f"Since: {span.since or 'before the first night of data'}.",
+        f"Since: {span.since or FROM_THE_START}.",
         f"Why: {span.evidence}",
         f"What to do: look at these receivers with an infrared camera, and record what you find.{advice}",
     )
+    news = f"the loss has grown to {whole}" if before else f"probable vacuum loss, {size(span)}"
     return NewAlert(
         kind="fault_grown" if before else "new_fault",
-        title=f"{row.loop} {span.span}: {'the loss has grown to' if before else 'probable vacuum loss,'} {size}",
+        title=f"{row.loop} {span.span}: {news}",
         body="\n".join(lines),
         path=loop_path(row.loop),
         loop=row.loop,
@@ -41,10 +42,7 @@ def fault(night: date, row: LoopFinding, span: SpanFinding, before: Alert | None
 
 
 def sensor_fault(night: date, found: SensorFinding) -> NewAlert:
-    body = (
-        f"Where: sensor {found.tag}, loop {found.loop}.\nSince: "
-        f"{found.since or 'before the first night of data'}.\n{found.evidence}"
-    )
+    body = f"Where: sensor {found.tag}, loop {found.loop}.\nSince: {found.since or FROM_THE_START}.\n{found.evidence}"
     title = f"{found.tag}: sensor fault ({found.fault})"
     return NewAlert(
         kind="sensor_fault",
@@ -71,7 +69,10 @@ def no_data(since: datetime) -> NewAlert:
 
 
 def summary(night: date, title: str, alerts: list[NewAlert]) -> NewAlert:
-    lines = [alert.title for alert in alerts[:LINES_IN_SUMMARY]] or ["Nothing new was found."]
+    alerts = sorted(alerts, key=lambda alert: alert.is_old_fault)
+    lines = [alert.title + " (old)" * alert.is_old_fault for alert in alerts[:LINES_IN_SUMMARY]] or [
+        "Nothing new was found."
+    ]
     if len(alerts) > LINES_IN_SUMMARY:
         lines.append(f"And {len(alerts) - LINES_IN_SUMMARY} more.")
     if alerts:

@@ -57,17 +57,24 @@ class Alerter:
         _close_cleared(connection, [alert for alert in open_alerts if alert.subject], causes, int(usable))
         alerts = [*faults, *sensors, *_drought(connection, night, open_alerts)]
 
-        gathered, title = [], ""
+        old = [alert for alert in faults if alert.is_old_fault]
+        digests: dict[str, list[NewAlert]] = {}
         if night.imported and (fresh or alerts):
             count = f"{counted(nights, 'night')} imported up to {night.date}, {usable:.0f} usable"
-            news = f"{counted(len(faults), 'new or grown fault')}, {counted(len(sensors), 'sensor fault')}"
-            gathered, title = alerts, f"{count if fresh else 'After an import'}: {news}"
-        elif len(sensors) > MOST_SENSOR_ALERTS:
-            gathered, title = sensors, f"{len(sensors)} sensor faults in the night of {night.date}"
+            news = f"{counted(len(faults) - len(old), 'new or grown fault')}, {counted(len(old), 'old fault')}"
+            digests[f"{count if fresh else 'After an import'}: {news}, {counted(len(sensors), 'sensor fault')}"] = (
+                alerts
+            )
+        else:
+            if len(sensors) > MOST_SENSOR_ALERTS:
+                digests[f"{len(sensors)} sensor faults in the night of {night.date}"] = sensors
+            if len(old) > 1:
+                digests[f"{len(old)} old faults have come to light by the night of {night.date}"] = old
+        gathered = {alert for digest in digests.values() for alert in digest}
         for alert in alerts:
             add_alert(connection, alert, "in_summary" if alert in gathered else self._delivery)
-        if title:
-            add_alert(connection, alert_texts.summary(night.date, title, gathered), self._delivery)
+        for title, digest in digests.items():
+            add_alert(connection, alert_texts.summary(night.date, title, digest), self._delivery)
 
     def _faults(
         self,
@@ -110,6 +117,8 @@ class Alerter:
 
 
 def _grown(span: SpanFinding, alert: Alert) -> bool:
+    if span.since and alert.night and span.since > alert.night:
+        return True
     margin_w = max(GROWN_W, hypot(span.excess_loss_u95_w or 0, alert.excess_loss_u95_w or 0))
     return (span.excess_loss_w or 0) > (alert.excess_loss_w or 0) + margin_w
 

@@ -11,11 +11,13 @@ from service.simulator.field import HARDSHIPS, SPANS, SUBFIELDS, Fault, SensorFa
 from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
 from service.simulator.operation import MARGIN_S, Kind, dark_period
+from service.simulator.wear import old_faults
 
 DEMO_NIGHTS: tuple[Kind, ...] = (
     "waves", "quiet", "preheat", "waves", "cloudy", "waves", "stopped_pumps", "quiet", "preheat_on_ramp", "waves",
     "quiet", "waves", "waves", "preheat",
 )  # fmt: skip
+LOCKED_LOOP = 110
 NAME = "Simulated field"
 _PRICES = '\n[prices]\ncurrency = "EUR"\nelectricity_per_mwh = 270\nreceiver = 900\nloop_drain = 4000\n'
 
@@ -43,14 +45,13 @@ def demo_field() -> SimulatedField:
     field = SimulatedField(seed=2025, first_night=last_night() - timedelta(len(DEMO_NIGHTS) - 1))
     field.hardships = set(HARDSHIPS)
     field.faults = [
+        *(fault for fault in old_faults(field, "worn") if fault.loop != LOCKED_LOOP),
         Fault(125, 2, 12, "hydrogen"),
         Fault(16, 1, 9),
-        Fault(58, 0, 5),
-        Fault(93, 3, 3, "hydrogen"),
-        Fault(140, 1, 3),
-        Fault(30, 2, 1, since=7),
-        Fault(81, 1, 2, "hydrogen", since=8),
-        Fault(47, 3, 1, since=11),
+        Fault(30, 2, 1, since=8),
+        Fault(58, -1, 1, since=9),
+        Fault(81, 1, 2, "hydrogen", since=10),
+        Fault(140, 0, 1, "broken", since=11),
     ]
     field.sensor_faults = [
         SensorFault(5, 2, "frozen"),
@@ -58,7 +59,7 @@ def demo_field() -> SimulatedField:
         SensorFault(101, 3, "offset", size=2.2),
         SensorFault(119, 2, "jump", since=7, size=-0.6),
     ]
-    field.flow_share[[22, 110]] = 0.6, 0.0
+    field.flow_share[[22, LOCKED_LOOP]] = 0.6, 0.0
     return field
 
 

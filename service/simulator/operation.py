@@ -10,8 +10,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from service.analysis.sun import SUNRISE_DEG, elevation_deg
 from service.simulator.thermal import Array
+from service.sun_position import SUNRISE_DEG, elevation_deg
 
 LATITUDE, LONGITUDE = 37.23, -3.07
 MARGIN_S = 900.0  # recorded before sunset and after sunrise

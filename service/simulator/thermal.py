@@ -52,7 +52,7 @@ def _flows_w_m(
 def _released(wall_c: float) -> float:
     """The share of a getter's hydrogen that is in the annulus."""
     above = (wall_c - GETTER_C) / GETTER_WIDTH_K
-    return 0.5 + 0.5 * above / (1 + above * above) ** 0.5
+    return 0.5 + 0.5 * above / np.sqrt(1 + above * above)  # type: ignore[no-any-return]
 
 
 def steady_loss_w(cells: Array, fluid_c: Array | float, air_c: Array | float, wind_m_s: Array | float) -> Array:

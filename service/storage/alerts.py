@@ -11,6 +11,7 @@ from service.storage.database import Database, insert
 
 AlertKind = Literal["new_fault", "fault_grown", "sensor_fault", "no_data", "no_usable_night", "summary"]
 Delivery = Literal["pending", "delivered", "in_summary", "no_target"]
+FROM_THE_START = "before the first night of data"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,10 @@ class NewAlert:
     night: datetime.date | None = None
     excess_loss_w: float | None = None
     excess_loss_u95_w: float | None = None
+
+    @property
+    def is_old_fault(self) -> bool:
+        return self.kind == "new_fault" and f"Since: {FROM_THE_START}" in self.body
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,7 +34,7 @@ def unpack(data: bytes) -> Measurement:
 
 
 def _beyond_format_1(arrays: dict[str, Floats]) -> dict[str, Floats]:
-    """Format 1 timed every sensor at a step, so its balance holds no lag. It kept no course, share or header reading."""
+    """Format 1 timed every sensor at a step, so its balance holds no lag. It kept no course, share or header."""
     loops, windows, sensors = arrays["balance_parcel_c"].shape
     return {
         "cause": arrays["status"],

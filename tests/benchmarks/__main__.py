@@ -10,6 +10,7 @@ BENCHMARKS = {
     "correlation": correlation.run,
     "night": analysis.night,
     "analyze": analysis.command,
+    "archive": analysis.archive,
     "year": analysis.year,
     "import": importing.run,
     "stream": streaming.run,

@@ -10,13 +10,16 @@ from heatloss import Diagnoser
 from service import load_plant
 from service.analysis.night import measure
 from service.simulator import example
-from service.simulator.field import SimulatedField
-from service.simulator.night import FIRST_NIGHT, Recording, simulate_night
-from tests.benchmarks.measuring import medians_s, say, warm_process
-from tests.support.processes import SHARED, TROUGHWATCH
-from tests.validation.detection import samples_of
-from tests.validation.scenarios import SCENARIOS, plant_faults
+from service.simulator.field import FIRST_NIGHT, SimulatedField
+from service.simulator.historian import Recording
+from service.simulator.night import simulate_night
+from tests.benchmarks.measuring import medians_s, process, say, warm_process
+from tests.support.processes import TROUGHWATCH
+from tests.validation.nights import samples_of
+from tests.validation.scenarios import Scenario, planted_field
 from tests.validation.summaries import summarised_night
+
+READING = "import sys, pandas; [pandas.read_parquet(file) for file in sys.argv[1:]]"
 
 
 def _whole_night(plant, samples):
@@ -41,22 +44,36 @@ def night(folder):
 
 def command(folder):
     say(f"--help: {warm_process(*TROUGHWATCH, '--help')[0]:.2f} s")
-    field = example.demo_field()
-    example.write_plant(field, Recording(), folder)
-    for day in range(15):
-        example.write_night(field, day, Recording(), folder)
-    for name, place in (("15 simulated nights, all usable", folder), ("the reference field", SHARED / "data/field")):
-        if files := sorted(place.rglob("*.parquet")):
-            reading = "import sys, pandas; [pandas.read_parquet(file) for file in sys.argv[1:]]"
-            floor_s, _ = warm_process(sys.executable, "-c", reading, *files)
-            time_s, peak_mb = warm_process(*TROUGHWATCH, "analyze", *files, "--plant", place / "plant.toml", "--json")
-            say(f"{name}: {time_s:.1f} s, {peak_mb:.0f} MB; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times")
+    files, plant = _written(folder, 20, Recording(10))
+    reading, analysing = (
+        (sys.executable, "-c", READING, *files),
+        (*TROUGHWATCH, "analyze", *files, "--plant", plant, "--json"),
+    )
+    floor_s, time_s = medians_s(partial(process, *reading), partial(process, *analysing), runs=3)
+    peak_mb = process(*analysing)[1]
+    say(
+        f"20 whole nights at 10 s: {time_s:.1f} s, {peak_mb:.0f} MB; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times"
+    )
+
+
+def archive(folder):
+    """A year of one-minute means, and its first quarter."""
+    files, plant = _written(folder, 365, Recording())
+    for nights in (91, 365):
+        time_s, peak_mb = process(*TROUGHWATCH, "analyze", *files[:nights], "--plant", plant, "--json")
+        say(f"{nights} nights: {time_s:.0f} s, {time_s / nights:.2f} s a night, {peak_mb:.0f} MB")
+
+
+def _written(folder, nights, recording):
+    field = planted_field(Scenario(), seed=1, days=nights, new_per_day=0.12)
+    files = [example.write_night(field, day, recording, folder) for day in range(nights)]
+    return files, example.write_plant(field, recording, folder)
 
 
 def year(folder):
-    """Adding a night's span summaries and ranking. Measuring the night, which comes first, knows no history."""
-    field, _ = plant_faults(SCENARIOS["usual"], seed=1, days=365, new_per_day=0.12)
-    diagnoser = Diagnoser(load_plant(example.write_plant(field, Recording(), folder)).field)
+    """Adding a night's hourly balance and ranking. Measuring the night, which comes first, knows no history."""
+    field = planted_field(Scenario(), seed=1, days=365, new_per_day=0.12)
+    diagnoser = Diagnoser(geometry := load_plant(example.write_plant(field, Recording(), folder)).field)
 
     def add(copies, day, measured):
         (to := copies.pop()).add_night(FIRST_NIGHT + timedelta(day), measured)
@@ -64,7 +81,7 @@ def year(folder):
 
     works, runs = {}, 9
     for day in range(365):
-        measured = summarised_night(field, day, Recording())
+        measured = summarised_night(field, geometry, day, Recording())
         if day + 1 in (15, 365):
             works[day + 1] = partial(add, [copy.deepcopy(diagnoser) for _ in range(runs + 1)], day, measured)
         diagnoser.add_night(FIRST_NIGHT + timedelta(day), measured)

@@ -13,7 +13,7 @@ from ingest.files.text.sources import sources_in
 from service import load_plant
 from service.simulator.example import write_plant
 from service.simulator.field import SimulatedField
-from service.simulator.night import Recording
+from service.simulator.historian import Recording
 from tests.benchmarks.measuring import medians_s, process, say
 from tests.support.processes import TROUGHWATCH
 

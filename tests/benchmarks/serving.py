@@ -14,17 +14,19 @@ from service import load_plant
 from service.analysis.night import measure
 from service.running.installation import Installation
 from service.simulator.example import write_plant
-from service.simulator.night import FIRST_NIGHT, Recording, simulate_night
+from service.simulator.field import FIRST_NIGHT
+from service.simulator.historian import Recording
+from service.simulator.night import simulate_night
 from tests.benchmarks.measuring import say, seconds
 from tests.support.processes import TROUGHWATCH, eventually, free_port, running, serving
-from tests.validation.detection import samples_of
-from tests.validation.scenarios import SCENARIOS, plant_faults
+from tests.validation.nights import samples_of
+from tests.validation.scenarios import Scenario, planted_field
 from tests.validation.summaries import summarised_night
 
 
 def _store(folder, loops, nights):
-    """One night is measured from traces. Its figures stand for all, and each night has its own span summaries."""
-    field, _ = plant_faults(SCENARIOS["usual"], 1, nights, 0.12 * loops / 152, loops // 4)
+    """One night is measured from traces. Its figures stand for all, and each night has its own hourly balance."""
+    field = planted_field(Scenario(), 1, nights, 0.12 * loops / 152, loops // 4)
     path = write_plant(field, Recording(), folder)
     site = Installation(plant := load_plant(path), folder / "data")
     first = measure(plant, FIRST_NIGHT, samples_of(simulate_night(field, 0, Recording())))
@@ -32,7 +34,9 @@ def _store(folder, loops, nights):
         night = replace(
             first,
             result=replace(first.result, date=FIRST_NIGHT + timedelta(day)),
-            measurement=replace(first.measurement, balance=summarised_night(field, day, Recording()).balance),
+            measurement=replace(
+                first.measurement, balance=summarised_night(field, plant.field, day, Recording()).balance
+            ),
         )
         site.folder.nights.save(plant, night, Arrival(0, 1), [])
     site.job.run(Event())

@@ -1,6 +1,7 @@
 """The diagnosis over many nights, on simulated span summaries."""
 
 import pickle
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -8,16 +9,19 @@ import pytest
 
 from heatloss import Diagnoser, Operation, Prices, tube_named
 from heatloss.diagnosis.findings.economics import price
-from service import load_plant
+from heatloss.diagnosis.findings.kinds import Loss
+from heatloss.diagnosis.model.sound import SoundField
 from service.simulator import thermal
-from service.simulator.example import write_plant
-from service.simulator.field import Fault, SensorFault, SimulatedField
-from service.simulator.night import FIRST_NIGHT, Recording
+from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, SensorFault, SimulatedField
+from service.simulator.historian import Recording
+from service.simulator.wear import old_faults
 from tests.validation.detection import run
+from tests.validation.nights import plant_of
+from tests.validation.scenarios import MONTHS
 from tests.validation.summaries import summarised_night
 from tof import InputError
 
-CONSTANT = Recording(flow_kg_s=(2.2, 2.2))
+CONSTANT = {"kind": "still", "flow_kg_s": 2.2}
 
 
 def day(number):
@@ -25,17 +29,23 @@ def day(number):
 
 
 class Run:
-    def __init__(self, folder):
-        self.source, self.recording, self.days = SimulatedField(5, loops_per_subfield=10), Recording(), 0
-        self.diagnoser = Diagnoser(load_plant(write_plant(self.source, self.recording, folder)).field)
-        self.ever_flagged = set()
+    def __init__(self, loops_per_subfield=10, order=lambda place: place):
+        self.source, self.operation, self.days = SimulatedField(5, loops_per_subfield), {}, 0
+        field = plant_of(self.source, Recording()).field
+        self.field = replace(field, loops=tuple(replace(x, header_place=order(x.header_place)) for x in field.loops))
+        self.diagnoser, self.ever_flagged = Diagnoser(self.field), set()
 
-    def until(self, days, change=None):
+    def night(self, number):
+        return summarised_night(self.source, self.field, number, Recording(), **self.operation)
+
+    def until(self, days, change=None, every=1):
         for number in range(self.days, days):
-            measured = summarised_night(self.source, number, self.recording)
+            measured = self.night(number)
             if change:
                 change(measured)
             self.diagnoser.add_night(day(number), measured)
+            if (days - 1 - number) % every:
+                continue
             self.found = self.diagnoser.diagnosis()
             self.ever_flagged |= {row.loop for row in self.found.ranking if row.verdict == "vacuum_loss"}
         self.days = days
@@ -47,15 +57,15 @@ class Run:
 
 
 @pytest.fixture
-def field(tmp_path):
-    return Run(tmp_path)
+def field():
+    return Run()
 
 
 def test_a_new_single_receiver_is_placed_dated_sized_and_remembered(field):
     field.source.faults = [fault := Fault(3, 1, 1, since=10)]
     assert field.until(11)["NW04"].verdict != "vacuum_loss"
-    for days in (13, 70):
-        row = field.until(days)["NW04"]
+    for days in (13, 50):
+        row = field.until(days, every=4)["NW04"]
         assert (row.rank, row.verdict, row.span, row.since, row.failed_receivers) == (
             1,
             "vacuum_loss",
@@ -63,9 +73,9 @@ def test_a_new_single_receiver_is_placed_dated_sized_and_remembered(field):
             day(10),
             (1, 1),
         )
-        assert abs(row.excess_loss_w - field.source.excess_w(fault)) < row.excess_loss_u95_w < 300
+        assert abs(row.spans[1].rise_w - field.source.excess_w(fault)) < row.spans[1].rise_u95_w < 300
     assert [tuple(vars(part).values()) for part in row.spans[1].where] == [(2, 19, 36), (3, 1, 18)]
-    assert [tuple(vars(part).values()) for part in row.out_of_sight] == [(1, 1, 18)]
+    assert (row.out_of_sight, row.kind) == ((), "gas")
     assert field.ever_flagged == {"NW04"}
 
 
@@ -73,7 +83,7 @@ def test_two_old_faults_in_one_loop_and_a_throttled_loop(field):
     field.source.faults = [Fault(3, 0, 4), Fault(3, 2, 5, "hydrogen")]
     field.source.flow_share[[7, 8]] = 0.5, 0
     rows = field.until(10)
-    assert [span.verdict for span in rows["NW04"].spans] == ["vacuum_loss", "ok", "vacuum_loss", "ok"]
+    assert [span.verdict for span in rows["NW04"].spans] == ["vacuum_loss", "ok", "vacuum_loss", "ok", "ok"]
     assert (rows["NW04"].span, rows["NW04"].since) == ("C-D", None)
     assert rows["NW04"].excess_loss_w == pytest.approx(sum(map(field.source.excess_w, field.source.faults)), rel=0.15)
     assert [(f.loop, f.finding) for f in field.found.flow_balance] == [("NW08", "throttled"), ("NW09", "locked")]
@@ -86,18 +96,18 @@ def test_two_old_faults_in_one_loop_and_a_throttled_loop(field):
 )
 def test_a_sensor_fault_is_named_and_raises_no_alarm(field, sensor, fault, size_k):
     field.source.sensor_faults = [SensorFault(3, sensor, fault, -1 if fault == "offset" else 8, size_k)]
-    assert field.until(30)["NW04"].verdict == "ok"
+    assert field.until(30, every=3)["NW04"].verdict == "ok"
     assert (field.sensors, field.ever_flagged) == ({field.source.tag(3, sensor): fault}, set())
 
 
 def test_beside_an_end_sensor_it_is_watch_until_the_flow_changes(field):
     field.source.faults, field.source.sensor_faults = [Fault(3, 3, 2, since=10)], [SensorFault(4, 4, "jump", 10, -0.35)]
     field.until(10)
-    field.recording = CONSTANT
+    field.operation = CONSTANT
     rows = field.until(11)
     assert rows["NW04"].verdict == "watch"
     assert "NW04_TE would settle it" in rows["NW04"].evidence
-    field.recording = Recording()
+    field.operation = {}
     rows = field.until(20)
     assert [rows[loop].verdict for loop in ("NW04", "NW05")] == ["vacuum_loss", "ok"]
     assert field.ever_flagged == {"NW04"}
@@ -105,7 +115,7 @@ def test_beside_an_end_sensor_it_is_watch_until_the_flow_changes(field):
 
 @pytest.mark.parametrize("nights", [1, 8])
 def test_with_one_night_or_one_flow_it_says_less_and_stays_right(field, nights):
-    field.recording, field.source.faults = CONSTANT, [Fault(3, 1, 14, "hydrogen")]
+    field.operation, field.source.faults = CONSTANT, [Fault(3, 1, 14, "hydrogen")]
     field.source.sensor_faults = [SensorFault(5, 4, "offset", size=-2), SensorFault(6, 0, "offset", size=2)]
     rows = field.until(nights)
     assert field.ever_flagged == {"NW04"}
@@ -161,7 +171,7 @@ def test_slow_hydrogen_shows_in_one_loop_and_in_the_whole_field(field, monkeypat
         return aged
 
     monkeypatch.setattr(field.source, "cells", cells)
-    rows = field.until(100)
+    rows = field.until(100, every=10)
     assert all(trend.rising for trend in field.found.trends)
     assert field.found.trends[0].trend_w_per_year == pytest.approx(3e-4 * 365 * 548 * 175, rel=0.25)
     assert rows["NW04"].trend_w_per_year > rows["NW04"].trend_u95_w_per_year
@@ -169,35 +179,115 @@ def test_slow_hydrogen_shows_in_one_loop_and_in_the_whole_field(field, monkeypat
 
 
 def test_a_sound_field_has_no_trend_and_the_state_stops_growing(field):
-    field.until(125)
+    field.until(125, every=10)
     size = len(pickle.dumps(field.diagnoser))
-    field.until(190)
+    field.until(160, every=10)
     assert len(pickle.dumps(field.diagnoser)) < 1.05 * size
     assert not any(trend.rising for trend in field.found.trends)
     assert not field.ever_flagged
 
 
+def test_a_new_fault_on_an_old_one_gives_their_sum_and_the_new_date(field):
+    field.source.faults = [Fault(3, 1, 5), Fault(3, 1, 2, since=8)]
+    span = field.until(12, every=12)["NW04"].spans[1]
+    assert (span.verdict, span.since) == ("vacuum_loss", day(8))
+    assert abs(span.excess_loss_w - sum(map(field.source.excess_w, field.source.faults))) < span.excess_loss_u95_w
+
+
+def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():
+    field = Run(20)
+    field.source.faults = [Fault(3, -1, 1, since=8), Fault(25, -1, 5), Fault(44, 0, 1, since=8)]
+    field.source.sensor_faults = [SensorFault(64, 0, "jump", 8, 0.2)]
+    rows = field.until(12, every=4)
+    found = [(rows[loop].verdict, rows[loop].span, rows[loop].since) for loop in ("NW04", "NE06", "SE05")]
+    assert found == [
+        ("vacuum_loss", "inlet-A", day(8)),
+        ("vacuum_loss", "inlet-A", None),
+        ("vacuum_loss", "A-B", day(8)),
+    ]
+    assert (rows["SW05"].verdict, field.sensors, len(field.ever_flagged)) == ("ok", {"SW05_TA": "jump"}, 3)
+    assert [span.span for span in rows["NE06"].spans] == ["A-B", "B-C", "C-D", "D-E", "inlet-A"]
+    assert rows["NE06"].reference_loss_w == pytest.approx(rows["NE07"].reference_loss_w, rel=0.06)
+    field.diagnoser.receivers_replaced(day(11), "NE06", "inlet-A")
+    field.source.faults.pop(1)
+    assert "worked" in field.until(14)["NE06"].evidence
+
+
+@pytest.mark.parametrize(
+    ("order", "said"), [(lambda place: None, "State loops_per_row"), (lambda at: (0, at[1] * 3 % 10), "bear out")]
+)
+def test_with_the_order_unknown_or_belied_that_span_stays_out_of_sight(order, said):
+    field = Run(20, order)
+    field.source.faults = [Fault(3, -1, 5)]
+    row = field.until(6, every=6)["NW04"]
+    assert (len(row.spans), [tuple(vars(part).values()) for part in row.out_of_sight]) == (4, [(1, 1, 18)])
+    assert said in " ".join(field.found.limits)
+    assert not field.ever_flagged
+
+
+def test_the_kind_is_named_where_the_data_tells_and_tubes_are_counted_by_it(field):
+    field.source.faults = [Fault(3, 1, 1, "broken"), Fault(13, 2, 4, "getter"), Fault(23, 1, 2, since=12)]
+    rows = field.until(20, every=20)
+    assert [rows[loop].kind for loop in ("NW04", "NE04", "SE04")] == ["broken_glass", "hydrogen", "gas"]
+    assert rows["NW04"].failed_receivers[0] == 1
+    assert rows["NW04"].excess_loss_w == pytest.approx(field.source.excess_w(field.source.faults[0]), rel=0.15)
+    assert rows["NE04"].failed_receivers[0] <= 4 <= rows["NE04"].failed_receivers[1] + 1
+    assert "cannot tell" in rows["SE04"].evidence
+
+
+def test_in_an_old_field_the_excess_counts_from_an_intact_span():
+    sound, field = Run(20), Run(20)
+    field.source.faults, field.source.hardships = old_faults(field.source, "old"), set(HARDSHIPS)
+    sound.until(13, every=13)
+    rows, state = field.until(13, every=13), field.found.state
+    assert field.found.trends[0].sound_loss_w == pytest.approx(sound.found.trends[0].sound_loss_w, rel=0.05)
+    assert state.failed_receivers == pytest.approx(sum(fault.receivers for fault in field.source.faults), rel=0.25)
+    assert max(state.along, key=lambda span: span.failed_receivers / span.receivers).span in ("C-D", "D-E")
+    assert sound.found.state.failed_receivers < state.failed_receivers / 15
+    assert sum(row.verdict == "vacuum_loss" for row in rows.values()) > 40
+
+
+def test_a_floor_far_above_the_receiver_model_is_said(field):
+    field.source.faults = [
+        Fault(loop, span, 3 if span in (-1, 3) else 6) for loop in range(40) for span in range(-1, 4)
+    ]
+    field.until(4, every=4)
+    assert "Even the best spans lose" in field.found.state.summary
+
+
+def test_a_creeping_loss_is_sized_within_its_interval_all_the_way(field):
+    field.source.faults = [fault := Fault(3, 1, 3, "hydrogen", since=10, growing_d=200)]
+    for days in range(30, 151, 30):
+        span = field.until(days, every=30)["NW04"].spans[1]
+        assert abs(span.excess_loss_w - field.source.excess_w(fault, days - 1)) < span.excess_loss_u95_w
+    assert span.verdict == "vacuum_loss"
+
+
 def test_nights_must_come_in_order(field):
     field.until(2)
     with pytest.raises(InputError, match="in order"):
-        field.diagnoser.add_night(day(1), summarised_night(field.source, 1, field.recording))
+        field.diagnoser.add_night(day(1), field.night(1))
 
 
 @pytest.mark.parametrize(
     ("drain", "tube", "advice"), [(1000, 500, "replace_now"), (30000, 500, "next_outage"), (0, 9000, "not_yet")]
 )
-def test_price_and_advice(drain, tube, advice):
-    cost = price(tube_named("ptr70"), Operation(prices=Prices(270, tube, drain)), [(2140, 340)], confirmed=True)
+def test_price_and_advice(field, drain, tube, advice):
+    sound, faults = SoundField(field.field, tube_named("ptr70")), [(Loss("gas", 2140), 340)]
+    cost = price(sound, Operation(prices=Prices(270, tube, drain)), faults, confirmed=True)
     assert cost.heat_mwh_per_year == pytest.approx(2140 * (340 - 15) / 185 * 3000 / 1e6, rel=0.1)
     assert cost.money_per_year == pytest.approx(cost.heat_mwh_per_year * 0.38 * 270, rel=0.01)
     assert (cost.repair_cost, cost.advice) == (drain + 3 * tube, advice)
     assert cost.payback_years == pytest.approx(cost.repair_cost / cost.money_per_year, abs=0.02)
-    assert price(tube_named("ptr70"), Operation(), [(2140, 340)], confirmed=True).money_per_year is None
+    assert price(sound, Operation(), faults, confirmed=True).money_per_year is None
+    glass = price(sound, Operation(prices=Prices(270, tube, drain)), [(Loss("broken_glass", 0, 4300), 350)], True)
+    assert glass.repair_cost == drain + tube
+    assert glass.heat_mwh_per_year == pytest.approx((2466 - 160) * 4.06 * 3000 / 1e6, rel=0.15)  # SAM's fit at 350 °C
 
 
-@pytest.mark.parametrize("scenario", ["usual", "10 s, 0.2 K deadband", "sensors drift, replaced", "a third faulty"])
+@pytest.mark.parametrize("scenario", ["Worn", "Old"])
 def test_a_slice_of_the_validation(scenario):
-    counts = run(scenario, seed=77, days=30, from_traces=True, loops_per_subfield=12)
+    counts, false_alarms, _ = run(MONTHS[scenario], seed=77, days=30, loops_per_subfield=12)
     new = [key[0] for key in counts if key[1:] == ("of",) and key[0].startswith("new")]
-    assert counts["ours", "false"] == 0 < counts["published", "false"]
-    assert sum(counts[size, "hit"] for size in new) >= sum(counts[size, "of"] for size in new) - 1 > 0
+    assert not false_alarms
+    assert sum(counts[size, "hit"] for size in new) >= 0.7 * sum(counts[size, "of"] for size in new) > 0

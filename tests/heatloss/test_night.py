@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import pi
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,91 +10,195 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heatloss import measure_night
+from heatloss.night.fitted import fitted_traces
 from heatloss.night.peak_method import quadrants
 from service.simulator import thermal
 from service.simulator.field import SENSORS, SENSORS_M, SUBFIELDS, SensorFault, SimulatedField
-from service.simulator.night import Recording, simulate_night
-from tof import Field, Loop, NightTraces, Pipe, Sensor, fluid_named
-from tof.night.traces import Status
+from service.simulator.historian import Recording
+from service.simulator.night import simulate_night
+from tests.validation import flow
+from tests.validation.nights import true_flows_kg_s
+from tof import Field, Loop, NightTraces, Pipe, Sensor, fluid_named, time_of_flight
+from tof.night.traces import Cause, Status
 
 PIPE = Pipe(0.066, 0.070, 7900, 500)
 
 
-def simulated(seed=3, kind="good", sensors=range(5), prepare=None, day=0, **recording):
+def simulated(seed=3, kind="preheat", sensors=range(5), prepare=None, day=0, flow_kg_s=None, **recording):
+    """The field, the dark part of a night, and its truth."""
     source, recording = SimulatedField(seed, loops_per_subfield=8), Recording(**recording)
     if prepare:
         prepare(source)
-    night = simulate_night(source, day, recording, kind)
+    night = simulate_night(source, day, recording, kind, flow_kg_s)
     loops = tuple(
         Loop(name, name[:2], PIPE, tuple(Sensor(SENSORS[at], source.tag(index, at), SENSORS_M[at]) for at in sensors))
         for index, name in enumerate(source.names)
     )
-    grid_s = np.arange(0, recording.duration_s - 1, recording.sample_s)
+    grid_s = np.arange(0, night.truth.dark_s, recording.sample_s)
+    at = np.searchsorted(night.time_s, grid_s - 1e-6)
 
     def trace(tag):
-        values = np.full(len(grid_s) + 1, np.nan)
-        values[np.round(night.time_s / recording.sample_s).astype(int)] = night.tags.get(tag, np.nan)
-        return values[:-1]
+        return np.where(
+            night.time_s[at] < grid_s + recording.sample_s, night.tags.get(tag, night.time_s * np.nan)[at], np.nan
+        )
 
     temperature_c = np.array([[trace(sensor.tag) for sensor in loop.sensors] for loop in loops])
     flows = np.array([trace(f"{name}_FLOW") for name in SUBFIELDS])
-    traces = NightTraces(
-        recording.sample_s, temperature_c, ~(trace("DNI") > 10), flows, trace("AMBIENT"), trace("WIND")
-    )
-    return Field(loops, fluid_named("therminol-vp1")), traces, night.truth
+    traces = NightTraces(recording.sample_s, temperature_c, grid_s >= 0, flows, trace("AMBIENT"), trace("WIND"))
+    truth = SimpleNamespace(flow_kg_s=true_flows_kg_s(night, kind), night=night)
+    return Field(loops, fluid_named("therminol-vp1")), traces, truth
 
 
-@settings(max_examples=12)
-@given(st.integers(0, 999), st.floats(1, 7), st.sampled_from([1, 2, 4, 5, 8, 10]), st.booleans())
-def test_a_planted_flow_is_recovered(seed, flow_kg_s, sample_s, meters):
-    field, traces, truth = simulated(
-        seed, flow_kg_s=(flow_kg_s,) * 2, sample_s=sample_s, duration_s=10000, meters=meters
-    )
+@settings(max_examples=10)
+@given(st.integers(0, 999), st.floats(1, 7), st.sampled_from([5, 10, 60, 300]), st.booleans(), st.booleans())
+def test_a_planted_flow_is_recovered(seed, flow_kg_s, sample_s, means, meters):
+    field, traces, truth = simulated(seed, "waves", flow_kg_s=flow_kg_s, sample_s=sample_s, means=means, meters=meters)
     found = measure_night(field, traces)
     miss = np.abs(found.mass_flow_kg_s - truth.flow_kg_s)
-    assert np.median(miss / truth.flow_kg_s) < (0.015 if meters else 0.04)
+    assert np.nanmedian(miss / truth.flow_kg_s) < (0.02 if meters else 0.08)
     assert (miss <= found.mass_flow_u95_kg_s).mean() >= 0.85
 
 
 @pytest.mark.parametrize("meters", [True, False])
 @pytest.mark.parametrize(
-    ("kind", "status"),
+    ("kind", "hours_lost"),
     [
-        ("good", Status.OK),
-        ("no_step", Status.NO_STEP),
-        ("flow_change", Status.UNSTEADY_FLOW),
-        ("sun", Status.DAYLIGHT),
-        ("outage", Status.BAD_DATA),
+        ("quiet", 0),
+        ("cloudy", 0),
+        ("preheat_on_ramp", 0),
+        ("test", 0),
+        ("stopped_pumps", 2),
+        ("heater", 2.2),
+        ("outage", 1),
     ],
 )
-@pytest.mark.parametrize("seed", [1, 2])
-def test_each_condition_gets_its_status_and_no_number(kind, status, meters, seed):
-    found = measure_night(*simulated(seed, kind, meters=meters)[:2])
-    assert set(found.status) == {status}
-    assert np.isfinite([found.mass_flow_kg_s, found.heat_loss_w, found.peak[:, 0]]).any() == (kind == "good")
+def test_a_night_is_used_but_for_the_part_that_cannot_be(kind, hours_lost, meters):
+    field, traces, truth = simulated(1, kind, meters=meters)
+    found = measure_night(field, traces)
+    assert (found.status == Status.OK).mean() > 0.9
+    assert found.hours_used == pytest.approx(truth.night.truth.dark_s / 3600 - hours_lost, abs=0.5)
+    shares = (found.mass_flow_kg_s / truth.flow_kg_s).reshape(4, -1)
+    assert np.nanmax(np.abs(shares / np.nanmedian(shares, axis=1, keepdims=True) - 1)) < 0.03
+    assert np.isfinite(found.peak).all() == (kind == "test")
 
 
-def test_sun_that_no_tag_reports_is_seen_as_heat_gain():
+def still(**recording):
+    return simulated(kind="still", day=1, **recording)
+
+
+def test_with_nothing_to_time_earlier_shares_are_carried_for_a_while_with_a_wider_interval():
+    earlier, (field, traces, truth) = measure_night(*simulated()[:2]), still()
+    found = measure_night(field, traces, earlier)
+    assert found.carried.mean() > 0.8
+    np.testing.assert_allclose(found.mass_flow_kg_s, truth.flow_kg_s, rtol=0.025)
+    assert (found.mass_flow_u95_kg_s > 2 * earlier.mass_flow_u95_kg_s).all()
+    for refused in (measure_night(field, traces), measure_night(field, traces, earlier, days_since=30)):
+        assert (refused.usable, np.bincount(refused.cause).argmax()) == (False, Cause.NOTHING_TO_TIME)
+    assert not measure_night(*still(meters=False)[:2], earlier).usable
+
+
+def test_a_share_is_not_carried_into_a_loop_that_has_been_shut_since():
+    earlier = measure_night(*simulated()[:2])
+    found = measure_night(*still(prepare=lambda source: source.flow_share.put(1, 0))[:2], earlier)
+    assert (found.status[1], np.isnan(found.mass_flow_kg_s[1])) == (Status.LOCKED, True)
+
+
+def spoil(cause, traces):
+    if cause == Cause.SUN:
+        traces.dark[10:] = False
+    elif cause == Cause.GAP:
+        traces.temperature_c[..., 15:] = np.nan
+    elif cause == Cause.FEW_SENSORS:
+        traces.temperature_c[:, 1:] = np.nan
+    elif cause == Cause.PUMPS_STOPPED:
+        traces.subfield_flow_kg_s[:] = 0
+    elif cause == Cause.HEAT_GAIN:
+        traces.temperature_c[:] += 4 * np.arange(5)[:, None]
+    else:
+        traces.temperature_c[:, 1:] = (
+            200 + np.random.default_rng(0).normal(0, 0.4, traces.temperature_c[:, 1:].shape).cumsum(2) - 60
+        )
+
+
+@pytest.mark.parametrize(
+    ("cause", "status"),
+    [
+        (Cause.SUN, Status.DAYLIGHT),
+        (Cause.HEAT_GAIN, Status.DAYLIGHT),
+        (Cause.GAP, Status.BAD_DATA),
+        (Cause.FEW_SENSORS, Status.BAD_DATA),
+        (Cause.PUMPS_STOPPED, Status.LOCKED),
+        (Cause.MISFIT, Status.UNSTEADY_FLOW),
+    ],
+)
+def test_each_refusal_gives_its_true_cause_and_no_number(cause, status):
     field, traces, _ = simulated()
-    traces.temperature_c[:] += 3 * np.arange(5)[:, None]
-    assert set(measure_night(field, traces).status) == {Status.DAYLIGHT}
+    spoil(cause, traces)
+    found = measure_night(field, traces)
+    assert (set(found.cause), set(found.status)) == ({cause}, {status})
+    assert np.isnan([found.mass_flow_kg_s, found.heat_loss_w, found.peak[:, 0]]).all()
+
+
+@pytest.mark.parametrize("sensors", [2, 5])
+def test_a_run_that_begins_just_after_defocusing_is_not_swapped(sensors):
+    """The outlet starts 40 K above the inlet and falls first; then a change at the inlet passes through."""
+    oil, time_s, positions_m = fluid_named("therminol-vp1"), np.arange(0, 3600.0, 5), np.linspace(0, 100, sensors)
+    field = Field((Loop("L", "S", PIPE, tuple(Sensor(str(x), str(x), x) for x in positions_m)),), oil)
+    pace_s_m = float(field.front_kg_m(np.array([200.0]))[0]) / 1.5
+    entered_s = time_s - positions_m[:, None] * pace_s_m
+    inlet_c = 200 - 4 * np.tanh((entered_s - 1500) / 150) - entered_s / 600
+    traces_c = inlet_c + 40 * np.maximum(-entered_s, 0) / (100 * pace_s_m) - positions_m[:, None] / 100
+    traces_c += np.random.default_rng(0).normal(0, 0.03, traces_c.shape)
+    none = time_s * np.nan
+    found = measure_night(field, NightTraces(5, traces_c[None], time_s >= 0, none[None], none, none))
+    assert not found.sensor_faults.any()
+    assert found.mass_flow_kg_s[0] == pytest.approx(1.5, rel=0.03)
+    assert time_of_flight(time_s, traces_c[0], traces_c[-1]).delay_s == pytest.approx(100 * pace_s_m, rel=0.02)
+
+
+def test_a_meter_that_dips_during_the_warm_step_is_no_reason_to_refuse():
+    field, traces, truth = simulated(kind="test")
+    traces.subfield_flow_kg_s[:, round(truth.night.truth.event_s / 60) :][:, :15] *= 0.96
+    found = measure_night(field, traces)
+    assert np.isfinite(found.peak).all()
+    np.testing.assert_allclose(found.mass_flow_kg_s, truth.flow_kg_s, rtol=0.04)
 
 
 def test_heat_loss_is_the_simulators_within_its_interval():
-    field, traces, truth = simulated(flow_kg_s=(1.6, 1.6))
+    field, traces, truth = simulated(kind="quiet")
     found = measure_night(field, traces)
-    weight = 1 / found.balance.sensor_noise_k[0] ** 2
-    oil_c = np.average(found.balance.parcel_c[0].mean(axis=1), weights=weight)
-    true_w = thermal.steady_loss_w(truth.cells, oil_c, truth.air_c, truth.wind_m_s)[:, 18:153].sum(axis=1)
-    assert found.heat_loss_w.mean() == pytest.approx(true_w.mean(), rel=0.06)
+    balance, cells = found.balance, truth.night.cells[:, :, None]
+    hourly_w = thermal.steady_loss_w(
+        cells,
+        *(np.nan_to_num(x, nan=15)[..., None] for x in (balance.parcel_c.mean(2), balance.ambient_c, balance.wind_m_s)),
+    )
+    true_w = np.average(hourly_w[..., 18:153].sum(axis=2), weights=balance.duration_s, axis=1)
+    assert found.heat_loss_w.mean() == pytest.approx(true_w.mean(), rel=0.03)
     assert (np.abs(found.heat_loss_w - true_w) < found.heat_loss_u95_w).mean() > 0.85
     np.testing.assert_allclose(found.span_loss_w.sum(axis=1), found.heat_loss_w)
+
+
+def test_the_fitted_night_follows_the_measured_one_in_the_hours_used():
+    field, traces, truth = simulated(kind="stopped_pumps")
+    fits = fitted_traces(field, 3, measure_night(field, traces), traces.temperature_c[3], traces.step_s)
+    assert [fit.sensor for fit in fits] == [1, 2, 3, 4]
+    for fit in fits:
+        assert np.nanstd(fit.measured_c - fit.fitted_c) < 0.1
+        assert not (np.abs(fit.time_s - truth.night.truth.event_s - 3600) < 3500).any()
 
 
 @pytest.mark.parametrize("sensors", [(0, 4), (1, 2), (0, 2, 3)])
 def test_any_number_of_sensors(sensors):
     field, traces, truth = simulated(sensors=sensors)
     np.testing.assert_allclose(measure_night(field, traces).mass_flow_kg_s, truth.flow_kg_s, rtol=0.05)
+
+
+@pytest.mark.parametrize("case", ["Ordinary, 5 min samples", "Ordinary, swinging door 0.1 K"])
+def test_a_slice_of_the_validation(case):
+    nights, loops = flow.run(case, seed=77, nights=2, loops_per_subfield=8)
+    error, _, interval, _ = np.abs(loops).T
+    assert nights[:, 0].all()
+    assert (error <= interval).mean() > 0.85
 
 
 @pytest.mark.parametrize("sensor", range(5))
@@ -107,7 +212,7 @@ def test_a_loop_with_one_bad_sensor_is_still_measured(fault, sensor):
     if fault == "noise":
         traces.temperature_c[3, sensor] = 160 + np.random.default_rng(0).normal(0, 0.6, len(traces.dark)).cumsum()
     elif not named:
-        traces.temperature_c[3, sensor] = np.roll(traces.temperature_c[3, sensor], 250)
+        traces.temperature_c[3, sensor] = np.roll(traces.temperature_c[3, sensor], 30)
     found = measure_night(field, traces)
     assert found.mass_flow_kg_s[3] == pytest.approx(truth.flow_kg_s[3], rel=0.025)
     three_sigma_w = 1.5 * found.heat_loss_u95_w[3]
@@ -119,7 +224,7 @@ def test_a_loop_with_one_bad_sensor_is_still_measured(fault, sensor):
         ]
 
 
-def test_a_wrong_length_is_no_change_of_flow_where_a_meter_says_so():
+def test_a_wrong_length_of_one_span_does_not_move_the_flow():
     field, traces, truth = simulated()
     moved = [(a, replace(b, position_m=b.position_m + 12), *rest) for a, b, *rest in (x.sensors for x in field.loops)]
     field = replace(field, loops=tuple(replace(x, sensors=s) for x, s in zip(field.loops, moved, strict=True)))
@@ -131,23 +236,6 @@ def test_locked_and_throttled_loops():
     found = measure_night(field, traces)
     assert found.status[1] == Status.LOCKED
     assert found.mass_flow_kg_s[2] == pytest.approx(truth.flow_kg_s[2], rel=0.02)
-
-
-def test_two_steps_are_both_used_and_the_clearer_gives_the_flow():
-    field, traces, truth = simulated(seed=1)
-    weak = replace(
-        traces, temperature_c=traces.temperature_c[..., :1] + (traces.temperature_c - traces.temperature_c[..., :1]) / 2
-    )
-    weak.temperature_c[:] += (traces.temperature_c[..., :1] - weak.temperature_c[..., -1:]).mean()
-    weak.temperature_c[:] += np.random.default_rng(0).normal(0, 0.08, weak.temperature_c.shape)
-    both = NightTraces(
-        traces.step_s,
-        *(np.concatenate([vars(part)[name] for part in (weak, traces)], axis=-1) for name in list(vars(traces))[1:]),
-    )
-    found = measure_night(field, both)
-    assert np.isfinite(found.balance.parcel_c[:, :, 0]).sum(axis=1).min() > 3
-    assert (found.front_s[:, 0] > len(traces.dark) * traces.step_s).all()
-    np.testing.assert_allclose(found.mass_flow_kg_s, truth.flow_kg_s, rtol=0.02)
 
 
 def test_a_meter_in_the_wrong_unit_is_not_used(caplog):

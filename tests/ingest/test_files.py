@@ -42,7 +42,7 @@ def read(content, tags=("A", "B"), **settings):
 
 @pytest.fixture(scope="module")
 def night(small):
-    wide = pd.read_parquet(small.files[0]).set_index("timestamp")[800:1400]
+    wide = pd.read_parquet(small.files[0]).set_index("timestamp")[1350:1950]
     with TemporaryDirectory() as folder:
         wide.to_parquet(path := Path(folder, "clean.parquet"))
         return wide, analyze([path], small.plant)

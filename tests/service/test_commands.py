@@ -10,6 +10,11 @@ from service.analysis.sun import dark_bounds_ns
 from tests.support.processes import ROOT, SHARED, needs_shared
 
 
+def score(script, *arguments):
+    scored = subprocess.run([sys.executable, SHARED / script, *arguments], capture_output=True, text=True, check=False)
+    assert scored.returncode == 0, scored.stdout
+
+
 @needs_shared
 def test_flow_on_the_measured_pipe_bench_of_sartor(cli):
     bench = SHARED / "data/pipe-bench"
@@ -18,7 +23,7 @@ def test_flow_on_the_measured_pipe_bench_of_sartor(cli):
     assert [(night["date"], night["source"]) for night in nights] == [(None, f"{run}.csv") for run in meter.index]
     for night, true_kg_s in zip(nights, meter, strict=True):
         (loop,) = night["loops"]
-        assert abs(loop["mass_flow_kg_s"] - true_kg_s) < min(0.06 * true_kg_s, loop["mass_flow_u95_kg_s"])
+        assert abs(loop["mass_flow_kg_s"] - true_kg_s) < min(0.05 * true_kg_s, loop["mass_flow_u95_kg_s"])
         assert loop["heat_loss_w"] - loop["heat_loss_u95_w"] < 0.46 * 39 * 35  # the pipe's loss at its warmest
         assert loop["heat_loss_w"] + loop["heat_loss_u95_w"] > 0
 
@@ -33,17 +38,26 @@ def test_scores_on_the_reference_field(cli, tmp_path, meters):
         cli("analyze", *field.glob("*.parquet"), "--plant", tmp_path / "plant.toml", "--json").out
     )
     for what in ("flow", "faults"):
-        command = [
-            sys.executable,
-            SHARED / "score.py",
-            what,
-            tmp_path / "out.json",
-            field / "truth.json",
-            "--flow-tolerance",
-            "2" if meters else "5",
-        ]
-        scored = subprocess.run(command, capture_output=True, text=True, check=False)
-        assert scored.returncode == 0, scored.stdout
+        score("score.py", what, tmp_path / "out.json", field / "truth.json", "--flow-tolerance", "2" if meters else "5")
+
+
+@needs_shared
+@pytest.mark.parametrize(("name", "new"), [("quiet", "0.8"), ("worn", "0.8"), ("old", "0.5")])
+def test_scores_on_the_whole_nights(cli, tmp_path, name, new):
+    folder = SHARED / "data/nights" / name
+    (tmp_path / "out.json").write_text(
+        cli("analyze", *folder.glob("*.parquet"), "--plant", folder / "plant.toml", "--json").out
+    )
+    for what in ("flow", "faults"):
+        score("score_nights.py", what, tmp_path / "out.json", folder / "truth.json", "--new", new)
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["outlet", "pulses"])
+def test_scores_on_the_measured_runs_of_condat(cli, tmp_path, name):
+    folder = SHARED / "data/condat" / name
+    (tmp_path / "out.json").write_text(cli("analyze", folder / "runs", "--plant", folder / "plant.toml", "--json").out)
+    score("score_runs.py", tmp_path / "out.json", folder / "flow-meter.csv")
 
 
 def test_json_has_the_promised_names_in_any_file_order(cli, small):
@@ -59,7 +73,7 @@ def test_json_has_the_promised_names_in_any_file_order(cli, small):
     assert night["loops"][0]["peak_method"].keys() == {"mass_flow_kg_s", "temperature_drop_k", "heat_loss_w"}
     assert (unusable["usable"], unusable["loops"][0]["status"], unusable["loops"][0]["heat_loss_w"]) == (
         False,
-        "no_step",
+        "locked",
         None,
     )
     assert {"excess_loss_w", "excess_loss_u95_w", "reference_loss_w", "peak_method_flag"} <= row.keys()
@@ -75,9 +89,9 @@ def test_summary_and_file_report(cli, small, tmp_path):
     pd.read_parquet(small.files[0]).rename(columns={"NW02_TA": "NW02-TA"}).to_csv(tmp_path / "a.csv", index=False)
     printed = cli("analyze", tmp_path / "a.csv", *small.files[1:], "--plant", small.path)
     assert "9 of 10 nights usable" in printed.out
-    assert "No temperature step" in printed.out
+    assert "show no circulation" in printed.out
     assert printed.out.index("NE02") < printed.out.index("SE03")
-    assert "a.csv: wide, 2025-09-01 02:30 CEST to 2025-09-01 06:29 CEST, 86 of 87 tags" in printed.err
+    assert "a.csv: wide, 2025-08-31 20:28 CEST to 2025-09-01 07:57 CEST, 86 of 87 tags" in printed.err
     assert "No samples for NW02_TA (nearest: NW02-TA)" in cli("analyze", tmp_path / "a.csv", "--plant", small.path).err
 
 
@@ -118,7 +132,7 @@ def test_an_export_of_a_few_loops_says_so(cli, small, tmp_path):
 
 
 def test_an_import_says_when_it_changed_stored_samples(cli, small, tmp_path):
-    table = pd.read_parquet(small.files[0])[["timestamp", "NW02_TA"]]
+    table = pd.read_parquet(small.files[0])[["timestamp", "NW02_TA"]][:1800]
     for shift_k, said in ((0, "Stored 1,800 new samples of 1 night."), (1, "changed 0 "), (-1, "changed 1,800 ")):
         table.assign(NW02_TA=table.NW02_TA + shift_k).to_parquet(tmp_path / "a.parquet")
         assert said in cli("import", tmp_path / "a.parquet", "--plant", small.path, "--data", tmp_path / "data").out
@@ -126,7 +140,7 @@ def test_an_import_says_when_it_changed_stored_samples(cli, small, tmp_path):
 
 def test_data_too_coarse_says_what_to_ask_for(cli, small, tmp_path):
     table, text = pd.read_parquet(small.files[0]), small.path.read_text(encoding="utf-8")
-    assert "a sample every 10 s" in first_night(cli, tmp_path, table[::15], text)["reason"]
+    assert "a sample every minute" in first_night(cli, tmp_path, table[::30], text)["reason"]
     table[small.plant.temperature_tags] = (table[small.plant.temperature_tags] / 5).round() * 5
     assert "a deadband" in first_night(cli, tmp_path, table, text)["reason"]
 
@@ -154,12 +168,22 @@ def test_a_long_table_of_changes_only_gives_the_same_flows(cli, small, tmp_path)
         )
 
 
-@pytest.mark.parametrize("hours", [3.75, 7])
-def test_without_a_dni_tag_the_suns_position_decides(cli, small, tmp_path, hours):
-    table = pd.read_parquet(small.files[0]).drop(columns="DNI")
-    table["timestamp"] += pd.Timedelta(hours=hours)
-    night = first_night(cli, tmp_path, table, small.path.read_text(encoding="utf-8"))
-    assert {loop["status"] for loop in night["loops"]} == {"daylight"}
+def test_without_a_dni_tag_the_suns_position_decides(cli, small, tmp_path):
+    table, text = pd.read_parquet(small.files[0]).drop(columns="DNI"), small.path.read_text(encoding="utf-8")
+    night = first_night(cli, tmp_path, table.assign(timestamp=table.timestamp - pd.Timedelta(hours=3)), text)
+    assert night["hours_used"] == pytest.approx(small.analysis.nights[0].hours_used - 2.75, abs=0.15)
+    night = first_night(cli, tmp_path, table[:600].assign(timestamp=table.timestamp - pd.Timedelta(hours=5)), text)
+    assert ({loop["status"] for loop in night["loops"]}, "The sun shone" in night["reason"]) == ({"daylight"}, True)
+
+
+def test_a_reason_of_many_nights_is_printed_once(cli, small, tmp_path):
+    idle = pd.read_parquet(small.files[2])
+    pd.concat(idle.assign(timestamp=idle.timestamp + pd.Timedelta(days=days)) for days in range(3)).to_parquet(
+        tmp_path / "a.parquet"
+    )
+    printed = cli("analyze", tmp_path / "a.parquet", "--plant", small.path, "--report", tmp_path / "a.html").out
+    for text in (printed, (tmp_path / "a.html").read_text(encoding="utf-8").partition("<h2>Nights")[2]):
+        assert (text.count("show no circulation"), text.count("See (1).")) == (1, 3)
 
 
 def test_sunset_and_sunrise_at_the_equinox_are_twelve_hours_and_some_minutes_of_day_apart(small):

@@ -18,10 +18,11 @@ from service.running import job as job_module
 from service.running.installation import Installation
 from service.simulator.example import write_night
 from service.simulator.field import Fault, SimulatedField
-from service.simulator.night import Recording
+from service.simulator.historian import Recording
 from service.storage.database import MIGRATIONS, Database
 from service.storage.importing import import_files
 from service.storage.inspections import NewInspection, Tally
+from service.web.pages.content.morning import news
 from tests.support.processes import webhook
 
 GO = Event()
@@ -85,7 +86,7 @@ def test_imported_nights_send_one_summary(site, small):
     site.job.run(GO)
     ((summary, _),) = site.folder.alerts.pending()
     assert (summary.title, len(site.folder.alerts.alerts(only_open=True))) == (
-        "10 nights imported up to 2025-09-10, 9 usable: 2 new or grown faults, 1 sensor fault",
+        "10 nights imported up to 2025-09-10, 9 usable: 1 new or grown fault, 1 old fault, 1 sensor fault",
         3,
     )
     assert same_as(site, small.analysis)
@@ -93,9 +94,9 @@ def test_imported_nights_send_one_summary(site, small):
 
 def test_late_data_and_a_changed_plant_file_run_it_again(site, small, tmp_path):
     late = pd.read_parquet(small.files[3])
-    stream(site, *small.files[:3], late[:600], *small.files[4:])
+    stream(site, *small.files[:3], late[:90], *small.files[4:])
     assert not site.folder.nights.result(date(2025, 9, 4)).usable
-    stream(site, late[600:])
+    stream(site, late[90:])
     assert same_as(site, small.analysis)
     assert len(sent(site)) == 3
     for change, measured in (
@@ -116,20 +117,24 @@ def test_a_night_waits_for_sunrise_and_a_wrong_stamp_does_not_close_it(small, tm
     )
     assert stream(site, night, night[-1:].assign(timestamp=night.timestamp + pd.Timedelta(days=200)))
     assert not site.folder.nights.nights()
-    for hours in (2, 2.5, 5):
+    for hours in (0.1, 0.5, 3):
         stream(site, night[-1:].assign(timestamp=night.timestamp + pd.Timedelta(hours=hours)))
     assert (site.job.nights_measured, site.folder.nights.result(date(2025, 9, 1))) == (1, small.analysis.nights[0])
 
 
 @pytest.mark.parametrize("morning", ["2025-03-30", "2025-10-26"])
-def test_the_clock_changes_during_the_test(site, small, morning):
+def test_the_clock_changes_during_the_night(site, small, morning):
     night = pd.read_parquet(small.files[0])
-    night["timestamp"] += pd.Timestamp(morning) - pd.Timestamp("2025-09-01 01:30")
+    night["timestamp"] += pd.Timestamp(morning) - pd.Timestamp("2025-09-01")
     stream(site, night[:900])
     stream(site, night[900:])
     site.job.run(GO)
     assert ([str(n.date) for n in site.folder.nights.nights()], site.job.nights_measured) == ([morning], 2)
-    assert site.folder.nights.result(date.fromisoformat(morning)).loops == small.analysis.nights[0].loops
+    moved, clean = site.folder.nights.result(date.fromisoformat(morning)), small.analysis.nights[0]
+    assert moved.hours_used == pytest.approx(clean.hours_used, abs=0.6)
+    assert [loop.mass_flow_kg_s for loop in moved.loops] == pytest.approx(
+        [x.mass_flow_kg_s for x in clean.loops], rel=0.005
+    )
 
 
 def test_a_fault_grows_is_inspected_and_is_repaired(site, small, tmp_path):
@@ -153,6 +158,32 @@ def test_a_fault_grows_is_inspected_and_is_repaired(site, small, tmp_path):
     row = next(row for row in site.folder.nights.diagnosis()[1].ranking if row.loop == "NE02")
     assert (row.verdict, "The replacement of 2025-09-13 worked" in row.evidence, len(sent(site))) == ("ok", True, 4)
     assert site.folder.inspections.tally() == Tally(confirmed=1, other_cause=0, not_found=1)
+
+
+def test_a_carried_night_is_worked_out_again_when_the_night_before_it_arrives(site, small, tmp_path):
+    still = write_night(small.field, 1, Recording(), tmp_path, "still")
+    stream(site, still)
+    assert "no bend to time" in site.folder.nights.result(date(2025, 9, 2)).reason
+    stream(site, small.files[0])
+    night = site.folder.nights.result(date(2025, 9, 2))
+    assert (night.usable, night.loops[3].carried, "earlier nights' shares" in night.note) == (True, True, True)
+    assert same_as(site, analyze([still, small.files[0]], site.plant))
+    site.job.run(GO)
+    assert site.job.nights_measured == 3
+
+
+def test_old_faults_come_as_one_digest_and_a_new_one_on_its_own(site, small, tmp_path):
+    field = SimulatedField(small.field.seed, 4)
+    field.faults = [Fault(loop, 1, 9) for loop in (1, 5, 9, 13)] + [Fault(5, 1, 2, since=6)]
+    for day in range(9):
+        stream(site, write_night(field, day, Recording(), tmp_path, "waves"))
+    assert sent(site) == [("summary", None), ("fault_grown", "NE02")]
+    assert site.folder.alerts.pending()[0][0].title.startswith("4 old faults have come to light")
+    night, found = site.folder.nights.diagnosis()
+    assert [(line.loop, line.text[:11]) for line in news(found, None, night)] == [
+        ("NE02", "span B-C, u"),
+        (None, "3 old fault"),
+    ]
 
 
 def test_a_week_without_a_usable_night_and_silence_alert_once_each(small, tmp_path):

@@ -1,6 +1,7 @@
-"""What format version 1 wrote, of three simulated nights. These files must open for ever: never write them anew."""
+"""What each format version wrote, of three simulated nights. These files must open for ever: never write them anew."""
 
 import json
+import time
 from datetime import date
 from pathlib import Path
 from threading import Event
@@ -27,6 +28,33 @@ def test_a_data_folder_opens_whole(cli, tmp_path):
         assert site.folder.nights.result(night).loops[0].status == "ok"
         assert [alert.kind for alert in site.folder.alerts.alerts()] == ["summary", "new_fault"]
         assert [seen.note for seen in site.folder.inspections.inspections()] == ["Glass at 140 °C"]
+        site.job.run(Event())
+
+
+@pytest.mark.parametrize("expired", [False, True])
+def test_its_nights_are_worked_out_again_or_still_count(cli, tmp_path, expired):
+    cli("restore", STORED / "backup.zip", "--data", tmp_path / "data")
+    site = Installation(load_plant(STORED / "plant.toml"), tmp_path / "data")
+    if expired:
+        site.folder.samples.expire(time.time_ns())
+    site.job.run(Event())
+    night, found = site.folder.nights.diagnosis()
+    assert (site.job.nights_measured, bool(site.folder.nights.result(night).hours_used)) == (
+        3 * (not expired),
+        not expired,
+    )
+    assert (found.usable_nights, found.ranking[0].verdict, found.state.failed_receivers > 0) == (3, "vacuum_loss", True)
+
+
+def test_a_folder_of_format_2_opens_whole(cli, tmp_path):
+    stored = STORED.with_name("format-2")
+    cli("restore", stored / "backup.zip", "--data", tmp_path / "data")
+    site = Installation(load_plant(stored / "plant.toml"), tmp_path / "data")
+    for _ in ("as stored", "after the job has looked at it"):
+        night, found = site.folder.nights.diagnosis()
+        assert (found.ranking[0].loop, found.ranking[0].span, found.state.failed_receivers > 0) == ("NE02", "B-C", True)
+        assert site.folder.nights.measurement(night).carried.all()
+        assert site.folder.nights.result(night).loops[0].carried
         site.job.run(Event())
 
 

@@ -3,9 +3,10 @@ import pytest
 from CoolProp.CoolProp import PropsSI
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import ndimage, signal
 
 from tof import Fluid, InputError, fluid_named, time_of_flight
+from tof.signal.cleaning import clean
 from tof.signal.correlation import correlate
 
 TIME_S = np.arange(0, 3600.0, 5)
@@ -66,6 +67,23 @@ def test_a_flat_or_straight_trace_gives_no_estimate(shape):
 
 def test_a_step_that_runs_backwards_gives_no_estimate():
     assert time_of_flight(TIME_S, *pair(step, -120)) is None
+
+
+def test_the_interval_allows_for_misfit_and_correlated_noise():
+    """Another stream mixes in downstream, with slow changes of its own."""
+    time_s, held = np.arange(0, 9000.0, 60), []
+    for seed in range(60):
+        waves = ndimage.gaussian_filter1d(np.random.default_rng(seed).normal(0, 20, (2, 400)), 5)
+        upstream, delayed = (np.interp(time_s - delay_s, np.arange(-100, 300) * 60, waves[0]) for delay_s in (0, 700))
+        if found := time_of_flight(time_s, 50 + upstream, 50 + 0.8 * delayed + 0.25 * waves[1, :150]):
+            held.append(abs(found.delay_s - 700) < found.delay_u95_s < 100)
+    assert len(held) > 50
+    assert np.mean(held) > 0.88
+
+
+def test_the_top_of_a_sharp_pulse_in_minute_samples_is_no_spike():
+    pulse_c = 25 + np.array([0.0] * 20 + [9, 27, 44, 29, 8] + [0.0] * 20)
+    assert (clean(pulse_c, 60).spikes, clean(np.where(pulse_c > 60, 69.0, 25.0), 60).spikes) == (0, 1)
 
 
 def test_unsorted_times_are_refused():

@@ -57,9 +57,7 @@ def print_table(title, results):
         )  # fmt: skip
     counts = sum(totals.values(), Counter())
     years = counts["days"] / YEAR_D
-    print(
-        f"\n{counts['false']} false in {years:.1f} field-years: at most {upper_bound(counts['false'], years):.2f} a year"
-    )
+    print(f"\n{counts['false']} false in {years:.1f} field-years, at most {upper_bound(counts['false'], years):.2f}")
     for what in sorted({key[0] for key in counts if key[1:] == ("of",)}):
         print(f"{what}: {share(counts, what)}")
     for day in OLD_JUDGED_ON_DAYS:

@@ -51,7 +51,7 @@ def frozen_sensors(traces: CleanTraces) -> Bools:
 
 
 def typical_loop(field: Field, filled_c: Floats, live: Bools, most: int) -> TypicalLoop:
-    """Of about `most` loops of the commonest build. A median is blind to the few that are locked, throttled or miswired."""
+    """Of about `most` loops of the commonest build. A median is blind to the few that are locked or miswired."""
     build = np.unique(np.nan_to_num(field.positions_m), axis=0, return_inverse=True)[1].ravel()
     working = live.sum(axis=1) >= 2
     alike = working & (build == np.bincount(build[working]).argmax())
@@ -66,11 +66,11 @@ def typical_loop(field: Field, filled_c: Floats, live: Bools, most: int) -> Typi
 
 def recorded(known: Bools, step_s: float) -> Bools:
     """The times outside the subfield's outages."""
-    return ~_lasting(~known.any(axis=(0, 1)), OUTAGE_S / step_s)
+    return ~_lasting(~np.any(known, axis=(0, 1)), OUTAGE_S / step_s)
 
 
 def unheated(typical: TypicalLoop, step_s: float) -> Bools:
-    """The times at which nothing heats the loops: oil cannot leave them warmer than any that entered in the last hour."""
+    """The times when nothing heats the loops: oil cannot leave warmer than any that entered in the last hour."""
     first_c, last_c = typical.temperature_c[[0, -1]]
     back = max(1, round(LONGEST_TRANSIT_S / step_s))
     warmest_c = _running_max(np.r_[np.full(back, np.inf), first_c], back + 1)
@@ -80,7 +80,7 @@ def unheated(typical: TypicalLoop, step_s: float) -> Bools:
 
 
 def locked_loops(temperature_c: Floats, live: Bools, flowing: Bools) -> Bools:
-    """Loops that only cool, far from the temperature of the `flowing` ones. `temperature_c` is (loops, sensors, cells)."""
+    """Loops that only cool, far from the `flowing` ones. `temperature_c` is (loops, sensors, cells)."""
     reference = flowing if flowing.any() else live.any(axis=1)
     seen_c = np.where(live[..., None], temperature_c, np.nan)[..., :: max(1, temperature_c.shape[2] // 60)]
     away = (np.abs(seen_c - median(seen_c[reference])) > LOCKED_AWAY_K).mean(axis=2) > LOCKED_AWAY_SHARE

@@ -86,7 +86,7 @@ def on_cells(traces: CleanTraces, rows: Ints, clock: Clock) -> CellTraces:
 
 
 def begins_at_rest(filled_c: Floats) -> bool:
-    """Whether a record of (sensors along a pipe, samples) begins right at a step that finds the pipe at one temperature.
+    """Whether a record of (sensors along a pipe, samples) begins right at a step, with the pipe at one temperature.
 
     What came before it is then known, and without that the step could not be followed.
     """
@@ -120,7 +120,7 @@ def _cell_means(filled: Floats, recorded: Bools, rows: Ints, edges: Floats, mean
             last = min(max(int(edges[cell + 1] + 0.499), first), samples - 1)
             count = 0
             for i in range(first, last + 1):
-                count += seen[i]
+                count += seen[i] or (0 < i < samples - 1 and seen[i - 1] and seen[i + 1])  # one sample is no gap
             known[at, cell] = count / (last + 1 - first)
 
 

@@ -15,7 +15,7 @@ from tof.signal.response import FEWEST_CELLS
 
 @dataclass(frozen=True)
 class TimeOfFlight:
-    """The mean delay of a front, with a 95% interval that allows for misfit, and the correlation peak that the fit began at."""
+    """The mean delay of a front, its 95% interval, misfit included, and the correlation peak that it began at."""
 
     delay_s: float
     delay_u95_s: float

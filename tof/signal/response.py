@@ -19,7 +19,7 @@ from tof.arrays import Floats, Ints
 from tof.signal.cells import CellTraces
 from tof.signal.compiler import helper, kernel, summing
 
-KNOWN_ENOUGH = 0.9  # of a smoothed cell; a bridged gap that weighs more would pull the delay
+KNOWN_ENOUGH = 0.97  # of a smoothed cell; a bridged gap that weighs more would pull the delay
 FEWEST_CELLS = 10
 MOST_ITERATIONS = 10
 SETTLED = 3e-3  # relative change of the delay; the steps shrink fast, so what is left is far smaller
@@ -101,7 +101,7 @@ def _slope_columns(
     air_c: float,
     columns: Floats,
 ) -> int:
-    """Fill `columns` with the change of each term from cell to cell, and count the rows. `source` is NaN where unused."""
+    """Fill `columns` with the change of each term from cell to cell, and count the rows. NaN in `source` is unused."""
     rows, cells = 0, len(late)
     now, before = np.empty(7), np.empty(7)
     for i in range(cells):
@@ -214,7 +214,11 @@ def _fit_pairs(
             for i in range(cells):
                 source[i] = i - delay * stretch[late, i]
                 j = int(source[i]) if source[i] >= 0 else -1
-                if j < 0 or piece[j] != piece[i] or min(known[late, i], known[early, j]) < KNOWN_ENOUGH:
+                if (
+                    j < 0
+                    or piece[j] != piece[i]
+                    or min(known[late, i], known[early, j], known[early, j + 1]) < KNOWN_ENOUGH
+                ):
                     source[i] = np.nan
                     continue
                 transit_s[i] = time_s[i] - time_s[j] - (source[i] - j) * (time_s[j + 1] - time_s[j])

@@ -41,7 +41,7 @@ def loss_of(sound: SoundField, estimate: Estimate, excess_w: float) -> Loss:
 
 
 def failed_receivers(sound: SoundField, loss: Loss, u95_w: float, present: int) -> tuple[int, int]:
-    """Fewest and most. Gases look alike at night, so a count runs from air on a spoilt coating to air on a sound one."""
+    """Fewest and most. Gases look alike at night, so it runs from air on a spoilt coating to air on a sound one."""
     bare, gas_w = round(loss.bare_w / sound.bare_w), loss.gas_w + loss.hot_w
     largest_w = {"unknown": sound.bare_w, "hydrogen": sound.hydrogen_w}.get(loss.kind, sound.oxidised_w)
     smallest_w = sound.hydrogen_w if loss.kind == "hydrogen" else sound.air_filled_w

@@ -15,6 +15,7 @@ from heatloss.diagnosis.model.header import Headers
 from heatloss.diagnosis.model.sound import FEWEST_LOOPS, SMALLEST_FAULT, SoundField
 from heatloss.diagnosis.model.unknowns import Normal
 from heatloss.diagnosis.old import baseline as old
+from heatloss.diagnosis.old.layout import SPANS
 from heatloss.diagnosis.results import FLAGGED, VERDICTS, LoopFinding, ReceiverRange
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, quadrants
 from tof.arrays import Z95, Floats
@@ -34,7 +35,7 @@ class Estimates:
 
     @classmethod
     def of(cls, field: Field, tracker: Tracker, baseline: old.Baseline) -> "Estimates":
-        above_kw = np.einsum("lc,lcp->lp", baseline.cases.weight, baseline.above @ old.EXCESS)[:, old.SPANS]
+        above_kw = np.einsum("lc,lcp->lp", baseline.cases.weight, baseline.above @ old.EXCESS)[:, SPANS]
         span_kw = baseline.floor_kw + above_kw + tracker.steps(*EXCESS).mean
         return cls(
             stretch_estimates(field, tracker, baseline),

@@ -24,7 +24,7 @@ _UNDATED = date.min
 _NIGHTLY_TEXT = {
     "missing": "It gave no good sample while the others did. Check its wiring and its tag.",
     "frozen": "It repeated one value while the oil's temperature moved. Check its transmitter.",
-    "swapped": "Changes in the oil reach it out of turn, so it is swapped with its neighbour. The analysis allows for that.",
+    "swapped": "Fronts reach it out of turn, so it is swapped with its neighbour. The analysis allows for that.",
     "spikes": "It jumps for single samples, which are left out. Check its contacts and shielding.",
 }
 

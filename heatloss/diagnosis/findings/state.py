@@ -104,7 +104,8 @@ def _where(state: FieldState) -> str:
     due = rate * worst.receivers
     if worst.failed_receivers < due + 3 * hypot(due**0.5, COUNT_SIGMA * due):
         return "No part of the loops stands out."
-    return f"They gather in span {worst.span}: {worst.failed_receivers / worst.receivers:.1%} of its tubes, against {rate:.1%} in all."
+    share = worst.failed_receivers / worst.receivers
+    return f"They gather in span {worst.span}: {share:.1%} of its tubes, against {rate:.1%} in all."
 
 
 def _moved(state: FieldState) -> str:

@@ -44,7 +44,8 @@ class _Ruling:
     verdict: Verdict
     since: date | None
     excess: Watts
-    text: str  # with {size} for the excess
+    text: str  # with {size} for the excess, and {rise}
+    rise: Watts | None = None
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,10 @@ class Judge:
             return Judged(e, SpanFinding(name, "unknown", None, None, None, None, where, text))
         ruling = self._new(e, name) or self._old(e, name) or self._doubtful(e, name) or self._sound(e)
         excess_w = ruling.excess.mean
-        u95_w = Z95 * hypot(ruling.excess.sigma, excess_w * hypot(SCALING_SIGMA, self.flow_sigma))
+        u95_w = self._u95_w(ruling.excess)
+        rise_w, rise_u95_w = (round(ruling.rise.mean), round(self._u95_w(ruling.rise))) if ruling.rise else (None, None)
         text = ruling.text.replace("{size}", with_interval(round(excess_w), round(u95_w), "W"))
+        text = text.replace("{rise}", with_interval(rise_w, rise_u95_w, "W"))
         loss = failed = None
         if ruling.verdict in FLAGGED:
             loss = loss_of(self.sound, e, excess_w)
@@ -92,8 +95,13 @@ class Judge:
             where,
             text,
             loss.kind if loss else None,
+            rise_w,
+            rise_u95_w,
         )
         return Judged(e, finding, loss)
+
+    def _u95_w(self, size: Watts) -> float:
+        return Z95 * hypot(size.sigma, size.mean * hypot(SCALING_SIGMA, self.flow_sigma))
 
     def _new(self, e: Estimate, name: str) -> _Ruling | None:
         """One night is never enough, and what the neighbours share is weather or the header.
@@ -103,15 +111,12 @@ class Judge:
         own_w = e.change.mean - max(e.around_w, 0)
         if not e.onset or e.nights_since_onset < 2 or own_w <= max(self._smallest_w, NEW_SIGMAS * e.change.sigma):
             return None
-        step = with_interval(
-            round(e.change.mean), round(Z95 * hypot(e.change.sigma, SCALING_SIGMA * e.change.mean)), "W"
-        )
-        text = f"The loss of span {name} rose by {step} on {e.onset.night}, which no change of a sensor explains."
+        text = f"The loss of span {name} rose by {{rise}} on {e.onset.night}, which no change of a sensor explains."
         if e.old_overall.mean > self._smallest_w / 2:
             text += (
                 f" With what {'was' if e.old_chance >= OLD_CHANCE else 'may have been'} there before, it is {{size}}."
             )
-        return _Ruling("vacuum_loss", e.onset.night, e.change + _before(e), text)
+        return _Ruling("vacuum_loss", e.onset.night, e.change + _before(e), text, e.change)
 
     def _old(self, e: Estimate, name: str) -> _Ruling | None:
         left = self._left_of_old(e)
@@ -127,10 +132,10 @@ class Judge:
         possible_w = max(e.onset.size_w, e.change.mean) if e.onset else 0.0
         if e.onset and min(possible_w, e.change.mean + Z95 * e.change.sigma) > self._smallest_w:
             text = (
-                f"The drop over span {name} rose on {e.onset.night}: a loss of {{size}}, or a sensor, or one odd night."
+                f"The drop over span {name} rose on {e.onset.night}: a loss of {{rise}}, or a sensor, or one odd night."
             )
             rise = Watts(possible_w, min(e.change.sigma, possible_w / Z95))
-            return _Ruling("watch", e.onset.night, rise + _before(e), f"{text} {self._remedy(e)}")
+            return _Ruling("watch", e.onset.night, rise + _before(e), f"{text} {self._remedy(e)}", rise)
         large = e.old_chance >= DOUBTFUL_CHANCE and e.old.mean > DOUBTFUL_TUBES * self.sound.air_filled_w
         if not ((large or e.old_chance >= WATCH_CHANCE) and self._remains(e, WATCH_SIGMAS)):
             return None

@@ -118,7 +118,7 @@ def _log_bayes_factor(precision: Floats, pull: Floats) -> Floats:
     """Of each candidate, whose unknowns are scaled to a prior of one. Most move one or two, which needs no solver."""
     if pull.shape[1] > 2:
         fit = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(axis=1)
-        return np.asarray(fit - np.linalg.slogdet(precision)[1]) / 2
+        return np.asarray((fit - np.linalg.slogdet(precision)[1]) / 2)
     first = np.maximum(precision[:, 0, 0], 1.0)
     twice = pull[:, 0] ** 2 / first - np.log(first)
     if pull.shape[1] == 2:

@@ -77,7 +77,7 @@ class History:
         return scatter if too_scattered and not folding else 1.0
 
     def _adapt_restlessness(self, fit: _Unchanged) -> None:
-        """Scores for a step before the oldest open night say whether sensors wander more than the folded past allows."""
+        """Scores for a step before the oldest open night say whether sensors wander more than was allowed for."""
         stale = float(np.nan_to_num(spread(fit.scores[:, 0, self.unknowns.of["offset"][1:]].ravel()), nan=1))
         adapting = RESTLESS_QUICKLY if stale > 1 else CALM_SLOWLY
         self._restlessness = float(np.clip(self._restlessness * stale**adapting, 1, MOST_RESTLESS))

@@ -41,7 +41,7 @@ class Headers:
         return [header for header in self.stated if self._explained(header) >= BORNE_OUT]
 
     def note_arrivals(self, balance: Balance) -> None:
-        """A loop that the oil reaches later reads lower than its neighbours while the oil warms, and higher as it cools."""
+        """A loop that the oil reaches later reads lower than the others as the oil warms, and higher as it cools."""
         self._delay_k2_s *= ORDER_MEMORY
         self._weight_k2_s2 *= ORDER_MEMORY
         for header in self.stated:

@@ -157,7 +157,7 @@ class NoiseLog:
         """From the surprise that a span's neighbours have in common, as in the windward rows."""
         sigma_k = np.sqrt(surprise.fixed_k2 + self.usual**2 * surprise.field_k2)
         around_k, around_sigma_k = self._sound.around(surprise.mean_k), self._sound.around(sigma_k)
-        return LOCAL_TIMES * np.fmax(np.abs(around_k) - LOCAL_FROM_SIGMAS * around_sigma_k, 0)
+        return np.asarray(LOCAL_TIMES * np.fmax(np.abs(around_k) - LOCAL_FROM_SIGMAS * around_sigma_k, 0))
 
     def note(self, surprise: Surprise, scales: Scales, tonight: float, underrated: float) -> None:
         """A surprise counts only up to a few deviations, so that a new fault does not pass for restlessness."""

@@ -86,7 +86,7 @@ class SoundField:
                 row[at] = np.histogram(loop.receivers_m, [loop.position_m(at - 1), loop.position_m(at)])[0][0] * (
                     row[at] > 0
                 )
-        return counts
+        return np.asarray(counts)
 
     @cached_property
     def model_w(self) -> Floats:
@@ -110,8 +110,8 @@ class SoundField:
         found = np.full((len(self.field.loops), 5), -1)
         for (subfield, header, place), loops in at.items():
             near = [other for step in (-1, 0, 1) for other in at.get((subfield, header, place + step), [])]
-            for loop in loops:
-                found[loop, : len(near) - 1] = [other for other in near if other != loop]
+            for index in loops:
+                found[index, : len(near) - 1] = [other for other in near if other != index]
         return found
 
     def around(self, values: Floats) -> Floats:

@@ -59,7 +59,7 @@ def _pull(now: Conditions) -> Floats:
 
 
 def _like_loss(now: Conditions) -> Floats:
-    """In K: that law is a guess, so some of the pull may have the very shape of a loss. Only the next span parts them."""
+    """In K: that law is a guess, so some of the pull may have the very shape of a loss."""
     shape = _gas(now) * REFERENCE_RATE_W_K / 1000
     return -np.concatenate([shape[..., :1], shape], axis=2)
 
@@ -86,7 +86,7 @@ def _bare(now: Conditions) -> Floats:
 
 def _hot(now: Conditions) -> Floats:
     """In kW, as `gas`, but only in the hot evening: hydrogen that a getter takes back as the tube cools."""
-    return _gas(now) * np.clip((now.span_c - REFERENCE_FLUID_C) / EVENING_ABOVE_REFERENCE_K, 0, 1)
+    return np.asarray(_gas(now) * np.clip((now.span_c - REFERENCE_FLUID_C) / EVENING_ABOVE_REFERENCE_K, 0, 1))
 
 
 # In this order: those with a rate, then the other sudden ones, then the rest.

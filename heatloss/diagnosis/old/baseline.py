@@ -87,7 +87,8 @@ class Baseline:
             self.above[:, :, SPANS] @ EXCESS + self._of_state("sheltered_kw"),
             self._of_state("bare_tubes"),
         )
-        return np.where(bare_tubes > 0, np.maximum(span_kw, bare_tubes * self.layout.sound.bare_w / 1000), span_kw)
+        least_kw = np.where(bare_tubes > 0, bare_tubes * self.layout.sound.bare_w / 1000, -np.inf)
+        return np.asarray(np.maximum(span_kw, least_kw))
 
     def _of_state(self, name: str) -> Floats:
         """(loops, cases, spans)."""

@@ -1,7 +1,7 @@
 """Weighs the combinations of states of a loop's sensors and spans, by a beam search along the loop.
 
-The belief starts with a wide prior on every unknown. Place by place, that prior is swapped for each state's. The swap is
-exact for Gaussians, and gives the state's evidence; only the least likely combinations are dropped.
+The belief starts with a wide prior on every unknown. Place by place, that prior is swapped for each state's. The swap
+is exact for Gaussians, and gives the state's evidence; only the least likely combinations are dropped.
 """
 
 from dataclasses import dataclass

@@ -64,7 +64,8 @@ class Population:
             np.zeros((loops, layout.places, 3)),
             np.zeros(loops),
             np.full(loops, HEADER_LUMPS_KW[-1] / 3),
-            *(np.array([spread.first for spread in spreads]) for spreads in (SPAN_SPREADS, SENSOR_SPREADS)),
+            np.array([spread.first for spread in SPAN_SPREADS]),
+            np.array([spread.first for spread in SENSOR_SPREADS]),
             _for_length(np.array([state.chance for state in layout.span_states]), layout.receivers / 36),
             np.array([state.chance for state in layout.sensor_states]),
         )
@@ -93,7 +94,7 @@ class Population:
         return sigma
 
     def priors(self, layout: Layout, given: "Given") -> Priors:
-        chance = np.zeros(layout.added_mean.shape[:2])
+        chance: Floats = np.zeros(layout.added_mean.shape[:2])
         chance[SPANS, : self.span_chance.shape[1]] = self.span_chance
         chance[SENSORS, : len(self.sensor_chance)] = self.sensor_chance
         possible = np.where(given.seen[..., None], chance > 0, np.arange(chance.shape[1]) == 0)
@@ -138,8 +139,8 @@ def relearned(known: Population, layout: Layout, given: Given, priors: Priors, c
         values[loop, place, cases.state].reshape(cases.mean.shape) for values in (priors.mean, priors.variance)
     )
     score, told = (cases.mean - prior_mean) / prior, (1 - cases.variance / prior) / prior
-    precision = 1 / prior[:, 0]
-    curvature = precision[:, :, None] * (np.eye(prior.shape[2]) - cases.best_covariance * precision[:, None, :])
+    precision: Floats = 1 / prior[:, 0]
+    curvature = precision[:, :, None] * (np.eye(precision.shape[1]) - cases.best_covariance * precision[:, None, :])
     slopes = _Slopes(np.einsum("lc,lcu->lu", cases.weight, score), curvature)
     failed_at_inlet = (cases.weight * (cases.state[..., layout.inlet_place] > 0)).sum(axis=1)
     step = _centre_step(known, layout, given, slopes)

@@ -70,7 +70,7 @@ def span_states(sound: SoundField) -> tuple[State, ...]:
 
 
 def _sheltered_bare_kw(sound: SoundField, exposure: float) -> Floats:
-    """Rows shelter each other. A bare tube in this share of the mast's wind passes for so much gas and so much bare steel."""
+    """A bare tube in this share of the mast's wind passes for so much gas and so much bare steel."""
 
     def excess_w(state: Annulus, wind_m_s: Floats) -> Floats:
         return gas_excess_w(sound.tube, state, REFERENCE_FLUID_C, Surroundings.outdoors(REFERENCE_AMBIENT_C, wind_m_s))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Path, Response
 
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, FlowFinding, LoopFinding, SensorFinding, Trend
+from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, FlowFinding, LoopFinding, SensorFinding, Trend
 from service.analysis.results import LoopNight
 from service.running.installation import Installation
 from service.storage.alerts import Alert
@@ -34,6 +34,13 @@ class Ranking(Page):
     flow_balance: list[FlowFinding]
     trends: list[Trend]
     limits: list[str]
+    state: FieldState | None
+
+
+@dataclass
+class State:
+    date: datetime.date | None
+    state: FieldState | None
 
 
 @dataclass
@@ -114,7 +121,15 @@ def ranking(site: Site, paging: Paging, date: datetime.date | None = None) -> Re
         flow_balance=found.flow_balance,
         trends=found.trends,
         limits=found.limits,
+        state=found.state,
     )
+
+
+@router.get("/state")
+def state(site: Site, date: datetime.date | None = None) -> State:
+    """How many tubes of the whole field have probably failed, what they cost, and where they lie."""
+    date, found = diagnosis_of(site, date)
+    return State(date, found.state)
 
 
 @router.get("/flags", response_model=Flags)

@@ -11,6 +11,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from heatloss.diagnosis.results import FieldState
 from ingest.samples import Flag
 from service.analysis.sun import dark_bounds_ns
 from service.running.installation import Installation
@@ -28,6 +29,19 @@ def _family(name: str, text: str, labels: str, rows: Iterable[tuple[Any, ...]]) 
         if value is not None:
             family.add_metric(values, value)
     return family
+
+
+def _state(state: FieldState) -> Iterator[Metric]:
+    fewest, most = state.failed_receivers_range
+    counts = (("estimate", state.failed_receivers), ("low", fewest), ("high", most))
+    yield _family("field_failed_receivers", "Tubes that have probably failed, with the 95% range.", "bound", counts)
+    by_span = ((span.span, span.failed_receivers) for span in state.along)
+    yield _family("span_failed_receivers", "The same by place along the loops.", "span", by_span)
+    yield _family("field_visible_receivers", "Tubes in sight of the sensors.", "", [(state.receivers_in_sight,)])
+    yield _family("field_lost_heat_mwh_per_year", "What the failed tubes cost.", "", [(state.heat_mwh_per_year,)])
+    yield _family(
+        "field_lost_money_per_year", "The same in money.", "currency", [(state.currency, state.money_per_year)]
+    )
 
 
 class _Readings(Collector):
@@ -76,6 +90,8 @@ class _Readings(Collector):
         )
         levels = ((t.subfield, t.sound_loss_w) for t in found.trends if t.subfield)
         yield _family("sound_loop_loss_watts", "A sound loop's loss at reference conditions.", "subfield", levels)
+        if found.state:
+            yield from _state(found.state)
 
     def _service(self) -> Iterator[Metric]:
         site, now_s = self._site, time.time()

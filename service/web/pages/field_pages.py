@@ -17,7 +17,7 @@ from service.web.api.tables import csv_response
 from service.web.context import Site
 from service.web.pages.content import loop as loop_parts
 from service.web.pages.content.field_map import MAPS, field_map
-from service.web.pages.content.morning import news, quadrant_chart, ranking_rows
+from service.web.pages.content.morning import news, quadrant_chart, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import page
 
@@ -58,7 +58,8 @@ def morning(
         earlier=earlier,
         later=later,
         days_old=0 if later else (datetime.datetime.now(site.plant.zone).date() - date).days,
-        news=news(found, before[1] if before else None),
+        news=news(found, before[1] if before else None, date),
+        state_chart=state_chart(found.state),
         open_alerts=len(site.folder.alerts.alerts(only_open=True)),
         replaced=site.folder.inspections.replaced_since(date),
         maps=[field_map(site.plant, found, shown)],

@@ -21,6 +21,7 @@ from service.web.context import Site
 from service.web.pages.login import local_path
 from service.web.pages.rendering import page
 from tof.errors import InputError
+from tof.media.field import INLET
 
 router = APIRouter()
 INSPECTIONS_SHOWN = 100
@@ -62,6 +63,7 @@ def _planner(request: Request, site: Installation, entered: dict[str, str], prob
         spans=dict.fromkeys(
             [
                 *(loop.span_name(at, at + 1) for loop in loops for at in range(len(loop.sensors) - 1)),
+                *(loop.span_name(INLET, 0) for loop in loops if loop.has_inlet_span),
                 *(s.span for r in rows for s in r.spans),
             ]
         ),

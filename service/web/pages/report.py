@@ -19,7 +19,7 @@ from service.plant.loading import Plant
 from service.storage.nights import LoopPoint
 from service.web.pages.content import loop as loop_parts
 from service.web.pages.content.field_map import MAPS, field_map
-from service.web.pages.content.morning import news, ranking_rows
+from service.web.pages.content.morning import news, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import templates
 
@@ -82,7 +82,8 @@ class Report:
             nights=self._nights,
             repeated=repeated_reasons(self._nights),
             found=found,
-            news=news(found, self._diagnoses[0] if len(self._diagnoses) > 1 else None),
+            news=news(found, self._diagnoses[0] if len(self._diagnoses) > 1 else None, night.date),
+            state_chart=state_chart(found.state),
             replaced=set(),
             maps=[field_map(plant, found, kind) for kind in MAPS],
             rows=ranking_rows(found, night),

@@ -53,7 +53,7 @@ def drawing(loop: Loop, finding: LoopFinding | None) -> Drawing:
         receivers,
         [(x(sensor.position_m), sensor.name) for sensor in loop.sensors],
         [
-            (x(loop.sensors[a].position_m), x(loop.sensors[b].position_m), span.verdict, span.span)
+            (x(max(loop.position_m(a), min(ends_m))), x(loop.position_m(b)), span.verdict, span.span)
             for span in flagged
             for a, b in [loop.stretches[span.span]]
         ],

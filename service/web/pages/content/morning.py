@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, LoopFinding
-from heatloss.digits import with_interval
+from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, LoopFinding
 from service.analysis.results import LoopNight, NightResult
 from service.charts.chart import Chart, Line
 from service.running.alert_texts import loop_path
+from service.wording import counted, size
+
+NEW_FOR_D = 7
 
 Row = tuple[LoopFinding, LoopNight | None]
 SORTS: dict[str, Callable[[Row], Any]] = {
@@ -27,33 +29,47 @@ SORTS: dict[str, Callable[[Row], Any]] = {
 
 @dataclass(frozen=True)
 class News:
-    """A line of what has changed since the night before."""
+    """A line of what has changed lately. One about several loops names none."""
 
-    loop: str
+    loop: str | None
     verdict: str
     text: str
 
 
-def news(now: Diagnosis, before: Diagnosis | None) -> list[News]:
-    was = {row.loop: row for row in before.ranking} if before else {}
-    lines = []
-    for row in now.ranking:
-        earlier = {span.span: span.verdict for span in was[row.loop].spans} if row.loop in was else {}
-        for span in row.spans:
-            if span.verdict in FLAGGED and span.verdict != earlier.get(span.span):
-                lines.append(
-                    News(
-                        row.loop,
-                        span.verdict,
-                        f"span {span.span}, {with_interval(span.excess_loss_w, span.excess_loss_u95_w, 'W')}",
-                    )
-                )
-            elif span.verdict == "ok" and earlier.get(span.span) in FLAGGED:
-                lines.append(News(row.loop, "ok", f"span {span.span} is no longer flagged"))
+def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[News]:
+    """Faults of the last week come first, the newest on top. Old ones that have come to light share a line."""
+    was = {(row.loop, span.span): span for row in before.ranking for span in row.spans} if before else {}
+    begun, old, cleared = [], [], []
+    for loop, span in ((row.loop, span) for row in now.ranking for span in row.spans):
+        earlier = was.get((loop, span.span))
+        changed = not earlier or (earlier.verdict, earlier.since) != (span.verdict, span.since)
+        text = f"span {span.span}, {size(span)}"
+        if span.verdict in FLAGGED and span.since:
+            if changed or (span.verdict == "vacuum_loss" and night and (night - span.since).days < NEW_FOR_D):
+                order = (span.verdict == "vacuum_loss", span.since)
+                begun.append((order, News(loop, span.verdict, f"{text} since {span.since:%d %b}")))
+        elif span.verdict == "vacuum_loss" and changed:
+            old.append(News(loop, span.verdict, f"{text}, an old fault"))
+        elif span.verdict == "ok" and earlier and (earlier.verdict == "vacuum_loss" or earlier.since):
+            cleared.append(News(loop, "ok", f"span {span.span} is no longer flagged"))
+    if len(old) > 1:
+        old = [News(None, "", f"{len(old)} old faults have come to light; the ranking has them.")]
     known = {(sensor.tag, sensor.fault) for sensor in before.sensors} if before else set()
-    return lines + [
-        News(s.loop, "", f"sensor {s.tag}: {s.fault}") for s in now.sensors if (s.tag, s.fault) not in known
-    ]
+    sensors = [News(s.loop, "", f"sensor {s.tag}: {s.fault}") for s in now.sensors if (s.tag, s.fault) not in known]
+    return [*(line for _, line in sorted(begun, key=lambda pair: pair[0], reverse=True)), *old, *sensors, *cleared]
+
+
+def state_chart(state: FieldState | None) -> Chart | None:
+    if not state or not state.along:
+        return None
+    names = [span.span for span in state.along]
+    now = [round(100 * span.failed_receivers / span.receivers, 2) for span in state.along]
+    then = [round(100 * max(s.failed_receivers - s.change_receivers, 0) / s.receivers, 2) for s in state.along]
+    lines = [Line(f"{counted(state.compared_days, 'day')} before", names, then, style="bars")] * (
+        state.compared_days > 0
+    )
+    lines.append(Line("Now", names, now, style="bars", abnormal=True))
+    return Chart("Failed receivers along the loops", "Span, along the flow", "Probably failed (%)", lines)
 
 
 def ranking_rows(

@@ -41,7 +41,9 @@ class _Clock:
 
     def line(self, name: str, sensor: int, time_s: Floats, values: Floats, fitted: bool = False) -> Line:
         """A gap where a time is NaN."""
-        times = [self.at(at_s) for at_s in np.fmax.accumulate(np.nan_to_num(time_s, nan=np.nanmin(time_s))).tolist()]
+        times = [
+            self.at(at_s) for at_s in np.fmax.accumulate(np.nan_to_num(time_s, nan=float(np.nanmin(time_s)))).tolist()
+        ]
         shown = [None if isnan(value) else value for value in values.round(2).tolist()]
         return Line(name, times, shown, series=sensor, modelled=fitted)
 

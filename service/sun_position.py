@@ -1,0 +1,22 @@
+"""Where the sun stands."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ingest.samples import DAY_NS, Times
+
+SUNRISE_DEG = -0.833  # the upper edge on the horizon, with refraction
+DAYS_1970_TO_J2000 = 10957.5
+
+
+def elevation_deg(time_ns: Times, latitude_deg: float, longitude_deg: float) -> NDArray[np.float64]:
+    """By the Astronomical Almanac's short formulas (Michalsky, Solar Energy 40, 1988), good to 0.01°."""
+    days = time_ns / DAY_NS - DAYS_1970_TO_J2000
+    anomaly = np.radians(357.528 + 0.9856003 * days)
+    longitude = np.radians(280.460 + 0.9856474 * days + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
+    obliquity, latitude = np.radians(23.439 - 4e-7 * days), np.radians(latitude_deg)
+    declination = np.arcsin(np.sin(obliquity) * np.sin(longitude))
+    ascension = np.arctan2(np.cos(obliquity) * np.sin(longitude), np.cos(longitude))
+    hour_angle = np.radians(280.46062 + 360.98564737 * days + longitude_deg) - ascension
+    sine = np.sin(latitude) * np.sin(declination) + np.cos(latitude) * np.cos(declination) * np.cos(hour_angle)
+    return np.asarray(np.degrees(np.arcsin(sine)))
