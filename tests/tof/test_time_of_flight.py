@@ -41,7 +41,8 @@ def test_delay_is_found_finer_than_a_sample(shape, delay_s):
 def test_a_missing_minute_does_not_move_the_delay(sensor, start_s):
     traces = pair(step)
     traces[sensor][(start_s <= TIME_S) & (start_s + 60 > TIME_S)] = np.nan
-    assert time_of_flight(TIME_S, *traces).delay_s == pytest.approx(120, abs=2)
+    found = time_of_flight(TIME_S, *traces)
+    assert abs(found.delay_s - 120) < min(found.delay_u95_s, 4)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 850, 0])

@@ -16,6 +16,7 @@ OUTAGE_S = 600.0  # long enough to hide a pulse
 LONGEST_TRANSIT_S = 3600.0  # a loop of 600 m at 0.7 kg/s
 HEAT_GAIN_K = 2.0  # a rise along the loop that two sensors' tolerances cannot explain
 HEATING_UNSEEN_S = 1200.0  # heat must first make up for the loss, and the oil that it warmed must leave again
+FLUSH_OVER_S, FLUSH_TIMES, FLUSH_K = 120.0, 3.0, 0.7
 
 # Standing oil cools three times as fast as the circuit, and is soon far from it; a throttled loop is within a few K.
 LOCKED_AWAY_K, LOCKED_AWAY_SHARE, LOCKED_RISE_K = 8.0, 0.25, 1.0
@@ -77,6 +78,20 @@ def unheated(typical: TypicalLoop, step_s: float) -> Bools:
     heated = _lasting(last_c > warmest_c + HEAT_GAIN_K, OUTAGE_S / step_s)
     lead = round(HEATING_UNSEEN_S / step_s)
     return np.asarray(_running_max(np.pad(heated, lead).astype(float), 2 * lead + 1) == 0)
+
+
+def settled(typical: TypicalLoop, step_s: float) -> Bools:
+    """The times after the last sunlit oil has left. Until then the outlet falls far faster than the inlet.
+
+    A short run is kept whole, since that fall may be much of what it has to show.
+    """
+    samples, hour = typical.temperature_c.shape[1], round(LONGEST_TRANSIT_S / step_s)
+    over = max(1, round(FLUSH_OVER_S / step_s))
+    if samples < 2 * hour:
+        return np.ones(samples, bool)
+    first_k, last_k = typical.temperature_c[[0, -1], :hour] - typical.temperature_c[[0, -1], over : hour + over]
+    flushing = np.flatnonzero((last_k > FLUSH_TIMES * np.maximum.accumulate(np.abs(first_k)) + FLUSH_K)[: hour // 2])
+    return np.arange(samples) >= (flushing[-1] + 2 * over if len(flushing) else 0)
 
 
 def locked_loops(temperature_c: Floats, live: Bools, flowing: Bools) -> Bools:

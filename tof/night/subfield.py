@@ -112,6 +112,7 @@ def _course(field: Field, night: NightTraces, traces: CleanTraces, typical: Typi
     for cause, mask in (
         (Cause.GAP, conditions.recorded(traces.known, night.step_s)),
         (Cause.SUN, night.dark),
+        (Cause.SUN, conditions.settled(typical, night.step_s) if in_common else usable),
         (Cause.HEAT_GAIN, conditions.unheated(typical, night.step_s) if in_common else usable),
     ):
         if too_short(usable := usable & mask):

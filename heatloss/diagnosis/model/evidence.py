@@ -15,6 +15,8 @@ from heatloss.diagnosis.model.unknowns import Belief, Unknowns, apply
 from heatloss.night.measurement import Measurement
 from tof.arrays import Bools, Floats, mean
 
+SETTLING_NIGHTS = 5
+
 
 @dataclass
 class Evidence:
@@ -66,7 +68,7 @@ def weigh_night(
     now = night_conditions(sound, measured.balance)
     design = design_matrix(now)
     expected_k = apply(design, expected.mean[:, None, : design.shape[3]])
-    drops = _own_drops(sound, headers, now, measured.balance.entry_c, expected_k)
+    drops = _own_drops(sound, headers, now, measured.balance.entry_c, expected_k * (log.nights >= SETTLING_NIGHTS))
     weight = np.where(
         drops.direct, 1 / (2 * measured.balance.sensor_noise_k[..., None] ** 2 + SENSOR_WINDOW_K**2), np.nan
     )
@@ -83,7 +85,8 @@ def weigh_night(
 def _own_drops(sound: SoundField, headers: Headers, now: Conditions, entry_c: Floats, expected_k: Floats) -> _Drops:
     """The field's level and the headers' curves are fitted to what is left once all that is known has been taken out.
 
-    So faults that are already known do not move them, however many there are.
+    So faults that are already known do not move them, however many there are. But whatever error the known part has
+    in common stays for good, so it is not used until the first nights have settled it.
     """
     drop_k, direct = -np.diff(now.sensor_c), now.known[..., 1:] & now.known[..., :-1]
     level = sound.level(np.where(direct, (drop_k - expected_k) / now.guess_k, np.nan))

@@ -29,7 +29,8 @@ ODD_NIGHT, ODD_NIGHT_TAIL = (
     2.0,
 )  # a night, or a place in it, that scatters this much more than usual has a long tail too
 LOCAL_FROM_SIGMAS, LOCAL_TIMES = 0.8, 4.0  # what neighbours share is weather, and may last for nights
-FEWEST_AT_A_PLACE = 20
+DAMP_K_M, DAMP_FADES = 0.012, 0.6  # wet lagging may lose 50 W more a metre
+FEWEST_AT_A_PLACE = 12
 OWN_MEMORY, OWN_LARGEST_SIGMAS, OWN_SLACK = 0.93, 3.0, 1.5
 
 
@@ -139,7 +140,7 @@ class NoiseLog:
     def __init__(self, sound: SoundField) -> None:
         loops, spans = sound.lengths_m.shape
         self._sound = sound
-        self.usual = 1.0
+        self.usual, self.nights = 1.0, 0
         self.own_k = np.zeros((loops, spans))
         self._own_k2, self._usual_k2 = np.zeros((2, loops, spans))
 
@@ -151,7 +152,12 @@ class NoiseLog:
     def scales(self, surprise: Surprise, tonight: float) -> Scales:
         field = max(tonight, self.usual) * (ODD_NIGHT_TAIL if tonight > ODD_NIGHT * self.usual else 1.0)
         place = np.array([_place_scale(surprise, field, at) for at in range(self.own_k.shape[1])])
-        return Scales(field, place, np.hypot(self.own_k, self._local_k(surprise)))
+        return Scales(field, place, np.sqrt(self.own_k**2 + self._local_k(surprise) ** 2 + self._maybe_damp_k() ** 2))
+
+    def _maybe_damp_k(self) -> Floats:
+        """The first nights have nothing to be compared with, so their lagging may be wet unseen."""
+        lagged_m = np.nan_to_num(self._sound.lengths_m - self._sound.receivers * self._sound.tube.length_m).clip(0)
+        return np.asarray(DAMP_K_M * lagged_m * DAMP_FADES**self.nights)
 
     def _local_k(self, surprise: Surprise) -> Floats:
         """From the surprise that a span's neighbours have in common, as in the windward rows."""
@@ -161,6 +167,7 @@ class NoiseLog:
 
     def note(self, surprise: Surprise, scales: Scales, tonight: float, underrated: float) -> None:
         """A surprise counts only up to a few deviations, so that a new fault does not pass for restlessness."""
+        self.nights += 1
         self.usual = underrated * self.usual**MEMORY * tonight ** (1 - MEMORY)
         usual_k2 = surprise.fixed_k2 + scales.field**2 * (surprise.field_k2 + (scales.place**2 - 1) * surprise.place_k2)
         seen = np.isfinite(surprise.mean_k) & (surprise.fixed_k2 < UNSEEN_K * scales.field**2 * surprise.field_k2)

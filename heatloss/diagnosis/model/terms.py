@@ -15,7 +15,7 @@ import numpy as np
 from heatloss.diagnosis.model.conditions import Conditions
 from heatloss.diagnosis.model.sound import REFERENCE_FLUID_C, REFERENCE_LIFT_K
 from heatloss.night.balance import REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S
-from tof.arrays import Floats
+from tof.arrays import Floats, mean
 
 REFERENCE_FLOW_KG_S, REFERENCE_RATE_W_K = 2.0, 4100.0
 EVENING_ABOVE_REFERENCE_K = 80.0
@@ -44,24 +44,23 @@ def _offset(now: Conditions) -> Floats:
 
 def _gain(now: Conditions) -> Floats:
     """In K for 100 K; class A allows 0.2."""
-    return (now.sensor_c - REFERENCE_FLUID_C) / 100
+    return _along_loop(now.sensor_c - REFERENCE_FLUID_C) / 100
 
 
 def _lag(now: Conditions) -> Floats:
     """In s: its thermowell, and late polling. The header's is a delay in mass, so it shrinks with the flow."""
     of_header = np.arange(now.sensor_c.shape[2]) == 0
-    return np.asarray(-now.warming_k_s * np.where(of_header, 2 * REFERENCE_FLOW_KG_S / now.flow_kg_s, 1))
+    return np.asarray(-_along_loop(now.warming_k_s) * np.where(of_header, 2 * REFERENCE_FLOW_KG_S / now.flow_kg_s, 1))
 
 
 def _pull(now: Conditions) -> Floats:
     """In K at reference conditions: its stem conducts to the air, against a film that grows as the flow to 0.6."""
-    return np.asarray(-(now.sensor_c - now.air_c) / REFERENCE_LIFT_K * (now.flow_kg_s / REFERENCE_FLOW_KG_S) ** -0.6)
+    return _along_loop(-(now.sensor_c - now.air_c) / REFERENCE_LIFT_K * (now.flow_kg_s / REFERENCE_FLOW_KG_S) ** -0.6)
 
 
 def _like_loss(now: Conditions) -> Floats:
     """In K: that law is a guess, so some of the pull may have the very shape of a loss."""
-    shape = _gas(now) * REFERENCE_RATE_W_K / 1000
-    return -np.concatenate([shape[..., :1], shape], axis=2)
+    return -mean(_gas(now), axis=2)[..., None] * REFERENCE_RATE_W_K / 1000 * np.ones_like(now.sensor_c)
 
 
 def _draught(now: Conditions) -> Floats:
@@ -109,6 +108,14 @@ def design_matrix(now: Conditions) -> Floats:
     spans = now.span_c.shape[2]
     pattern = {"span": np.eye(spans), "sensor": across(spans + 1)}
     return np.concatenate([pattern[t.of] * np.nan_to_num(t.effect(now))[:, :, None, :] for t in TERMS.values()], axis=3)
+
+
+def _along_loop(values: Floats) -> Floats:
+    """One value for all of a loop's sensors, so that an error which they all share changes no drop at all.
+
+    What it would change is too small to measure, and looks like the field's level, which would seem to confirm it.
+    """
+    return mean(values, axis=2)[..., None] * np.ones(values.shape[2])
 
 
 def across(sensors: int) -> Floats:

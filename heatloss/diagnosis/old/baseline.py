@@ -45,7 +45,10 @@ class Baseline:
     @property
     def floor_kw(self) -> Floats:
         """What an intact span loses, (loops, spans)."""
-        return np.asarray(self.given.level_kw + self.population.centre[:, SPANS] @ EXCESS)
+        floor_kw = self.given.level_kw + self.population.centre[:, SPANS] @ EXCESS
+        lengths_m = self.layout.sound.lengths_m
+        floor_kw[:, 0] = floor_kw[:, 1] * lengths_m[:, 0] / lengths_m[:, 1]  # its centre is mostly the header's
+        return np.asarray(floor_kw)
 
     def sensor_errors_k(self) -> Normal:
         within = self._variances(np.eye(self.layout.places)[SENSORS][None], READING)

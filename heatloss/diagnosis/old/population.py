@@ -28,7 +28,8 @@ SINGLES_FOR_EACH, MOST_SINGLES = 6.0, 0.36
 HEADER_LUMPS_KW = np.geomspace(0.02, 1.5, 12)  # from one place to the next; the likeliest is taken
 HEADER_TERMS = (1.0, 0.3, 0.6)  # its lumps are mostly like a gas, but follow neither wind nor evening exactly
 LEAST_HEADER_KW = 0.2  # neighbours that are all taken for faulty would otherwise vouch for each other
-HEADER_CURVE_KW = 1.5
+HEADER_CURVE_KW = 0.5
+CURVE_SIGMAS = (0.1, 0.15, 0.15, 1.0, 1.0, 0.2)  # of the header's three terms as a sensor, and of the first span's
 END_LUMPS = 3.0  # times as large at a header's two ends, where little oil may be left in it
 
 
@@ -144,6 +145,7 @@ def relearned(known: Population, layout: Layout, given: Given, priors: Priors, c
     slopes = _Slopes(np.einsum("lc,lcu->lu", cases.weight, score), curvature)
     failed_at_inlet = (cases.weight * (cases.state[..., layout.inlet_place] > 0)).sum(axis=1)
     step = _centre_step(known, layout, given, slopes)
+    step += _curve_step(known, given, slopes.after(step))
     known = _with_header(known, layout, given, slopes.after(step), 0.8 * failed_at_inlet)
     known = _with_spreads(known, layout, given, cases, score - apply(curvature, step)[:, None], told)
     return _with_chances(replace(known, centre=known.centre + step.reshape(known.centre.shape)), layout, given, cases)
@@ -172,6 +174,19 @@ def _centre_step(known: Population, layout: Layout, given: Given, slopes: _Slope
                 3
             ) / SUBFIELD_SIGMA**2
             step[loops] += along @ np.linalg.solve(normal, np.einsum("lut,lu->t", along, slopes.gradient[loops]))
+    return step
+
+
+def _curve_step(known: Population, given: Given, slopes: _Slopes) -> Floats:
+    """What a header's loops share along its curve. The nights cannot show that, so it holds whatever the first one guessed."""
+    step, first = np.zeros_like(slopes.gradient), slice(len(CURVE_SIGMAS))
+    centre = known.centre.reshape(step.shape)[:, first]
+    for header in given.headers:
+        along = np.kron(header.curves[:, None, :] * np.sqrt(len(header.loops)), np.diag(CURVE_SIGMAS))
+        normal = (along.swapaxes(1, 2) @ slopes.curvature[header.loops, first, first] @ along).sum(axis=0)
+        so_far = np.linalg.lstsq(along.reshape(-1, along.shape[2]), centre[header.loops].ravel())[0]
+        pull = np.einsum("lut,lu->t", along, slopes.gradient[header.loops, first]) - so_far
+        step[header.loops, first] = along @ np.linalg.solve(normal + np.eye(len(normal)), pull)
     return step
 
 
