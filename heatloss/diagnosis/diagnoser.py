@@ -50,6 +50,7 @@ class Diagnoser:
         self._population: Population | None = None
         self._night: date | None = None
         self._weighed_nights = 0
+        self._unmetered = False
         self._swapped = np.zeros(field.positions_m.shape, bool)
         self._recorded: dict[int, list[Change]] = defaultdict(list)
 
@@ -122,6 +123,7 @@ class Diagnoser:
             self._noise.note(weighed.surprise, weighed.scales, weighed.scale, underrated)
         self._level.add(night, weighed.level)
         self._weighed_nights += 1
+        self._unmetered |= measured.unmetered
         if self._weighed_nights % LEARN_EVERY_NIGHTS == 0:
             self._population = self._baseline(self._level.fit()[0], more_rounds=1).population
 
@@ -135,7 +137,7 @@ class Diagnoser:
             np.logical_or.accumulate(sensors, axis=1)[:, :-1]
             & np.logical_or.accumulate(sensors[:, ::-1], axis=1)[:, -2::-1]
         )
-        given = Given(level_w / 1000, tracker.drifted_k(), seen, headers)
+        given = Given(level_w / 1000, tracker.drifted_k(), seen, headers, self._unmetered)
         start = self._population or Population.first_guess(self._layout)
         rounds = LATER_ROUNDS + more_rounds if self._population else FIRST_ROUNDS
         return weigh_baseline(self._layout, tracker.history.tonight, given, start, rounds)

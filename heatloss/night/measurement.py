@@ -11,6 +11,7 @@ from tof.arrays import Z95, Bools, Floats, Ints, median
 from tof.errors import InputError
 from tof.flow.shares import NIGHTLY_SIGMA, Shares
 from tof.flow.timing import UNUSED
+from tof.flow.unmetered import COURSE_SIGMA
 from tof.media.field import Field
 from tof.night.conditions import FEWEST_SAMPLES
 from tof.night.flows import SubfieldFlows, measure_flows, remembered
@@ -77,6 +78,11 @@ class Measurement:
     @property
     def usable(self) -> bool:
         return bool((self.status == Status.OK).mean() >= 0.5)
+
+    @property
+    def unmetered(self) -> bool:
+        """Whether some subfield's course had to come from its loops."""
+        return bool((self.shared_flow_sigma > COURSE_SIGMA).any())
 
     @property
     def self_contained(self) -> bool:

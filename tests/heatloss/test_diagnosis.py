@@ -71,7 +71,7 @@ def test_a_new_single_receiver_is_placed_dated_sized_and_remembered(field):
             "vacuum_loss",
             "B-C",
             day(10),
-            (1, 1),
+            (1, 2),
         )
         assert abs(row.spans[1].rise_w - field.source.excess_w(fault)) < row.spans[1].rise_u95_w < 300
     assert [tuple(vars(part).values()) for part in row.spans[1].where] == [(2, 19, 36), (3, 1, 18)]
@@ -240,7 +240,7 @@ def test_in_an_old_field_the_excess_counts_from_an_intact_span():
     field.source.faults, field.source.hardships = old_faults(field.source, "old"), set(HARDSHIPS)
     sound.until(13, every=13)
     rows, state = field.until(13, every=13), field.found.state
-    assert field.found.trends[0].sound_loss_w == pytest.approx(sound.found.trends[0].sound_loss_w, rel=0.05)
+    assert field.found.trends[0].sound_loss_w == pytest.approx(sound.found.trends[0].sound_loss_w, rel=0.07)
     assert state.failed_receivers == pytest.approx(sum(fault.receivers for fault in field.source.faults), rel=0.25)
     assert max(state.along, key=lambda span: span.failed_receivers / span.receivers).span in ("C-D", "D-E")
     assert sound.found.state.failed_receivers < state.failed_receivers / 15

@@ -58,7 +58,7 @@ def summarised_night(simulated, field, day, recording, kind=None, flow_kg_s=None
         status=np.where(share > 0, Status.OK, Status.LOCKED),
         mass_flow_kg_s=np.median(measured_kg_s, axis=1),
         own_flow_sigma=np.full(len(share), 0.007),
-        shared_flow_sigma=np.full(len(share), 0.005 if recording.meters else 0.05),
+        shared_flow_sigma=np.full(len(share), 0.005 if recording.meters else 0.055),
         balance=balance,
     )
 

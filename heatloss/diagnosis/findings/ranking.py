@@ -6,13 +6,13 @@ from math import hypot, inf, isnan
 import numpy as np
 
 from heatloss.diagnosis.findings.economics import Operation, price, receivers_between
-from heatloss.diagnosis.findings.verdicts import NEW_SIGMAS, OLD_SIGMAS, Judge, Judged
+from heatloss.diagnosis.findings.verdicts import NEW_SIGMAS, OLD_SIGMAS, SMALLEST_NEW, Judge, Judged
 from heatloss.diagnosis.flow_log import FlowLog
 from heatloss.diagnosis.level import SHORTEST_TREND_D, YEAR_D
 from heatloss.diagnosis.memory.estimates import Estimate, Stretches, stretch_estimates
 from heatloss.diagnosis.memory.tracking import EXCESS, Tracker
 from heatloss.diagnosis.model.header import Headers
-from heatloss.diagnosis.model.sound import FEWEST_LOOPS, SMALLEST_FAULT, SoundField
+from heatloss.diagnosis.model.sound import FEWEST_LOOPS, SoundField
 from heatloss.diagnosis.model.unknowns import Normal
 from heatloss.diagnosis.old import baseline as old
 from heatloss.diagnosis.old.layout import SPANS
@@ -94,7 +94,7 @@ def _judged(row: LoopFinding, judge: Judge, operation: Operation, estimates: Est
         (one for one in spans if one.finding.verdict == verdict), key=lambda one: -(one.finding.excess_loss_w or 0)
     )
     old_w = round(OLD_SIGMAS * float(np.nanmedian([one.estimate.resolution_w for one in spans])), -1)
-    new_w = max(NEW_SIGMAS * float(estimates.step_sigma_w[at]), SMALLEST_FAULT * judge.sound.air_filled_w)
+    new_w = max(NEW_SIGMAS * float(estimates.step_sigma_w[at]), SMALLEST_NEW * judge.sound.air_filled_w)
     known = verdict != "unknown"
     repairs = [f"Span {one.finding.span}: {one.finding.evidence}" for one in spans if one.estimate.replaced]
     row = replace(

@@ -14,8 +14,10 @@ from tof.arrays import Z95
 from tof.media.field import Loop
 
 NEW_SIGMAS = 4.5  # 760 spans looked at every night give about one such chance excursion in a year, and few that last
-OLD_CHANCE, OLD_SIGMAS = 0.997, 4.5  # the second is about what the first comes to, for stating the smallest fault seen
-WATCH_CHANCE, WATCH_SIGMAS = 0.85, 3.5
+OLD_CHANCE, OLD_SIGMAS = 0.999, 4.5  # the second is about what the first comes to, for stating the smallest fault seen
+PULLED_END_CHANCE = 0.3  # the law of such a pull is not known well enough to say what is left for a fault
+SMALLEST_NEW = 0.62  # of one air-filled receiver, which loses nine tenths of that in a sheltered row
+WATCH_CHANCE, WATCH_SIGMAS = 0.94, 3.5
 DOUBTFUL_CHANCE, DOUBTFUL_TUBES = (
     0.2,
     2.0,
@@ -109,7 +111,8 @@ class Judge:
         With what was there before, it gives their sum and the new one's date.
         """
         own_w = e.change.mean - max(e.around_w, 0)
-        if not e.onset or e.nights_since_onset < 2 or own_w <= max(self._smallest_w, NEW_SIGMAS * e.change.sigma):
+        least_w = max(SMALLEST_NEW * self.sound.air_filled_w, NEW_SIGMAS * e.change.sigma)
+        if not e.onset or e.nights_since_onset < 2 or own_w <= least_w:
             return None
         text = f"The loss of span {name} rose by {{rise}} on {e.onset.night}, which no change of a sensor explains."
         if e.old_overall.mean > self._smallest_w / 2:
@@ -121,7 +124,12 @@ class Judge:
     def _old(self, e: Estimate, name: str) -> _Ruling | None:
         left = self._left_of_old(e)
         vague = left.mean + max(e.hot.mean, 0) < Z95 * left.sigma
-        if e.old_chance < OLD_CHANCE or vague or not self._remains(e, OLD_SIGMAS):
+        if (
+            e.old_chance < OLD_CHANCE
+            or e.pulled_end_chance > PULLED_END_CHANCE
+            or vague
+            or not self._remains(e, OLD_SIGMAS)
+        ):
             return None
         crept = _crept_since(e)
         when = f"has crept up since {crept} to" if crept else "stands at"
@@ -130,6 +138,8 @@ class Judge:
 
     def _doubtful(self, e: Estimate, name: str) -> _Ruling | None:
         possible_w = max(e.onset.size_w, e.change.mean) if e.onset else 0.0
+        if e.onset and e.replaced and e.onset.night <= e.replaced:
+            possible_w = e.change.mean
         if e.onset and min(possible_w, e.change.mean + Z95 * e.change.sigma) > self._smallest_w:
             text = (
                 f"The drop over span {name} rose on {e.onset.night}: a loss of {{rise}}, or a sensor, or one odd night."

@@ -38,6 +38,7 @@ class Estimate:
     nights_since_onset: int  # that saw this loop, the first included
     around_w: float  # the steps that the same stretch of its neighbours has in common
     old_chance: float
+    pulled_end_chance: float
     usual_chance: float  # of an old fault in such a span of this field
     old: Watts  # if there is an old fault
     old_overall: Watts  # whether there is or not
@@ -111,6 +112,7 @@ def stretch_estimates(field: Field, tracker: Tracker, baseline: Baseline) -> lis
             else 0,
             around_w=float(around_w[loop, first:last].sum()),
             old_chance=chance[loop][row],
+            pulled_end_chance=float(old.pulled_end_chance[loop, row]),
             usual_chance=float(1 - baseline.population.span_chance[first:last, 0].prod()),
             old=faulty[loop][row],
             old_overall=overall[loop][row],

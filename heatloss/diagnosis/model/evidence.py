@@ -55,6 +55,7 @@ class _Drops:
     own_k: Floats  # each span's drop beyond its like's; NaN where there is none
     level: Floats
     known: Bools  # by sensor, the header included
+    along_header_k: Floats  # (loops, windows): the header at each loop, against its subfield's median
 
     @property
     def direct(self) -> Bools:
@@ -68,7 +69,7 @@ def weigh_night(
     now = night_conditions(sound, measured.balance)
     design = design_matrix(now)
     expected_k = apply(design, expected.mean[:, None, : design.shape[3]])
-    drops = _own_drops(sound, headers, now, measured.balance.entry_c, expected_k * (log.nights >= SETTLING_NIGHTS))
+    drops = _own_drops(sound, headers, now, measured, expected_k * (log.nights >= SETTLING_NIGHTS))
     weight = np.where(
         drops.direct, 1 / (2 * measured.balance.sensor_noise_k[..., None] ** 2 + SENSOR_WINDOW_K**2), np.nan
     )
@@ -82,20 +83,23 @@ def weigh_night(
     return Weighed(evidence, FieldLevel(now, drops.level, weight), surprise, scales, scale)
 
 
-def _own_drops(sound: SoundField, headers: Headers, now: Conditions, entry_c: Floats, expected_k: Floats) -> _Drops:
+def _own_drops(
+    sound: SoundField, headers: Headers, now: Conditions, measured: Measurement, expected_k: Floats
+) -> _Drops:
     """The field's level and the headers' curves are fitted to what is left once all that is known has been taken out.
 
     So faults that are already known do not move them, however many there are. But whatever error the known part has
     in common stays for good, so it is not used until the first nights have settled it.
     """
     drop_k, direct = -np.diff(now.sensor_c), now.known[..., 1:] & now.known[..., :-1]
-    level = sound.level(np.where(direct, (drop_k - expected_k) / now.guess_k, np.nan))
-    level[..., 0] = level[..., 1]
+    level = sound.level(np.where(direct, (drop_k - expected_k) / now.guess_k, np.nan), measured.unmetered)
+    level[..., 0], entry_c = level[..., 1], measured.balance.entry_c
     header_c = headers.temperatures_c(entry_c + (level * now.guess_k + expected_k)[..., 0])
     drop_k[..., 0] = header_c - entry_c
+    along_header_k = header_c - sound.field.subfield_medians(header_c)[sound.field.subfield_index]
     known = now.known.copy()
     known[..., 0] = np.isfinite(drop_k[..., 0])
-    return _Drops(drop_k - level * now.guess_k, level, known)
+    return _Drops(drop_k - level * now.guess_k, level, known, along_header_k)
 
 
 def _noise_sources(
@@ -118,6 +122,7 @@ def _noise_sources(
         bare_k, gas_k = 2 * (expected_k("bare") + expected_k("gas")), gas_k
     sensor_k = np.where(drops.known, np.nan_to_num(balance.sensor_noise_k)[..., None], UNSEEN_K)
     span_k = np.nan_to_num(np.pad(balance.span_noise_k, ((0, 0), (0, 0), (1, 0)), mode="edge"))
+    span_k[..., 0] = np.hypot(span_k[..., 0], noise.header_k(drops.along_header_k))
     sound_k = np.where(valid, np.abs(drops.level * now.guess_k), 0)
     return Sources(
         valid, sensor_k, span_k, sound_k, gas_k * valid, bare_k * valid, measured.own_flow_sigma / 2, at_edge

@@ -11,7 +11,7 @@ import numpy as np
 from heatloss.diagnosis.model.conditions import Conditions
 from heatloss.diagnosis.model.sound import SoundField
 from heatloss.diagnosis.model.terms import across
-from tof.arrays import Bools, Floats, mean, spread
+from tof.arrays import Bools, Floats, mean, median, spread
 
 SENSOR_NIGHT_K, SENSOR_WINDOW_K = 0.006, 0.004
 LAG_NIGHT_S = 0.7
@@ -19,6 +19,7 @@ SPAN_NIGHT, SPAN_WINDOW = 0.005, 0.004  # shares of a sound span's drop: local w
 FLOW_NIGHT = 0.004  # of a loop's flow, where its timing says no more
 GAS_NIGHT, BARE_NIGHT, EXCESS_WINDOW = 0.04, 0.17, 0.02  # shares of an excess: its wind is not the mast's
 UNSTEADY_SHARE = 0.15  # of a night's odd loss, from hour to hour: lagging dries, and the wind turns
+HEADER_STEEP, HEADER_UNUSUAL = 0.04, 0.15
 UNSEEN_K = 30.0
 EDGE_SOUND, EDGE_GAS, EDGE_BARE = 0.015, 0.05, 0.45  # likewise at the end of a row, which is windward or in the lee
 
@@ -55,6 +56,12 @@ class Scales:
     field: float
     place: Floats  # (spans,): of a span's nightly part, beyond `field`
     own_k: Floats  # (loops, spans): nightly scatter beyond both
+
+
+def header_k(along_k: Floats) -> Floats:
+    """A curve follows the header less well where that is steep, and in an hour unlike the others, as after a stop."""
+    unusual_k = along_k - median(along_k, axis=1)[:, None]
+    return np.nan_to_num(np.hypot(HEADER_STEEP * along_k, HEADER_UNUSUAL * unusual_k))
 
 
 def covariance(now: Conditions, sources: Sources, scales: Scales) -> Floats:

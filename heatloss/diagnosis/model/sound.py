@@ -125,6 +125,12 @@ class SoundField:
         groups = (np.flatnonzero(kind.ravel() == value) for value in range(kind.max() + 1))
         return [group for group in groups if len(group) >= FEWEST_LOOPS]
 
+    @cached_property
+    def kinds_in_subfields(self) -> list[Ints]:
+        subfield = self.field.subfield_index
+        groups = (loops[subfield[loops] == at] for loops in self.kinds for at in range(len(self.field.subfields)))
+        return [group for group in groups if len(group) >= 2 * FEWEST_LOOPS]
+
     def shapes(self, fluid_c: Floats, ambient_c: Floats, wind_m_s: Floats) -> Shapes:
         """`fluid_c` is (loops, windows, spans) and the weather (loops, windows).
 
@@ -145,8 +151,11 @@ class SoundField:
         gas_w, bare_w = ((loss_w_m(state) - sound_w_m) * length_m for state in ("air", "broken"))
         return Shapes(sound_w_m, gas_w / self.air_filled_w, bare_w / self.bare_w)
 
-    def level(self, values: Floats) -> Floats:
-        """The part of `values` (loops, windows, spans) that a span shares with its like and with its subfield."""
+    def level(self, values: Floats, unmetered: bool) -> Floats:
+        """The part of `values` (loops, windows, spans) that a span shares with its like and with its subfield.
+
+        An `unmetered` subfield's flow is wrong in its own way at each place and hour, so its like are only its own.
+        """
 
         def pooled(rows: Floats, fewest: int) -> Floats:
             flat = rows.swapaxes(1, 2).reshape(-1, rows.shape[1])
@@ -160,4 +169,6 @@ class SoundField:
         for subfield in range(len(self.field.subfields)):
             members = self.field.subfield_index == subfield
             level[members] += np.nan_to_num(pooled((values - level)[members], FEWEST_SPANS_IN_SUBFIELD))
+        for loops in self.kinds_in_subfields if unmetered else ():
+            level[loops] += np.nan_to_num(location((values - level)[loops]))
         return level

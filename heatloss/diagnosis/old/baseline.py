@@ -9,6 +9,7 @@ from heatloss.diagnosis.model.unknowns import Belief, Normal
 from heatloss.diagnosis.old.cases import Cases, weigh_cases
 from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout
 from heatloss.diagnosis.old.population import Given, Population, relearned
+from heatloss.diagnosis.old.states import PULLED
 from tof.arrays import Floats
 
 EXCESS = np.array([1.0, 1.0, 0.0])  # of a span's three terms: gas and bare steel count at reference conditions
@@ -20,6 +21,7 @@ class OldFaults:
     """For each loop and stretch, in kW above an intact one."""
 
     chance: Floats
+    pulled_end_chance: Floats  # that an end sensor beside it barely reaches the oil
     if_faulty: Normal
     overall: Normal  # faulty or not
     bare_tubes: Floats  # if faulty
@@ -78,11 +80,18 @@ class Baseline:
         within = self._variances(places, EXCESS) + (places @ coating_kw2[..., None]).swapaxes(1, 2)
         return OldFaults(
             (weight * faulty).sum(axis=1),
+            (weight * (self._pulled_ends() @ stretches.swapaxes(1, 2) > 0)).sum(axis=1),
             _mixed(weight * faulty + 1e-300, case_kw, within),
             _mixed(weight, case_kw * faulty, within * faulty),
             _mixed(weight * faulty + 1e-300, bare_tubes, 0 * within).mean,
             self._resolution_kw(stretches),
         )
+
+    def _pulled_ends(self) -> Floats:
+        """(loops, cases, spans): beside a first or last sensor in that state, which no next span can vouch for."""
+        seen, pulled = self.given.seen[:, None, SENSORS], self.cases.state[..., SENSORS] == PULLED
+        first, last = seen & (seen.cumsum(axis=2) == 1), seen & (seen[..., ::-1].cumsum(axis=2)[..., ::-1] == 1)
+        return np.asarray((pulled & first)[..., :-1] | (pulled & last)[..., 1:], float)
 
     def _unsheltered_kw(self) -> Floats:
         """Each case's spans, with their bare tubes in the reference wind. Gas beside those can only add."""

@@ -115,6 +115,7 @@ class Given:
     drifted_k: Floats  # (loops, sensors): how far each is known to have drifted
     seen: Bools  # (loops, places)
     headers: list[Header]
+    unmetered: bool  # in some night; each subfield has then had levels of its own
 
     @property
     def typical_kw(self) -> Floats:
@@ -162,6 +163,15 @@ def _centre_step(known: Population, layout: Layout, given: Given, slopes: _Slope
         precision = sigma[loops].mean(axis=0).ravel() ** -2
         pull = slopes.gradient[loops].sum(axis=0) + precision * (expected - known.centre)[loops].mean(axis=0).ravel()
         step[loops] = np.linalg.solve(slopes.curvature[loops].sum(axis=0) + np.diag(precision), pull)
+    for loops in sound.kinds_in_subfields if given.unmetered else ():
+        precision, moved = (
+            sigma[loops].mean(axis=0).ravel().clip(max=CENTRE_SIGMA) ** -2,
+            known.centre.reshape(step.shape) + step,
+        )
+        pull = slopes.after(step).gradient[loops].sum(axis=0) - precision * (
+            moved[loops].mean(axis=0) - moved.mean(axis=0)
+        )
+        step[loops] += np.linalg.solve(slopes.curvature[loops].sum(axis=0) + np.diag(precision), pull)
     slopes = slopes.after(step)
     pattern = np.zeros((*known.centre.shape, 3))
     pattern[:, SPANS] = np.nan_to_num(given.level_kw)[..., None, None] * np.eye(3)

@@ -12,6 +12,7 @@ from tof.arrays import Floats
 SPAN_TERMS = ("gas", "bare", "hot")
 SENSOR_TERMS = ("offset", "pull", "draught")
 SINGLE, DOUBLE = 1, 2  # among the states of a span
+PULLED = 2  # among those of a sensor
 USUAL_WINDS_M_S = np.linspace(0.5, 7, 14)
 
 
