@@ -14,7 +14,7 @@ from tof.arrays import Z95
 from tof.media.field import Loop
 
 NEW_SIGMAS = 4.5  # 760 spans looked at every night give about one such chance excursion in a year, and few that last
-OLD_CHANCE, OLD_SIGMAS = 0.999, 4.5  # the second is about what the first comes to, for stating the smallest fault seen
+OLD_CHANCE, OLD_SIGMAS = 0.998, 4.5  # the second is about what the first comes to, for stating the smallest fault seen
 PULLED_END_CHANCE = 0.3  # the law of such a pull is not known well enough to say what is left for a fault
 SMALLEST_NEW = 0.62  # of one air-filled receiver, which loses nine tenths of that in a sheltered row
 WATCH_CHANCE, WATCH_SIGMAS = 0.94, 3.5

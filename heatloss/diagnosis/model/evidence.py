@@ -123,6 +123,7 @@ def _noise_sources(
     sensor_k = np.where(drops.known, np.nan_to_num(balance.sensor_noise_k)[..., None], UNSEEN_K)
     span_k = np.nan_to_num(np.pad(balance.span_noise_k, ((0, 0), (0, 0), (1, 0)), mode="edge"))
     span_k[..., 0] = np.hypot(span_k[..., 0], noise.header_k(drops.along_header_k))
+    span_k = np.hypot(span_k, noise.off_pace_k(now, measured.shared_flow_sigma))
     sound_k = np.where(valid, np.abs(drops.level * now.guess_k), 0)
     return Sources(
         valid, sensor_k, span_k, sound_k, gas_k * valid, bare_k * valid, measured.own_flow_sigma / 2, at_edge

@@ -20,6 +20,7 @@ FLOW_NIGHT = 0.004  # of a loop's flow, where its timing says no more
 GAS_NIGHT, BARE_NIGHT, EXCESS_WINDOW = 0.04, 0.17, 0.02  # shares of an excess: its wind is not the mast's
 UNSTEADY_SHARE = 0.15  # of a night's odd loss, from hour to hour: lagging dries, and the wind turns
 HEADER_STEEP, HEADER_UNUSUAL = 0.04, 0.15
+USUAL_PACE = 0.15  # the loops of a balanced field lie this close
 UNSEEN_K = 30.0
 EDGE_SOUND, EDGE_GAS, EDGE_BARE = 0.015, 0.05, 0.45  # likewise at the end of a row, which is windward or in the lee
 
@@ -62,6 +63,13 @@ def header_k(along_k: Floats) -> Floats:
     """A curve follows the header less well where that is steep, and in an hour unlike the others, as after a stop."""
     unusual_k = along_k - median(along_k, axis=1)[:, None]
     return np.nan_to_num(np.hypot(HEADER_STEEP * along_k, HEADER_UNUSUAL * unusual_k))
+
+
+def off_pace_k(now: Conditions, course_sigma: Floats) -> Floats:
+    """An error of the flow's course drops out with the field's level, but less so in a loop much slower than the rest."""
+    off = np.abs(median(now.flow_kg_s[..., 1:]) / now.flow_kg_s[..., 1:] - 1)
+    moved_k = now.guess_k + now.transit_s * np.abs(now.warming_k_s[..., 1:])
+    return np.nan_to_num(np.maximum(off - USUAL_PACE, 0) * course_sigma[:, None, None] * moved_k)
 
 
 def covariance(now: Conditions, sources: Sources, scales: Scales) -> Floats:

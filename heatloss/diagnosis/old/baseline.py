@@ -88,10 +88,15 @@ class Baseline:
         )
 
     def _pulled_ends(self) -> Floats:
-        """(loops, cases, spans): beside a first or last sensor in that state, which no next span can vouch for."""
+        """(loops, cases, spans): beside a first or last sensor in that state, which no next span can vouch for.
+
+        Two such sensors in one loop are less likely than a flaw in the model, so then no span is vouched for.
+        """
         seen, pulled = self.given.seen[:, None, SENSORS], self.cases.state[..., SENSORS] == PULLED
         first, last = seen & (seen.cumsum(axis=2) == 1), seen & (seen[..., ::-1].cumsum(axis=2)[..., ::-1] == 1)
-        return np.asarray((pulled & first)[..., :-1] | (pulled & last)[..., 1:], float)
+        return np.asarray(
+            (pulled & first)[..., :-1] | (pulled & last)[..., 1:] | (pulled.sum(axis=2, keepdims=True) > 1), float
+        )
 
     def _unsheltered_kw(self) -> Floats:
         """Each case's spans, with their bare tubes in the reference wind. Gas beside those can only add."""
