@@ -17,7 +17,7 @@ from heatloss.diagnosis.memory.estimates import sensor_estimates
 from heatloss.diagnosis.memory.tracking import Tracker
 from heatloss.diagnosis.model.evidence import weigh_night
 from heatloss.diagnosis.model.header import Headers
-from heatloss.diagnosis.model.noise import NoiseLog
+from heatloss.diagnosis.model.scatter import NoiseLog
 from heatloss.diagnosis.model.sound import FEWEST_LOOPS, SoundField
 from heatloss.diagnosis.old.baseline import Baseline, weigh_baseline
 from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout

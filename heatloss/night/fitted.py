@@ -55,7 +55,7 @@ def fitted_traces(
 
 
 def _downstream_c(upstream_c: Floats, measured_c: Floats, transit_s: Floats) -> Floats:
-    """The upstream parcel, less a loss that grows with the transit time, spread by the wall, with the sensors' errors."""
+    """The upstream parcel, less a loss that grows with the transit time, spread by the wall, and misread."""
     loss = np.maximum(upstream_c - USUAL_AIR_C, 1.0) ** 1.5 * transit_s
     slope_k = np.gradient(upstream_c)
     terms = np.stack([np.ones_like(loss), loss / 1e6, upstream_c / 100, slope_k, np.gradient(slope_k)], axis=1)

@@ -103,7 +103,7 @@ def plant_toml(draft: Draft, name: str = "My plant") -> str:
     subfields = "\n".join(
         f"[[subfields]]\nname = {_toml(subfield)}\nloops = {_toml(loops)}\n"
         f"{_setting('flow_tag', draft.flow_tags.get(subfield), f'{subfield}_FLOW')}\n"
-        f"{_setting('loops_per_row', draft.loops_per_row, 19)}  # along the header; shows the tubes before sensor one\n"
+        f"{_setting('loops_per_row', draft.loops_per_row, 19)}  # along the header; shows the first span\n"
         for subfield, loops in draft.subfields.items()
     )
     return f"""\

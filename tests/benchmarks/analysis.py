@@ -51,9 +51,7 @@ def command(folder):
     )
     floor_s, time_s = medians_s(partial(process, *reading), partial(process, *analysing), runs=3)
     peak_mb = process(*analysing)[1]
-    say(
-        f"20 whole nights at 10 s: {time_s:.1f} s, {peak_mb:.0f} MB; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times"
-    )
+    say(f"20 nights at 10 s: {time_s:.1f} s, {peak_mb:.0f} MB; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times")
 
 
 def archive(folder):

@@ -8,7 +8,8 @@ import numpy as np
 from heatloss.diagnosis.model import noise
 from heatloss.diagnosis.model.conditions import Conditions, night_conditions
 from heatloss.diagnosis.model.header import Headers
-from heatloss.diagnosis.model.noise import SENSOR_WINDOW_K, UNSEEN_K, NoiseLog, Scales, Sources, Surprise
+from heatloss.diagnosis.model.noise import SENSOR_WINDOW_K, UNSEEN_K, Scales, Sources
+from heatloss.diagnosis.model.scatter import NoiseLog, Surprise, summarised
 from heatloss.diagnosis.model.sound import SoundField
 from heatloss.diagnosis.model.terms import design_matrix
 from heatloss.diagnosis.model.unknowns import Belief, Unknowns, apply
@@ -137,7 +138,7 @@ def _surprise(
     seen = design.shape[3]
     unknown = Belief(expected.mean[:, :seen], expected.covariance[:, :seen, :seen])
     unknown_k = unknown.along((share.swapaxes(1, 2)[:, :, None, :] @ design.swapaxes(1, 2))[:, :, 0]).sigma
-    return noise.summarised(now, sources, log.own_k, share, mean(miss_k, weight, axis=1), unknown_k)
+    return summarised(now, sources, log.own_k, share, mean(miss_k, weight, axis=1), unknown_k)
 
 
 def _likelihood(night: date, design: Floats, drops: _Drops, covariance: Floats) -> Evidence:

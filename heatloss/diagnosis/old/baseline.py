@@ -8,7 +8,8 @@ import numpy as np
 from heatloss.diagnosis.model.unknowns import Belief, Normal
 from heatloss.diagnosis.old.cases import Cases, weigh_cases
 from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout
-from heatloss.diagnosis.old.population import Given, Population, relearned
+from heatloss.diagnosis.old.learning import relearned
+from heatloss.diagnosis.old.population import Given, Population
 from heatloss.diagnosis.old.states import PULLED
 from tof.arrays import Floats
 
