@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ingest.errors import IngestError
-from ingest.quality import flag_of
+from ingest.quality import OPC_UA, flag_of, value_flags
 from ingest.samples import SECOND_NS, Flag, Samples, Series, group
-from ingest.settings import InputSettings, Scheme
+from ingest.settings import InputSettings, Qualities
 from ingest.tags import TagMatcher
 
 MAX_JSON_DEPTH = 64
@@ -41,10 +41,10 @@ def load_json(text: str) -> Any:
         raise IngestError(f"the JSON is broken or cut short ({error}). Export or send it again.") from error
 
 
-def readings_in_text(text: str, scheme: Scheme | None) -> Iterator[Reading]:
+def readings_in_text(text: str, rules: Qualities) -> Iterator[Reading]:
     text = text.strip()
     if text.startswith(("{", "[")):
-        return readings_in(load_json(text), scheme)
+        return readings_in(load_json(text), rules)
     return (reading for line in text.splitlines() or [""] for reading in _line_protocol(line.strip()))
 
 
@@ -56,24 +56,24 @@ def is_envelope(document: Any) -> bool:
     )
 
 
-def readings_in(document: Any, scheme: Scheme | None) -> Iterator[Reading]:
+def readings_in(document: Any, rules: Qualities) -> Iterator[Reading]:
     """A wrong type or a missing key inside a known shape raises KeyError, TypeError or AttributeError."""
     if isinstance(document, list):
         for item in document:
-            yield from readings_in(item, scheme)
+            yield from readings_in(item, rules)
     elif "tag" in document:
         quality = document.get("quality")
         yield (
             document["tag"],
             document["timestamp"],
             document["value"],
-            Flag.GOOD if quality is None else flag_of(str(quality), scheme),
+            Flag.GOOD if quality is None else flag_of(str(quality), rules),
         )
     elif "fields" in document:
         yield from _telegraf(document["fields"], document["timestamp"])
     elif "values" in document:
         for item in document["values"]:
-            yield item["id"], item["t"], item.get("v"), flag_of(str(item.get("q", True)), scheme)
+            yield item["id"], item["t"], item.get("v"), flag_of(str(item.get("q", True)), rules)
     elif "Payload" in document:
         yield from _pubsub(document, None)
     elif "Messages" in document:
@@ -81,7 +81,7 @@ def readings_in(document: Any, scheme: Scheme | None) -> Iterator[Reading]:
         for message in messages if isinstance(messages, list) else [messages]:
             yield from _pubsub(message, document.get("Timestamp"))
     elif "metrics" in document:
-        yield from readings_in(document["metrics"], scheme)
+        yield from readings_in(document["metrics"], rules)
     elif "Items" in document:
         yield from _pi_web_api(document)
     elif not str(document.get("MessageType")).startswith("ua-"):  # metadata and keep-alives hold no samples
@@ -89,7 +89,7 @@ def readings_in(document: Any, scheme: Scheme | None) -> Iterator[Reading]:
 
 
 def _telegraf(fields: dict[str, Any], stamp: Any) -> Iterator[Reading]:
-    flag = flag_of(str(fields.get("Quality", "")), "opc_ua")
+    flag = flag_of(str(fields.get("Quality", "")), OPC_UA)
     return ((name, stamp, value, flag) for name, value in fields.items() if name not in ("Quality", "DataType"))
 
 
@@ -109,7 +109,7 @@ def _line_protocol(line: str) -> Iterator[Reading]:
 
 def _ua_flag(holder: dict[str, Any]) -> Flag:
     status = holder.get("Status", holder.get("StatusCode")) or 0
-    return flag_of(str(status.get("Code", status.get("Symbol", 0)) if isinstance(status, dict) else status), "opc_ua")
+    return flag_of(str(status.get("Code", status.get("Symbol", 0)) if isinstance(status, dict) else status), OPC_UA)
 
 
 def _pubsub(message: dict[str, Any], network_stamp: Any) -> Iterator[Reading]:
@@ -133,6 +133,15 @@ def _pi_web_api(stream: dict[str, Any]) -> Iterator[Reading]:
                 item.get("Value"),
                 flag if item.get("Good", True) else Flag.BAD_QUALITY,
             )
+
+
+def units_in_pi(documents: list[Any]) -> Iterator[tuple[str, str]]:
+    """Each stream's name and unit, where these are answers of the PI Web API."""
+    for stream in (one for one in documents if isinstance(one, dict) and isinstance(one.get("Items"), list)):
+        yield from units_in_pi(stream["Items"][: 1 if "Name" in stream else None])
+        for holder in (stream, *stream["Items"][:1]):
+            if isinstance(holder, dict) and isinstance(stream.get("Name"), str) and holder.get("UnitsAbbreviation"):
+                yield stream["Name"], str(holder["UnitsAbbreviation"])
 
 
 @lru_cache(maxsize=4096)
@@ -176,6 +185,7 @@ class SampleBuffer:
 
     def __init__(self, matcher: TagMatcher, settings: InputSettings) -> None:
         self._matcher, self._zone = matcher, settings.zone
+        self._bad_values = settings.bad_values
         self._codes: dict[str, int] = {}
         self._rows: list[tuple[int, int, float, int]] = []
         self.dropped: Counter[str] = Counter()
@@ -209,13 +219,13 @@ class SampleBuffer:
         if time_ns > self.latest_allowed_ns:
             raise IngestError(f"the time {stamp} lies in the future. Check the source's clock.")
         value = value if type(value) is float else _number(value)
-        if not isfinite(value):
-            value, flag = nan, flag or Flag.NOT_A_NUMBER
+        value = value if isfinite(value) else nan
         self._rows.append((self._codes.setdefault(tag, len(self._codes)), time_ns, value, flag))
 
     def samples(self) -> Samples:
         rows = np.array(self._rows, "i4,i8,f8,u1")
-        return group(rows["f0"], list(self._codes), Series(rows["f1"], rows["f2"], rows["f3"]))
+        flags = np.where(rows["f3"], rows["f3"], value_flags(rows["f2"], self._bad_values))
+        return group(rows["f0"], list(self._codes), Series(rows["f1"], rows["f2"], flags))
 
     def clear(self) -> None:
         self._rows.clear()

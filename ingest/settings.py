@@ -1,7 +1,8 @@
 """What the plant file says about its data."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -10,17 +11,36 @@ from ingest.errors import IngestError
 
 Scheme = Literal["opc_da", "wincc", "siemens_panel", "opc_ua", "aveva", "ip21", "ignition"]
 Compression = Literal["auto", "none", "deadband", "swinging_door"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+Role = Literal["time", "tag", "value", "quality", "unit", "unused"]
+BrokenRows = Literal["read", "skip"]
 
 
 @dataclass(frozen=True)
+class Qualities:
+    """How to read a quality. The words are in lower case, and beat the scheme."""
+
+    scheme: Scheme | None = None
+    good_words: frozenset[str] = frozenset()
+    bad_words: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, kw_only=True)
 class InputSettings:
     """None means that the data must say, and that a message asks where it does not."""
 
     zone: tzinfo = UTC  # of stamps that have no offset
-    date_order: Literal["dmy", "mdy"] | None = None
-    decimal_mark: Literal[".", ","] | None = None
-    quality_scheme: Scheme | None = None
+    zone_is_set: bool = False  # otherwise it is the plant's, and a file's own statement beats it
+    date_order: DateOrder | None = None
+    time_format: str | None = None
     sample_interval_s: float | None = None  # for stamps cut to whole minutes
+    decimal_mark: Literal[".", ","] | None = None
+    encoding: str | None = None
+    qualities: Qualities = Qualities()
+    bad_values: tuple[float, ...] = ()
+    columns: Mapping[str, Role] = field(default_factory=dict)  # by label, in which * stands for any text; or by number
+    keep_rows: Mapping[str, str] = field(default_factory=dict)
+    broken_rows: BrokenRows | None = None
 
 
 def zone_named(name: str) -> tzinfo:

@@ -8,7 +8,7 @@ from ingest.errors import IngestError
 
 MOST_UNKNOWN_NAMES = 100_000  # remembered; a shared topic may carry any number
 _FOLDER = re.compile(r"[/\\.:|=\]]")
-_UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
+_UNIT = re.compile(r"(?<!\s)\s*(\[[^\[\]]*\]|[(（][^()（）]*[)）]|[°º] ?[CF]|[℃℉])$")
 
 
 def plain_name(name: str) -> str:
@@ -40,6 +40,14 @@ class TagMatcher:
                     return (1 if start else 0), tag
         return None
 
+    @property
+    def takes_all(self) -> bool:
+        return self._wanted is None
+
+    def knows(self, name: str) -> bool:
+        """Whether the name fits a tag that was asked for."""
+        return self._wanted is not None and self.fit(name) is not None
+
     def match_all(self, names: Iterable[str]) -> list[str | None]:
         names = list(names)
         for name in sorted(
@@ -67,8 +75,13 @@ class TagMatcher:
 
     @property
     def units(self) -> dict[str, str]:
-        """What stood in brackets behind the name of each tag."""
-        return {tag: unit[1][1:-1].strip() for name, tag in self.known.items() if tag and (unit := _UNIT.search(name))}
+        """What stood behind the name of each tag, unless it is a part of the tag."""
+        behind = {tag: _UNIT.search(name.strip()) for name, tag in self.known.items() if tag}
+        return {
+            tag: unit[1]
+            for tag, unit in behind.items()
+            if unit and (self.takes_all or not tag.casefold().endswith(unit[1].casefold()))
+        }
 
     @property
     def unknown(self) -> list[str]:

@@ -1,6 +1,7 @@
-"""A small table of numbers by column name, as the lab models take it."""
+"""A table that holds no time series, by column name: a lab's points, an instrument list, a survey."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -8,68 +9,131 @@ from numpy.typing import NDArray
 
 from ingest.errors import IngestError
 from ingest.files.reader import tables_in
-from ingest.files.table.cells import numbers
-from ingest.files.table.extract import Table, decimal_mark
-from ingest.files.table.stamps import NO_TIME, StampReader, UnknownDateOrderError, looks_like_stamp
+from ingest.files.table.cells import as_text, decimal_mark_of, numbers, without_units
+from ingest.files.text.encodings import Decoder
+from ingest.files.text.header import IsLabel
 from ingest.files.text.sources import Source, blaming
+from ingest.files.text.table import Head, Table
+from ingest.files.times.dates import NO_TIME, UnknownDateOrderError
+from ingest.files.times.stamps import StampReader, written_as
 from ingest.samples import SECOND_NS
-from ingest.settings import InputSettings
 
 MOST_ROWS = 500_000
-_SETTINGS = InputSettings()
 Columns = dict[str, NDArray[np.float64]]
 
 
 def column_name(label: str) -> str:
     """`Heat loss (W)` is heat_loss_w."""
-    return re.sub(r"[^a-z0-9]+", "_", label.lower().replace("²", "2")).strip("_")
+    return re.sub(r"[\W_]+", "_", re.sub(r"[°º]", " ", label.lower().replace("²", "2"))).strip("_")
 
 
-def _is_label(cell: str) -> bool:
+@dataclass(frozen=True)
+class NamedCells:
+    """Each named column as text."""
+
+    head: Head
+    cells: dict[str, pa.Array]
+
+    def texts(self, name: str) -> list[str]:
+        return list(self.cells[name].to_pylist())
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        """NaN where a cell holds none."""
+        mark = decimal_mark_of(cell for row in self.head.sample for cell in row[:50])
+        return numbers(without_units(self.cells[name])[0], mark)[0]
+
+
+def read_cells(source: Source, is_label: IsLabel, encoding: str | None = None) -> NamedCells:
+    """Of a workbook, the sheets with the most labels in their header; they must have the same columns."""
+    with blaming(source.name):
+        parts = []
+        for tables in tables_in(source, is_label, Decoder(encoding)):
+            if isinstance(tables, list):
+                raise IngestError("it holds no table with a header. Save it as CSV.")
+            most = max(_likeness(table, is_label) for table in tables)
+            parts += [_cells(table) for table in tables if _likeness(table, is_label) == most]
+        if not parts or any(part.cells.keys() != parts[0].cells.keys() for part in parts):
+            raise IngestError("it holds no table, or several with different columns. Give one.")
+        if sum(len(next(iter(part.cells.values()))) for part in parts) > MOST_ROWS:
+            raise _too_long()
+        return NamedCells(
+            parts[0].head, {n: pa.concat_arrays([part.cells[n] for part in parts]) for n in parts[0].cells}
+        )
+
+
+def header_of(source: Source, is_label: IsLabel) -> list[str]:
+    """Of the first table; none for nested JSON."""
+    with blaming(source.name):
+        for tables in tables_in(source, is_label, Decoder(None)):
+            return (
+                [] if isinstance(tables, list) else list(max(tables, key=lambda t: _likeness(t, is_label)).head.header)
+            )
+    return []
+
+
+def _likeness(table: Table, is_label: IsLabel) -> tuple[int, int]:
+    return sum(map(is_label, table.head.header)), len(table.head.header)
+
+
+def _too_long() -> IngestError:
+    return IngestError(f"it has more than {MOST_ROWS:,} rows. Give fewer.")
+
+
+def _cells(table: Table) -> NamedCells:
+    names = {at: name for at, label in enumerate(table.head.header) if (name := column_name(label))}
+    if not names:
+        raise IngestError("it holds no table with a header. Name the columns in its first line.")
+    if len(set(names.values())) < len(names):
+        twice = next(name for name in names.values() if list(names.values()).count(name) > 1)
+        raise IngestError(f"two columns are named {twice}. Rename one.")
+    blocks, count = {at: [pa.array([], pa.string())] for at in names}, 0
+    for rows in table.rows(names, [], [], "."):
+        if rows.long:
+            line = rows.line(rows.long[0])
+            raise IngestError(
+                f"line {line.number}: {len(line.cells)} cells stand under a header of {len(table.head.header)}. "
+                "If the comma is both separator and decimal mark, export with semicolons."
+            )
+        for at in names:
+            blocks[at].append(as_text(rows.columns[at]))
+        if (count := count + len(rows.columns[min(names)])) > MOST_ROWS:
+            raise _too_long()
+    return NamedCells(table.head, {name: pa.concat_arrays(blocks[at]) for at, name in names.items()})
+
+
+def _is_lab_label(cell: str) -> bool:
     return re.search(r"_(c|k|w|s|min|m2|mbar)$|^time(stamp)?$", column_name(cell)) is not None
 
 
 def read_columns(source: Source) -> Columns:
     """An empty cell is NaN, and so is text. Rows without any number are passed over; stamps become `time_s`."""
+    table, columns = read_cells(source, _is_lab_label), Columns()
     with blaming(source.name):
-        for table in tables_in(source, _is_label, []):
-            if not isinstance(table, list):
-                return _columns(table)
-        raise IngestError("it holds no table with a header. Save it as CSV.")
-
-
-def _columns(table: Table) -> Columns:
-    names = {at: name for at, label in enumerate(table.header) if (name := column_name(label))}
-    if twice := next((name for name in names.values() if list(names.values()).count(name) > 1), None):
-        raise IngestError(f"two columns are named {twice}. Rename one.")
-    _refuse_unclear_thousands(table, names)
-    mark = decimal_mark(table, list(names), _SETTINGS)
-    blocks = []
-    for rows in table.rows(names, [], [], mark):
-        blocks.append(rows)
-        if sum(len(block.columns[min(names)]) for block in blocks) > MOST_ROWS:
-            raise IngestError(f"it has more than {MOST_ROWS:,} rows. Log less often.")
-    columns: Columns = {}
-    for at, name in names.items() if blocks else ():
-        cells = pa.concat_arrays([block.columns[at] for block in blocks])
-        if any(looks_like_stamp(row[at]) for row in table.first_rows) and "time_s" not in names.values():
-            try:
-                time_ns = StampReader(None).read(cells, mark, blocks[0].locate).time_ns
-            except UnknownDateOrderError:  # only differences matter, and a test in the sun stays within one day
-                time_ns = StampReader("dmy").read(cells, mark, blocks[0].locate).time_ns
-            columns["time_s"] = np.where(time_ns == NO_TIME, np.nan, time_ns / SECOND_NS)
-        else:
-            columns[name] = numbers(cells, mark)[0]
-    filled = np.isfinite(np.array(list(columns.values()), ndmin=2)).any(axis=0)
-    if not filled.any():
-        raise IngestError("the table has no rows of numbers.")
+        _refuse_unclear_thousands(table)
+        for name, cells in table.cells.items():
+            stamped = any(written_as(cell) in ("stamp", "date") for cell in cells[:20].to_pylist())
+            if stamped and "time_s" not in (*table.cells, *columns):
+                columns["time_s"] = _seconds(cells)
+            else:
+                columns[name] = table.numbers(name)
+        filled = np.isfinite(np.array(list(columns.values()), ndmin=2)).any(axis=0)
+        if not filled.any():
+            raise IngestError("the table has no rows of numbers.")
     return {name: values[filled] for name, values in columns.items()}
 
 
-def _refuse_unclear_thousands(table: Table, names: dict[int, str]) -> None:
+def _seconds(cells: pa.Array) -> NDArray[np.float64]:
+    try:
+        time_ns = StampReader(None).read(cells, ".", repr).time_ns
+    except UnknownDateOrderError:  # only differences matter, and a test in the sun stays within one day
+        time_ns = StampReader("dmy").read(cells, ".", repr).time_ns
+    return np.where(time_ns == NO_TIME, np.nan, time_ns / SECOND_NS)
+
+
+def _refuse_unclear_thousands(table: NamedCells) -> None:
     """1,020 under 730 may be a thousand or one, unless another cell shows which mark is the decimal one."""
-    columns = {name: [row[at] for row in table.first_rows] for at, name in names.items()}
-    if any(re.fullmatch(r"-?[\d.,]*[.,](\d{1,2}|\d{4,})", cell) for cells in columns.values() for cell in cells):
+    columns = {name: cells[:200].to_pylist() for name, cells in table.cells.items()}
+    if any(re.fullmatch(r"-?[\d.,]*[.,](\d{1,2}|\d{4,})", cell[:40]) for cells in columns.values() for cell in cells):
         return
     for name, cells in columns.items():
         unclear = [cell for cell in cells if re.fullmatch(r"[1-9]\d?[.,]\d{3}", cell)]

@@ -1,20 +1,26 @@
 """The one reader behind `analyze`, `import`, `replay`, `init` and the lab commands."""
 
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 from ingest.errors import IngestError
 from ingest.files.report import FileReport
-from ingest.files.table.extract import Extractor, Table, tag_names
-from ingest.files.table.layouts import is_role, without_suffix
+from ingest.files.roles.clocks import NoTimeError
+from ingest.files.roles.layout import find_layout
+from ingest.files.roles.names import hint_of, is_role
+from ingest.files.roles.statements import units_in, units_of_lines
+from ingest.files.table.extract import Extractor
 from ingest.files.text.converted import as_blocks, record_rows, sheets
 from ingest.files.text.delimited import DelimitedTable
+from ingest.files.text.encodings import Decoder
+from ingest.files.text.header import IsLabel
 from ingest.files.text.parquet import ParquetTable
-from ingest.files.text.sources import Source, blaming, check_unpacked, files_in, sources_in, text_blocks
-from ingest.messages import SampleBuffer, is_envelope, load_json, readings_in
+from ingest.files.text.sources import Source, blaming, check_unpacked, text_blocks
+from ingest.files.text.table import Cells, Table
+from ingest.messages import SampleBuffer, is_envelope, load_json, readings_in, units_in_pi
 from ingest.samples import Samples
 from ingest.settings import InputSettings
 from ingest.tags import TagMatcher
@@ -24,77 +30,102 @@ PI_DEFAULT_MAX_COUNT = 1000
 _INFLUX_TABLE = re.compile(rb"^(?=(?:#.*\n)*+,?result,table,)", re.MULTILINE)
 
 Documents = list[Any]
+Tables = tuple[Table, ...]
 
 
 def read_samples(
     source: Source, wanted: Collection[str] | None, settings: InputSettings, report: FileReport
 ) -> Iterator[Samples]:
     """The samples of the `wanted` tags (None: of all), block by block. `report` is complete at the end."""
-    matcher = TagMatcher(wanted)
+    matcher, decoder = TagMatcher(wanted), Decoder(settings.encoding)
 
     def is_label(cell: str) -> bool:
-        return is_role(cell) or (wanted is not None and any(matcher.fit(name) for name in (cell, without_suffix(cell))))
+        return is_role(cell) or matcher.knows(cell) or matcher.knows(hint_of(cell).stem)
 
     with blaming(source.name):
-        for table in tables_in(source, is_label, report.notes):
-            if isinstance(table, list):
-                batches = _from_envelopes(table, matcher, settings, report)
-            else:
-                batches = Extractor(table, matcher, settings, report).samples()
-            for samples in batches:
+        for tables in tables_in(source, is_label, decoder):
+            for samples in _from_tables(tables, is_label, matcher, settings, report):
                 report.tally(samples)
                 yield samples
-        report.unknown, report.units = [name for name in matcher.unknown if name], matcher.units
-        if not report.period_ns and not report.unknown and not report.dropped:
+        report.unknown = [name for name in matcher.unknown if name]
+        for tag, behind in matcher.units.items():
+            report.note_units(tag, units_in([behind]))
+        if decoder.guessed:
+            report.roles["read as"] = [decoder.guessed]
+        if not report.period_ns and not report.unknown and not +report.dropped:
             raise IngestError("the file has a header but no samples. Check the period of the export.")
 
 
-def tables_in(source: Source, is_label: Callable[[str], bool], notes: list[str]) -> Iterator[Table | Documents]:
-    """Each table in the source; JSON that is no table comes as its documents."""
+def _from_tables(
+    tables: Tables | Documents, is_label: IsLabel, matcher: TagMatcher, settings: InputSettings, report: FileReport
+) -> Iterator[Samples]:
+    if isinstance(tables, list):
+        yield from _from_envelopes(tables, matcher, settings, report)
+        return
+    for table in _with_samples(tables, matcher, settings, report) if len(tables) > 1 else tables:
+        yield from Extractor(table, is_label, matcher, settings, report).samples()
+        for tag, unit in units_of_lines(table.head.above, matcher):
+            (report.units.setdefault(tag, set()) if tag else report.general_units).add(unit)
+
+
+def _with_samples(tables: Tables, matcher: TagMatcher, settings: InputSettings, report: FileReport) -> list[Table]:
+    """Of a workbook's sheets. What the others say of zones, units and tags counts as if it stood above them."""
+    timed, lines = [], list[Cells]()
+    for table in tables:
+        try:
+            find_layout(table.head, matcher, settings)
+            timed.append(table)
+        except NoTimeError:
+            lines += [*table.head.above, table.head.header, *table.head.beside, *table.head.sample]
+            report.notes.append(f"The sheet {table.head.title!r} holds no samples, and is passed over.")
+    if not timed:
+        raise IngestError("no sheet has a column of times. Export with a date and a time in each row.")
+    for table in timed:
+        table.head = replace(table.head, above=[*table.head.above, *lines])
+    return timed
+
+
+def tables_in(source: Source, is_label: IsLabel, decoder: Decoder) -> Iterator[Tables | Documents]:
+    """The tables of the source, a workbook's sheets together. JSON that is no table comes as its documents."""
     if source.kind == "parquet":
         with source.open() as stream:
-            yield ParquetTable(stream, source.packed_bytes)
+            yield (ParquetTable(stream, source.packed_bytes, source.title),)
     elif source.kind == "workbook":
-        yield from _sheet_tables(source, is_label, notes)
+        with sheets(source) as texts:
+            yield _sheet_tables(texts, source.title, is_label)
     else:
         with source.open() as stream:
             head = stream.read(4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
         if re.match(rb'\{\s*["}]|\[\s*[\[{\]]', head):
-            for documents in _json_documents(source):
+            for documents in _json_documents(source, decoder):
+                nested = any(map(is_envelope, documents))
                 yield (
                     documents
-                    if any(map(is_envelope, documents))
-                    else DelimitedTable(as_blocks(record_rows(documents)), is_label)
+                    if nested
+                    else (DelimitedTable(as_blocks(record_rows(documents)), is_label, source.title),)
                 )
         elif _INFLUX_TABLE.search(head.replace(b"\r\n", b"\n")):
-            yield from _influx_tables(source)
+            yield from ((table,) for table in _influx_tables(source, decoder))
         else:
-            yield DelimitedTable(text_blocks(source), is_label)
+            yield (DelimitedTable(text_blocks(source, decoder), is_label, source.title),)
 
 
-def _sheet_tables(source: Source, is_label: Callable[[str], bool], notes: list[str]) -> Iterator[Table]:
-    others, found = [], False
-    for title, blocks in sheets(source):
-        first = next(blocks, b"")
-        if first.strip():
-            table = DelimitedTable(chain([first], blocks), is_label)
-            if sum(map(is_label, table.header)) > 1 or (not table.header[0] and len(table.header) > 2):
-                found = True
-                yield table
-            else:
-                others.append((title, table))
-    if not found:
-        if not others:
-            raise IngestError("the workbook is empty. Export it again.")
-        yield max((table for _, table in others), key=lambda table: len(table.header))
-    else:
-        notes.extend(f"The sheet {title!r} has no header that fits, and is passed over." for title, _ in others)
+def _sheet_tables(texts: dict[str, Iterator[bytes]], file_title: str, is_label: IsLabel) -> Tables:
+    """A lone sheet with its program's own name goes by the file's."""
+    firsts = {title: first for title, blocks in texts.items() if (first := next(blocks, b"")).strip()}
+    if not firsts:
+        raise IngestError("the workbook is empty. Export it again.")
+    return tuple(
+        DelimitedTable(chain([first], texts[title]), is_label, file_title if alone else title, ragged=True)
+        for title, first in firsts.items()
+        for alone in [len(firsts) == 1 and not is_label(title)]
+    )
 
 
-def _influx_tables(source: Source) -> Iterator[Table]:
+def _influx_tables(source: Source, decoder: Decoder) -> Iterator[Table]:
     """Each table brings its own annotations and header; tables with the same header are parsed as one."""
     header = b""
-    for block in text_blocks(source):
+    for block in text_blocks(source, decoder):
         bodies: dict[bytes, list[bytes]] = {}
         for section in _INFLUX_TABLE.split(re.sub(rb"(?m)^#.*\n", b"", block)):
             if _INFLUX_TABLE.match(section):
@@ -105,8 +136,8 @@ def _influx_tables(source: Source) -> Iterator[Table]:
             yield DelimitedTable(iter([b"".join([names, b"\n", *sections])]), is_role)
 
 
-def _json_documents(source: Source) -> Iterator[Documents]:
-    blocks = text_blocks(source, MAX_JSON_BYTES)
+def _json_documents(source: Source, decoder: Decoder) -> Iterator[Documents]:
+    blocks = text_blocks(source, decoder, MAX_JSON_BYTES)
     first = next(blocks)
     lines = first.strip().split(b"\n", 2)
     if len(lines) > 1 and lines[0].rstrip().endswith((b"}", b"]")) and lines[1].lstrip()[:1] in b"{[":
@@ -139,10 +170,13 @@ def _from_envelopes(
     documents: Documents, matcher: TagMatcher, settings: InputSettings, report: FileReport
 ) -> Iterator[Samples]:
     buffer = SampleBuffer(matcher, settings)
-    buffer.add(readings_in(documents, settings.quality_scheme))
+    buffer.add(readings_in(documents, settings.qualities))
     samples = buffer.samples()
     report.dropped += buffer.dropped
     report.layout = "PI Web API" if isinstance(documents[0], dict) and "Items" in documents[0] else "messages"
+    for name, unit in units_in_pi(documents):
+        if tag := matcher.known.get(name):
+            report.note_units(tag, units_in([unit]))
     cut = [tag for tag, series in samples.items() if len(series.time_ns) == PI_DEFAULT_MAX_COUNT]
     if cut and report.layout == "PI Web API":
         report.notes.append(
@@ -150,17 +184,3 @@ def _from_envelopes(
             "Ask again with a larger maxCount."
         )
     yield samples
-
-
-def names_in(path: Path) -> list[str]:
-    """Every tag in a file, as the file writes it. The samples are not kept, so any quality scheme will do."""
-    names: dict[str, None] = {}
-    for file in files_in([path])[0]:
-        for source in sources_in(file):
-            with blaming(source.name):
-                for table in tables_in(source, is_role, []):
-                    if isinstance(table, list):
-                        SampleBuffer(matcher := TagMatcher(None), InputSettings()).add(readings_in(table, "opc_da"))
-                    found = matcher.known if isinstance(table, list) else tag_names(table)
-                    names |= dict.fromkeys(name.strip() for name in found if name.strip())
-    return list(names)

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ingest.files.roles.channels import Channel
+from ingest.files.roles.layout import Layout
+from ingest.files.text.table import Head
 from ingest.samples import Flag, Samples, time_range_ns
 
 
@@ -18,10 +21,35 @@ class FileReport:
     period_ns: tuple[int, int] | None = None
     matched: set[str] = field(default_factory=set)
     unknown: list[str] = field(default_factory=list)
-    units: dict[str, str] = field(default_factory=dict)
+    units: dict[str, set[str]] = field(default_factory=dict)  # as the file states them, by tag
+    general_units: set[str] = field(default_factory=set)  # stated for no tag in particular
+    roles: dict[str, list[str]] = field(default_factory=dict)  # the columns that have each
+    header_lines: int = 0
+    lines_not_used: int = 0
     kept: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+
+    def describe(self, head: Head, layout: Layout, used: list[Channel]) -> None:
+        self.layout, self.relative = layout.kind, layout.channels[0].clock.relative
+        self.header_lines += any(head.header) + len(head.beside)
+        self.lines_not_used += sum(map(any, head.above))
+        places = {
+            "time": {at for channel in used for at in channel.clock.places},
+            "tag": {channel.names.at for channel in used if channel.names},
+            "value": {channel.value.at for channel in used},
+            "quality": {quality.column.at for channel in used for quality in channel.qualities},
+            "unit": {channel.units.at for channel in used if channel.units},
+            "choice of rows": {column.at for column in layout.filters},
+        }
+        places["not used"] = {column.at for column in layout.columns}.difference(*places.values())
+        for role, columns in places.items():
+            titles = (layout.columns[at].title for at in sorted(columns))
+            self.roles[role] = list(dict.fromkeys([*self.roles.get(role, ()), *titles]))
+
+    def note_units(self, tag: str, units: set[str]) -> None:
+        if units:
+            self.units.setdefault(tag, set()).update(units)
 
     def tally(self, samples: Samples) -> None:
         if not samples:
@@ -48,3 +76,13 @@ def count_flags(samples: Samples) -> Counter[str]:
 def describe_dropped(dropped: Counter[str]) -> str:
     causes = (f"{number:,} {cause.replace('_', ' ')}" for cause, number in sorted(dropped.items()) if number)
     return ", ".join(causes) or "none"
+
+
+def describe_roles(report: FileReport, most: int = 4) -> str:
+    parts = [
+        f"{role}: {', '.join(titles[:most])}" + f" and {len(titles) - most:,} more" * (len(titles) > most)
+        for role, titles in report.roles.items()
+        if titles
+    ]
+    lines = f" Lines: {report.header_lines} of header, {report.lines_not_used:,} not used."
+    return f"Columns, {'; '.join(parts)}.{lines}" if parts else ""

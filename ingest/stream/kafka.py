@@ -160,13 +160,13 @@ class KafkaSource:
 
     def _take(self, records: list[Any]) -> None:
         self._intake.read_clock()
-        add, scheme = self._intake.buffer.add, self._intake.settings.quality_scheme
+        add, rules = self._intake.buffer.add, self._intake.settings.qualities
         for record in records:
             message = record.value or b""
             try:
                 if len(message) > MAX_MESSAGE_BYTES:
                     raise IngestError(f"it is larger than {MAX_MESSAGE_BYTES >> 20} MB. Send smaller batches.")
-                add(readings_in_text(message.decode().removeprefix("\ufeff"), scheme))
+                add(readings_in_text(message.decode().removeprefix("\ufeff"), rules))
             except (IngestError, UnicodeDecodeError) as error:
                 self._intake.set_aside(
                     f"{record.topic}/{record.partition}/{record.offset}", str(error), message[:MAX_MESSAGE_BYTES]

@@ -8,6 +8,7 @@ from pathlib import Path
 from heatloss.diagnosis.diagnoser import Diagnoser
 from ingest.samples import Samples
 from service.analysis.ahead import ahead
+from service.analysis.misfits import lasting_misfits
 from service.analysis.night import Earlier, MeasuredNight, measure
 from service.analysis.order import Part, parts_in
 from service.analysis.progress import SILENT, Progress
@@ -42,6 +43,8 @@ def analyze_files(
         raise wrong_units[0]
     if wrong_units:
         logging.getLogger(__name__).warning("%s If the unit is wrong, so are the other nights.", wrong_units[0])
+    for misfit in lasting_misfits(results):
+        logging.getLogger(__name__).warning("%s", misfit)
     return Analysis.of(plant.name, results, diagnoser.diagnosis())
 
 

@@ -1,16 +1,18 @@
 """Reads a user's files for a plant, and reports on each."""
 
 import logging
-import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from ingest.errors import NeedsSettingError
 from ingest.files.reader import read_samples
-from ingest.files.report import FileReport, describe_dropped
+from ingest.files.report import FileReport, describe_dropped, describe_roles
 from ingest.files.text.sources import files_in, sources_in
 from ingest.nights import moment
 from ingest.samples import Samples, merge
 from ingest.tags import describe_missing
+from ingest.units import ANY_DEGREES, FLOWS, SPEEDS, TEMPERATURES
 from service.analysis.progress import Progress
 from service.analysis.traces import fineness, temperature_resolution
 from service.errors import UserError
@@ -47,6 +49,9 @@ class FileReader:
         self.runs: dict[str, Samples] = {}
         self._matched: set[str] = set()
         self._unknown: dict[str, None] = {}
+        self._roles = ""
+        self._dropped: Counter[str] = Counter()
+        self.kept = 0
 
     def read(self, path: Path, take: Callable[[Path, Samples], None]) -> None:
         plant = self._plant
@@ -62,6 +67,9 @@ class FileReader:
             if batches:
                 self.runs[source.name] = merge(batches, report.dropped)
             self._progress.note(_summary(report, plant) + (f" {fineness(found)[1]}" if found else ""))
+            if (roles := describe_roles(report)) and roles != self._roles:  # once for a run of files alike
+                self._progress.note(f"  {roles}")
+            self._roles, self.kept, self._dropped = roles, self.kept + report.kept, self._dropped + report.dropped
             for note in report.notes:
                 log.warning("%s: %s", source.name, note)
             self._matched |= report.matched
@@ -70,23 +78,58 @@ class FileReader:
     def check_tags(self, first_file: Path) -> None:
         missing = [tag for tag in self._plant.tags if tag not in self._matched]
         if not self._matched.intersection(self._plant.temperature_tags):
+            raise UserError(f"{first_file}: no sample of any loop's temperature was found. {self._why_none(missing)}")
+        if not self.kept:
             raise UserError(
-                f"{first_file}: no sample of any loop's temperature was found. "
-                f"Expected {describe_missing(missing, self._unknown, 3)}. "
-                "Correct `tag` under [loop] in the plant file, or draft one with `troughwatch init FILE`."
+                f"{first_file}: no sample is good; there are {describe_dropped(self._dropped)}. Check the export's "
+                "period, and quality_scheme and good_words under [input] in the plant file."
             )
         if missing:
             log.warning("No samples for %s.", describe_missing(missing, self._unknown))
 
+    def _why_none(self, missing: list[str]) -> str:
+        if self._dropped["other_rows"]:
+            return "keep_rows under [input] in the plant file leaves no row of them. Correct it."
+        if not self._unknown:
+            return f"{self._roles} Check the export's period, or state the roles in columns under [input]."
+        names = ", ".join(map(repr, list(self._unknown)[:3]))
+        garbled = " If the names look garbled, set encoding under [input]." * (not names.isascii())
+        return (
+            f"The data names {names}; expected {describe_missing(missing, self._unknown, 3)}. If those are your tags, "
+            "correct `tag` under [loop] in the plant file, or draft one with `troughwatch init FILE`. If they are not, "
+            f'name the column that holds the tags: columns."LABEL" = "tag" under [input].{garbled}'
+        )
+
 
 def _check_stated_units(report: FileReport, plant: Plant) -> None:
-    for tag in (tag for tag in plant.temperature_tags if tag in report.units):
-        stated = re.fullmatch(r"(?:[°º]|DEG) ?([CKF])|(K)", report.units[tag].upper())  # a lone C may name a sensor
-        if stated and (unit := stated[1] or stated[2]) != plant.file.input.temperature_unit.lstrip("°"):
-            raise UserError(
-                f"{report.name}: {tag} is in {report.units[tag]}, and the plant file expects "
-                f'{plant.file.input.temperature_unit}. Set temperature_unit = "{unit}" under [input].'
-            )
+    """Samples are stored in the source's units, so every file must have those of the plant file."""
+    given, weather = plant.file.input, plant.file.weather
+    meters = [subfield.flow_tag for subfield in plant.file.subfields]
+    expected = (
+        ("temperature_unit", given.temperature_unit, TEMPERATURES, plant.temperature_tags),
+        ("ambient_unit", given.ambient_unit or given.temperature_unit, TEMPERATURES, [weather.ambient_tag]),
+        ("flow_unit", given.flow_unit, FLOWS, meters),
+        ("wind_unit", given.wind_unit, SPEEDS, [weather.wind_tag]),
+    )
+    for key, setting, possible, tags in expected if report.units or report.general_units else ():
+        general = report.general_units.intersection(possible)
+        for tag in (tag for tag in tags if tag in report.matched):
+            stated = report.units.get(tag or "", general) - {setting.lstrip("°").replace("³", "3"), *ANY_DEGREES}
+            if others := stated.intersection(possible):
+                raise NeedsSettingError(
+                    f"{report.name}: {tag} is in {_shown(min(others))}, and the plant file expects {_shown(setting)}. "
+                    f'Set {key} = "{min(others)}", or export in {_shown(setting)} if samples in it are stored already.',
+                    {key: min(others)},
+                )
+            if stated and key == "temperature_unit":  # a row of units may give the whole table's
+                raise UserError(
+                    f"{report.name}: {tag} is in {min(stated)}, and the plant file expects {_shown(setting)}. "
+                    f"Check that it is the right tag, or export it in one of {', '.join(possible)}."
+                )
+
+
+def _shown(unit: str) -> str:
+    return f"°{unit}" if unit in ("C", "F") else unit
 
 
 def _summary(report: FileReport, plant: Plant) -> str:

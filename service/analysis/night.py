@@ -11,6 +11,7 @@ from heatloss.night.measurement import Measurement, measure_night
 from heatloss.night.peak_method import PeakResult
 from ingest.nights import moment
 from ingest.samples import Samples, time_range_ns
+from service.analysis.misfits import misfits_in
 from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import UnfitDataError, night_traces, within
@@ -31,7 +32,7 @@ REASONS = {
     Cause.GAP: "The data has gaps that leave too little of the night. Check the source.",
     Cause.FEW_SENSORS: "Most loops have fewer than two sensors with enough good samples. Check the source.",
     Cause.LOCKED: "Most loops were locked: their oil stood and cooled.",
-    Cause.PUMPS_STOPPED: "The flow meters show no circulation. If the pumps ran, check flow_tag in the plant file.",
+    Cause.PUMPS_STOPPED: "The flow meters show no circulation. If the pumps ran, check flow_tag and flow_unit in the plant file.",
 }
 ENDS_EARLY = "The data ends before the middle of this night"
 
@@ -85,7 +86,9 @@ def _measure(
         measured = measure_night(plant.field, traces)
     reason = None if measured.usable else _reason(plant, samples, measured)
     loops, hours = _loops(plant.field, measured), round(measured.hours_used, 1)
-    result = NightResult(night, source, measured.usable, reason, loops, hours, _note(measured))
+    result = NightResult(
+        night, source, measured.usable, reason, loops, hours, _note(measured), misfits_in(plant, traces, measured)
+    )
     return MeasuredNight(result, measured, start_ns)
 
 

@@ -39,6 +39,14 @@ class LoopNight:
 
 
 @dataclass(frozen=True)
+class Misfit:
+    """Something in the plant file that a night belies."""
+
+    subject: str
+    message: str
+
+
+@dataclass(frozen=True)
 class NightResult:
     """`date` is None for a run without one, and `source` is then its file."""
 
@@ -49,6 +57,7 @@ class NightResult:
     loops: tuple[LoopNight, ...]
     hours_used: float | None = None
     note: str | None = None
+    misfits: tuple[Misfit, ...] = ()
 
 
 def repeated_reasons(nights: Iterable[NightResult]) -> dict[str, int]:

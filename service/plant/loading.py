@@ -18,6 +18,8 @@ from heatloss.receiver.tubes import Tube, tube_named
 from ingest.errors import IngestError
 from ingest.settings import InputSettings, zone_named
 from service.errors import UserError
+from service.plant.input import input_settings
+from service.plant.instruments import with_instruments
 from service.plant.problems import describe, load_toml
 from service.plant.schema import OneLoop, PlantFile, Subfield
 from tof.errors import InputError
@@ -69,7 +71,7 @@ def load_plant(path: str | Path) -> Plant:
         raise UserError(f"{path}: there is no such plant file. Check the path, or write one with `troughwatch init`.")
     values = load_toml(Path(path))
     try:
-        return _build(PlantFile.model_validate(values))
+        return _build(PlantFile.model_validate(with_instruments(values, Path(path).parent)))
     except ValidationError as error:
         raise UserError(f"{path}: {describe(error, PlantFile)}") from error
     except UserError as error:
@@ -89,8 +91,6 @@ def _build(file: PlantFile) -> Plant:
         raise UserError("timezone, latitude and longitude belong together. Add the missing one.")
     with _at("timezone"):
         zone = zone_named(file.timezone) if file.timezone else UTC
-    with _at("input.timezone"):
-        stamps = zone_named(file.input.timezone) if file.input.timezone else zone
     with _at("fluid"):
         if isinstance(table := file.fluid, str):
             fluid = fluid_named(table)
@@ -117,7 +117,7 @@ def _build(file: PlantFile) -> Plant:
         tube,
         Operation(**file.operation.model_dump(), prices=prices),
         zone,
-        InputSettings(stamps, given.date_order, given.decimal_mark, given.quality_scheme, given.sample_interval_s),
+        input_settings(given, zone),
         file,
     )
     _refuse_twice([subfield.name for subfield in file.subfields], "subfields: the name {} is used twice. Rename one.")

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
-from ingest.settings import Compression, Scheme
+from ingest.settings import BrokenRows, Compression, DateOrder, Role, Scheme
 from tof.media.field import Loop
 
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^\S(.*\S)?$")]
@@ -81,7 +81,15 @@ class Weather(Section):
 
 class Input(Section):
     timezone: str | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: DateOrder | None = None
+    time_format: Name | None = None
+    encoding: Name | None = None
+    columns: dict[Name, Role] = {}
+    keep_rows: dict[Name, str] = {}
+    broken_rows: BrokenRows | None = None
+    good_words: list[str] = []
+    bad_words: list[str] = []
+    bad_values: list[float] = []
     decimal_mark: Literal[".", ","] | None = None
     quality_scheme: Scheme | None = None
     sample_interval_s: Annotated[float, Field(ge=0.01, le=60)] | None = None

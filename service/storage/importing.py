@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ingest.files.report import describe_dropped
 from ingest.nights import NightSorter, by_night
-from ingest.samples import MINUTE_NS, Samples, time_range_ns
+from ingest.samples import MINUTE_NS, Samples, count, time_range_ns
 from ingest.store.store import Writer
 from service.analysis.files import read_files
 from service.analysis.progress import Progress
@@ -54,10 +54,13 @@ def import_files(files: Sequence[Path], plant: Plant, folder: Path, replace: boo
         dated_samples(files, plant, progress) as (sorter, footprints),
         DataFolder(folder).samples.writing(imported=True) as writer,
     ):
+        offered = 0
         for path, footprint in footprints.items():
             _note(writer, path, footprint, replace)
         for night in progress.track(nights := sorter.nights, "Storing"):
-            writer.add(sorter.take(night))
+            offered += count(samples := sorter.take(night))
+            writer.add(samples)
+        _refuse_if_mostly_conflicts(files, offered, sorter.dropped["conflict"], writer.dropped["conflict"])
     dropped = sorter.dropped + writer.dropped
     sentences = [f"Stored {counted(writer.added, 'new sample')} of {counted(len(nights), 'night')}."]
     if dropped:
@@ -69,6 +72,20 @@ def import_files(files: Sequence[Path], plant: Plant, folder: Path, replace: boo
             "If these files correct an earlier import, repeat it with --replace."
         )
     return " ".join(sentences)
+
+
+def _refuse_if_mostly_conflicts(files: Sequence[Path], offered: int, within: int, with_stored: int) -> None:
+    if 2 * within > offered:
+        raise UserError(
+            f"{files[0]}: {within:,} of {offered:,} samples come with two values for one tag and time, so nothing was "
+            "stored. Import one kind of value (samples or means, not both), from files with the same time zone."
+        )
+    if 2 * with_stored > offered:
+        raise UserError(
+            f"{files[0]}: {with_stored:,} of {offered:,} samples differ from those stored for the same tag and time, "
+            "so nothing was stored. Check the time zone and the units. If these files correct an earlier import, "
+            "repeat it with --replace."
+        )
 
 
 def _note(writer: Writer, path: Path, footprint: _Footprint, replace: bool) -> None:

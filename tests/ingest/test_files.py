@@ -17,7 +17,7 @@ from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
 from ingest.files.text import sources
 from ingest.samples import merge
-from ingest.settings import InputSettings, zone_named
+from ingest.settings import InputSettings, Qualities, zone_named
 from service import analyze
 from tests.support import forms
 
@@ -29,7 +29,8 @@ def read(content, tags=("A", "B"), **settings):
     with TemporaryDirectory() as folder:
         path, report = Path(folder, "export.csv"), FileReport("")
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        options = InputSettings(**{"zone": MADRID} | settings)
+        rules = Qualities(settings.pop("quality_scheme", None))
+        options = InputSettings(**{"zone": MADRID, "qualities": rules} | settings)
         samples = merge(
             batch for source in sources.sources_in(path) for batch in read_samples(source, tags, options, report)
         )
@@ -154,7 +155,7 @@ def test_a_repeated_hour_sorted_by_wall_clock_is_dropped_and_counted():
 
 def test_a_clock_that_ignores_summer_time():
     text = local_rows(["01:59:50", "02:30:00"], "2026-03-29")
-    with pytest.raises(IngestError, match=r'02:30:00 does not exist.*timezone = "\+01:00"'):
+    with pytest.raises(IngestError, match=r'(?s)02:30:00 does not exist.*timezone = "\+01:00"'):
         read(text)
     assert read(text, zone=zone_named("+01:00"))[0]["A"][1] == ("03-29 01:30:00", 1)
 

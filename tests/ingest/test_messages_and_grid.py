@@ -9,7 +9,7 @@ from ingest.errors import IngestError
 from ingest.grid import on_grid, resolution
 from ingest.messages import SampleBuffer, readings_in_text
 from ingest.samples import Flag, Series
-from ingest.settings import InputSettings
+from ingest.settings import InputSettings, Qualities
 from ingest.tags import TagMatcher
 
 T = 1781492400
@@ -17,7 +17,7 @@ T = 1781492400
 
 def decode(message):
     buffer = SampleBuffer(TagMatcher(["NW01_TA"]), InputSettings())
-    buffer.add(readings_in_text(message if isinstance(message, str) else json.dumps(message), None))
+    buffer.add(readings_in_text(message if isinstance(message, str) else json.dumps(message), Qualities()))
     return [
         (t / 1e9 - T, None if v != v else v, Flag(f))
         for s in buffer.samples().values()

@@ -7,7 +7,7 @@ from math import pi
 
 import numpy as np
 
-from tof.arrays import Floats, Ints, median
+from tof.arrays import Bools, Floats, Ints, median
 from tof.errors import InputError
 from tof.media.fluids import Fluid
 
@@ -133,6 +133,11 @@ class Field:
     @cached_property
     def wall_j_m_k(self) -> Floats:
         return np.array([loop.pipe.wall_j_m_k for loop in self.loops])
+
+    def commonest_build(self, among: Bools) -> Bools:
+        """Those of the loops `among` that have their sensors where most do."""
+        build = np.unique(np.nan_to_num(self.positions_m), axis=0, return_inverse=True)[1].ravel()
+        return np.asarray(among & (build == np.bincount(build[among]).argmax()))
 
     def subfield_medians(self, values: Floats) -> Floats:
         """Of `values`, which have a row for each loop: a row for each subfield."""

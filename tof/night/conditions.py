@@ -53,9 +53,7 @@ def frozen_sensors(traces: CleanTraces) -> Bools:
 
 def typical_loop(field: Field, filled_c: Floats, live: Bools, most: int) -> TypicalLoop:
     """Of about `most` loops of the commonest build. A median is blind to the few that are locked or miswired."""
-    build = np.unique(np.nan_to_num(field.positions_m), axis=0, return_inverse=True)[1].ravel()
-    working = live.sum(axis=1) >= 2
-    alike = working & (build == np.bincount(build[working]).argmax())
+    alike = field.commonest_build(live.sum(axis=1) >= 2)
     alike &= np.cumsum(alike) % max(1, alike.sum() // most) == 0
     sensors = np.flatnonzero(live[alike].sum(axis=0) >= np.sort(live[alike].sum(axis=0))[-2] / 2)
     temperature_c = np.array([_middle(filled_c[alike & live[:, sensor], sensor]) for sensor in sensors])

@@ -78,7 +78,10 @@ def time_subfield(field: Field, night: NightTraces) -> TimedSubfield | LostSubfi
     course = _course(field, night, sensors.traces, typical)
     if isinstance(course, Cause):
         return LostSubfield(sensors, course)
-    circulation = circulate(field, sensors.traces, course, course.usable[0] and begins_at_rest(typical.temperature_c))
+    # A field's sensors also read alike for a moment after sunset, so only a lone pipe is taken to begin at rest.
+    lone = typical.spans < FEWEST_SPANS_IN_COMMON
+    at_rest = lone and course.usable[0] and begins_at_rest(typical.temperature_c)
+    circulation = circulate(field, sensors.traces, course, at_rest)
     timing = time_loops(field.positions_m, circulation.cells, circulation.stretch, sensors.live, air_c)
     step = clearest_step(typical.temperature_c[0], course.usable, night.step_s)
     return TimedSubfield(field, sensors, circulation, timing, step, _causes(sensors, circulation, timing, night))

@@ -65,7 +65,7 @@ def rank(
             peak_method=PeakResult.rounded(peaks[at]),
         )
         if estimates and not all(isnan(e.resolution_w) for e in estimates.stretches[at].single):
-            row = _judged(row, Judge(sound, loop, float(flows.flow_sigma[at])), operation, estimates, at)
+            row = _judged(row, Judge(sound, loop, float(flows.flow_sigma[at]), flows.nights), operation, estimates, at)
         rows.append(row)
     loss_w = np.nan_to_num(flows.heat_loss_w, nan=-np.inf)
     order = sorted(

@@ -17,6 +17,10 @@ NEW_SIGMAS = 4.5  # 760 spans looked at every night give about one such chance e
 OLD_CHANCE, OLD_SIGMAS = 0.998, 4.5  # the second is about what the first comes to, for stating the smallest fault seen
 PULLED_END_CHANCE = 0.3  # the law of such a pull is not known well enough to say what is left for a fault
 SMALLEST_NEW = 0.62  # of one air-filled receiver, which loses nine tenths of that in a sheltered row
+SETTLED_NIGHTS, SETTLED_SIGMAS = 10, 2.3  # until then the field's own spread is a guess, and OLD_SIGMAS are needed
+# Nights until a rise is believed: a clear one; one under CLEAR_NEW tubes; and a single tube's beside the last sensor.
+CLEAR_NIGHTS, FAINT_NIGHTS, END_NIGHTS = 2, 3, 8
+CLEAR_NEW, CLEAR_AT_END = 0.9, 1.4
 WATCH_CHANCE, WATCH_SIGMAS = 0.94, 3.5
 DOUBTFUL_CHANCE, DOUBTFUL_TUBES = (
     0.2,
@@ -57,6 +61,7 @@ class Judge:
     sound: SoundField
     loop: Loop
     flow_sigma: float
+    nights: int
 
     @property
     def _smallest_w(self) -> float:
@@ -112,7 +117,7 @@ class Judge:
         """
         own_w = e.change.mean - max(e.around_w, 0)
         least_w = max(SMALLEST_NEW * self.sound.air_filled_w, NEW_SIGMAS * e.change.sigma)
-        if not e.onset or e.nights_since_onset < 2 or own_w <= least_w:
+        if not e.onset or e.nights_since_onset < self._nights_needed(e, own_w) or own_w <= least_w:
             return None
         text = f"The loss of span {name} rose by {{rise}} on {e.onset.night}, which no change of a sensor explains."
         if e.old_overall.mean > self._smallest_w / 2:
@@ -121,9 +126,17 @@ class Judge:
             )
         return _Ruling("vacuum_loss", e.onset.night, e.change + _before(e), text, e.change)
 
+    def _nights_needed(self, e: Estimate, rise_w: float) -> int:
+        tubes = rise_w / self.sound.air_filled_w
+        if e.last == len(self.loop.sensors) - 1 and tubes < CLEAR_AT_END:
+            return END_NIGHTS
+        return FAINT_NIGHTS if tubes < CLEAR_NEW else CLEAR_NIGHTS
+
     def _old(self, e: Estimate, name: str) -> _Ruling | None:
         left = self._left_of_old(e)
-        vague = left.mean + max(e.hot.mean, 0) < Z95 * left.sigma
+        vague = left.mean + max(e.hot.mean, 0) < left.sigma * (
+            SETTLED_SIGMAS if self.nights >= SETTLED_NIGHTS else OLD_SIGMAS
+        )
         if (
             e.old_chance < OLD_CHANCE
             or e.pulled_end_chance > PULLED_END_CHANCE

@@ -8,6 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from ingest.units import unit_of
+
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GROUPED = {mark: rf"^[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$" for mark in ".,"}
 
@@ -16,13 +18,35 @@ def decimal_mark_of(cells: Iterable[str]) -> str:
     """The mark that these cells use. One before exactly three digits may group thousands, so others count first."""
     sure, unsure = dict.fromkeys(".,", 0), dict.fromkeys(".,", 0)
     for cell in cells:
-        if last := re.fullmatch(r"[-+]?[\d.,]*([.,])\d+([eE][-+]?\d+)?", cell):
+        if last := re.fullmatch(r"[-+]?[\d.,]*([.,])\d+([eE][-+]?\d+)?", cell[:40].partition(" ")[0]):
             (unsure if re.match(_GROUPED[last[1]], cell) else sure)[last[1]] += 1
     return max(".,", key=lambda mark: (sure[mark], unsure[mark]))
 
 
 def as_text(column: pa.Array) -> pa.Array:
+    if pa.types.is_nested(column.type):
+        return pa.array(["state"] * len(column), pa.string())
     return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+
+
+def encoded(column: pa.Array) -> tuple[NDArray[np.integer], list[str]]:
+    """A number for each row, and the text that each number stands for."""
+    coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+    texts = [*("" if cell is None else str(cell).strip() for cell in coded.dictionary.to_pylist()), ""]
+    return coded.indices.cast(pa.int32()).fill_null(len(texts) - 1).to_numpy(), texts
+
+
+def without_units(column: pa.Array) -> tuple[pa.Array, pa.Array | None]:
+    """A cell such as 181.2 °C as its number and its unit; None if no cell has one. Any other text stays as it is."""
+    if not pa.types.is_string(column.type):
+        return column, None
+    found = pc.extract_regex(column, r"^\s*(?P<number>[-+]?[\d.,]*\d)\s*(?P<unit>[^\d\s.,'eE].{0,11})$")
+    number, unit = found.flatten()
+    units = pa.array([text for text in unit.drop_null().unique().to_pylist() if unit_of(text)], pa.string())
+    if not len(units):
+        return column, None
+    has_unit = pc.is_in(unit, units)
+    return pc.if_else(has_unit, number, column), pc.if_else(has_unit, unit, "")
 
 
 def numbers(column: pa.Array, decimal_mark: str) -> tuple[NDArray[np.float64], NDArray[np.bool_] | None]:

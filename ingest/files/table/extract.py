@@ -1,198 +1,229 @@
 """Takes the samples out of one table."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
-from typing import Protocol
+from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ingest.errors import IngestError
+from ingest.errors import IngestError, NeedsSettingError, key_of
 from ingest.files.report import FileReport
-from ingest.files.table.cells import as_text, decimal_mark_of, numbers
-from ingest.files.table.clock import RepeatedHour, WholeMinutes, to_utc
-from ingest.files.table.layouts import Channel, find_layout, without_suffix
-from ingest.files.table.stamps import NO_TIME, StampReader, UnknownDateOrderError
-from ingest.files.text.delimited import Rows
-from ingest.quality import flag_of
-from ingest.samples import MINUTE_NS, SECOND_NS, Flag, Samples, Series, Times, count, group
+from ingest.files.roles.channels import Channel
+from ingest.files.roles.clocks import Clock
+from ingest.files.roles.layout import find_layout
+from ingest.files.roles.statements import units_in
+from ingest.files.table.beside import QualityReader, RowTags, Watch
+from ingest.files.table.cells import as_text, decimal_mark_of, encoded, numbers, without_units
+from ingest.files.table.lines import OddLines
+from ingest.files.table.timing import RowTimes, Timing
+from ingest.files.text.header import IsLabel
+from ingest.files.text.table import Rows, Table
+from ingest.files.times.clock import RepeatedHour, WholeMinutes
+from ingest.files.times.dates import UnknownDateOrderError
+from ingest.files.times.order import RowOrder, TwoSeriesError
+from ingest.quality import value_flags
+from ingest.samples import Flag, Samples, Series, group
 from ingest.settings import InputSettings
 from ingest.tags import TagMatcher
 
-LONGEST_RUN_S = 1e8
+Mask = NDArray[np.bool_] | None  # None is all rows
 
 
-class Table(Protocol):
-    """Delimited text or Parquet."""
-
-    header: list[str]
-    first_rows: list[list[str]]
-
-    def rows(
-        self, texts: Collection[int], names: Collection[int], numbers: Collection[int], decimal_mark: str
-    ) -> Iterator[Rows]: ...
-
-
-def decimal_mark(table: Table, columns: list[int], settings: InputSettings) -> str:
-    return settings.decimal_mark or decimal_mark_of(row[at] for row in table.first_rows for at in columns[:50])
-
-
-def tag_names(table: Table) -> Iterator[str]:
-    for channel in find_layout(table.header, table.first_rows).channels:
-        if channel.name_column is None:
-            yield channel.name
-            continue
-        for rows in table.rows([], [channel.name_column], [channel.value], "."):
-            named = rows.columns[channel.name_column].filter(pc.not_equal(as_text(rows.columns[channel.value]), ""))
-            yield from (name for name in map(str, named.unique().to_pylist()) if not name.startswith(("$RT_", "-")))
+def _both(one: Mask, other: Mask) -> Mask:
+    return one if other is None else other if one is None else one & other
 
 
 class Extractor:
     """One table, block by block."""
 
-    def __init__(self, table: Table, matcher: TagMatcher, settings: InputSettings, report: FileReport) -> None:
+    def __init__(
+        self, table: Table, is_label: IsLabel, matcher: TagMatcher, settings: InputSettings, report: FileReport
+    ) -> None:
         self._table, self._matcher, self._settings, self._report = table, matcher, settings, report
-        self._layout = layout = find_layout(table.header, table.first_rows)
-        report.layout, report.relative = layout.kind, layout.relative
-        names = [c.name if matcher.fit(c.name) else without_suffix(c.name) for c in layout.channels]
-        tags = [""] if layout.kind == "long" else matcher.match_all(names)
+        self._layout = layout = find_layout(table.head, matcher, settings)
+        tags = [""] if layout.kind == "long" else matcher.match_all(channel.name for channel in layout.channels)
         self._channels = [(channel, tag) for channel, tag in zip(layout.channels, tags, strict=True) if tag is not None]
-        self._decimal_mark = decimal_mark(table, [channel.value for channel, _ in self._channels], settings)
-        self._stamps = StampReader(settings.date_order)
-        self._repeated = RepeatedHour()
-        self._minutes = WholeMinutes(settings.sample_interval_s)
+        self._clocks = list({channel.clock.first.at: channel.clock for channel, _ in self._channels}.values())
+        values = (cell for channel, _ in self._channels[:50] for cell in channel.value.filled)
+        self._decimal_mark = settings.decimal_mark or decimal_mark_of(values)
+        self._timing = Timing(table.head, layout, settings, self._decimal_mark)
+        self._lines = OddLines(table.head, layout, self._timing, is_label, matcher, settings)
+        self._qualities, self._watch, self._order = QualityReader(settings.qualities), Watch(), RowOrder(settings.zone)
+        self._repeated, self._minutes = RepeatedHour(), WholeMinutes(settings.sample_interval_s)
         self._timeless = ""
+        self._tags_under: dict[int, set[str]] = {}
 
     def samples(self) -> Iterator[Samples]:
-        channels = [channel for channel, _ in self._channels]
-        if not channels:
+        self._report.describe(self._table.head, self._layout, [channel for channel, _ in self._channels])
+        if not self._channels:
             return
-        names = {at for c in channels for at in (c.name_column, c.quality) if at is not None}
-        times = {at for channel in channels for at in channel.time}
+        for rows, times in self._timed_blocks():
+            yield self._from_rows(rows, times)
+        yield from ({tag: series} for tag, series in self._repeated.placed())
+        self._conclude()
+
+    def _blocks(self) -> Iterator[Rows]:
+        channels = [channel for channel, _ in self._channels]
+        beside = [
+            *self._layout.filters,
+            *(c for one in channels for c in (one.names, one.units, *one.watched, *(q.column for q in one.qualities))),
+        ]
+        times = {at for clock in self._clocks for at in clock.places}
+        values = {channel.value.at for channel in channels}
+        return self._table.rows(times, {column.at for column in beside if column}, values, self._decimal_mark)
+
+    def _timed_blocks(self) -> Iterator[tuple[Rows, dict[int, RowTimes]]]:
+        """Blocks wait while their date order is open, since a later day may show it."""
         waiting: list[Rows] = []
         undecided = None
-        for rows in self._table.rows(times, names, {channel.value for channel in channels}, self._decimal_mark):
+        for rows in self._blocks():
             waiting.append(rows)
             try:
-                clocks = self._clocks(rows)
-            except UnknownDateOrderError as error:  # a later day may still show the order
+                times = self._times(rows)
+            except UnknownDateOrderError as error:
                 undecided = undecided or error
                 continue
-            if undecided and not self._stamps.date_order:
+            if undecided and not self._timing.knows_date_order:
                 continue
             undecided = None
             while waiting:
                 rows = waiting.pop(0)
-                yield from self._from_rows(rows, self._clocks(rows) if waiting else clocks)
+                yield rows, self._times(rows) if waiting else times
         if undecided:
             raise undecided
-        yield from ({tag: series} for tag, series in self._repeated.placed())
-        self._report.dropped += Counter(repeated_hour=self._repeated.dropped)
-        if self._report.dropped["unreadable_time"] > self._report.kept:
-            raise IngestError(f"{self._timeless} is no time that can be read. Write it like 2026-06-15 05:00:00.")
-        if self._timeless:
-            self._report.notes.append(f"{self._timeless} is no time, so that row is left out.")
 
-    def _clocks(self, rows: Rows) -> dict[tuple[int, ...], tuple[Times, Times | None]]:
-        clocks: dict[tuple[int, ...], tuple[Times, Times | None]] = {}
-        for time in dict.fromkeys(channel.time for channel, _ in self._channels):
-            column = rows.columns[time[0]]
-            if self._layout.relative:
-                seconds = numbers(column, self._decimal_mark)[0]
-                valid = np.abs(seconds) < LONGEST_RUN_S
-                clocks[time] = (
-                    np.where(valid, np.round(np.where(valid, seconds, 0) * SECOND_NS).astype(np.int64), NO_TIME),
-                    None,
-                )
-                continue
-            if len(time) == 2:
-                day = pc.replace_substring_regex(as_text(column), r"[T ]00:00:00[.0]*$", "")
-                column = pc.binary_join_element_wise(day, as_text(rows.columns[time[1]]), " ")
-            clocks[time] = to_utc(self._stamps.read(column, self._decimal_mark, rows.locate), self._settings.zone)
-        return clocks
+    def _times(self, rows: Rows) -> dict[int, RowTimes]:
+        return {clock.first.at: self._timing.of(rows, clock) for clock in self._clocks}
 
-    def _from_rows(self, rows: Rows, clocks: dict[tuple[int, ...], tuple[Times, Times | None]]) -> Iterator[Samples]:
-        facts = {
-            time: (None if (ns != NO_TIME).all() else ns != NO_TIME, not (ns[ns != NO_TIME] % MINUTE_NS).any())
-            for time, (ns, _) in clocks.items()
-        }
+    def _from_rows(self, rows: Rows, times: dict[int, RowTimes]) -> Samples:
+        everywhere = np.ones(len(next(iter(times.values())).time_ns), bool)
+        timed = np.logical_or.reduce([everywhere if one.timed is None else one.timed for one in times.values()])
+        taken = reduce(_both, self._filters(rows), self._lines.check(rows, timed, self._report))
         batch: Samples = {}
         for channel, tag in self._channels:
-            (time_ns, repeat_ns), (timed, whole_minutes) = clocks[channel.time], facts[channel.time]
-            series, keep = self._series(rows, channel, time_ns, timed)
-            split = self._splitter(rows, channel, tag)
-            if repeat_ns is not None:
-                held = (repeat_ns > 0) & (True if keep is None else keep)
-                for name, part in split(series, held).items():
-                    self._repeated.hold(name, part, int(repeat_ns.max()))
-                keep = (repeat_ns == 0) & (True if keep is None else keep)
-            for name, part in split(series, keep).items():
-                self._repeated.saw(name, part.time_ns)
-                part = self._minutes.spread(name, part) if whole_minutes else part
+            clock, tags = times[channel.clock.first.at], self._row_tags(rows, channel, tag, everywhere)
+            series, keep = self._series(rows, channel, tags, clock, taken)
+            if clock.repeat_ns is not None:
+                for name, part in self._split(tags, series, _both(clock.repeat_ns > 0, keep)).items():
+                    self._repeated.hold(name, part, int(clock.repeat_ns.max()))
+                keep = _both(clock.repeat_ns == 0, keep)
+            for name, part in self._split(tags, series, keep).items():
+                part = self._in_order(name, part, clock)
                 batch[name] = Series.joined([batch[name], part]) if name in batch else part
-        yield batch
+                self._tags_under.setdefault(channel.value.at, set()).add(name)
+        return batch
 
-    def _series(
-        self, rows: Rows, channel: Channel, time_ns: Times, timed: NDArray[np.bool_] | None
-    ) -> tuple[Series, NDArray[np.bool_] | None]:
-        """Every row of a channel, and which of them are samples (None: all)."""
-        values, empty = numbers(rows.columns[channel.value], self._decimal_mark)
-        finite = np.isfinite(values)
-        flags = np.zeros(len(values), np.uint8)
-        if not finite.all():
-            values, flags[~finite] = np.where(finite, values, np.nan), Flag.NOT_A_NUMBER
+    def _filters(self, rows: Rows) -> Iterator[Mask]:
+        for column, wanted in self._layout.filters.items():
+            codes, texts = encoded(rows.columns[column.at])
+            kept = np.array([text.casefold() == wanted.casefold() for text in texts])[codes]
+            self._report.dropped["other_rows"] += int((~kept).sum())
+            yield kept
+
+    def _row_tags(self, rows: Rows, channel: Channel, tag: str, everywhere: NDArray[np.bool_]) -> RowTags:
+        if channel.names is None:
+            return RowTags(np.broadcast_to(0, everywhere.shape), [tag])
+        codes, names = encoded(rows.columns[channel.names.at])
+        markers = (self._table.head.header[channel.names.at], "")  # a repeated header names no tag either
+        names = ["" if name in markers or name.startswith(("$RT_", "--")) else name for name in names]
+        tags = self._matcher.match_all(names)
+        strangers = np.array([bool(name) and tag is None for name, tag in zip(names, tags, strict=True)])
+        self._report.dropped["unknown_tag"] += int(np.bincount(codes, minlength=len(names))[strangers].sum())
+        return RowTags(codes, tags)
+
+    def _series(self, rows: Rows, channel: Channel, tags: RowTags, clock: RowTimes, taken: Mask) -> tuple[Series, Mask]:
+        """Every row of a channel, and which of them are samples."""
+        cells, units = without_units(rows.columns[channel.value.at])
+        values, empty = numbers(cells, self._decimal_mark)
+        flags = value_flags(values, self._settings.bad_values)
+        if flags.any():
+            values = np.where(flags == Flag.NOT_A_NUMBER, np.nan, values)
         # In a long table a row is a sample even without a value; elsewhere an empty cell is none.
-        keep = None if empty is None or channel.name_column is not None else ~empty
-        if timed is not None:
-            keep = timed if keep is None else keep & timed
-            self._note_timeless(rows, channel, finite & ~timed)
-        if channel.quality is not None:
-            quality = self._quality(rows.columns[channel.quality], keep)
-            flags = np.where(quality > 0, quality, flags)
-        return Series(time_ns, values, flags), keep
+        keep = _both(_both(taken, clock.timed), None if empty is None or channel.names else ~empty)
+        if clock.timed is not None:
+            self._note_timeless(rows, channel.clock, tags, np.isfinite(values) & ~clock.timed)
+        if channel.qualities or channel.watched or channel.units or units is not None:
+            ours = np.array([tag is not None for tag in tags.tags])[tags.codes] & (True if keep is None else keep)
+            for quality in channel.qualities:
+                stated = self._qualities.flags(quality, rows.columns[quality.column.at], ours)
+                flags = np.where((stated > 0) & ((stated > flags) | (flags == Flag.NOT_A_NUMBER)), stated, flags)
+            self._look_beside(rows, channel, tags, ours & (flags == Flag.GOOD), units)
+        return Series(clock.time_ns, values, flags), keep
 
-    def _note_timeless(self, rows: Rows, channel: Channel, lost: NDArray[np.bool_]) -> None:
-        cells = as_text(rows.columns[channel.time[0]].filter(pa.array(lost)))
+    def _look_beside(
+        self, rows: Rows, channel: Channel, tags: RowTags, good: NDArray[np.bool_], units: pa.Array | None
+    ) -> None:
+        for column in channel.watched:
+            self._watch.check(column, tags.with_cells(rows.columns[column.at], good))
+        for cells in (units, rows.columns[channel.units.at] if channel.units else None):
+            for tag, text in () if cells is None else tags.with_cells(cells, good):
+                self._report.note_units(tag, units_in([text]))
+
+    def _note_timeless(self, rows: Rows, clock: Clock, tags: RowTags, lost: NDArray[np.bool_]) -> None:
+        """A footer or a marker row names no tag of ours."""
+        lost = lost & np.array([tag is not None for tag in tags.tags])[tags.codes]
+        parts = (as_text(rows.columns[column.at].filter(pa.array(lost))) for column in clock.columns)
+        cells = pc.binary_join_element_wise(*parts, " ")
         cells = cells.filter(pc.invert(pc.starts_with(cells, "Number of Values")))
-        if channel.name_column is not None:  # a footer or a marker row names no tag of ours
-            names = rows.columns[channel.name_column].filter(pa.array(lost)).to_pylist()
-            cells = cells[: sum(self._matcher.fit(str(name)) is not None for name in names)]
         if len(cells):
             self._report.dropped["unreadable_time"] += len(cells)
             self._timeless = self._timeless or f"{rows.locate(cells[0].as_py())}: {cells[0].as_py()[:40]!r}"
 
-    def _quality(self, column: pa.Array, keep: NDArray[np.bool_] | None) -> NDArray[np.uint8]:
-        codes, texts = _encoded(column)
-        flags = np.zeros(len(texts), np.uint8)
-        for code in np.flatnonzero(np.bincount(codes if keep is None else codes[keep])).tolist():
-            flags[code] = flag_of(texts[code], self._layout.scheme or self._settings.quality_scheme)
-        return np.take(flags, codes)
+    @staticmethod
+    def _split(tags: RowTags, series: Series, keep: Mask) -> Samples:
+        if len(tags.tags) == 1 and (tag := tags.tags[0]):
+            return {tag: series} if keep is None else {tag: series.pick(keep)} if keep.any() else {}
+        return (
+            group(tags.codes, tags.tags, series)
+            if keep is None
+            else group(tags.codes[keep], tags.tags, series.pick(keep))
+        )
 
-    def _splitter(
-        self, rows: Rows, channel: Channel, tag: str
-    ) -> Callable[[Series, NDArray[np.bool_] | None], Samples]:
-        if channel.name_column is None:
-            return lambda series, keep: (
-                {tag: series} if keep is None else {tag: series.pick(keep)} if keep.any() else {}
+    def _in_order(self, tag: str, series: Series, clock: RowTimes) -> Series:
+        self._repeated.saw(tag, series.time_ns)
+        try:
+            if clock.whole_minutes:
+                series = self._minutes.spread(tag, series)
+            self._order.check(tag, series)
+        except (TwoSeriesError, NeedsSettingError) as error:
+            self._ask_which_rows(error)
+            raise
+        return series
+
+    def _ask_which_rows(self, error: IngestError) -> None:
+        """If a column that is not used could tell a tag's series apart."""
+        for column in self._layout.columns:
+            kinds = list(dict.fromkeys(column.filled))
+            if column.title in self._report.roles["not used"] and column.may_be_a_class and len(kinds) > 1:
+                raise NeedsSettingError(
+                    f"a tag has several values for most of its times, and the column {column.title!r} tells its rows "
+                    "apart. Say which rows to take.",
+                    *({key_of("keep_rows", column.title): kind} for kind in kinds[:4]),
+                ) from error
+
+    def _conclude(self) -> None:
+        report = self._report
+        report.dropped += Counter(repeated_hour=self._repeated.dropped)
+        if report.dropped["unreadable_time"] > report.kept:
+            raise NeedsSettingError(
+                f"{self._timeless} is no time that can be read. Export it like 2026-06-15 05:00:00, or give its format "
+                "in the codes of strftime."
+                + " If its letters look wrong, set encoding."
+                * (not self._timeless.isascii()),
+                {"time_format": "%d/%m/%Y %H:%M:%S"},
             )
-        codes, names = _encoded(rows.columns[channel.name_column])
-        tags = self._matcher.match_all(name if not name.startswith("$RT_") else "" for name in names)
-        counted = np.array([bool(name.strip()) and not name.startswith("$RT_") for name in names])
-
-        def split(series: Series, keep: NDArray[np.bool_] | None) -> Samples:
-            some_codes, some = (codes, series) if keep is None else (codes[keep], series.pick(keep))
-            samples = group(some_codes, tags, some)
-            if count(samples) < len(some_codes):
-                self._report.dropped += Counter(unknown_tag=int(counted[some_codes].sum()) - count(samples))
-            return samples
-
-        return split
-
-
-def _encoded(column: pa.Array) -> tuple[NDArray[np.integer], list[str]]:
-    """A number for each row, and the text that each number stands for."""
-    encoded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
-    texts = [*("" if cell is None else str(cell) for cell in encoded.dictionary.to_pylist()), ""]
-    return encoded.indices.cast(pa.int32()).fill_null(len(texts) - 1).to_numpy(), texts
+        self._qualities.refuse_if_none_good(report.kept)
+        if self._timeless:
+            report.notes.append(f"{self._timeless} is no time, so that row is left out.")
+        for (title, word), samples in self._qualities.unknown.most_common(3):
+            report.notes.append(f"{word!r} under {title} is no known quality, so {samples:,} samples count as bad.")
+        if self._timing.stated and self._timing.any_local:
+            report.roles["zone"] = [self._timing.stated.text[:60]]
+        for channel, _ in self._channels:
+            value = channel.value
+            units = units_in(value.remarks) | self._lines.units.get(value.at, set())
+            for tag in self._tags_under.get(value.at, ()) if units or value.label.endswith((")", "]", "）")) else ():
+                report.note_units(tag, units | units_in([value.label] * (value.label != channel.name)))

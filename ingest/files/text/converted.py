@@ -6,14 +6,15 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import datetime, timedelta
 from itertools import islice
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from ingest.errors import IngestError
-from ingest.files.text.delimited import MAX_COLUMNS, too_many_columns
 from ingest.files.text.sources import Source, check_unpacked
+from ingest.files.text.table import MAX_COLUMNS, too_many_columns
 
 MAX_WORKBOOK_BYTES = 4 << 30
 ROWS_A_BLOCK = 2000
@@ -35,8 +36,9 @@ def as_blocks(rows: Iterable[Iterable[Any]]) -> Iterator[bytes]:
         yield text.getvalue().encode(errors="replace")
 
 
-def sheets(source: Source) -> Iterator[tuple[str, Iterator[bytes]]]:
-    """Each sheet's name and text."""
+@contextmanager
+def sheets(source: Source) -> Iterator[dict[str, Iterator[bytes]]]:
+    """Each sheet's text, by its name."""
     import openpyxl  # a quarter of a second that most runs can spare
 
     with source.open() as stream, warnings.catch_warnings():
@@ -48,8 +50,7 @@ def sheets(source: Source) -> Iterator[tuple[str, Iterator[bytes]]]:
             workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         except (KeyError, ValueError, ParseError) as error:
             raise _damaged(error) from error
-        for sheet in workbook.worksheets:
-            yield sheet.title, as_blocks(_sheet_rows(sheet))
+        yield {sheet.title: as_blocks(_sheet_rows(sheet)) for sheet in workbook.worksheets}
 
 
 def _sheet_rows(sheet: Any) -> Iterator[tuple[Any, ...]]:

@@ -7,9 +7,12 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ingest.files.text.delimited import MAX_COLUMNS, Rows, too_many_columns
+from ingest.errors import IngestError
+from ingest.files.table.cells import as_text
 from ingest.files.text.sources import BLOCK_BYTES
+from ingest.files.text.table import MAX_COLUMNS, Head, Line, Rows, sample_rows, too_many_columns
 
+WIDE_FROM_COLUMNS = 16
 CELLS_A_BLOCK = 4_000_000
 _NS_IN = {"s": 10**6, "ms": 10**6, "us": 10**3, "ns": 1}  # Parquet has no seconds, and stores them as milliseconds
 
@@ -29,20 +32,28 @@ def earliest_ns(path: Path) -> int | None:
 
 
 class ParquetTable:
-    """Its columns have types, so only the small tables, which may be long ones, need a look at their rows."""
+    """Its columns have types, so a wide table's floats need no look at their rows."""
 
-    def __init__(self, stream: IO[bytes], size_bytes: int) -> None:
+    def __init__(self, stream: IO[bytes], size_bytes: int, title: str = "") -> None:
         # Arrow's threads would queue up for a Python stream, so a small file is handed over whole.
         self._file = pq.ParquetFile(pa.py_buffer(stream.read()) if size_bytes < BLOCK_BYTES else stream)
         schema = self._file.schema_arrow
         self._names: list[str] = schema.names
         if len(self._names) > MAX_COLUMNS:
             raise too_many_columns()
-        self.header = [name.strip() for name in self._names]
-        row = ["2000-01-01 00:00" if pa.types.is_timestamp(kind) else "" for kind in schema.types]
-        self.first_rows = [row]
-        if not any(row) and (first := next(self._file.iter_batches(4), None)):
-            self.first_rows = [[str(cell) for cell in cells.values()] for cells in first.to_pylist()]
+        if len(set(self._names)) < len(self._names):
+            raise IngestError("two columns have the same name. Rename one.")
+        wide = len(self._names) >= WIDE_FROM_COLUMNS
+        looked_at = [
+            one.name
+            for one in schema
+            if not (wide and pa.types.is_floating(one.type)) and not pa.types.is_nested(one.type)
+        ]
+        first = next(self._file.iter_batches(sample_rows(len(self._names)), columns=looked_at), None)
+        cells = {name: as_text(first[name]).to_pylist() for name in looked_at} if first else {}
+        count = max(map(len, cells.values()), default=0)
+        sample = [[cells[name][row] if name in cells else "0.5" for name in self._names] for row in range(count)]
+        self.head = Head([name.strip() for name in self._names], sample, title=title)
 
     def rows(
         self, texts: Collection[int], names: Collection[int], numbers: Collection[int], decimal_mark: str
@@ -50,4 +61,8 @@ class ParquetTable:
         wanted = sorted({*texts, *names, *numbers})
         size = max(1, min(CELLS_A_BLOCK // len(wanted), self._file.metadata.num_rows))
         for batch in self._file.iter_batches(size, columns=[self._names[at] for at in wanted]):
-            yield Rows(dict(zip(wanted, batch.columns, strict=True)), lambda text: f"row with {text}")
+            yield Rows(dict(zip(wanted, batch.columns, strict=True)), lambda text: f"row with {text}", _no_line)
+
+
+def _no_line(row: int) -> Line:
+    return Line(row + 1, [])

@@ -15,7 +15,8 @@ from typing import IO, Literal, cast
 
 import pyarrow as pa
 
-from ingest.errors import IngestError
+from ingest.errors import IngestError, NeedsSettingError
+from ingest.files.text.encodings import Decoder, wide_encoding
 
 MAX_UNPACKED_BYTES = 64 << 30
 MAX_PACKING, PACKING_CHECKED_FROM_BYTES = 300, 64 << 20  # exports pack 5 to 50 times
@@ -34,6 +35,14 @@ class Source:
     open: Callable[[], IO[bytes]]
     packed_bytes: int
 
+    @property
+    def title(self) -> str:
+        """Its name without folder and endings."""
+        title = Path(self.name).name
+        while title.lower().endswith(DATA_ENDINGS):
+            title = title.rpartition(".")[0]
+        return title
+
 
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
@@ -41,12 +50,12 @@ def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except IngestError as error:
-        text = str(error)
-        raise IngestError(
-            text
-            if text.startswith(name)
-            else f"{name}{', ' if text.startswith(('line ', 'row ', 'sheet ')) else ': '}{text}"
-        ) from error
+        text = error.question if isinstance(error, NeedsSettingError) else str(error)
+        if not text.startswith(name):
+            text = f"{name}{', ' if text.startswith(('line ', 'row ', 'sheet ')) else ': '}{text}"
+        if isinstance(error, NeedsSettingError):
+            raise NeedsSettingError(text, *error.choices) from error
+        raise IngestError(text) from error
     except (FileNotFoundError, PermissionError) as error:
         raise IngestError(f"{name}: {error.strerror}. Check the path and its rights.") from error
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException, UnicodeError) as error:
@@ -137,31 +146,12 @@ def _members(
         yield from _unpack(f"{name}/{member.filename}", partial(archive.open, member), member.compress_size, depth + 1)
 
 
-def _wide_encoding(head: bytes) -> str | None:
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = (head[start:400:2].count(0) / max(len(head[start:400:2]), 1) for start in (0, 1))
-    return "utf-16-le" if odd > 0.5 > even else "utf-16-be" if even > 0.5 > odd else None
-
-
-def as_utf8(data: bytes) -> bytes:
-    """Bytes that are no UTF-8 are cp1252, the code page of Western Windows."""
-    if data.isascii():
-        return data
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace").encode()
-    return data.replace(codecs.BOM_UTF8, b"")
-
-
-def text_blocks(source: Source, longest_line_bytes: int = MAX_LINE_BYTES) -> Iterator[bytes]:
+def text_blocks(source: Source, narrow: Decoder, longest_line_bytes: int = MAX_LINE_BYTES) -> Iterator[bytes]:
     """The text as UTF-8 with \\n, in blocks of whole lines. Only the last may lack its line end."""
     with source.open() as stream:
         raw, rest, total_bytes = stream.read(BLOCK_BYTES), b"", 0
-        encoding = _wide_encoding(raw)
+        stated = codecs.lookup(narrow.encoding).name if narrow.encoding else ""
+        encoding = wide_encoding(raw) or (stated if stated.startswith(("utf-16", "utf-32")) and b"\0" in raw else None)
         decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
         if not decoder and sum(byte < 9 for byte in raw[:4096]) > 0.01 * len(raw[:4096]):  # control characters
             raise IngestError("this is no text, Excel or Parquet file. Export the data as CSV.")
@@ -176,7 +166,7 @@ def text_blocks(source: Source, longest_line_bytes: int = MAX_LINE_BYTES) -> Ite
             end = data.rfind(b"\n") + 1 if following else len(data)
             rest, raw = data[end:], following
             if end:
-                yield as_utf8(data[:end])
+                yield narrow.as_utf8(data[:end])
 
 
 def _check_lines(data: bytes, longest_bytes: int) -> None:
@@ -192,10 +182,10 @@ def _check_lines(data: bytes, longest_bytes: int) -> None:
 def read_text(path: Path) -> str:
     """A small file, in any encoding that an editor may have saved it in."""
     with blaming(str(path)):
-        raw = path.read_bytes()
-        text = b"".join(text_blocks(Source(str(path), "text", lambda: io.BytesIO(raw), len(raw)))).decode()
-    if not _wide_encoding(raw) and raw.decode(errors="ignore").encode() != raw:
+        raw, decoder = path.read_bytes(), Decoder()
+        text = b"".join(text_blocks(Source(str(path), "text", lambda: io.BytesIO(raw), len(raw)), decoder)).decode()
+    if decoder.guessed:
         logging.getLogger(__name__).warning(
-            "%s is not UTF-8, so it is read as cp1252. If a name looks wrong, save the file as UTF-8.", path
+            "%s is not UTF-8, so it is read as %s. If a name looks wrong, save it as UTF-8.", path, decoder.guessed
         )
     return text

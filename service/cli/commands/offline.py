@@ -1,5 +1,6 @@
 """`analyze` and `init`, which need no data folder."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 from service.cli.options import Files, Json, PlantPath, option
 from service.errors import UserError
+from service.wording import counted
 
 
 def analyze(
@@ -40,29 +42,32 @@ def analyze(
 
 def init(
     sample: Annotated[
-        Path | None, typer.Argument(metavar="[SAMPLE_FILE]", help="An export to take the tags from.")
+        Path | None, typer.Argument(metavar="[SAMPLE_FILE]", help="An export, or an instrument list.")
     ] = None,
     out: Annotated[Path, option("out", "Where to write.")] = Path("plant.toml"),
 ) -> None:
     """Write a commented plant file."""
     from service.cli.terminal import err, plain
-    from service.plant.template import Draft, draft_from, plant_toml
+    from service.plant.template import Draft, plant_toml
 
     if out.exists():
         raise UserError(f"{out} exists already. Move it away, or name another file with --out.")
-    draft: Draft | None = Draft()
+    draft = Draft()
     if sample:
-        from ingest.files.reader import names_in
+        from service.analysis.batch import analyze
+        from service.plant.drafting.draft import draft_from
 
-        draft = draft_from(names := names_in(sample))
-    if draft is None:
-        raise UserError(
-            f"{sample}: its tags ({', '.join(names[:4])}) show no loops with two sensors or more. "
-            "Run `troughwatch init` without a file, and enter the tags by hand."
-        )
+        logging.disable(logging.WARNING)  # of the trial run, whose lengths are only examples
+        try:
+            draft = draft_from(sample, lambda plant: analyze([sample], plant))
+        finally:
+            logging.disable(logging.NOTSET)
     out.write_text(plant_toml(draft), encoding="utf-8")
-    if draft.unplaced:
-        err.print(
-            plain(f"Not placed: {', '.join(draft.unplaced[:10])} ({len(draft.unplaced)} in all)."), soft_wrap=True
-        )
-    typer.echo(f"Wrote {out}. Its site and lengths are examples: replace them from your drawings.")
+    unplaced = [f"Not placed: {', '.join(draft.unplaced[:10])} ({len(draft.unplaced)} in all)."] * bool(draft.unplaced)
+    for line in [*(f"Check: {doubt}" for doubt in draft.unsure), *unplaced]:
+        err.print(plain(line), soft_wrap=True)
+    loops = sum(loops if isinstance(loops, int) else len(loops) for loops in draft.subfields.values())
+    typer.echo(
+        f"Wrote {out}: {counted(loops, 'loop')} with the sensors {', '.join(draft.sensors)}. "
+        "Its site and lengths are examples: replace them from your drawings."
+    )

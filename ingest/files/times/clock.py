@@ -6,8 +6,8 @@ from datetime import timedelta, tzinfo
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.errors import IngestError
-from ingest.files.table.stamps import Stamps
+from ingest.errors import IngestError, NeedsSettingError
+from ingest.files.times.stamps import Stamps
 from ingest.nights import moment
 from ingest.samples import DAY_NS, HOUR_NS, MINUTE_NS, SECOND_NS, Series, Times
 
@@ -28,10 +28,11 @@ def to_utc(stamps: Stamps, zone: tzinfo) -> tuple[Times, Times | None]:
         if early < late:
             skipped = moment(int(stamps.time_ns[stamps.local][quarters == first + at][0]))
             hours, minutes = divmod(abs(int(early.total_seconds())) // 60, 60)
-            raise IngestError(
-                f"{skipped:%Y-%m-%d %H:%M:%S} does not exist in {zone}: the clocks skipped that hour. If this logger "
-                f'ignores summer time, set timezone = "{"-" if early.days else "+"}{hours:02}:{minutes:02}" under '
-                "[input] in the plant file."
+            raise NeedsSettingError(
+                f"{skipped:%Y-%m-%d %H:%M:%S} does not exist in {zone}: the clocks skipped that hour. "
+                "If this logger ignores summer time, give its offset.",
+                {"timezone": f"{'-' if early.days else '+'}{hours:02}:{minutes:02}"},
+                {"timezone": "UTC"},
             )
         offsets_ns[:, at] = early.total_seconds() * SECOND_NS, (early - late).total_seconds() * SECOND_NS
     shifts_ns = np.zeros((2, len(stamps.time_ns)), np.int64)
@@ -99,10 +100,11 @@ class WholeMinutes:
         again = np.r_[False, time_ns[1:] == time_ns[:-1]]
         if self._interval_ns is None:
             differs = again[1:] & (series.value[1:] != series.value[:-1]) & np.isfinite(series.value[1:])
-            if again.mean() > 0.4 and differs.sum() > 2:
-                raise IngestError(
+            if again.mean() > 0.4 and differs.sum() > 2 and (time_ns % HOUR_NS).any():
+                raise NeedsSettingError(
                     f"the stamps are cut to whole minutes, and {tag} has several values in each. Export with seconds, "
-                    "or set sample_interval_s under [input] in the plant file to the time between rows."
+                    "or set sample_interval_s to the time between rows.",
+                    {"sample_interval_s": round(60 / int(np.unique(time_ns, return_counts=True)[1].max()), 2)},
                 )
             return series
         row = np.arange(len(time_ns))

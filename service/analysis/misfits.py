@@ -1,0 +1,116 @@
+"""Checks the plant file against a night, and says in plain words what does not fit."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from heatloss.night.measurement import Measurement, measure_night
+from service.analysis.results import Misfit, NightResult
+from service.plant.loading import Plant
+from tof.arrays import Bools, mean, median
+from tof.flow.calibration import PLAUSIBLE_CALIBRATION
+from tof.media.field import Field
+from tof.night.misfits import order_by_cooling, wrong_lengths
+from tof.night.traces import Cause, NightTraces
+
+NIGHTS_HEARD = 5
+MOST_STRAYS = 12  # more, and the night is to blame
+KG_S = {"kg/s": 1.0, "t/h": 1 / 3.6, "m3/h": 1 / 4.0, "kg/h": 1 / 3600}  # of oil at 900 kg/m³
+
+
+def misfits_in(plant: Plant, night: NightTraces, measured: Measurement) -> tuple[Misfit, ...]:
+    field, alike = plant.field, plant.field.commonest_build(np.ones(len(plant.field.loops), bool))
+    if order := tuple(_order(field, night, alike)):
+        return order  # all else follows from it
+    return (*_lengths(field, measured, alike), *_meters(plant, night, measured), *_strays(field, night, measured))
+
+
+def lasting_misfits(nights: Sequence[NightResult]) -> tuple[str, ...]:
+    """Those that most of the last nights show; `nights` end with the latest."""
+    heard = [night for night in nights if night.usable or night.misfits][-NIGHTS_HEARD:]
+    counts = Counter(misfit.subject for night in heard for misfit in night.misfits)
+    latest = {misfit.subject: misfit.message for night in heard for misfit in night.misfits}
+    return tuple(message for subject, message in latest.items() if 2 * counts[subject] > len(heard))
+
+
+def _order(field: Field, night: NightTraces, alike: Bools) -> Iterator[Misfit]:
+    names = [sensor.name for sensor in field.loops[alike.argmax()].sensors]
+    if order := order_by_cooling(night, alike, len(names)):
+        yield Misfit(
+            "order",
+            f"The sensors seem out of order: the plant file has {', '.join(names)} along the flow, but the oil cools "
+            f"in the order {', '.join(names[at] for at in order)}. Check sensors_m.",
+        )
+
+
+def _lengths(field: Field, measured: Measurement, alike: Bools) -> Iterator[Misfit]:
+    loop = field.loops[alike.argmax()]
+    sensors = slice(len(loop.sensors))
+    for wrong in wrong_lengths(
+        field.positions_m[alike][0, sensors], measured.transit_kg[alike & ~measured.carried, sensors]
+    ):
+        yield Misfit(
+            span := loop.span_name(wrong.first, wrong.first + 1),
+            f"The span {span} is {wrong.stated_m:.0f} m long in the plant file, but at the pace of the other spans the "
+            f"oil takes as long as for {wrong.timed_m:.0f} m, in most loops. Check sensors_m.",
+        )
+
+
+def _meters(plant: Plant, night: NightTraces, measured: Measurement) -> Iterator[Misfit]:
+    unit, (least, most) = plant.file.input.flow_unit.replace("³", "3"), PLAUSIBLE_CALIBRATION
+    for at, subfield in enumerate(plant.file.subfields):
+        members = plant.field.subfield_index == at
+        cause = measured.cause[members]
+        if not np.isfinite(night.subfield_flow_kg_s[at]).mean() > 0.9 or (cause == Cause.NONE).mean() < 0.8:
+            continue
+        shares = measured.shares.share[members]
+        factor = 1 / float(mean(np.where(cause == Cause.LOCKED, 0, np.nan_to_num(shares, nan=median(shares)))))
+        if not least <= factor <= most:
+            fitting = [other for other in KG_S if least <= factor * KG_S[other] / KG_S[unit] <= most]
+            yield Misfit(
+                str(subfield.flow_tag),
+                f"The meter {subfield.flow_tag} reads {factor:.3g} times the timed flow of its loops. "
+                + (f"That fits {' or '.join(fitting)}, not {unit}: check flow_unit under [input]." if fitting else
+                   "Check its tag, the subfield's loops and the pipe's diameters."),
+            )  # fmt: skip
+
+
+def _out_of_step(field: Field, measured: Measurement) -> Bools:
+    """Working sensors that their loop's timing had to do without."""
+    timed = (measured.cause == Cause.NONE) & ~measured.carried
+    working = np.isfinite(field.positions_m) & ~measured.sensor_faults.any(axis=2)
+    return np.asarray(timed[:, None] & working & np.isnan(measured.transit_kg))
+
+
+def _strays(field: Field, night: NightTraces, measured: Measurement) -> Iterator[Misfit]:
+    strays = _out_of_step(field, measured) & (np.isfinite(night.temperature_c[..., ::20]).mean(axis=2) > 0.5)
+    if not 0 < strays.sum() <= MOST_STRAYS:
+        return
+    partner = _exchanged(field, night, strays)
+    for loop, sensor in np.argwhere(strays).tolist():
+        own, other = field.loops[loop], partner.get((loop, sensor))
+        yield Misfit(
+            tag := own.sensors[sensor].tag,
+            f"{tag} does not keep pace with the other sensors of {own.name}, and is left out. "
+            + (f"It fits {other} instead: exchange the two loops' tags." if other else
+               "It may belong to another loop, or sit elsewhere than sensors_m says."),
+        )  # fmt: skip
+
+
+def _exchanged(field: Field, night: NightTraces, strays: Bools) -> dict[tuple[int, int], str]:
+    """Where two loops have the same sensor astray, the other loop, if both keep pace once they have changed places."""
+    pairs = {int(sensor): np.flatnonzero(strays[:, sensor]) for sensor in np.flatnonzero(strays.sum(axis=0) == 2)}
+    if not pairs:
+        return {}
+    temperature_c = night.temperature_c.copy()
+    for sensor, loops in pairs.items():
+        temperature_c[loops, sensor] = temperature_c[loops[::-1], sensor]
+    transit_kg = measure_night(field, replace(night, temperature_c=temperature_c)).transit_kg
+    return {
+        (int(loop), sensor): field.loops[other].name
+        for sensor, loops in pairs.items()
+        if np.isfinite(transit_kg[loops, sensor]).all()
+        for loop, other in (loops, loops[::-1])
+    }

@@ -1,0 +1,1 @@
+"""`init`: a plant file from an export or an instrument list."""
