@@ -6,6 +6,16 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "troughwatch does not answer. Check its process and the scrape's token."}
+      - alert: TroughwatchGone
+        expr: absent(up{job="troughwatch"})
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "There is no troughwatch to scrape. Check its pod, or the scrape job's name."}
+      - alert: TroughwatchLacksData
+        expr: troughwatch_troubles > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "troughwatch lacks something ({{ $labels.kind }}). The morning page says what."}
       - alert: TroughwatchPartNotWorking
         expr: troughwatch_ready_boolean == 0
         for: 15m

@@ -25,7 +25,7 @@ publicUrl: ""
 kafka:
   servers: ""
   topic: ""
-  group: troughwatch
+  group: ""  # empty is the data folder's own
 opcua:
   url: ""
   node: ""

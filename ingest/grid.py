@@ -15,6 +15,8 @@ USUAL_SCAN_NS, SLOWEST_SCAN_NS = 10.0 * SECOND_NS, 60.0 * SECOND_NS
 LONGEST_GAP_S = 1800.0
 LONGEST_DOOR_GAP_S = 4 * 3600.0  # a swinging door keeps nothing of an even cool-down
 TAGS_LOOKED_AT = 9
+MISSED_SAMPLES = 25.0  # by chance, that many due in a silence would fail to come once in 10¹¹ times
+RATE_OVER_S = 300.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Resolution:
 
     spacing_s: float
     smallest_change: float  # the deadband, or the rounding; 0 if nothing changes, or behind a swinging door
+    changes_only: bool = False
 
 
 def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
@@ -41,17 +44,22 @@ def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
 def resolution(tags: Iterable[Series]) -> Resolution | None:
     """Of the typical tag; None if none has three samples."""
     usable = [series for series in tags if len(series.time_ns) > 2]
-    spacings_ns, changes = [], []
+    spacings_ns, changes, uneven = [], [], []
     for series in usable[:: max(1, len(usable) // TAGS_LOOKED_AT)]:
         intervals_ns = np.abs(np.diff(series.time_ns))
         if intervals_ns.any():
             spacing_ns, even = _spacing_ns(intervals_ns[intervals_ns > 0], series.value)
             spacings_ns.append(spacing_ns)
+            uneven.append(not even)
             steps = np.abs(np.diff(series.value[series.flag == Flag.GOOD]))
             steps = steps[steps > 1e-9]
             lines = not even and not _looks_held(intervals_ns / SECOND_NS, series.value, spacing_ns / SECOND_NS)
             changes.append(np.quantile(steps, 0.05) if len(steps) and not lines else 0.0)
-    return Resolution(float(np.median(spacings_ns)) / SECOND_NS, float(np.median(changes))) if changes else None
+    if not changes:
+        return None
+    return Resolution(
+        float(np.median(spacings_ns)) / SECOND_NS, float(np.median(changes)), 2 * sum(uneven) > len(uneven)
+    )
 
 
 def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_gap_s: float | None) -> Values:
@@ -79,6 +87,9 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
             (intervals_s > 1.5 * spacing_s) & (intervals_s <= longest_s) & (changes > 2 * _deadband(changes))
         )
         extra_s, extra = np.r_[extra_s, time_s[leaps + 1] - max(spacing_s, 1e-3)], np.r_[extra, values[leaps]]
+    if compression != "none" and len(cuts := np.flatnonzero(series.flag[1:] == Flag.OUTAGE)):
+        cuts = cuts[(intervals_s[cuts] > 2e-3) & (intervals_s[cuts] <= hold_s)]  # unchanged until the link was lost
+        extra_s, extra = np.r_[extra_s, time_s[cuts + 1] - 1e-3], np.r_[extra, values[cuts]]
     held_s = 0.0 if compression == "none" else hold_s
     time_s, values = np.r_[time_s, extra_s, time_s[-1] + max(held_s, 1e-3)], np.r_[values, extra, values[-1]]
     order = np.argsort(time_s, kind="stable")
@@ -86,14 +97,25 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
 
 
 def silent(tags: Iterable[Series], grid_ns: Times, longest_gap_s: float | None) -> NDArray[np.bool_]:
-    """The grid times within a long silence of all these tags at once, which no compression explains."""
-    heard = np.zeros(len(grid_ns) + 1, bool)
-    for series in tags:
-        heard[np.searchsorted(grid_ns, series.time_ns)] = True
-    heard[[0, -2]] = True
-    at = np.flatnonzero(heard[:-1])
-    long = np.diff(grid_ns[at]) > (longest_gap_s or LONGEST_GAP_S) * SECOND_NS
-    return np.asarray(np.r_[np.repeat(long, np.diff(at)), False] & ~heard[:-1])
+    """The grid times within a silence of all these tags at once that no compression explains.
+
+    It is either long, or the tags were reporting so often on both sides of it that many samples were due.
+    """
+    clocks = {id(series.time_ns): series.time_ns for series in tags}.values()
+    if len(grid_ns) < 2 or any(clock is grid_ns for clock in clocks):
+        return np.zeros(len(grid_ns), bool)
+    step_s = (grid_ns[1] - grid_ns[0]) / SECOND_NS
+    places = (np.concatenate(list(clocks)) - grid_ns[0] - 1) // (grid_ns[1] - grid_ns[0]) + 1
+    counts = np.bincount(places.clip(0, len(grid_ns) - 1), minlength=len(grid_ns))
+    heard = counts > 0
+    heard[[0, -1]] = True
+    at, so_far, over = np.flatnonzero(heard), counts.cumsum(), max(1, round(RATE_OVER_S / step_s))
+    before = so_far[at[:-1]] - so_far[np.maximum(at[:-1] - over, 0)]
+    after = so_far[np.minimum(at[1:] + over, len(grid_ns) - 1)] - so_far[at[1:]]
+    due = np.minimum(before, after) / over * (np.diff(at) - 1)
+    long = np.diff(at) * step_s > (longest_gap_s or LONGEST_GAP_S)
+    outage = long | ((due > MISSED_SAMPLES) & (np.diff(at) > GAP_SPACINGS))
+    return np.asarray(np.r_[np.repeat(outage, np.diff(at)), False] & ~heard)
 
 
 def _deadband(changes: Values) -> float:

@@ -23,9 +23,12 @@ EPOCH_UNITS_NS = (SECOND_NS, 10**6, 10**3, 1)
 
 Reading = tuple[str, Any, Any, Flag]  # name, stamp and value as the message has them, and its quality
 
+STATUS_TYPE = (19, "StatusCode")  # a Variant of this type is a status in place of the value (OPC UA Part 14, 6.2.4.2)
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"')
-_LINE = re.compile(r'(?:[^ \\]|\\.)++ ((?:[^ "\\]|\\.|"(?:[^"\\]|\\.)*+")++) (\d{1,19})')
+_LINE = re.compile(r'((?:[^ \\]|\\.)++) ((?:[^ "\\]|\\.|"(?:[^"\\]|\\.)*+")++) (\d{1,19})')
 _FIELD = re.compile(r'((?:[^=,\\]|\\.)++)=("(?:[^"\\]|\\.)*+"|[^,]*+)')
 
 
@@ -41,6 +44,31 @@ def load_json(text: str) -> Any:
         raise IngestError(f"the JSON is broken or cut short ({error}). Export or send it again.") from error
 
 
+def readings_in_message(message: bytes, rules: Qualities) -> Iterator[Reading]:
+    """Confluent's serializers put a zero byte and a schema's number before JSON, Avro or Protobuf."""
+    framed = message[:1] == b"\0" and len(message) > 5
+    body = message[5:] if framed else message
+    try:
+        text = body.decode().removeprefix("\ufeff")
+    except UnicodeDecodeError as error:
+        raise IngestError(_binary(message, framed)) from error
+    if not text.lstrip().startswith(("{", "[")) and (framed or _CONTROL.search(text)):
+        raise IngestError(_binary(message, framed))
+    return readings_in_text(text, rules)
+
+
+def _binary(message: bytes, framed: bool) -> str:
+    kind = "binary, such as Avro, Protobuf or Sparkplug B, or text that is not UTF-8"
+    if framed:
+        kind = f"Avro or Protobuf behind a schema registry's header (schema {int.from_bytes(message[1:5])})"
+    elif message.startswith((b"Obj\x01", b"\xc3\x01")):
+        kind = "Avro"
+    return (
+        f"it is {kind}, which troughwatch does not read. Have the producer write JSON, or copy the topic to one in "
+        "JSON, as Kafka Connect's JsonConverter does."
+    )
+
+
 def readings_in_text(text: str, rules: Qualities) -> Iterator[Reading]:
     text = text.strip()
     if text.startswith(("{", "[")):
@@ -50,10 +78,16 @@ def readings_in_text(text: str, rules: Qualities) -> Iterator[Reading]:
 
 def is_envelope(document: Any) -> bool:
     """Whether this is one of the nested shapes, as opposed to a flat record."""
-    nested = ("fields", "metrics", "values", "Messages", "Payload", "Items")
+    nested = ("fields", "metrics", "values", "Messages", "Payload", "Items", "payload")
     return isinstance(document, dict) and (
-        "MessageType" in document or any(isinstance(document.get(key), dict | list) for key in nested)
+        "MessageType" in document
+        or _is_of_publisher(document)
+        or any(isinstance(document.get(key), dict | list) for key in nested)
     )
+
+
+def _is_of_publisher(document: dict[str, Any]) -> bool:
+    return "NodeId" in document and isinstance(document.get("Value"), dict)
 
 
 def readings_in(document: Any, rules: Qualities) -> Iterator[Reading]:
@@ -70,7 +104,7 @@ def readings_in(document: Any, rules: Qualities) -> Iterator[Reading]:
             Flag.GOOD if quality is None else flag_of(str(quality), rules),
         )
     elif "fields" in document:
-        yield from _telegraf(document["fields"], document["timestamp"])
+        yield from _telegraf(document["fields"], document.get("tags") or {}, document["timestamp"])
     elif "values" in document:
         for item in document["values"]:
             yield item["id"], item["t"], item.get("v"), flag_of(str(item.get("q", True)), rules)
@@ -84,13 +118,23 @@ def readings_in(document: Any, rules: Qualities) -> Iterator[Reading]:
         yield from readings_in(document["metrics"], rules)
     elif "Items" in document:
         yield from _pi_web_api(document)
+    elif _is_of_publisher(document):  # Azure's OPC Publisher
+        name = document.get("DisplayName") or document["NodeId"]
+        yield _data_value(name, document["Value"], document.get("Timestamp"), _ua_flag(document))
+    elif "payload" in document:  # Kafka Connect's wrapping
+        payload = document["payload"]
+        if isinstance(payload, str):
+            yield from readings_in_text(payload, rules)
+        elif payload is not None:
+            yield from readings_in(payload, rules)
     elif not str(document.get("MessageType")).startswith("ua-"):  # metadata and keep-alives hold no samples
         raise IngestError("it is none of the known messages. Send tag, timestamp and value.")
 
 
-def _telegraf(fields: dict[str, Any], stamp: Any) -> Iterator[Reading]:
-    flag = flag_of(str(fields.get("Quality", "")), OPC_UA)
-    return ((name, stamp, value, flag) for name, value in fields.items() if name not in ("Quality", "DataType"))
+def _telegraf(fields: dict[str, Any], tags: dict[str, Any], stamp: Any) -> Iterator[Reading]:
+    qualities = (value for part in (fields, tags) for name, value in part.items() if name.lower() == "quality")
+    flag = max((flag_of(str(quality), OPC_UA) for quality in qualities), default=Flag.GOOD)
+    return ((name, stamp, value, flag) for name, value in fields.items() if name.lower() not in ("quality", "datatype"))
 
 
 def _line_protocol(line: str) -> Iterator[Reading]:
@@ -102,23 +146,43 @@ def _line_protocol(line: str) -> Iterator[Reading]:
         re.sub(r"\\(.)", r"\1", name): value[1:-1]
         if value.startswith('"')
         else value.removesuffix("i").removesuffix("u")
-        for name, value in _FIELD.findall(parts[1])
+        for name, value in _FIELD.findall(parts[2])
     }
-    return _telegraf(fields, int(parts[2]))
+    tags = {name: value.replace("\\", "") for name, value in _FIELD.findall(parts[1])}
+    return _telegraf(fields, tags, int(parts[3]))
+
+
+def _status_flag(status: Any) -> Flag:
+    return flag_of(
+        str(status.get("Code", status.get("Symbol", 0)) if isinstance(status, dict) else status or 0), OPC_UA
+    )
 
 
 def _ua_flag(holder: dict[str, Any]) -> Flag:
-    status = holder.get("Status", holder.get("StatusCode")) or 0
-    return flag_of(str(status.get("Code", status.get("Symbol", 0)) if isinstance(status, dict) else status), OPC_UA)
+    return _status_flag(holder.get("Status", holder.get("StatusCode")))
+
+
+def _data_value(name: str, field: Any, stamp: Any, flag: Flag) -> Reading:
+    """A DataValue, a Variant or a bare value. `stamp` and `flag` are those of the message around it."""
+    field = field if isinstance(field, dict) else {"Value": field}
+    value: Any = field
+    flag = max(flag, _ua_flag(field))
+    while isinstance(value, dict):
+        inner = value.get("Value", value.get("Body"))
+        if value.get("UaType", value.get("Type")) in STATUS_TYPE or (
+            inner is None and {"Code", "Symbol"} & value.keys()
+        ):
+            flag, inner = max(flag, _status_flag(value if inner is None else inner)), None
+        value = inner
+    return name, field.get("SourceTimestamp") or field.get("ServerTimestamp") or stamp, value, flag
 
 
 def _pubsub(message: dict[str, Any], network_stamp: Any) -> Iterator[Reading]:
+    """The message's own status may only repeat a field's. It counts for all fields where none explains it."""
     stamp, whole = message.get("Timestamp", network_stamp), _ua_flag(message)
-    for name, field in (message.get("Payload") or {}).items():
-        field = field if isinstance(field, dict) else {"Value": field}
-        value = field.get("Value", field.get("Body"))
-        value = value.get("Body", value.get("Value")) if isinstance(value, dict) else value
-        yield name, field.get("SourceTimestamp", stamp), value, max(whole, _ua_flag(field))
+    fields = [_data_value(name, field, stamp, Flag.GOOD) for name, field in (message.get("Payload") or {}).items()]
+    explained = any(flag >= whole for *_, flag in fields)
+    return ((name, at, value, flag if explained else whole) for name, at, value, flag in fields)
 
 
 def _pi_web_api(stream: dict[str, Any]) -> Iterator[Reading]:
@@ -215,6 +279,8 @@ class SampleBuffer:
         if tag is None:
             self.dropped["unknown_tag"] += 1
             return
+        if stamp is None:
+            raise IngestError(f"{tag} has no time. Have the source send its own with each value.")
         time_ns = stamp_ns(stamp, self._zone)
         if time_ns > self.latest_allowed_ns:
             raise IngestError(f"the time {stamp} lies in the future. Check the source's clock.")

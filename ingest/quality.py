@@ -24,7 +24,8 @@ _GOOD_AND_UNCERTAIN: dict[Scheme, tuple[set[int], set[int]]] = {
 _WORDS = {
     Flag.BAD_QUALITY: r"\b(status)?bad|\b(not?|nicht|non) (good|ok|valid|v[aá]lid|bon|gut|buen)|invalid|\bfalse$"
     r"|\b(mal[ao]?|schlecht|mauvaise?|error|fault|fail(ed|ure)?|stale)\b|坏|故障|异常|无效|不好|不正常|سيئ|غير",
-    Flag.UNCERTAIN_QUALITY: r"\b((status)?uncertain|suspect|questionable|doubtful|dudos|unsicher|incertain)|可疑|不确定",
+    Flag.UNCERTAIN_QUALITY: r"\b((status)?uncertain|suspect|questionable|doubtful|dudos|unsicher|incertain)"
+    r"|可疑|不确定",
     Flag.GOOD: r"\b(status)?good|\b(ok|true|gut|buen[ao]|bon(ne)?|valide?|v[aá]lid[ao]|normal)\b|好|正常|有效|جيد",
 }
 # What loggers write where they have no value: Campbell's and weather services' nines, and 16-bit limits.

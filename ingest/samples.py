@@ -12,6 +12,7 @@ SECOND_NS = 10**9
 MINUTE_NS = 60 * SECOND_NS
 HOUR_NS = 60 * MINUTE_NS
 DAY_NS = 24 * HOUR_NS
+FUTURE_NS = HOUR_NS  # a source's clock may run this far ahead
 Times = NDArray[np.int64]
 
 
@@ -22,6 +23,7 @@ class Flag(IntEnum):
     UNCERTAIN_QUALITY = 1
     BAD_QUALITY = 2
     NOT_A_NUMBER = 3
+    OUTAGE = 4  # no sample: the source was lost from here on, so the value before no longer holds
 
 
 class Series(NamedTuple):

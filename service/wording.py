@@ -1,9 +1,11 @@
 """Findings in words, alike in the terminal, the pages and the alerts."""
 
 from collections.abc import Iterable
+from urllib.parse import quote
 
 from heatloss.diagnosis.results import Cost, ReceiverRange, SpanFinding
 from heatloss.digits import DASH, significant, with_interval
+from heatloss.survey.tubes import SeenTube
 
 ADVICE = {"replace_now": "Replace now", "next_outage": "Replace at the next outage", "not_yet": "Do not replace yet"}
 
@@ -33,3 +35,18 @@ def yearly_cost(cost: Cost | None) -> str:
 
 def counted(number: int, thing: str) -> str:
     return f"{number:,} {thing}" + "s" * (number != 1)
+
+
+def loop_path(loop: str) -> str:
+    return f"/loops/{quote(loop, safe='')}"
+
+
+def named_tubes(tubes: Iterable[SeenTube]) -> str:
+    by_collector: dict[int, list[str]] = {}
+    for tube in tubes:
+        warmth = "" if tube.glass_c is None else f" ({tube.glass_c:.0f} °C)"
+        by_collector.setdefault(tube.collector, []).append(f"{tube.receiver}{warmth}")
+    return "; ".join(
+        f"collector {number}, receiver{'s' * (len(some) > 1)} {', '.join(some)}"
+        for number, some in by_collector.items()
+    )

@@ -24,6 +24,20 @@ class ReceiverRange:
 
 
 @dataclass(frozen=True)
+class Cost:
+    """A year of a loop's faults at operating temperature. Money, payback and advice need prices."""
+
+    heat_mwh_per_year: float
+    electricity_mwh_per_year: float
+    money_per_year: float | None = None
+    repair_cost: float | None = None
+    currency: str | None = None
+    payback_years: float | None = None
+    advice: Advice | None = None
+    tubes: int | None = None  # that the repair is priced for
+
+
+@dataclass(frozen=True)
 class SpanFinding:
     """One stretch between two sensors."""
 
@@ -38,19 +52,7 @@ class SpanFinding:
     kind: FaultKind | None = None
     rise_w: float | None = None  # the part of the excess that came suddenly, on `since`
     rise_u95_w: float | None = None
-
-
-@dataclass(frozen=True)
-class Cost:
-    """A year of a loop's faults at operating temperature. The last five are None without prices."""
-
-    heat_mwh_per_year: float
-    electricity_mwh_per_year: float
-    money_per_year: float | None = None
-    repair_cost: float | None = None
-    currency: str | None = None
-    payback_years: float | None = None
-    advice: Advice | None = None
+    cost: Cost | None = None  # if it were its loop's only fault
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,9 +1,11 @@
 """When each minute of data last changed. This is how the nightly job learns of new and late samples."""
 
+import logging
 import time
 from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
+from tokenize import TokenError
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +32,7 @@ def note_arrivals(root: Path, change: Change, times_ns: Iterable[Times], importe
     """All times must lie in one day."""
     minutes = np.concatenate(list(times_ns)) // MINUTE_NS
     path = day_folder(root, int(minutes[0]) // 1440) / NAME
-    stamps_ns = np.load(change.current(path)) if change.current(path).exists() else np.zeros((2, 1440), np.int64)
+    stamps_ns = _stamps_ns(change.current(path)) if change.current(path).exists() else np.zeros((2, 1440), np.int64)
     stamps_ns[int(imported), minutes % 1440] = max(time.time_ns(), int(stamps_ns.max()) + 1)
     with change.put(path).open("wb") as stream:
         np.save(stream, stamps_ns)
@@ -51,6 +53,14 @@ def last_arrival(root: Path, start_ns: int, end_ns: int) -> Arrival:
     return latest
 
 
+def _stamps_ns(path: Path) -> Times:
+    try:
+        return np.asarray(np.load(path), np.int64).reshape(2, 1440)
+    except (ValueError, EOFError, TokenError, SyntaxError):
+        logging.getLogger(__name__).warning("%s is damaged, so all of that day counts as newly imported.", path)
+        return np.outer([0, path.stat().st_mtime_ns], np.ones(1440, np.int64))
+
+
 @lru_cache(maxsize=100_000)
 def _latest(path: Path, version: tuple[int, int], first: int, last: int) -> list[int]:
-    return list(np.load(path)[:, first:last].max(axis=1, initial=0).tolist())
+    return list(_stamps_ns(path)[:, first:last].max(axis=1, initial=0).tolist())

@@ -78,10 +78,16 @@ def _finish(root: Path) -> None:
 
 
 @contextmanager
-def changing(root: Path) -> Iterator[Change]:
-    """Holds the folder's lock against other threads and processes."""
+def holding(root: Path) -> Iterator[None]:
+    """Holds the folder's lock against other threads and processes. It needs no free space."""
     with FileLock(root / LOCK):
         _finish(root)
+        yield
+
+
+@contextmanager
+def changing(root: Path) -> Iterator[Change]:
+    with holding(root):
         (root / STAGING).mkdir()
         try:
             yield (change := Change(root))

@@ -3,7 +3,7 @@
 import uuid
 from datetime import date, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,10 @@ from ingest.samples import DAY_NS, Samples, Series, group, time_range_ns
 
 EPOCH = date(1970, 1, 1)
 ROWS_A_GROUP = 65_536  # rows are in tag order, so a reader that wants five tags skips most groups
+
+
+class DamagedPartError(IngestError):
+    """A file in the store that is no sound part of it."""
 
 
 class Part(NamedTuple):
@@ -27,7 +31,7 @@ class Part(NamedTuple):
             first_us, last_us, _ = path.stem.split("-")
             return cls(path, int(first_us) * 1000, int(last_us) * 1000)
         except ValueError as error:
-            raise IngestError(f"{path} is no file of the store. Move it away, and import it.") from error
+            raise DamagedPartError(f"{path.parent.name}/{path.name} is no file of the store.") from error
 
     @classmethod
     def new(cls, root: Path, samples: Samples) -> "Part":
@@ -61,23 +65,32 @@ def as_table(samples: Samples) -> pa.Table:
 
 
 def write_part(path: Path, samples: Samples) -> None:
-    pq.write_table(as_table(samples), path, row_group_size=ROWS_A_GROUP, compression="zstd", store_schema=False)
+    pq.write_table(
+        as_table(samples),
+        path,
+        row_group_size=ROWS_A_GROUP,
+        compression="zstd",
+        store_schema=False,
+        write_page_checksum=True,
+    )
 
 
 def read_part(path: Path, start_ns: int, end_ns: int, tags: list[str] | None = None) -> Samples:
     """The samples from `start_ns` up to but not including `end_ns`."""
-    try:
-        with path.open("rb") as stream:
-            file = pq.ParquetFile(stream, read_dictionary=["tag"])
-            ranges = [file.metadata.row_group(at).column(0).statistics for at in range(file.num_row_groups)]
-            wanted = [
-                at for at, tag in enumerate(ranges) if tags is None or any(tag.min <= name <= tag.max for name in tags)
-            ]
-            table = file.read_row_groups(wanted, use_threads=False).unify_dictionaries()
-    except pa.ArrowException as error:
-        raise IngestError(
-            f"{path} is damaged ({error}). Restore it from a backup, or delete it and import that hour again."
-        ) from error
+    with path.open("rb") as stream:
+        try:
+            return _samples_in(stream, start_ns, end_ns, tags)
+        except (pa.ArrowException, OSError, KeyError, AttributeError, ValueError) as error:
+            if isinstance(error, MemoryError) or getattr(error, "errno", None):
+                raise  # the machine's trouble, not the file's
+            raise DamagedPartError(f"The stored file {path.parent.name}/{path.name} is damaged.") from error
+
+
+def _samples_in(stream: BinaryIO, start_ns: int, end_ns: int, tags: list[str] | None) -> Samples:
+    file = pq.ParquetFile(stream, read_dictionary=["tag"], page_checksum_verification=True)
+    ranges = [file.metadata.row_group(at).column(0).statistics for at in range(file.num_row_groups)]
+    wanted = [at for at, tag in enumerate(ranges) if tags is None or any(tag.min <= name <= tag.max for name in tags)]
+    table = file.read_row_groups(wanted, use_threads=False).unify_dictionaries()
     if not table.num_rows:
         return {}
     names = table["tag"].combine_chunks()

@@ -3,7 +3,7 @@
 import shutil
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
@@ -12,11 +12,13 @@ import numpy as np
 
 from ingest.samples import DAY_NS, HOUR_NS, Samples, Series, count, merge, same_sample, split_at, time_range_ns
 from ingest.store.arrivals import Arrival, last_arrival, note_arrivals
-from ingest.store.disk import Change, changing, migrate
+from ingest.store.disk import Change, changing, holding, migrate, sync
 from ingest.store.parts import Part, day_folder, day_of, read_part, write_part
+from ingest.store.shelf import Shelf
 
 # Step n takes format version n to n + 1. Add steps; never change one that has been released.
-MIGRATIONS: tuple[Callable[[Path, Change], None], ...] = (lambda root, change: None,)
+# Version 2 may hold the flag OUTAGE, and moves nothing.
+MIGRATIONS: tuple[Callable[[Path, Change], None], ...] = (lambda root, change: None,) * 2
 MOST_PARTS_AN_HOUR = 60
 QUIET_S = 600.0  # an hour that nothing was added to for this long becomes one file
 EXPIRED = "_expired_before"
@@ -28,8 +30,8 @@ class Writer:
     In `overruled` of those conflicts, it was the stored sample that gave way.
     """
 
-    def __init__(self, root: Path, change: Change, imported: bool) -> None:
-        self.root, self.change, self._imported = root, change, imported
+    def __init__(self, shelf: Shelf, change: Change, imported: bool) -> None:
+        self.root, self._shelf, self.change, self._imported = shelf.root, shelf, change, imported
         self.added = self.overruled = 0
         self.dropped: Counter[str] = Counter()
 
@@ -56,7 +58,7 @@ class Writer:
     def _add_within_hour(self, samples: Samples) -> None:
         first_ns, last_ns = time_range_ns(samples)
         parts = self._parts(first_ns, last_ns)
-        stored = merge(read_part(self.change.current(part.path), first_ns, last_ns + 1) for part in parts)
+        stored = merge(self._read_between(part, first_ns, last_ns + 1) for part in parts)
         news: Samples = {}
         overrules = False
         for tag, series in samples.items():
@@ -85,13 +87,18 @@ class Writer:
 
     def _parts(self, first_ns: int, last_ns: int) -> list[Part]:
         staged = [Part.at(path) for path in self.change.staged if path.suffix == ".parquet"]
-        parts = [*_parts(self.root, first_ns, last_ns), *staged]
+        parts = [*self._shelf.parts(first_ns, last_ns), *staged]
         return [
             p for p in parts if p.first_ns <= last_ns and p.last_ns >= first_ns and p.path not in self.change.removed
         ]
 
     def _read(self, part: Part) -> Samples:
-        return read_part(self.change.current(part.path), part.first_ns, part.last_ns + 1)
+        return self._read_between(part, part.first_ns, part.last_ns + 1)
+
+    def _read_between(self, part: Part, start_ns: int, end_ns: int) -> Samples:
+        if part.path in self.change.staged:
+            return read_part(self.change.current(part.path), start_ns, end_ns)
+        return self._shelf.read(part, start_ns, end_ns) if part.path.exists() else {}  # or it has just been set aside
 
     def _note(self, samples: Samples) -> None:
         note_arrivals(self.root, self.change, (series.time_ns for series in samples.values()), self._imported)
@@ -103,17 +110,12 @@ class Writer:
             write_part(self.change.put(Part.new(self.root, samples).path), samples)
 
 
-def _parts(root: Path, first_ns: int, last_ns: int) -> list[Part]:
-    days = range(first_ns // DAY_NS, last_ns // DAY_NS + 1)
-    parts = (Part.at(path) for day in days for path in sorted(day_folder(root, day).glob("*.parquet")))
-    return [part for part in parts if part.first_ns <= last_ns and part.last_ns >= first_ns]
-
-
 class SampleStore:
     """Several threads and processes may use one store at once."""
 
     def __init__(self, root: Path) -> None:
-        self.root = root
+        self.root, self._shelf = root, Shelf(root)
+        self.losses = self._shelf.losses
         root.mkdir(parents=True, exist_ok=True)
         migrate(root, MIGRATIONS)
 
@@ -121,11 +123,36 @@ class SampleStore:
     def writing(self, imported: bool = False) -> Iterator[Writer]:
         """Everything is on disk when the block ends, or nothing is."""
         with changing(self.root) as change:
-            yield Writer(self.root, change, imported)
+            yield Writer(self._shelf, change, imported)
 
     def read(self, start_ns: int, end_ns: int, tags: list[str] | None = None) -> Samples:
-        with changing(self.root):
+        with holding(self.root):
             return self._read(start_ns, end_ns, tags)
+
+    def last_before(self, tags: Collection[str], start_ns: int, end_ns: int) -> Samples:
+        """Each tag's last sample in this period, if it has one."""
+        found: Samples = {}
+        for hour in sorted(
+            {part.first_ns // HOUR_NS for part in self._shelf.parts(start_ns, end_ns - 1)}, reverse=True
+        ):
+            if not (wanted := [tag for tag in tags if tag not in found]):
+                break
+            samples = self.peek(max(hour * HOUR_NS, start_ns), min((hour + 1) * HOUR_NS, end_ns), wanted)
+            found |= {tag: series.pick(np.array([-1])) for tag, series in samples.items()}
+        return found
+
+    @contextmanager
+    def checked(self) -> Iterator[None]:
+        """Reads every part, so that the damaged ones are set aside, and then holds the store still."""
+        for part in (part for day in self.days() for part in self._of_day(day)):
+            with holding(self.root):
+                if part.path.exists():
+                    self._shelf.read(part, 0, 0)
+        with holding(self.root):
+            yield
+
+    def _of_day(self, day: int) -> list[Part]:
+        return self._shelf.parts(day * DAY_NS, (day + 1) * DAY_NS - 1)
 
     def peek(self, start_ns: int, end_ns: int, tags: list[str]) -> Samples:
         """For a page, which should not wait for a long import. It may miss what is being written."""
@@ -135,7 +162,7 @@ class SampleStore:
             return self.read(start_ns, end_ns, tags)
 
     def _read(self, start_ns: int, end_ns: int, tags: list[str] | None) -> Samples:
-        return merge(read_part(part.path, start_ns, end_ns, tags) for part in _parts(self.root, start_ns, end_ns - 1))
+        return merge(self._shelf.read(part, start_ns, end_ns, tags) for part in self._shelf.parts(start_ns, end_ns - 1))
 
     def days(self) -> list[int]:
         """Those with data, counted from 1970 in UTC."""
@@ -143,9 +170,7 @@ class SampleStore:
 
     def hours(self) -> Iterator[Samples]:
         for day in self.days():
-            for hour in sorted(
-                {part.first_ns // HOUR_NS for part in _parts(self.root, day * DAY_NS, (day + 1) * DAY_NS - 1)}
-            ):
+            for hour in sorted({part.first_ns // HOUR_NS for part in self._of_day(day)}):
                 yield self.read(hour * HOUR_NS, (hour + 1) * HOUR_NS)
 
     def last_arrival(self, start_ns: int, end_ns: int) -> Arrival:
@@ -153,15 +178,13 @@ class SampleStore:
 
     def newest_sample_ns(self) -> int | None:
         for day in reversed(self.days()):
-            if parts := _parts(self.root, day * DAY_NS, (day + 1) * DAY_NS - 1):
+            if parts := self._of_day(day):
                 return max(part.last_ns for part in parts)
         return None
 
     def compact(self) -> None:
         for day in self.days():
-            for hour, found in groupby(
-                _parts(self.root, day * DAY_NS, (day + 1) * DAY_NS - 1), lambda part: part.first_ns // HOUR_NS
-            ):
+            for hour, found in groupby(self._of_day(day), lambda part: part.first_ns // HOUR_NS):
                 if (files := len(list(found))) == 1:
                     continue
                 start_ns, end_ns = hour * HOUR_NS, (hour + 1) * HOUR_NS
@@ -170,16 +193,22 @@ class SampleStore:
                     or time.time() - self.last_arrival(start_ns, end_ns).latest_ns / 1e9 > QUIET_S
                 ):
                     with self.writing() as writer:
-                        writer.compact(_parts(self.root, start_ns, end_ns - 1))
+                        writer.compact(self._shelf.parts(start_ns, end_ns - 1))
 
-    def expire(self, before_ns: int) -> None:
-        """Delete the days that ended before this time."""
-        if old := [day for day in self.days() if (day + 1) * DAY_NS <= before_ns]:
-            with changing(self.root) as change:
-                change.put(self.root / EXPIRED).write_text(str(max((old[-1] + 1) * DAY_NS, self.expired_before_ns)))
-            with changing(self.root):
-                for day in old:
-                    shutil.rmtree(day_folder(self.root, day))
+    def expire(self, before_ns: int, seen_until_ns: int | None = None) -> None:
+        """Delete the days that ended before this time, unless samples have come for one since `seen_until_ns`."""
+        if not any((day + 1) * DAY_NS <= before_ns for day in self.days()):
+            return
+        with holding(self.root):
+            old = [day for day in self.days() if (day + 1) * DAY_NS <= before_ns]
+            if not old or self.last_arrival(old[0] * DAY_NS, before_ns).latest_ns > (seen_until_ns or np.inf):
+                return
+            if (until_ns := (old[-1] + 1) * DAY_NS) > self.expired_before_ns:
+                (draft := self.root / f"{EXPIRED}.new").write_text(str(until_ns))
+                sync(draft)
+                draft.replace(self.root / EXPIRED)
+            for day in old:
+                shutil.rmtree(day_folder(self.root, day))
 
     @property
     def expired_before_ns(self) -> int:

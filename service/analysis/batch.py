@@ -1,21 +1,26 @@
 """`analyze`: files in, every night and the ranking out."""
 
 import logging
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from heatloss.diagnosis.diagnoser import Diagnoser
-from ingest.samples import Samples
+from ingest.samples import Samples, merge
 from service.analysis.ahead import ahead
 from service.analysis.misfits import lasting_misfits
 from service.analysis.night import Earlier, MeasuredNight, measure
 from service.analysis.order import Part, parts_in
 from service.analysis.progress import SILENT, Progress
 from service.analysis.results import Analysis
-from service.analysis.traces import WrongUnitError
+from service.analysis.sun import dark_bounds_ns
+from service.analysis.traces import HELD_NS, WrongUnitError, within
 from service.plant.loading import Plant
 
+_LAST = np.array([-1])  # picks a copy, which does not keep the whole night alive
 Observer = Callable[[MeasuredNight, Samples, Diagnoser], None]
 
 
@@ -25,9 +30,9 @@ def analyze(files: Iterable[str | Path], plant: Plant) -> Analysis:
 
 
 def analyze_files(
-    files: Iterable[str | Path], plant: Plant, progress: Progress, observer: Observer | None = None
+    files: Iterable[str | Path], plant: Plant, progress: Progress, observers: Sequence[Observer] = ()
 ) -> Analysis:
-    """`observer` sees each night once it has been added."""
+    """Each observer sees each night once it has been added."""
     diagnoser = Diagnoser(plant.field, plant.tube, plant.operation)
     results, wrong_units = [], []
     with closing(ahead(_measured(ahead(parts_in(files, plant, progress)), plant))) as nights:
@@ -37,21 +42,30 @@ def analyze_files(
             elif isinstance(night.problem, WrongUnitError):
                 wrong_units.append(night.problem)
             results.append(night.result)
-            if observer:
+            for observer in observers:
                 observer(night, samples, diagnoser)
     if len(wrong_units) == len(results):
         raise wrong_units[0]
     if wrong_units:
         logging.getLogger(__name__).warning("%s If the unit is wrong, so are the other nights.", wrong_units[0])
     for misfit in lasting_misfits(results):
-        logging.getLogger(__name__).warning("%s", misfit)
+        logging.getLogger(__name__).warning("%s", misfit.message)
     return Analysis.of(plant.name, results, diagnoser.diagnosis())
 
 
 def _measured(parts: Generator[Part, None, None], plant: Plant) -> Generator[tuple[MeasuredNight, Samples], None, None]:
-    earlier = None
+    earlier, last = None, Samples()
     with closing(parts):
         for part in parts:
-            night = measure(plant, part.night, part.samples, part.source, earlier)
+            last_before = partial(_last_before, plant, part, last) if part.night else None
+            night = measure(plant, part.night, part.samples, part.source, earlier, last_before)
             earlier = Earlier(part.night, night.measurement) if part.night and night.measurement else earlier
+            last |= {tag: series.pick(_LAST) for tag, series in part.samples.items() if part.night}
             yield night, part.samples
+
+
+def _last_before(plant: Plant, part: Part, of_earlier_nights: Samples, tags: list[str]) -> Samples:
+    assert part.night
+    sunset_ns = dark_bounds_ns(plant, part.night)[0]
+    known = merge({tag: some[tag] for tag in tags if tag in some} for some in (of_earlier_nights, part.samples))
+    return {tag: series.pick(_LAST) for tag, series in within(known, sunset_ns - HELD_NS, sunset_ns).items()}

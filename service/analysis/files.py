@@ -1,22 +1,24 @@
 """Reads a user's files for a plant, and reports on each."""
 
 import logging
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from ingest.errors import NeedsSettingError
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport, describe_dropped, describe_roles
 from ingest.files.text.sources import files_in, sources_in
 from ingest.nights import moment
-from ingest.samples import Samples, merge
+from ingest.samples import FUTURE_NS, Samples, merge
 from ingest.tags import describe_missing
-from ingest.units import ANY_DEGREES, FLOWS, SPEEDS, TEMPERATURES
 from service.analysis.progress import Progress
+from service.analysis.stated_units import check_stated_units
 from service.analysis.traces import fineness, temperature_resolution
 from service.errors import UserError
 from service.plant.loading import Plant
+
+CHECK_TIMES = "Check the logger's clock, and date_order and timezone under [input] in the plant file."
 
 log = logging.getLogger(__name__)
 
@@ -57,13 +59,20 @@ class FileReader:
         plant = self._plant
         for source in sources_in(path):
             report, batches, found = FileReport(source.name), [], None
-            for samples in read_samples(source, plant.tags, plant.input, report):
+            for as_named in read_samples(source, [*plant.tags, *plant.former.tags], plant.input, report):
+                samples = plant.former.under_todays_tags(as_named)
                 found = found or temperature_resolution(plant, samples)
                 if report.relative:
                     batches.append(samples)
                 else:
                     take(path, samples)
-            _check_stated_units(report, plant)
+            report.matched = {plant.former.tags.get(tag, tag) for tag in report.matched}
+            report.units = {plant.former.tags.get(tag, tag): units for tag, units in report.units.items()}
+            check_stated_units(report, plant)
+            if report.period_ns and not report.relative and report.period_ns[1] > time.time_ns() + FUTURE_NS:
+                report.notes.append(
+                    f"its times run into the future, to {moment(report.period_ns[1]):%Y-%m-%d}. {CHECK_TIMES}"
+                )
             if batches:
                 self.runs[source.name] = merge(batches, report.dropped)
             self._progress.note(_summary(report, plant) + (f" {fineness(found)[1]}" if found else ""))
@@ -99,37 +108,6 @@ class FileReader:
             "correct `tag` under [loop] in the plant file, or draft one with `troughwatch init FILE`. If they are not, "
             f'name the column that holds the tags: columns."LABEL" = "tag" under [input].{garbled}'
         )
-
-
-def _check_stated_units(report: FileReport, plant: Plant) -> None:
-    """Samples are stored in the source's units, so every file must have those of the plant file."""
-    given, weather = plant.file.input, plant.file.weather
-    meters = [subfield.flow_tag for subfield in plant.file.subfields]
-    expected = (
-        ("temperature_unit", given.temperature_unit, TEMPERATURES, plant.temperature_tags),
-        ("ambient_unit", given.ambient_unit or given.temperature_unit, TEMPERATURES, [weather.ambient_tag]),
-        ("flow_unit", given.flow_unit, FLOWS, meters),
-        ("wind_unit", given.wind_unit, SPEEDS, [weather.wind_tag]),
-    )
-    for key, setting, possible, tags in expected if report.units or report.general_units else ():
-        general = report.general_units.intersection(possible)
-        for tag in (tag for tag in tags if tag in report.matched):
-            stated = report.units.get(tag or "", general) - {setting.lstrip("°").replace("³", "3"), *ANY_DEGREES}
-            if others := stated.intersection(possible):
-                raise NeedsSettingError(
-                    f"{report.name}: {tag} is in {_shown(min(others))}, and the plant file expects {_shown(setting)}. "
-                    f'Set {key} = "{min(others)}", or export in {_shown(setting)} if samples in it are stored already.',
-                    {key: min(others)},
-                )
-            if stated and key == "temperature_unit":  # a row of units may give the whole table's
-                raise UserError(
-                    f"{report.name}: {tag} is in {min(stated)}, and the plant file expects {_shown(setting)}. "
-                    f"Check that it is the right tag, or export it in one of {', '.join(possible)}."
-                )
-
-
-def _shown(unit: str) -> str:
-    return f"°{unit}" if unit in ("C", "F") else unit
 
 
 def _summary(report: FileReport, plant: Plant) -> str:

@@ -27,12 +27,12 @@ def misfits_in(plant: Plant, night: NightTraces, measured: Measurement) -> tuple
     return (*_lengths(field, measured, alike), *_meters(plant, night, measured), *_strays(field, night, measured))
 
 
-def lasting_misfits(nights: Sequence[NightResult]) -> tuple[str, ...]:
+def lasting_misfits(nights: Sequence[NightResult]) -> tuple[Misfit, ...]:
     """Those that most of the last nights show; `nights` end with the latest."""
     heard = [night for night in nights if night.usable or night.misfits][-NIGHTS_HEARD:]
     counts = Counter(misfit.subject for night in heard for misfit in night.misfits)
-    latest = {misfit.subject: misfit.message for night in heard for misfit in night.misfits}
-    return tuple(message for subject, message in latest.items() if 2 * counts[subject] > len(heard))
+    latest = {misfit.subject: misfit for night in heard for misfit in night.misfits}
+    return tuple(misfit for subject, misfit in latest.items() if 2 * counts[subject] > len(heard))
 
 
 def _order(field: Field, night: NightTraces, alike: Bools) -> Iterator[Misfit]:
@@ -66,7 +66,7 @@ def _meters(plant: Plant, night: NightTraces, measured: Measurement) -> Iterator
         if not np.isfinite(night.subfield_flow_kg_s[at]).mean() > 0.9 or (cause == Cause.NONE).mean() < 0.8:
             continue
         shares = measured.shares.share[members]
-        factor = 1 / float(mean(np.where(cause == Cause.LOCKED, 0, np.nan_to_num(shares, nan=median(shares)))))
+        factor = 1 / float(mean(np.where(cause == Cause.LOCKED, 0, np.nan_to_num(shares, nan=float(median(shares))))))
         if not least <= factor <= most:
             fitting = [other for other in KG_S if least <= factor * KG_S[other] / KG_S[unit] <= most]
             yield Misfit(

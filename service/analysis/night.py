@@ -14,7 +14,7 @@ from ingest.samples import Samples, time_range_ns
 from service.analysis.misfits import misfits_in
 from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import UnfitDataError, night_traces, within
+from service.analysis.traces import LastBefore, UnfitDataError, night_traces, within
 from service.plant.loading import Plant
 from service.wording import counted
 from tof.media.field import Field
@@ -32,7 +32,8 @@ REASONS = {
     Cause.GAP: "The data has gaps that leave too little of the night. Check the source.",
     Cause.FEW_SENSORS: "Most loops have fewer than two sensors with enough good samples. Check the source.",
     Cause.LOCKED: "Most loops were locked: their oil stood and cooled.",
-    Cause.PUMPS_STOPPED: "The flow meters show no circulation. If the pumps ran, check flow_tag and flow_unit in the plant file.",
+    Cause.PUMPS_STOPPED: "The flow meters show no circulation. If the pumps ran, check flow_tag and flow_unit "
+    "in the plant file.",
 }
 ENDS_EARLY = "The data ends before the middle of this night"
 
@@ -56,30 +57,39 @@ class Earlier:
 
 
 def measure(
-    plant: Plant, night: date | None, samples: Samples, source: str | None = None, earlier: Earlier | None = None
+    plant: Plant,
+    night: date | None,
+    samples: Samples,
+    source: str | None = None,
+    earlier: Earlier | None = None,
+    last_before: LastBefore | None = None,
 ) -> MeasuredNight:
     """Only the dark part counts. `source` names a run that has no date."""
     if night is None:
-        return _measure(plant, night, samples, source, None)
+        return _measure(plant, night, samples, source, None, None)
     sunset_ns, sunrise_ns = dark_bounds_ns(plant, night)
     samples = within(samples, sunset_ns, sunrise_ns) or samples
-    measured = _measure(plant, night, samples, source, earlier)
-    if measured.result.usable or plant.file.latitude is None:
+    measured = _measure(plant, night, samples, source, earlier, last_before)
+    if plant.file.latitude is None or (last_ns := time_range_ns(samples)[1]) >= (sunset_ns + sunrise_ns) // 2:
         return measured
-    if (last_ns := time_range_ns(samples)[1]) >= (sunset_ns + sunrise_ns) // 2:
-        return measured
-    reason = f"{ENDS_EARLY}, at {moment(last_ns, plant.zone):%H:%M}. Until then: {measured.result.reason}"
-    return replace(measured, result=replace(measured.result, reason=reason))
+    result, ends = measured.result, f"{ENDS_EARLY}, at {moment(last_ns, plant.zone):%H:%M}."
+    if result.usable:
+        return replace(measured, result=replace(result, note=f"{ends} {result.note or ''}".strip()))
+    return replace(measured, result=replace(result, reason=f"{ends} Until then: {result.reason}"))
 
 
 def _measure(
-    plant: Plant, night: date | None, samples: Samples, source: str | None, earlier: Earlier | None
+    plant: Plant,
+    night: date | None,
+    samples: Samples,
+    source: str | None,
+    earlier: Earlier | None,
+    last_before: LastBefore | None,
 ) -> MeasuredNight:
     try:
-        start_ns, traces = night_traces(plant, night is not None, samples)
+        start_ns, traces = night_traces(plant, night is not None, samples, last_before)
     except UnfitDataError as problem:
-        loops = tuple(LoopNight(loop.name, "bad_data") for loop in plant.field.loops)
-        return MeasuredNight(NightResult(night, source, False, str(problem), loops), problem=problem)
+        return unmeasured(plant, night, source, problem)
     if night and earlier:
         measured = measure_night(plant.field, traces, earlier.measurement, (night - earlier.night).days)
     else:
@@ -90,6 +100,11 @@ def _measure(
         night, source, measured.usable, reason, loops, hours, _note(measured), misfits_in(plant, traces, measured)
     )
     return MeasuredNight(result, measured, start_ns)
+
+
+def unmeasured(plant: Plant, night: date | None, source: str | None, problem: UnfitDataError) -> MeasuredNight:
+    loops = tuple(LoopNight(loop.name, "bad_data") for loop in plant.field.loops)
+    return MeasuredNight(NightResult(night, source, False, str(problem), loops), problem=problem)
 
 
 def _note(measured: Measurement) -> str | None:

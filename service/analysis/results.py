@@ -92,5 +92,5 @@ class Analysis:
             found.state,
         )
 
-    def to_json(self) -> str:
-        return to_json(self, inf_nan_mode="null").decode()
+    def to_json(self, **more: object) -> str:
+        return to_json(vars(self) | more, inf_nan_mode="null").decode()

@@ -1,9 +1,12 @@
 """One night's samples, as traces on an even grid in the units that the physics takes."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from ingest.grid import Resolution, on_grid, resolution, silent
-from ingest.samples import SECOND_NS, Samples, Series, Times, count, time_range_ns
+from ingest.samples import DAY_NS, SECOND_NS, Samples, Series, Times, count, time_range_ns
 from service.analysis.sun import sun_is_down
 from service.errors import UserError
 from service.plant.loading import Plant
@@ -12,7 +15,6 @@ from tof.night.subfield import BEYOND_TABLE_K
 from tof.night.traces import NightTraces
 
 MOST_GRID_POINTS = 7200
-TAGS_HEARD = 40  # enough that compression never silences them all
 DARK_DNI_W_M2 = 10.0  # above a pyrheliometer's offset at night; focused, this much already cancels a sound tube's loss
 AMBIENT_RANGE_C = (-60.0, 60.0)
 
@@ -22,6 +24,10 @@ COARSEST_SPACING_S, COARSEST_CHANGE_K = 330.0, 1.5
 _TO_CELSIUS = {"C": (1.0, 0.0), "K": (1.0, -273.15), "F": (5 / 9, -160 / 9)}
 _TO_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6}
 _TO_M_S = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
+
+
+LastBefore = Callable[[list[str]], Samples]  # of these tags, the last sample in the HELD_NS before the dark
+HELD_NS = 14 * DAY_NS
 
 
 class UnfitDataError(UserError):
@@ -40,9 +46,8 @@ def celsius(values: Floats, unit: str) -> Floats:
 def temperature_resolution(plant: Plant, samples: Samples) -> Resolution | None:
     """In seconds and kelvin."""
     found = resolution(samples[tag] for tag in plant.temperature_tags if tag in samples)
-    return found and Resolution(
-        found.spacing_s, found.smallest_change * _TO_CELSIUS[plant.file.input.temperature_unit.lstrip("°")][0]
-    )
+    scale = _TO_CELSIUS[plant.file.input.temperature_unit.lstrip("°")][0]
+    return found and replace(found, smallest_change=found.smallest_change * scale)
 
 
 def fineness(found: Resolution) -> tuple[bool, str]:
@@ -60,7 +65,9 @@ def fineness(found: Resolution) -> tuple[bool, str]:
     return fit, f"{state}: {verdict}. Ask the historian's administrator for {' and '.join(asks)}."
 
 
-def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, NightTraces]:
+def night_traces(
+    plant: Plant, dated: bool, samples: Samples, last_before: LastBefore | None = None
+) -> tuple[int, NightTraces]:
     """The traces, and the time at which they begin."""
     found = temperature_resolution(plant, samples)
     if not found:
@@ -78,7 +85,12 @@ def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, Nigh
 
     given, weather = plant.file.input, plant.file.weather
 
+    changes_only = found.changes_only or given.compression in ("deadband", "swinging_door")
+    standing = _standing_values(plant, samples, last_before) if changes_only else {}
+
     def trace(tag: str | None) -> Floats:
+        if tag in standing:
+            return np.full(len(grid_ns), standing[tag])
         if tag not in samples:
             return np.full(len(grid_ns), np.nan)
         return on_grid(samples[tag], grid_ns, given.compression, given.longest_gap_s)
@@ -88,7 +100,7 @@ def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, Nigh
         for at, sensor in enumerate(loop.sensors):
             row[at] = trace(sensor.tag)
     present = [samples[tag] for tag in plant.temperature_tags if tag in samples]
-    temperature[..., silent(present[:: len(present) // TAGS_HEARD + 1], grid_ns, given.longest_gap_s)] = np.nan
+    temperature[..., silent(present, grid_ns, given.longest_gap_s)] = np.nan
     temperature_c = celsius(temperature, given.temperature_unit)
     ambient_c = celsius(trace(weather.ambient_tag), given.ambient_unit or given.temperature_unit)
     _check_units(plant, temperature_c, ambient_c)
@@ -108,6 +120,25 @@ def night_traces(plant: Plant, dated: bool, samples: Samples) -> tuple[int, Nigh
         ambient_c,
         trace(weather.wind_tag) * _TO_M_S[given.wind_unit],
     )
+
+
+def _standing_values(plant: Plant, samples: Samples, last_before: LastBefore | None) -> dict[str, float]:
+    """Where only changes are reported, a silent tag still reads its last good value.
+
+    That makes a temperature sensor frozen. A meter is believed only at zero, where it may well stand still.
+    """
+    meters = [subfield.flow_tag for subfield in plant.file.subfields if subfield.flow_tag]
+    quiet = [tag for tag in (*plant.temperature_tags, *meters) if tag not in samples or len(samples[tag].value) <= 2]
+    absent = [tag for tag in quiet if tag not in samples]
+    if 2 * len(quiet) > len(plant.temperature_tags):
+        return {}
+    last = last_before(absent) if last_before and absent else {}
+    last |= {tag: samples[tag] for tag in quiet if tag in samples}
+    return {
+        tag: float(series.value[-1])
+        for tag, series in last.items()
+        if not series.flag.any() and (tag not in meters or series.value.max() <= 0)
+    }
 
 
 def within(samples: Samples, start_ns: int, end_ns: int) -> Samples:

@@ -12,12 +12,12 @@ from service.cli.options import option
 from service.errors import UserError
 
 if TYPE_CHECKING:
-    from ingest.stream.kafka import Broker
+    from ingest.stream.kafka.connection import Broker
     from ingest.stream.opcua.connection import OpcServer
 
 Kafka = Annotated[str | None, option("kafka", "Brokers to read from.", metavar="HOST:PORT")]
 Topic = Annotated[str | None, option("topic", "The Kafka topic.")]
-Group = Annotated[str, option("group", "The consumer group.")]
+Group = Annotated[str | None, option("group", "The consumer group; else the data folder's own.")]
 OpcUa = Annotated[str | None, option("opcua", "An OPC UA server to read from.", metavar="URL")]
 OpcNode = Annotated[str | None, option("opcua-node", 'Node ids, such as "ns=2;s={tag}"; else the server is browsed.')]
 MECHANISMS = ("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN")
@@ -48,8 +48,8 @@ def _choice(name: str, choices: tuple[str, ...]) -> str:
     return chosen
 
 
-def broker(servers: str | None, topic: str | None, group: str = "troughwatch") -> "Broker":
-    from ingest.stream.kafka import Broker
+def broker(servers: str | None, topic: str | None, group: str | None = None) -> "Broker":
+    from ingest.stream.kafka.connection import Broker
 
     if not servers or not topic:
         raise UserError("Reading from or writing to Kafka needs both --kafka and --topic. Give both.")
@@ -65,7 +65,7 @@ def broker(servers: str | None, topic: str | None, group: str = "troughwatch") -
     return Broker(
         servers,
         topic,
-        group,
+        group or None,
         tls=_choice("KAFKA_TLS", ("false", "true")) == "true",
         ca_file=_file("KAFKA_CA_FILE"),
         certificate_file=_file("KAFKA_CERTIFICATE_FILE"),
@@ -76,22 +76,29 @@ def broker(servers: str | None, topic: str | None, group: str = "troughwatch") -
     )
 
 
-def opc_server(url: str, node_pattern: str | None) -> "OpcServer":
-    from ingest.stream.opcua.connection import POLICIES, OpcServer
-
+def opc_url(url: str) -> str:
     if not url.startswith("opc.tcp://") or "@" in urlsplit(url).netloc:
         raise UserError(
             "--opcua takes opc.tcp://HOST:PORT. A login goes into TROUGHWATCH_OPCUA_USERNAME and _PASSWORD."
         )
+    return url
+
+
+def opc_server(url: str, node_pattern: str | None) -> "OpcServer":
+    from ingest.stream.opcua.connection import POLICIES, OpcServer
+
     if node_pattern and not re.fullmatch(r"(ns=\d+;)?s=.*\{tag\}.*", node_pattern):
         raise UserError('--opcua-node takes a pattern like "ns=2;s={tag}".')
     files = [_file(f"OPCUA_{name}_FILE") for name in ("CERTIFICATE", "KEY", "SERVER_CERTIFICATE")]
     if any(files) and not all(files):
         raise UserError(
-            "Set all of TROUGHWATCH_OPCUA_CERTIFICATE_FILE, _KEY_FILE and _SERVER_CERTIFICATE_FILE, or none."
+            "Set all of TROUGHWATCH_OPCUA_CERTIFICATE_FILE, _KEY_FILE and _SERVER_CERTIFICATE_FILE, or none. "
+            "`troughwatch certificate` makes them."
         )
     login = setting("OPCUA_USERNAME"), secret("OPCUA_PASSWORD")
-    return OpcServer(url, node_pattern, *login, files[0], files[1], files[2], _choice("OPCUA_POLICY", tuple(POLICIES)))
+    return OpcServer(
+        opc_url(url), node_pattern, *login, files[0], files[1], files[2], _choice("OPCUA_POLICY", tuple(POLICIES))
+    )
 
 
 def log_as_service() -> None:

@@ -4,6 +4,7 @@ import gc
 import io
 import logging
 import os
+import sqlite3
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -18,11 +19,13 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     offline.init,
     offline.analyze,
     storing.import_,
+    storing.survey,
     storing.export,
     online.serve,
     online.ingest,
     online.replay,
     online.test_alert,
+    online.certificate,
     storing.backup,
     storing.restore,
 )
@@ -66,16 +69,18 @@ def main() -> None:
             stream.reconfigure(errors="replace")  # a Windows console may lack "−" or "τ"
     try:
         app(prog_name="troughwatch")
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, sqlite3.Error) as error:
         from ingest.errors import IngestError
         from service.cli.terminal import err, plain
         from service.errors import UserError
         from tof.errors import InputError
 
-        if not isinstance(error, UserError | IngestError | InputError | OSError):
+        if not isinstance(error, UserError | IngestError | InputError | OSError | sqlite3.DatabaseError):
             raise
         text = str(error)
         if isinstance(error, OSError) and error.strerror:
             text = f"{error.filename or 'Writing failed'}: {error.strerror}. Check the path, rights and free space."
+        elif isinstance(error, sqlite3.Error):
+            text = f"The database cannot be used: {error}. Check the free space and the rights, or restore a backup."
         err.print(plain(text), soft_wrap=True)
         sys.exit(2)

@@ -1,5 +1,6 @@
 """Options that several commands share. Each can also be set as a TROUGHWATCH_* variable."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,3 +16,4 @@ PlantPath = Annotated[Path, option("plant", "The plant file.")]
 Json = Annotated[bool, option("json", "Print JSON.")]
 Data = Annotated[Path, option("data", "The data folder.")]
 Port = Annotated[int, option("port", "The port to listen on; 0 takes any free one.", min=0, max=65535)]
+SurveyDate = Annotated[datetime | None, option("date", "The day on which the survey was flown.", formats=["%Y-%m-%d"])]

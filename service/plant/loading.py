@@ -18,8 +18,10 @@ from heatloss.receiver.tubes import Tube, tube_named
 from ingest.errors import IngestError
 from ingest.settings import InputSettings, zone_named
 from service.errors import UserError
+from service.plant.former import FormerNames, former_names
 from service.plant.input import input_settings
 from service.plant.instruments import with_instruments
+from service.plant.naming import tag_pattern
 from service.plant.problems import describe, load_toml
 from service.plant.schema import OneLoop, PlantFile, Subfield
 from tof.errors import InputError
@@ -40,6 +42,7 @@ class Plant:
     zone: tzinfo
     input: InputSettings
     file: PlantFile
+    former: FormerNames
 
     @cached_property
     def temperature_tags(self) -> list[str]:
@@ -47,17 +50,23 @@ class Plant:
 
     @cached_property
     def tags(self) -> list[str]:
+        return self.temperature_tags + self.other_tags
+
+    @cached_property
+    def other_tags(self) -> list[str]:
         others = [*self.file.weather.model_dump().values(), *(subfield.flow_tag for subfield in self.file.subfields)]
-        return self.temperature_tags + [tag for tag in others if tag]
+        return [tag for tag in others if tag]
 
     @cached_property
     def measuring_digest(self) -> str:
         """Changes when a night must be measured again."""
-        return self._digest({"name", "tube", "operation", "prices", "service"}, {"loops_per_row", "map_place"})
+        return self._digest(
+            {"name", "tube", "operation", "prices", "service", "survey"}, {"loops_per_row", "map_place"}
+        )
 
     @cached_property
     def diagnosing_digest(self) -> str:
-        return self._digest({"name", "service"}, {"map_place"})
+        return self._digest({"name", "service", "survey"}, {"map_place"})
 
     def _digest(self, without: set[str], without_of_subfields: set[str]) -> str:
         exclude: dict[str, Any] = dict.fromkeys(without, True) | {"subfields": {"__all__": without_of_subfields}}
@@ -119,6 +128,7 @@ def _build(file: PlantFile) -> Plant:
         zone,
         input_settings(given, zone),
         file,
+        former_names(file, loops),
     )
     _refuse_twice([subfield.name for subfield in file.subfields], "subfields: the name {} is used twice. Rename one.")
     _refuse_twice([loop.name for loop in loops], "subfields: the loop {} is named twice. Rename one.")
@@ -155,13 +165,7 @@ def _loop(file: PlantFile, subfield: str, name: str) -> Loop:
         raise UserError(
             f"loops.{name}.tags: there is no sensor {min(stray)}. The sensors are {', '.join(positions_m)}."
         )
-    pattern = (
-        file.loop.tag.replace("{loop}", name)
-        .replace("{subfield}", subfield)
-        .replace("{number}", name.removeprefix(subfield))
-    )
-    if "{" in pattern.replace("{sensor}", ""):
-        raise UserError("loop.tag may hold {loop}, {subfield}, {number} and {sensor}, and no other braces.")
+    pattern = tag_pattern(file, subfield, name)
     sensors = tuple(
         Sensor(sensor, own.tags.get(sensor, pattern.replace("{sensor}", sensor)), position_m)
         for sensor, position_m in sorted(positions_m.items(), key=lambda item: item[1])

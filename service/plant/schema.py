@@ -14,6 +14,7 @@ Positive = Annotated[float, Field(gt=0)]
 Diameter = Annotated[float, Field(gt=0, lt=2)]
 Stretch = Annotated[list[float], Field(min_length=2, max_length=2)]
 TemperatureUnit = Literal["C", "K", "F", "°C", "°F"]
+SurveyRole = Literal["subfield", "loop", "collector", "receiver", "glass", "class", "date", "unused"]
 MOST_LOOPS, MOST_SENSORS = 5000, 16
 
 
@@ -50,6 +51,7 @@ class OneLoop(Section):
     sensors_m: Annotated[dict[Name, float], Field(min_length=2, max_length=MOST_SENSORS)] | None = None
     collectors_m: list[Stretch] | None = None
     pipe: PipeSection | None = None
+    formerly: Name | list[Name] = []
 
 
 class TubeTable(Section):
@@ -69,6 +71,7 @@ class Subfield(Section):
     name: Name
     loops: Annotated[int, Field(ge=1, le=MOST_LOOPS)] | Annotated[list[Name], Field(min_length=1)]
     flow_tag: Name | None = None
+    formerly: Name | list[Name] = []
     loops_per_row: Annotated[int, Field(ge=1)] | None = None
     map_place: Annotated[list[Annotated[int, Field(ge=1, le=20)]], Field(min_length=2, max_length=2)] | None = None
 
@@ -121,6 +124,14 @@ class ServiceSection(Section):
     settle_s: Annotated[float, Field(ge=0)] = 60.0
     retention_days: Annotated[int, Field(ge=2)] | None = None
     no_data_hours: Positive = 26.0
+    trouble_minutes: Annotated[float, Field(ge=0)] = 15.0
+
+
+class SurveySection(Section):
+    columns: dict[Name, SurveyRole] = {}
+    failed_classes: list[str] = []
+    sound_classes: list[str] = []
+    unseen_classes: list[str] = []
 
 
 class PlantFile(Section):
@@ -139,3 +150,4 @@ class PlantFile(Section):
     operation: OperationSection = OperationSection()
     prices: PricesSection | None = None
     service: ServiceSection = ServiceSection()
+    survey: SurveySection = SurveySection()

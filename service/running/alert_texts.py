@@ -1,28 +1,27 @@
 """What each alert says: where, how much, since when, and what to do."""
 
 from datetime import date, datetime
-from urllib.parse import quote
 
 from heatloss.diagnosis.results import LoopFinding, SensorFinding, SpanFinding
 from heatloss.digits import with_interval
-from service.storage.alerts import FROM_THE_START, Alert, NewAlert
-from service.wording import ADVICE, count_range, places, size, yearly_cost
+from service.storage.records.alerts import FROM_THE_START, Alert, NewAlert
+from service.wording import ADVICE, count_range, loop_path, places, size, yearly_cost
 
 LINES_IN_SUMMARY = 30
-
-
-def loop_path(loop: str) -> str:
-    return f"/loops/{quote(loop, safe='')}"
 
 
 def fault(night: date, row: LoopFinding, span: SpanFinding, before: Alert | None) -> NewAlert:
     whole = with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
     earlier = f", up from {with_interval(before.excess_loss_w, before.excess_loss_u95_w, 'W')}" if before else ""
-    advice = f" If it is confirmed: {ADVICE[row.cost.advice].lower()}." if row.cost and row.cost.advice else ""
+    advice = (
+        f" If it is confirmed, for the loop as a whole: {ADVICE[row.cost.advice].lower()}."
+        if row.cost and row.cost.advice
+        else ""
+    )
     lines = (
         f"Where: loop {row.loop}, span {span.span}{f' ({places(span.where)})' if span.where else ''}.",
         f"How much: {whole} at 200 °C{earlier}; failed receivers: {count_range(span.failed_receivers)}; "
-        f"about {yearly_cost(row.cost)} a year.",
+        f"about {yearly_cost(span.cost)} a year.",
         f"Since: {span.since or FROM_THE_START}.",
         f"Why: {span.evidence}",
         f"What to do: look at these receivers with an infrared camera, and record what you find.{advice}",

@@ -2,20 +2,21 @@
 
 import sqlite3
 from datetime import date, datetime
-from math import hypot
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
 from service.plant.loading import Plant
 from service.running import alert_texts
-from service.storage.alerts import Alert, Delivery, NewAlert, add_alert, close_alert, standing
 from service.storage.database import Database, insert
-from service.storage.inspections import Inspection, same_place
 from service.storage.nights import StoredNight
+from service.storage.records.alerts import Alert, Delivery, NewAlert, about, add_alert, close_alert, standing
+from service.storage.records.inspections import Inspection
+from service.storage.records.standing import SpanThen
+from service.storage.records.work import open_items
 from service.wording import counted
 
 CLEAR_NIGHTS = 3  # usable nights without the cause, before its alert closes
-GROWN_W = 500.0  # less than one more receiver is no news
 WEEK_D = 7
+MOST_IN_FULL = 10
 MOST_SENSOR_ALERTS = 10  # more in one night is one failed cabinet, and gets one message
 
 
@@ -24,7 +25,7 @@ class Alerter:
 
     def __init__(self, plant: Plant, has_targets: bool) -> None:
         self._plant = plant
-        self._delivery: Delivery = "pending" if has_targets else "no_target"
+        self.delivery: Delivery = "pending" if has_targets else "no_target"
 
     def after_night(
         self,
@@ -41,6 +42,7 @@ class Alerter:
         if following and (not fresh or (night.imported and following.imported)):
             return
         insert(connection, "marks", name="alerted_until", value=str(max(night.date, alerted_until)))
+        open_items(connection, self._plant.field, night.date, found)
         nights, usable = connection.execute(
             "SELECT count(*), total(usable) FROM nights WHERE night > ? AND night <= ?",
             [str(alerted_until), str(night.date)],
@@ -54,7 +56,7 @@ class Alerter:
         sensors = [alert_texts.sensor_fault(night.date, sensor) for sensor in found.sensors if sensor.tag not in known]
         tags = {sensor.tag for sensor in found.sensors}
         causes |= {alert.id for alert in open_alerts if alert.subject in tags}
-        _close_cleared(connection, [alert for alert in open_alerts if alert.subject], causes, int(usable))
+        _close_cleared(connection, [alert for alert in open_alerts if alert.loop], causes, int(usable))
         alerts = [*faults, *sensors, *_drought(connection, night, open_alerts)]
 
         old = [alert for alert in faults if alert.is_old_fault]
@@ -70,11 +72,11 @@ class Alerter:
                 digests[f"{len(sensors)} sensor faults in the night of {night.date}"] = sensors
             if len(old) > 1:
                 digests[f"{len(old)} old faults have come to light by the night of {night.date}"] = old
-        gathered = {alert for digest in digests.values() for alert in digest}
+        gathered = {alert for digest in digests.values() for alert in digest} - _latest_faults(found, faults)
         for alert in alerts:
-            add_alert(connection, alert, "in_summary" if alert in gathered else self._delivery)
+            add_alert(connection, alert, "in_summary" if alert in gathered else self.delivery)
         for title, digest in digests.items():
-            add_alert(connection, alert_texts.summary(night.date, title, digest), self._delivery)
+            add_alert(connection, alert_texts.summary(night.date, title, digest), self.delivery)
 
     def _faults(
         self,
@@ -89,7 +91,9 @@ class Alerter:
         replaced = {(seen.loop, seen.span) for seen in pending}
         for row in found.ranking:
             for span in (span for span in row.spans if span.verdict in FLAGGED):
-                earlier = [alert for alert in open_alerts if same_place(self._plant, alert, row.loop, span.span)]
+                earlier = [
+                    alert for alert in open_alerts if about(alert, self._plant.field.by_name[row.loop], span.span)
+                ]
                 causes.update(alert.id for alert in earlier)
                 if (
                     span.verdict != "vacuum_loss"
@@ -113,14 +117,18 @@ class Alerter:
                 if alert.kind == "no_data":
                     close_alert(connection, alert)
             if silent:
-                add_alert(connection, alert_texts.no_data(last_arrival), self._delivery)
+                add_alert(connection, alert_texts.no_data(last_arrival), self.delivery)
+
+
+def _latest_faults(found: Diagnosis, faults: list[NewAlert]) -> set[NewAlert]:
+    """New and grown faults go out in full, also after an import; of a long archive's, only the latest."""
+    since = {(row.loop, span.span): span.since for row in found.ranking for span in row.spans}
+    new = [alert for alert in faults if not alert.is_old_fault]
+    return set(sorted(new, key=lambda alert: since[alert.loop or "", alert.subject or ""] or date.min)[-MOST_IN_FULL:])
 
 
 def _grown(span: SpanFinding, alert: Alert) -> bool:
-    if span.since and alert.night and span.since > alert.night:
-        return True
-    margin_w = max(GROWN_W, hypot(span.excess_loss_u95_w or 0, alert.excess_loss_u95_w or 0))
-    return (span.excess_loss_w or 0) > (alert.excess_loss_w or 0) + margin_w
+    return SpanThen(span.span, "vacuum_loss", alert.night, alert.excess_loss_w, alert.excess_loss_u95_w).has_grown(span)
 
 
 def _close_cleared(connection: sqlite3.Connection, alerts: list[Alert], causes: set[int], usable_nights: int) -> None:

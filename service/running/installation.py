@@ -2,10 +2,12 @@
 
 import logging
 import signal
+import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from threading import Event, Thread
 from typing import Protocol
@@ -13,19 +15,22 @@ from typing import Protocol
 from ingest.errors import IngestError
 from ingest.samples import DAY_NS
 from ingest.stream.intake import Intake, SourceState
-from ingest.stream.kafka import Broker, KafkaSource
+from ingest.stream.kafka.connection import Broker
+from ingest.stream.kafka.source import KafkaSource
 from ingest.stream.opcua.connection import OpcServer
 from ingest.stream.opcua.source import OpcSource
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
 from service.running.delivery import Courier, Target
 from service.running.job import NightlyJob
+from service.running.troubles import Teller, Trouble, troubles_of
 from service.storage.folder import DataFolder
 
 Feed = Broker | OpcServer
 TICK_S = 1.0
 RESCAN_S = 60.0
 AFTER_FAILURE_S = 10.0
+TROUBLES_S = 2.0
 STOP_WAIT_S = 20.0
 
 log = logging.getLogger(__name__)
@@ -54,6 +59,7 @@ class Installation:
         self.job = NightlyJob(plant, self.folder, self._alerter)
         self.job_state = SourceState("nightly job", True, "waiting for data")
         self._courier = Courier(self.folder.alerts, self.targets, plant.name, public_url)
+        self._teller = Teller(plant, self.folder, self._courier, self._alerter.delivery)
         self._started_ns = time.time_ns()
         self._scanned_s, self._tidied_s = -RESCAN_S, -RESCAN_S
         self._seen_change_ns = 0
@@ -68,6 +74,16 @@ class Installation:
     def states(self) -> list[SourceState]:
         return [*(source.state for source in self.sources), self.job_state]
 
+    def troubles(self) -> list[Trouble]:
+        return troubles_of(self.plant, self.folder, self.states, self.targets)
+
+    def tell_troubles(self, stop: Event) -> None:
+        self._teller.tell(self.troubles())
+        stop.wait(TROUBLES_S)
+
+    def _deliver(self, target: Target, _: Event) -> None:
+        self._courier.deliver(target)
+
     @contextmanager
     def running(self, with_job: bool = True) -> Iterator[None]:
         stop = Event()
@@ -75,7 +91,8 @@ class Installation:
             (source.state, source.run) for source in self.sources
         ]
         if with_job:
-            chores += [(self.job_state, self.work), (SourceState("alerts"), lambda _: self._courier.deliver())]
+            chores += [(self.job_state, self.work), (SourceState("watch on troubles"), self.tell_troubles)]
+            chores += [(SourceState(f"delivery to {t.name}"), partial(self._deliver, t)) for t in self.targets]
         else:
             chores.append((self.job_state, lambda _: self._tidy(expire=False)))
         threads = [Thread(target=_keep_doing, args=(*chore, stop), name=chore[0].name, daemon=True) for chore in chores]
@@ -94,6 +111,7 @@ class Installation:
         undiagnosed = self.folder.database.rows("SELECT night FROM nights WHERE diagnosed IS NULL LIMIT 1")
         if (
             self._waiting
+            or not self.job_state.ready
             or undiagnosed
             or change_ns != self._seen_change_ns
             or time.monotonic() - self._scanned_s > RESCAN_S
@@ -115,10 +133,11 @@ class Installation:
         if time.monotonic() - self._tidied_s < RESCAN_S:
             return
         self._tidied_s = time.monotonic()
-        self.folder.samples.compact()
         retention_days = self.plant.file.service.retention_days
         if expire and retention_days:
-            self.folder.samples.expire(min(time.time_ns() - retention_days * DAY_NS, self.job.needed_from_ns))
+            before_ns = min(time.time_ns() - retention_days * DAY_NS, self.job.needed_from_ns)
+            self.folder.samples.expire(before_ns, self.job.scanned_ns)
+        self.folder.samples.compact()  # after expiring, which may have to make the room for it
 
     def _watch_silence(self) -> None:
         """A plant that only imports is expected to be silent."""
@@ -140,9 +159,8 @@ def _keep_doing(state: SourceState, chore: Callable[[Event], None], stop: Event)
         except Exception as error:
             log.exception("The %s failed.", state.name)
             state.ready = False
-            state.detail = (
-                f"failed: {error if isinstance(error, IngestError | OSError) else type(error).__name__}; see the log"
-            )
+            cause = error if isinstance(error, IngestError | OSError | sqlite3.Error) else type(error).__name__
+            state.detail = f"failed: {cause}; see the log"
             stop.wait(AFTER_FAILURE_S)
 
 

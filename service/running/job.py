@@ -1,29 +1,30 @@
-"""The nightly job: measures each night once its data is complete, and keeps the diagnoses up to date."""
+"""The nightly job: measures each night once its data is complete, and has the diagnoses brought up to date."""
 
-import copy
 import logging
 import time
-from collections import deque
+from contextlib import suppress
 from datetime import date, timedelta
+from functools import partial
 from threading import Event
 
-from heatloss.diagnosis.diagnoser import Diagnoser
 from ingest.nights import night_bounds_ns, night_of
-from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS, Flag
+from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS, Flag, Samples
 from ingest.store.arrivals import Arrival
 from ingest.stream.intake import FLUSH_S
-from service.analysis.night import Earlier, measure
+from service.analysis.night import Earlier, MeasuredNight, measure, unmeasured
 from service.analysis.sun import dark_bounds_ns
+from service.analysis.traces import HELD_NS, UnfitDataError
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
+from service.running.diagnosing import Diagnosing
 from service.storage.folder import DataFolder
-from service.storage.inspections import REPLACEMENTS, Inspection
-from service.storage.nights import StoredNight, layout_of
+from service.storage.nights import DamagedNightError, StoredNight
+from service.storage.renaming import rename_loops
+from service.wording import counted
 from tof.flow.shares import LONGEST_CARRY_D
 
 PASSED_WITHIN_NS = 36 * HOUR_NS  # a sample later than this after sunrise may be a wrong stamp, and closes no night
 PASSED_QUIET_S = 2.5 * FLUSH_S  # other partitions may be a few writes behind the one that passed sunrise
-CHECKPOINTS = 4
 
 log = logging.getLogger(__name__)
 
@@ -36,44 +37,74 @@ class NightlyJob:
     """All that it must remember is in the database, so it may be killed at any moment."""
 
     def __init__(self, plant: Plant, folder: DataFolder, alerter: Alerter) -> None:
-        self._plant, self._folder, self._alerter = plant, folder, alerter
-        self._layout = layout_of(plant)
+        self._plant, self._folder, self._diagnosing = plant, folder, Diagnosing(plant, folder, alerter)
         self._dark_ns: dict[date, tuple[int, int]] = {}
-        self._checkpoints: deque[tuple[date, Diagnoser]] = deque(maxlen=CHECKPOINTS)
-        self._replacements: list[Inspection] = []
-        self.needed_from_ns = 0  # the samples of earlier times have been measured
+        self._prepared = False
+        self.needed_from_ns = 0  # the samples of earlier times have been measured,
+        self.scanned_ns = 0  # as far as they had come by this time
         self.nights_measured = 0
         self.last_duration_s: float | None = None
 
     def run(self, stop: Event) -> bool:
         """Do what is due. Returns whether some night still waits for its data."""
         began_s, before = time.monotonic(), self.nights_measured
+        if not self._prepared:
+            self._prepare()
         waiting = self._measure_due(stop)
-        self._diagnose_due(stop)
+        if not self._prepared and not stop.is_set():
+            self._say_what_stays_as_it_was()
+            self._prepared = True
+        self._diagnosing.run(stop)
+        self._folder.inspections.note_how_spans_stood()
         if self.nights_measured > before:
             self.last_duration_s = time.monotonic() - began_s
         return waiting
+
+    def _prepare(self) -> None:
+        """Brings what is stored into line with the plant file, before any of it is worked out again."""
+        self._folder.inspections.note_how_spans_stood()
+        rename_loops(self._folder, self._plant)
+        for night in self._folder.nights.nights():
+            with suppress(DamagedNightError):  # the diagnosis tells of it
+                self._folder.nights.note_field(self._plant, night)
+
+    def _say_what_stays_as_it_was(self) -> None:
+        plant, store, expired_ns = self._plant, self._folder.nights, self._folder.samples.expired_before_ns
+        old = [n for n in store.nights() if n.digest != plant.measuring_digest and self._dark(n.date)[0] < expired_ns]
+        if old:
+            then = store.stored_field(old[-1]) or plant.field
+            changed = [loop.name for loop in plant.field.loops if loop != then.by_name.get(loop.name)]
+            names = ", ".join(changed[:8]) + f" and {len(changed) - 8} more" * (len(changed) > 8)
+            self._folder.samples.losses.note(
+                "history",
+                plant.measuring_digest,
+                f"The plant file or the method has changed. "
+                f"{counted(len(old), 'night')} up to {old[-1].date} cannot be "
+                "worked out again, as the samples have expired, and count as they were measured"
+                + f"; for {names}, flows are scaled to the new sizes, and new sensors have no past" * bool(changed)
+                + ". To work them out again, import that period.",
+                slight=True,
+            )
+
+    def _dark(self, night: date) -> tuple[int, int]:
+        return self._dark_ns.get(night) or self._dark_ns.setdefault(night, dark_bounds_ns(self._plant, night))
 
     def _measure_due(self, stop: Event) -> bool:
         store, zone = self._folder.samples, self._plant.zone
         stored = {night.date: night for night in self._folder.nights.nights()}
         expired_ns, waiting = store.expired_before_ns, False
-        self.needed_from_ns = time.time_ns()
+        self.needed_from_ns = self.scanned_ns = time.time_ns()
         for night in sorted({night_of(day * DAY_NS + edge, zone) for day in store.days() for edge in (0, DAY_NS - 1)}):
-            known, earlier = stored.get(night), self._recent(stored, night)
-            sunset_ns, sunrise_ns = self._dark_ns.get(night) or self._dark_ns.setdefault(
-                night, dark_bounds_ns(self._plant, night)
-            )
-            if stop.is_set() or (known and sunset_ns < expired_ns):
-                continue
+            if stop.is_set():
+                break
+            known, earlier, dark_ns = stored.get(night), self._recent(stored, night), self._dark(night)
             # A night without a sample in the dark still gets a result, which says so.
-            in_dark = store.last_arrival(sunset_ns, sunrise_ns).latest_ns
-            period_ns = (sunset_ns, sunrise_ns) if in_dark else night_bounds_ns(night, zone)
-            arrival = store.last_arrival(*period_ns)
-            if not arrival.latest_ns or (known and self._up_to_date(known, arrival, earlier)):
+            period_ns = dark_ns if store.last_arrival(*dark_ns).latest_ns else night_bounds_ns(night, zone)
+            arrival, expired = store.last_arrival(*period_ns), dark_ns[0] < expired_ns
+            if not arrival.latest_ns or (known and self._up_to_date(known, arrival, earlier, expired)):
                 continue
             if self._complete(period_ns[1], arrival):
-                self._measure(night, period_ns, arrival, earlier)
+                self._measure(night, period_ns, arrival, earlier, known if expired else None)
                 stored = {night.date: night for night in self._folder.nights.nights()}
                 continue
             waiting, self.needed_from_ns = True, min(self.needed_from_ns, period_ns[0])
@@ -83,10 +114,12 @@ class NightlyJob:
 
     def _recent(self, stored: dict[date, StoredNight], night: date) -> list[StoredNight]:
         """The nights whose shares this one might borrow, newest first."""
-        before = (stored.get(night - timedelta(days)) for days in range(1, LONGEST_CARRY_D + 1))
-        return [earlier for earlier in before if earlier and earlier.layout == self._layout]
+        return list(filter(None, (stored.get(night - timedelta(days)) for days in range(1, LONGEST_CARRY_D + 1))))
 
-    def _up_to_date(self, known: StoredNight, arrival: Arrival, earlier: list[StoredNight]) -> bool:
+    def _up_to_date(self, known: StoredNight, arrival: Arrival, earlier: list[StoredNight], expired: bool) -> bool:
+        """What is left of an `expired` night is no reason to measure it again. Samples that have come since are."""
+        if expired:
+            return arrival.latest_ns <= known.arrival_ns
         same = (known.arrival_ns, known.digest) == (arrival.latest_ns, self._plant.measuring_digest)
         return same and known.rests_on in (None, _version(earlier))
 
@@ -97,73 +130,56 @@ class NightlyJob:
         imported = arrival.imported_ns > arrival.streamed_ns
         return now_ns >= end_ns and (imported or quiet_s >= settle_s or (passed and quiet_s >= PASSED_QUIET_S))
 
-    def _measure(self, night: date, period_ns: tuple[int, int], arrival: Arrival, earlier: list[StoredNight]) -> None:
+    def _measure(
+        self,
+        night: date,
+        period_ns: tuple[int, int],
+        arrival: Arrival,
+        earlier: list[StoredNight],
+        expired: StoredNight | None,
+    ) -> None:
         """`arrival` was noted before reading, so that samples which arrive meanwhile cause another run."""
         nights, plant = self._folder.nights, self._plant
-        if not (samples := self._folder.samples.read(*period_ns)):
-            if any(known.date == night for known in nights.nights()):
-                nights.delete(night)  # an import has taken its samples away
-            return
-        lenders = (Earlier(one.date, found) for one in earlier if (found := nights.measurement(one.date)))
-        measured = measure(plant, night, samples, earlier=next(lenders, None))
-        unseen = [tag for tag in plant.tags if tag not in samples or not (samples[tag].flag == Flag.GOOD).any()]
-        alone = measured.measurement and measured.measurement.self_contained
-        nights.save(plant, measured, arrival, unseen, None if alone else _version(earlier))
-        self.nights_measured += 1
-        log.info("Night of %s: %s", night, measured.result.reason or "usable")
+        samples = plant.former.under_todays_tags(self._folder.samples.read(*period_ns))
+        measured = self._measured(night, samples, earlier) if samples else None
+        if expired and self._is_less(measured, expired):
+            nights.keep(night, arrival)
+            text = f"The samples that came again for {night} are only a part of that night, so its result stands."
+            self._folder.samples.losses.note("history", f"{night}/{arrival.latest_ns}", text, slight=True)
+        elif measured:
+            unseen = [tag for tag in plant.tags if tag not in samples or not (samples[tag].flag == Flag.GOOD).any()]
+            alone = measured.measurement and measured.measurement.self_contained
+            nights.save(plant, measured, arrival, unseen, None if alone else _version(earlier))
+            self.nights_measured += 1
+            log.info("Night of %s: %s", night, measured.result.reason or "usable")
+        elif any(known.date == night for known in nights.nights()):
+            nights.delete(night)  # an import has taken its samples away
 
-    def _diagnose_due(self, stop: Event) -> None:
-        store, digest, layout = self._folder.nights, self._plant.diagnosing_digest, self._layout
-        replacements, nights = self._read_replacements(), store.nights()
-        first = next((night.date for night in nights if night.diagnosed != digest), None)
-        # A replacement on some day shows from the next night on.
-        changed = min(
-            [first or date.max, *(seen.date + timedelta(1) for seen in replacements if seen not in self._replacements)]
-        )
-        self._replacements = replacements
-        while self._checkpoints and self._checkpoints[-1][0] >= changed:
-            self._checkpoints.pop()
-        if first is None:
-            return
-        plant = self._plant
-        done, diagnoser = (
-            copy.deepcopy(self._checkpoints[-1])
-            if self._checkpoints
-            else (date.min, Diagnoser(plant.field, plant.tube, plant.operation))
-        )
-        for night, following in zip(nights, [*nights[1:], None], strict=True):
-            if night.date <= done:
-                continue
-            if stop.is_set():
-                return
-            self._tell_replacements(diagnoser, done, night.date)
-            if night.layout == layout and (measured := store.measurement(night.date)):
-                diagnoser.add_night(night.date, measured)
-            done = night.date
-            if night.date >= first:
-                diagnosis = diagnoser.diagnosis() if night.layout == layout or not night.diagnosed else None
-                with self._folder.database.writing() as connection:
-                    if self._read_replacements() != replacements:
-                        return  # one was recorded meanwhile; the next run takes it in
-                    store.save_diagnosis(connection, night.date, diagnosis, digest)
-                    if diagnosis:
-                        self._alerter.after_night(connection, night, following, diagnosis, replacements)
-            if night in nights[-CHECKPOINTS:]:
-                self._checkpoints.append((done, copy.deepcopy(diagnoser)))
+    def _is_less(self, measured: MeasuredNight | None, stored: StoredNight) -> bool:
+        """Whether it has clearly fewer loop-hours than the stored result."""
+        old, new = self._folder.nights.result(stored.date), measured and measured.result
+        if not new or not old:
+            return not new
+        loops = sum(loop.status == "ok" for loop in new.loops)
+        return loops * (new.hours_used or 0) < 0.8 * stored.loops_ok * (old.hours_used or 1)
 
-    def _read_replacements(self) -> list[Inspection]:
-        return [seen for seen in reversed(self._folder.inspections.inspections()) if seen.finding in REPLACEMENTS]
+    def _measured(self, night: date, samples: Samples, earlier: list[StoredNight]) -> MeasuredNight:
+        """A night that trips the method must not hold up those after it."""
+        lender = next(filter(None, map(self._lender, earlier)), None)
+        try:
+            return measure(self._plant, night, samples, None, lender, partial(self._last_before, night))
+        except (ArithmeticError, LookupError, ValueError) as error:
+            log.exception("The night of %s could not be measured.", night)
+            text = f"The night of {night} could not be worked out ({type(error).__name__}). Report this, with the log."
+            self._folder.samples.losses.note("history", f"{night}/failed", text)
+            return unmeasured(self._plant, night, None, UnfitDataError(text))
 
-    def _tell_replacements(self, diagnoser: Diagnoser, since: date, night: date) -> None:
-        loops = {loop.name: loop for loop in self._plant.field.loops}
-        for seen in (seen for seen in self._replacements if since <= seen.date < night):
-            if seen.finding == "sensor_replaced" and seen.tag in self._plant.temperature_tags:
-                diagnoser.sensor_replaced(seen.date, seen.tag)
-            elif (
-                seen.finding == "receivers_replaced" and seen.loop in loops and seen.span in loops[seen.loop].stretches
-            ):
-                diagnoser.receivers_replaced(seen.date, seen.loop, seen.span)
-            else:
-                log.warning(
-                    "Inspection %d names a place that the plant file no longer has, and is passed over.", seen.id
-                )
+    def _lender(self, night: StoredNight) -> Earlier | None:
+        with suppress(DamagedNightError):  # the diagnosis tells of it
+            if measured := self._folder.nights.measurement_for(self._plant, night):
+                return Earlier(night.date, measured)
+        return None
+
+    def _last_before(self, night: date, tags: list[str]) -> Samples:
+        sunset_ns = self._dark(night)[0]
+        return self._folder.samples.last_before(tags, sunset_ns - HELD_NS, sunset_ns)

@@ -5,12 +5,14 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 from service.plant.template import Draft, plant_toml
 from service.simulator.field import HARDSHIPS, SPANS, SUBFIELDS, Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
 from service.simulator.operation import MARGIN_S, Kind, dark_period
+from service.simulator.survey import simulate_survey
 from service.simulator.wear import old_faults
 
 DEMO_NIGHTS: tuple[Kind, ...] = (
@@ -100,4 +102,10 @@ def write_plant(field: SimulatedField, recording: Recording, folder: Path) -> Pa
 def write_night(field: SimulatedField, day: int, recording: Recording, folder: Path, kind: Kind | None = None) -> Path:
     path = folder / f"{field.first_night + timedelta(day)}.parquet"
     pq.write_table(simulate_night(field, day, recording, kind).table(), path)
+    return path
+
+
+def write_survey(field: SimulatedField, day: int, folder: Path) -> Path:
+    path = folder / f"survey-{field.first_night + timedelta(day)}.csv"
+    csv.write_csv(simulate_survey(field, day), path, csv.WriteOptions(quoting_style="none"))
     return path

@@ -14,7 +14,7 @@ SENSORS = "ABCDE"
 SENSORS_M = np.array([73.1, 223.3, 393.8, 544.0, 621.2])
 COLLECTORS_M = ((0.0, 146.2), (150.2, 296.4), (320.7, 466.9), (471.0, 617.1))
 _MIDDLES_M = (np.arange(155) + 0.5) * CELL_M
-_IS_RECEIVER = np.any([(start < _MIDDLES_M) & (end > _MIDDLES_M) for start, end in COLLECTORS_M], axis=0)
+IS_RECEIVER = np.any([(start < _MIDDLES_M) & (end > _MIDDLES_M) for start, end in COLLECTORS_M], axis=0)
 SPAN_OF_CELL = np.searchsorted(SENSORS_M, _MIDDLES_M) - 1
 SPANS = ("A-B", "B-C", "C-D", "D-E", "inlet-A")  # so that -1 is the span before the first sensor
 FIRST_NIGHT = date(2025, 9, 1)
@@ -88,9 +88,9 @@ class SimulatedField:
 
         self._cells = np.zeros((thermal.ROWS, loops, len(_MIDDLES_M)))
         batches = random.normal(1, 0.03, (loops, 6))[:, SPAN_OF_CELL + 1]
-        self._cells[thermal.COATING] = _IS_RECEIVER * batches * random.normal(1, 0.08, batches.shape)
-        self._cells[thermal.FITTINGS] = np.where(_IS_RECEIVER, 0.055, 0.35) * random.normal(1, 0.04, (loops, 1))
-        self._cells[thermal.WALL] = thermal.TUBE_J_M_K * np.where(_IS_RECEIVER, 1.08, 1.7)
+        self._cells[thermal.COATING] = IS_RECEIVER * batches * random.normal(1, 0.08, batches.shape)
+        self._cells[thermal.FITTINGS] = np.where(IS_RECEIVER, 0.055, 0.35) * random.normal(1, 0.04, (loops, 1))
+        self._cells[thermal.WALL] = thermal.TUBE_J_M_K * np.where(IS_RECEIVER, 1.08, 1.7)
         self._cells[thermal.WIND] = 1.0
 
     def tag(self, loop: int, sensor: int) -> str:
@@ -111,7 +111,7 @@ class SimulatedField:
     def cells(self, day: int) -> Array:
         """The properties of every cell on that day, (rows, loops, cells)."""
         cells, random = self._cells.copy(), np.random.default_rng([self.seed, day, 8])
-        failed = ~np.tile(_IS_RECEIVER, (len(self.names), 1))
+        failed = ~np.tile(IS_RECEIVER, (len(self.names), 1))
         for fault in (fault for fault in self.faults if fault.present(day)):
             sound = np.roll(np.flatnonzero(~failed[fault.loop] & (fault.span == SPAN_OF_CELL)), -3)
             failed[at := (fault.loop, sound[: fault.receivers])] = True
@@ -123,7 +123,7 @@ class SimulatedField:
         if "wet_lagging" in self.hardships:
             rained = [np.random.default_rng([self.seed, max(day + 2 - ago, 0), 9]).random() < 0.1 for ago in (0, 1)]
             leaky = np.random.default_rng([self.seed, 10]).exponential(0.4, (len(self.names), 6))[:, SPAN_OF_CELL + 1]
-            cells[thermal.FITTINGS] *= 1 + max(rained[0], 0.4 * rained[1]) * leaky * ~_IS_RECEIVER
+            cells[thermal.FITTINGS] *= 1 + max(rained[0], 0.4 * rained[1]) * leaky * ~IS_RECEIVER
         return cells
 
     def excess_w(self, fault: Fault, day: float = np.inf) -> float:

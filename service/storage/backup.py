@@ -7,22 +7,27 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ingest.store.disk import LOCK, STAGING
+from ingest.store.shelf import DAMAGED
+from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
 from service.storage.folder import DATABASE, SAMPLES, DataFolder
 
 
 def back_up(folder: DataFolder, archive: Path) -> None:
-    """Safe while the service runs. The database is copied first, so that no result is newer than its samples."""
+    """Safe while the service runs. The database is copied first, so that no result is newer than its samples.
+
+    Every part is read on the way. A damaged one is set aside with a warning, and is not packed.
+    """
     if archive.exists():
         raise UserError(f"{archive} exists already. Name another file.")
     if not archive.parent.is_dir():
         raise UserError(f"{archive}: there is no folder {archive.parent}. Create it first.")
     with TemporaryDirectory(dir=archive.parent, prefix=".backup-") as scratch:
         folder.database.copy_to(Path(scratch, DATABASE))
-        with zipfile.ZipFile(Path(scratch, "archive"), "w") as packed, folder.samples.writing():
+        with zipfile.ZipFile(Path(scratch, "archive"), "w") as packed, folder.samples.checked():
             packed.write(Path(scratch, DATABASE), DATABASE, zipfile.ZIP_DEFLATED)
             for path in sorted(folder.samples.root.rglob("*")):
-                if path.is_file() and path.name != LOCK and path.parent.name != STAGING:
+                if path.is_file() and path.name != LOCK and path.parent.name not in (STAGING, DAMAGED):
                     packed.write(path, path.relative_to(folder.path).as_posix())
         Path(scratch, "archive").replace(archive)
 
@@ -45,3 +50,4 @@ def restore(archive: Path, folder: Path) -> None:
         DataFolder.existing(Path(scratch))  # refuses a newer format
         for name in (SAMPLES, DATABASE):
             shutil.move(Path(scratch, name), folder / name)
+    give_own_group(folder)

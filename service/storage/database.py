@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,30 @@ MIGRATIONS = (
         finding TEXT NOT NULL, receivers INTEGER, note TEXT NOT NULL, verdict_then TEXT, created_at TEXT NOT NULL);
     CREATE TABLE marks (name TEXT PRIMARY KEY, value TEXT NOT NULL)
     """,
-    "ALTER TABLE nights ADD COLUMN rests_on TEXT",
+    """
+    ALTER TABLE nights ADD COLUMN rests_on TEXT;
+    CREATE TABLE fields (layout TEXT PRIMARY KEY, field BLOB NOT NULL);
+    ALTER TABLE alerts ADD COLUMN acknowledged_by TEXT;
+    ALTER TABLE alerts ADD COLUMN acknowledged_for INTEGER;
+    ALTER TABLE alerts ADD COLUMN closed_for INTEGER;
+    ALTER TABLE inspections ADD COLUMN tubes TEXT NOT NULL DEFAULT '[]';
+    ALTER TABLE inspections ADD COLUMN spans_then TEXT;
+    ALTER TABLE inspections ADD COLUMN recorded_by TEXT;
+    ALTER TABLE inspections ADD COLUMN corrects INTEGER;
+    ALTER TABLE inspections ADD COLUMN withdrawn_at TEXT;
+    ALTER TABLE inspections ADD COLUMN withdrawn_by TEXT;
+    CREATE TABLE work (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, loop TEXT NOT NULL, span TEXT NOT NULL, opened TEXT NOT NULL,
+        was_vacuum_loss INTEGER NOT NULL, last_flagged TEXT NOT NULL, UNIQUE (loop, span));
+    CREATE TABLE work_changes (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, item INTEGER NOT NULL, made_at TEXT NOT NULL, made_by TEXT NOT NULL,
+        change TEXT NOT NULL, span_then TEXT);
+    CREATE TABLE surveys (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, date TEXT NOT NULL, source TEXT NOT NULL, digest TEXT NOT NULL,
+        recorded_at TEXT NOT NULL, recorded_by TEXT NOT NULL, withdrawn_at TEXT, withdrawn_by TEXT,
+        loops TEXT NOT NULL, notes TEXT NOT NULL, rows_left_out INTEGER NOT NULL, left_out BLOB NOT NULL,
+        tubes BLOB NOT NULL)
+    """,
 )
 
 
@@ -45,7 +69,9 @@ class Database:
         self.path = path
         try:
             with closing(self._connect()) as connection:
-                refuse_newer(path, connection.execute("PRAGMA user_version").fetchone()[0], len(migrations))
+                refuse_newer(path, found := connection.execute("PRAGMA user_version").fetchone()[0], len(migrations))
+                if found == len(migrations):
+                    return
                 connection.execute("PRAGMA journal_mode = WAL")
             with self.writing() as connection:
                 for version in range(connection.execute("PRAGMA user_version").fetchone()[0], len(migrations)):
@@ -58,8 +84,23 @@ class Database:
             ) from error
 
     def _connect(self) -> sqlite3.Connection:
+        """Even to read, SQLite makes an index file beside its log. On a full disk, a lone user keeps that in memory."""
+        try:
+            return self._opened("NORMAL")
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith(("SQLITE_IOERR", "SQLITE_FULL", "SQLITE_CANTOPEN")):
+                raise
+        return self._opened("EXCLUSIVE")
+
+    def _opened(self, locking: str) -> sqlite3.Connection:
         connection = sqlite3.connect(self.path, timeout=60, isolation_level=None)
         connection.row_factory = sqlite3.Row
+        try:
+            connection.execute(f"PRAGMA locking_mode = {locking}")
+            connection.execute("PRAGMA user_version")
+        except sqlite3.Error:
+            connection.close()
+            raise
         return connection
 
     @contextmanager
@@ -76,9 +117,17 @@ class Database:
     def copy_to(self, path: Path) -> None:
         with closing(self._connect()) as connection, closing(sqlite3.connect(path)) as copy:
             connection.backup(copy)
+            if (found := copy.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise UserError(
+                    f"{self.path} is damaged ({found}). Restore the last backup, and import what came since."
+                )
 
 
 def insert(connection: sqlite3.Connection, table: str, **values: object) -> int:
     """The table and the columns come from our own code; only the values are users'."""
     query = f"INSERT OR REPLACE INTO {table} ({', '.join(values)}) VALUES ({', '.join('?' * len(values))})"
     return connection.execute(query, list(values.values())).lastrowid or 0
+
+
+def now_text() -> str:
+    return datetime.now(UTC).isoformat(timespec="microseconds")

@@ -7,11 +7,14 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ingest.store.store import SampleStore
+from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
-from service.storage.alerts import AlertStore
 from service.storage.database import Database
-from service.storage.inspections import InspectionStore
 from service.storage.nights import NightStore
+from service.storage.records.alerts import AlertStore
+from service.storage.records.inspections import InspectionStore
+from service.storage.records.surveys import SurveyStore
+from service.storage.records.work import WorkStore
 
 SAMPLES, DATABASE = "samples", "troughwatch.sqlite"
 
@@ -21,11 +24,19 @@ class DataFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        if not (path / SAMPLES).exists():
+            path.mkdir(parents=True, exist_ok=True)
+            with FileLock(path / "new.lock"):
+                if not (path / SAMPLES).exists():
+                    give_own_group(path)
+                    (path / SAMPLES).mkdir()
         self.samples = SampleStore(path / SAMPLES)
         self.database = Database(path / DATABASE)
         self.nights = NightStore(self.database)
         self.alerts = AlertStore(self.database)
         self.inspections = InspectionStore(self.database, self.nights)
+        self.work = WorkStore(self.database)
+        self.surveys = SurveyStore(self.database)
 
     @classmethod
     def existing(cls, path: Path) -> "DataFolder":

@@ -2,15 +2,18 @@
 
 import hashlib
 import json
+import logging
+import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from ingest.files.report import describe_dropped
 from ingest.nights import NightSorter, by_night
-from ingest.samples import MINUTE_NS, Samples, count, time_range_ns
+from ingest.samples import FUTURE_NS, MINUTE_NS, Samples, count, time_range_ns
 from ingest.store.store import Writer
-from service.analysis.files import read_files
+from service.analysis.files import CHECK_TIMES, read_files
 from service.analysis.progress import Progress
 from service.errors import UserError
 from service.plant.loading import Plant
@@ -34,9 +37,15 @@ def dated_samples(
 ) -> Iterator[tuple[NightSorter, dict[Path, _Footprint]]]:
     """Reads every file to its end before anything else happens."""
     footprints: dict[Path, _Footprint] = {}
+    future, timely, latest_ns = Counter[Path](), Counter[Path](), time.time_ns() + FUTURE_NS
     with NightSorter(plant.zone) as sorter:
 
         def take(path: Path, samples: Samples) -> None:
+            if count(samples) and time_range_ns(samples)[1] > latest_ns:
+                past = {tag: series.pick(series.time_ns <= latest_ns) for tag, series in samples.items()}
+                future[path] += count(samples) - count(past)
+                samples = {tag: series for tag, series in past.items() if len(series.time_ns)}
+            timely[path] += count(samples)
             footprint = footprints.setdefault(path, _Footprint())
             footprint.tags.update(samples)
             for night, part in by_night(samples, plant.zone):
@@ -45,6 +54,10 @@ def dated_samples(
 
         if runs := read_files(files, plant, take, progress):
             raise UserError(f"{min(runs)}: its time_s column has no date. Use `troughwatch analyze` for such runs.")
+        for path, samples in future.items():
+            if samples > timely[path]:
+                raise UserError(f"{path}: {samples:,} samples lie in the future, so nothing was taken. {CHECK_TIMES}")
+            logging.getLogger(__name__).warning("%s: left out are %s in the future.", path, counted(samples, "sample"))
         yield sorter, footprints
 
 

@@ -5,20 +5,31 @@ import hashlib
 import json
 import sqlite3
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from zipfile import BadZipFile
 
+import numpy as np
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
 from heatloss.diagnosis.results import Diagnosis, Verdict
+from heatloss.night.carrying import carried_over
 from heatloss.night.measurement import Measurement
 from ingest.store.arrivals import Arrival
 from service.analysis.night import MeasuredNight
 from service.analysis.results import LoopStatus, NightResult
+from service.errors import UserError
+from service.plant.former import FormerNames
 from service.plant.loading import Plant
 from service.storage.arrays import pack, unpack
 from service.storage.database import Database, insert
+from service.storage.fields import FieldStore, field_of_format_1, save_field
+from tof.media.field import Field
+
+
+class DamagedNightError(UserError):
+    """A night's arrays cannot be unpacked."""
 
 
 @dataclass(frozen=True)
@@ -67,12 +78,6 @@ _NIGHTS, _POINTS = TypeAdapter(list[StoredNight]), TypeAdapter(list[LoopPoint])
 _RESULT, _DIAGNOSIS = TypeAdapter(NightResult), TypeAdapter(Diagnosis)
 
 
-def layout_of(plant: Plant) -> str:
-    """Summaries fit a plant as long as this is the same."""
-    shape = [[loop.name, len(loop.sensors)] for loop in plant.field.loops]
-    return hashlib.sha256(json.dumps(shape).encode()).hexdigest()[:16]
-
-
 def _packed(value: object) -> bytes:
     return zlib.compress(to_json(value, inf_nan_mode="null"), 3)
 
@@ -82,6 +87,7 @@ class NightStore:
         self._database = database
         self._diagnosis = lru_cache(maxsize=8)(self._read_diagnosis)
         self._result = lru_cache(maxsize=8)(self._read_result)
+        self._fields = FieldStore(database)
 
     def nights(self) -> list[StoredNight]:
         columns = "usable, reason, loops_ok, imported, arrival_ns, digest, layout, start_ns, diagnosed, rests_on"
@@ -120,7 +126,7 @@ class NightStore:
                 imported=arrival.imported_ns > arrival.streamed_ns,
                 arrival_ns=arrival.latest_ns,
                 digest=plant.measuring_digest,
-                layout=layout_of(plant),
+                layout=save_field(connection, plant.field),
                 start_ns=measured.start_ns,
                 unseen_tags=json.dumps(unseen_tags),
                 rests_on=rests_on,
@@ -143,20 +149,17 @@ class NightStore:
             reopen_from(connection, str(night))
 
     def save_diagnosis(
-        self, connection: sqlite3.Connection, night: datetime.date, diagnosis: Diagnosis | None, digest: str
+        self, connection: sqlite3.Connection, night: datetime.date, diagnosis: Diagnosis, digest: str
     ) -> None:
-        """None keeps the diagnosis that the night has."""
         connection.execute("UPDATE nights SET diagnosed = ? WHERE night = ?", [digest, str(night)])
-        if diagnosis:
-            insert(connection, "diagnoses", night=str(night), diagnosis=_packed(diagnosis))
-            connection.executemany(
-                "UPDATE loop_nights SET verdict = ?, excess_loss_w = ?, excess_loss_u95_w = ? WHERE night = "
-                "? AND loop = ?",
-                [
-                    (row.verdict, row.excess_loss_w, row.excess_loss_u95_w, str(night), row.loop)
-                    for row in diagnosis.ranking
-                ],
-            )
+        insert(connection, "diagnoses", night=str(night), diagnosis=_packed(diagnosis))
+        connection.executemany(
+            "UPDATE loop_nights SET verdict = ?, excess_loss_w = ?, excess_loss_u95_w = ? WHERE night = ? AND loop = ?",
+            [
+                (row.verdict, row.excess_loss_w, row.excess_loss_u95_w, str(night), row.loop)
+                for row in diagnosis.ranking
+            ],
+        )
 
     def diagnosis(self, night: datetime.date | None = None) -> tuple[datetime.date, Diagnosis] | None:
         """Of that night, or of the latest."""
@@ -178,7 +181,70 @@ class NightStore:
 
     def measurement(self, night: datetime.date) -> Measurement | None:
         data = self._column("measurements", "arrays", str(night))
-        return unpack(data) if data else None
+        try:
+            return unpack(data) if data else None
+        except (BadZipFile, zlib.error, ValueError, KeyError, EOFError) as error:
+            raise DamagedNightError(
+                f"The stored measurement of {night} is damaged, and does not count. "
+                "Import that night again with --replace."
+            ) from error
+
+    def measurement_for(self, plant: Plant, night: StoredNight) -> Measurement | None:
+        """In the shape of today's plant file."""
+        if not (measured := self.measurement(night.date)):
+            return None
+        then = self._field_of(plant, night, measured)
+        if then == plant.field:
+            return measured
+        metered = np.array([bool(subfield.flow_tag) for subfield in plant.file.subfields])
+        return carried_over(measured, then, plant.field, metered[plant.field.subfield_index])
+
+    def stored_field(self, night: StoredNight) -> Field | None:
+        return self._fields.field(night.layout)
+
+    def _field_of(self, plant: Plant, night: StoredNight, measured: Measurement) -> Field:
+        """As the plant file described it when the night was measured."""
+        if field := self._fields.field(night.layout):
+            return field
+        result = self.result(night.date)
+        assert result
+        return field_of_format_1(plant, result, measured.balance.parcel_c.shape[2])
+
+    def note_field(self, plant: Plant, night: StoredNight) -> None:
+        """Format 1 kept none, so it is noted at the first chance."""
+        if not self._fields.field(night.layout) and (measured := self.measurement(night.date)):
+            field = self._field_of(plant, night, measured)
+            with self._database.writing() as connection:
+                layout = save_field(connection, field)
+                connection.execute("UPDATE nights SET layout = ? WHERE night = ?", [layout, str(night.date)])
+
+    def keep(self, night: datetime.date, arrival: Arrival) -> None:
+        """The stored result stands, in spite of these samples."""
+        with self._database.writing() as connection:
+            connection.execute("UPDATE nights SET arrival_ns = ? WHERE night = ?", [arrival.latest_ns, str(night)])
+
+    def rename_loops(self, connection: sqlite3.Connection, former: FormerNames) -> None:
+        for night, packed in connection.execute("SELECT night, result FROM measurements").fetchall():
+            result = _RESULT.validate_json(zlib.decompress(packed))
+            loops = tuple(replace(one, loop=former.loops.get(one.loop, one.loop)) for one in result.loops)
+            query = "UPDATE measurements SET result = ? WHERE night = ?"
+            connection.execute(query, [_packed(replace(result, loops=loops)), night])
+        self._fields.rename_loops(connection, former)
+        self._result.cache_clear()
+        reopen_from(connection, "")
+
+    def as_of(self, day: datetime.date) -> tuple[datetime.date, Diagnosis] | None:
+        """The verdicts as they stood on that day."""
+        night = self._database.rows("SELECT max(night) AS night FROM diagnoses WHERE night <= ?", str(day))[0]["night"]
+        return self.diagnosis(datetime.date.fromisoformat(night)) if night else None
+
+    def nights_measured(self, loop: str, after: datetime.date) -> int:
+        """Of those that the verdicts have taken in."""
+        query = (
+            "SELECT count(*) AS count FROM loop_nights JOIN nights USING (night) "
+            "WHERE loop = ? AND night > ? AND status = 'ok' AND usable AND diagnosed IS NOT NULL"
+        )
+        return int(self._database.rows(query, loop, str(after))[0]["count"])
 
     def unseen_tags(self, night: datetime.date) -> list[str]:
         return list(json.loads(self._column("nights", "unseen_tags", str(night)) or "[]"))

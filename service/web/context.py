@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import Depends, Request
+from fastapi import Depends, Path, Request
 
 from service.running.installation import Installation
 
@@ -13,3 +13,11 @@ def _installation(request: Request) -> Installation:
 
 
 Site = Annotated[Installation, Depends(_installation)]
+
+
+def _name(request: Request) -> str:
+    return str(request.state.name)
+
+
+Name = Annotated[str, Depends(_name)]  # of who acts
+Id = Annotated[int, Path(ge=0, lt=2**63)]

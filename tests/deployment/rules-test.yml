@@ -45,3 +45,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "Alerts are not reaching a target. Run troughwatch test-alert."}
+  - interval: 5m
+    input_series: [{series: 'up{job="troughwatch"}', values: 1x6 stale}]
+    alert_rule_test:
+      - {alertname: TroughwatchGone, eval_time: 30m, exp_alerts: []}
+      - alertname: TroughwatchGone
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning, job: troughwatch}
+            exp_annotations: {summary: "There is no troughwatch to scrape. Check its pod, or the scrape job's name."}
+  - interval: 5m
+    input_series: [{series: 'troughwatch_troubles{kind="retention"}', values: 0x5 1x20}]
+    alert_rule_test:
+      - {alertname: TroughwatchLacksData, eval_time: 30m, exp_alerts: []}
+      - alertname: TroughwatchLacksData
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: retention}
+            exp_annotations: {summary: "troughwatch lacks something (retention). The morning page says what."}

@@ -21,7 +21,7 @@ from service.simulator.field import Fault, SimulatedField
 from service.simulator.historian import Recording
 from service.storage.database import MIGRATIONS, Database
 from service.storage.importing import import_files
-from service.storage.inspections import NewInspection, Tally
+from service.storage.records.inspections import NewInspection, Tally
 from service.web.pages.content.morning import news
 from tests.support.processes import webhook
 

@@ -89,6 +89,13 @@ class Loop:
         edges_m = (np.linspace(*ends, 2 * self.receivers_in(*ends) + 1) for ends in self.collectors_m)
         return np.concatenate([[], *(edges[1::2] for edges in edges_m)])
 
+    def overlap(self, one: str, other: str) -> bool:
+        """Of two spans, by name. A span's name widens when the sensor between two dies."""
+        if one not in self.stretches or other not in self.stretches:
+            return one == other
+        (start, end), (other_start, other_end) = self.stretches[one], self.stretches[other]
+        return start < other_end and other_start < end
+
     def span_name(self, first: int, last: int) -> str:
         return f"{'inlet' if first == INLET else self.sensors[first].name}-{self.sensors[last].name}"
 
@@ -151,16 +158,21 @@ class Field:
 
     def find_loop(self, name: str) -> int:
         for index, loop in enumerate(self.loops):
-            if loop.name == name:
+            if loop.name.casefold() == name.casefold():
                 return index
         raise InputError(f"There is no loop named {name!r}. Loops are named like {self.loops[0].name}.")
+
+    @cached_property
+    def by_name(self) -> dict[str, Loop]:
+        return {loop.name: loop for loop in self.loops}
 
     def find_span(self, loop: str, span: str) -> tuple[int, tuple[int, int]]:
         """The loop's index, and those of the span's two sensors."""
         index = self.find_loop(loop)
         found = self.loops[index]
-        if span in found.stretches:
-            return index, found.stretches[span]
+        for name in sorted(found.stretches, key=lambda name: name != span):
+            if name.casefold() == span.casefold():
+                return index, found.stretches[name]
         raise InputError(f"Loop {loop} has no span {span!r}. Name two of its sensors, such as {found.span_name(0, 1)}.")
 
     def find_sensor(self, tag: str) -> tuple[int, int]:

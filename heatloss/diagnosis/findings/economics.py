@@ -76,18 +76,32 @@ def price(sound: SoundField, operation: Operation, faults: list[tuple[Loss, floa
     A gas of unknown kind is taken to need the most tubes, so the advice errs on the side of waiting.
     """
     heat_mwh = sum(yearly_heat_mwh(sound.tube, operation, loss, day_c) for loss, day_c in faults)
-    electricity_mwh = heat_mwh * operation.electric_efficiency
-    prices = operation.prices
+    return cost_of(operation, heat_mwh, sum(loss.tubes_to_order(sound) for loss, _ in faults), confirmed)
+
+
+def cost_of(operation: Operation, heat_mwh: float, tubes: int, confirmed: bool) -> Cost:
+    """Of losing this much heat a year, and of replacing so many tubes of one loop, which is drained once."""
+    electricity_mwh, prices = heat_mwh * operation.electric_efficiency, operation.prices
     if prices is None:
-        return Cost(round(heat_mwh, 2), round(electricity_mwh, 2))
+        return Cost(round(heat_mwh, 2), round(electricity_mwh, 2), tubes=tubes)
     money = electricity_mwh * prices.electricity_per_mwh
-    tubes_cost = prices.receiver * sum(loss.tubes_to_order(sound) for loss, _ in faults)
     affordable = money * prices.longest_payback_years if confirmed else -1.0
-    repair_cost = tubes_cost + prices.loop_drain
+    repair_cost = prices.receiver * tubes + prices.loop_drain
     advice: Advice = (
-        "replace_now" if repair_cost <= affordable else "next_outage" if tubes_cost <= affordable else "not_yet"
+        "replace_now"
+        if repair_cost <= affordable
+        else "next_outage"
+        if prices.receiver * tubes <= affordable
+        else "not_yet"
     )
-    payback_years = round(repair_cost / money, 2)
+    payback_years = round(repair_cost / money, 2) if money > 0 else None
     return Cost(
-        round(heat_mwh, 2), round(electricity_mwh, 2), round(money), repair_cost, prices.currency, payback_years, advice
+        round(heat_mwh, 2),
+        round(electricity_mwh, 2),
+        round(money),
+        repair_cost,
+        prices.currency,
+        payback_years,
+        advice,
+        tubes,
     )

@@ -16,7 +16,7 @@ from heatloss.diagnosis.model.sound import FEWEST_LOOPS, SoundField
 from heatloss.diagnosis.model.unknowns import Normal
 from heatloss.diagnosis.old import baseline as old
 from heatloss.diagnosis.old.layout import SPANS
-from heatloss.diagnosis.results import FLAGGED, VERDICTS, LoopFinding, ReceiverRange
+from heatloss.diagnosis.results import FLAGGED, VERDICTS, Cost, LoopFinding, ReceiverRange
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, quadrants
 from tof.arrays import Z95, Floats
 from tof.media.field import Field, Loop
@@ -109,16 +109,15 @@ def _judged(row: LoopFinding, judge: Judge, operation: Operation, estimates: Est
         smallest_old_fault_w=old_w,
         smallest_new_fault_w=None if isnan(new_w) else round(new_w, -1),
         out_of_sight=_out_of_sight(judge.loop, estimates.stretches[at].single),
-        spans=tuple(one.finding for one in spans),
+        spans=tuple(
+            replace(one.finding, cost=_cost(judge, operation, [one])) if one.loss else one.finding for one in spans
+        ),
     )
     return _flagged(row, judge, operation, worst) if verdict in FLAGGED else row
 
 
 def _flagged(row: LoopFinding, judge: Judge, operation: Operation, worst: list[Judged]) -> LoopFinding:
     counts = [one.finding.failed_receivers for one in worst if one.finding.failed_receivers]
-    faults = [
-        (one.loss, operation.fluid_c(judge.loop, one.estimate.first, one.estimate.last)) for one in worst if one.loss
-    ]
     return replace(
         row,
         span=worst[0].finding.span,
@@ -126,8 +125,15 @@ def _flagged(row: LoopFinding, judge: Judge, operation: Operation, worst: list[J
         kind=worst[0].finding.kind,
         failed_receivers=(sum(fewest for fewest, _ in counts), sum(most for _, most in counts)),
         evidence=" ".join(one.finding.evidence for one in worst),
-        cost=price(judge.sound, operation, faults, row.verdict == "vacuum_loss"),
+        cost=_cost(judge, operation, worst),
     )
+
+
+def _cost(judge: Judge, operation: Operation, spans: list[Judged]) -> Cost:
+    faults = [
+        (one.loss, operation.fluid_c(judge.loop, one.estimate.first, one.estimate.last)) for one in spans if one.loss
+    ]
+    return price(judge.sound, operation, faults, spans[0].finding.verdict == "vacuum_loss")
 
 
 def _out_of_sight(loop: Loop, spans: list[Estimate]) -> tuple[ReceiverRange, ...]:

@@ -49,7 +49,7 @@ class Scales:
 def header_k(along_k: Floats) -> Floats:
     """A curve follows the header less well where that is steep, and in an hour unlike the others, as after a stop."""
     unusual_k = along_k - median(along_k, axis=1)[:, None]
-    return np.nan_to_num(np.hypot(HEADER_STEEP * along_k, HEADER_UNUSUAL * unusual_k))
+    return np.asarray(np.nan_to_num(np.hypot(HEADER_STEEP * along_k, HEADER_UNUSUAL * unusual_k)))
 
 
 def off_pace_k(now: Conditions, course_sigma: Floats) -> Floats:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -86,7 +87,8 @@ def _from_parts(columns: list[Column]) -> list[Clock]:
         code: c for code, names in TIME_PARTS.items() for c in columns if c.name in names and c.content == "integer"
     }
     parts |= {"%H:%M" + ":%S" * (c.filled[0].count(":") > 1): c for c in columns if c.content == "clock"}
-    parts |= {"%Y-%m-%d": c for c in columns if c.content == "date" and re.fullmatch(r"[\d-]{10}", c.filled[0])}
+    if dates := [c for c in columns if c.content == "date" and re.fullmatch(r"[\d-]{10}", c.filled[0])]:
+        parts["%Y-%m-%d"] = dates[-1]
     day = next((codes for codes in (["%Y", "%m", "%d"], ["%Y", "%j"], ["%Y-%m-%d"]) if {*codes} <= {*parts}), None)
     times = (["%H:%M:%S"], ["%H:%M"], ["%H", "%M", "%S"], ["%H", "%M"])
     clock = next((codes for codes in times if {*codes} <= {*parts}), None)
@@ -129,7 +131,7 @@ def _instants_ns(clock: Clock) -> Times:
 def are_of_tags(clocks: list[Clock]) -> bool:
     """Whether each tag has a time of its own: the times then stand apart, and are labelled alike."""
     firsts = [clock.first for clock in clocks]
-    apart = all(later.first.at > max(clock.places) + 1 for clock, later in zip(clocks, clocks[1:], strict=False))
+    apart = all(later.first.at > max(clock.places) + 1 for clock, later in pairwise(clocks))
     start = os.path.commonprefix([column.name for column in firsts])
     alike = (
         all(len(start) >= min(3, len(column.name.rstrip("0123456789"))) for column in firsts)

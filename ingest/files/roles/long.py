@@ -83,7 +83,8 @@ def _value_column(columns: list[Column]) -> Column:
     numbers = [column for column in numbers if column.content == "decimal"] or numbers or columns
     if len(numbers) == 1:
         return numbers[0]
+    titles = ", ".join(column.title for column in numbers[:8])
     raise NeedsSettingError(
-        f"cannot tell which column holds the values: {', '.join(column.title for column in numbers[:8]) or 'none is left'}.",
+        f"cannot tell which column holds the values: {titles or 'none is left'}.",
         *([{key_of("columns", column.title): "value"} for column in numbers[:4]] or [{'columns."LABEL"': "value"}]),
     )

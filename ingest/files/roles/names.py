@@ -13,7 +13,8 @@ WORDS: dict[Role, str] = {
     "fecha datum date hora uhrzeit epoch t horodatage heure tiempo 时间 时间戳 日期 الوقت التاريخ",
     "tag": "tag tagname tagpath varname field name point variable sensor etiqueta id item node channel signal kks "
     "nombre nom measurement 点名 测点 位号 名称",
-    "value": "value floatvalue varvalue val valor wert v valuey valeur messwert reading avg average mean 数值 值 القيمة",
+    "value": "value floatvalue varvalue val valor wert v valuey valeur messwert reading avg average mean "
+    "数值 值 القيمة",
     "quality": "opcquality dataintegrity validity quality status statuscode good calidad qualität q qualité estado "
     "state qc 质量 品质 状态 الجودة",
     "unit": "unit units uom eu engunits unidad unidades einheit unité 单位",

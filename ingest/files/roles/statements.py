@@ -15,6 +15,7 @@ from ingest.units import unit_of
 
 _ZONE_KEY = re.compile(r"(?i)(?:time[ _]?zone|\btz\b|zona horaria|zeitzone|fuseau(?: horaire)?|时区)[\s:=,：]*(.*)")
 _LOCAL = re.compile(r"(?i)local|lokal|plant|site|server|client|browser|default|本地|^$")
+_STAMP_WITH_ZONE = re.compile(r"\d:\d\d(:\d\d)?[\d.,]* ?([AP]M )?\(?[A-Z]")
 _OF_TIMES = re.compile(r"(?i)time|stamp|date|hora|zeit|heure|时间|^\W*(utc|gmt)\S*$")
 _ORDERS: dict[DateOrder, str] = {"mdy": r"mm?\Wdd?\Wyy", "dmy": r"dd?\Wmm?\W(yy|aa|jj)", "ymd": r"(?<!y)yy\Wmm\Wdd"}
 _UNIT_KEY = re.compile(
@@ -40,9 +41,8 @@ def zone_of_lines(lines: Iterable[Cells], own: tzinfo) -> StatedZone | None:
         if keyed := _ZONE_KEY.search(text):
             if (found := zone_in(keyed[1], own)) or not _LOCAL.search(keyed[1]):
                 return found or StatedZone(keyed[1], ())
-        elif _OF_TIMES.search(text) and not re.search(r"\d:\d\d(:\d\d)?[\d.,]* ?([AP]M )?\(?[A-Z]", text):
-            if found := zone_in(text, own):
-                return found
+        elif _OF_TIMES.search(text) and not _STAMP_WITH_ZONE.search(text) and (found := zone_in(text, own)):
+            return found
     return None
 
 

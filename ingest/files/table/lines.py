@@ -76,13 +76,13 @@ class OddLines:
     def _refuse_other_zone(self, line: Line) -> None:
         stated, settings = zone_of_lines([line.cells], self._settings.zone), self._settings
         used = (settings.zone,) if settings.zone_is_set or not self._timing.stated else self._timing.stated.readings
-        if stated and self._timing.any_local and not set(map(name_of, stated.readings)) & set(map(name_of, used)):
-            if stated.readings or not settings.zone_is_set:
-                raise NeedsSettingError(
-                    f"line {line.number}: the file says {stated.text!r} only here, among or below its rows. "
-                    "If that holds for all its stamps, set it; if not, split the file.",
-                    {"timezone": name_of((*stated.readings, settings.zone)[0])},
-                )
+        differs = stated and not set(map(name_of, stated.readings)) & set(map(name_of, used))
+        if stated and differs and self._timing.any_local and (stated.readings or not settings.zone_is_set):
+            raise NeedsSettingError(
+                f"line {line.number}: the file says {stated.text!r} only here, among or below its rows. "
+                "If that holds for all its stamps, set it; if not, split the file.",
+                {"timezone": name_of((*stated.readings, settings.zone)[0])},
+            )
 
     def _without_broken(self, rows: Rows, timed: NDArray[np.bool_], report: FileReport) -> NDArray[np.bool_] | None:
         short, long = ([row for row in some if timed[row]] for some in (rows.short, rows.long))
@@ -98,7 +98,8 @@ class OddLines:
         if 2 * len(broken) > timed.sum():
             raise IngestError(f"{problem}. If the comma is both separator and decimal mark, export with semicolons.")
         raise NeedsSettingError(
-            f"{problem}, so the row is broken and its values may stand in the wrong columns. Mend it, or say what to do.",
+            f"{problem}, so the row is broken and its values may stand in the wrong columns. "
+            "Mend it, or say what to do.",
             {"broken_rows": "skip"},
             *[{"broken_rows": "read"}] * (not long),
         )

@@ -39,7 +39,8 @@ def find_header(rows: list[Cells], is_label: IsLabel) -> Header:
 
 def _stamp_column(row: Cells) -> int | None:
     places = range(len(row)) if len(row) > 1 else range(0)
-    for at in (*places[:CELLS_LOOKED_AT], *places[CELLS_LOOKED_AT:][-CELLS_LOOKED_AT:]):
+    outer: list[int] = [*places[:CELLS_LOOKED_AT], *places[CELLS_LOOKED_AT:][-CELLS_LOOKED_AT:]]
+    for at in outer:
         if written_as(row[at]) or re.fullmatch(r"1\d{9}(\d{3})*(\.\d+)?", row[at]):
             return at
     return None

@@ -3,13 +3,17 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from asyncua import Client
+from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 
 from ingest.errors import IngestError
+from ingest.stream.opcua.certificate import thumbprint
 
 ANSWER_S = 15.0
+SESSION_S = 30  # a lost session's items count against the server's cap for this long
+UNTRUSTED = ("AssertionError", "BadSecurityChecksFailed", "BadCertificate")  # asyncua hides the second behind the first
+REFUSED_LOGIN = ("BadUserAccessDenied", "BadIdentityToken")
 POLICIES = {
     "Basic256Sha256": security_policies.SecurityPolicyBasic256Sha256,
     "Aes128Sha256RsaOaep": security_policies.SecurityPolicyAes128Sha256RsaOaep,
@@ -33,6 +37,7 @@ class OpcServer:
     async def client(self) -> Client:
         # The watchdog's interval is also its patience, and a server that is busy with history answers slowly.
         client = Client(self.url, timeout=ANSWER_S, watchdog_intervall=ANSWER_S)
+        client.session_timeout = 1000 * SESSION_S
         if self.username:
             client.set_user(self.username)
             client.set_password(self.password or "")
@@ -45,6 +50,33 @@ class OpcServer:
             certificate = await uacrypto.load_certificate(ours.path_or_content, ours.extension)
             client.application_uri = _application_uri(certificate) or client.application_uri
         return client
+
+    async def trouble(self, error: Exception) -> str:
+        cause = type(error).__name__
+        if self.certificate_file and cause.startswith(UNTRUSTED):
+            return (
+                f"the server does not trust our certificate {self.certificate_file.name} (thumbprint "
+                f"{thumbprint(self.certificate_file.read_bytes())}). On the server, move it from the rejected to the "
+                "trusted certificates. If it is there, check that TROUGHWATCH_OPCUA_SERVER_CERTIFICATE_FILE is "
+                "this server's."
+            )
+        if cause.startswith(REFUSED_LOGIN):
+            return f"the server refused the login ({cause}). Check TROUGHWATCH_OPCUA_USERNAME and _PASSWORD."
+        if not self.certificate_file and not isinstance(error, OSError) and await self._is_secured():
+            return (
+                "the server takes only secure connections. Make a certificate with "
+                f"`troughwatch certificate FOLDER --opcua {self.url}`, and follow what it says."
+            )
+        return f"no working connection ({cause}). Check the address, the login and the certificates."
+
+    async def endpoints(self) -> list[ua.EndpointDescription]:
+        return list(await Client(self.url, timeout=ANSWER_S).connect_and_get_server_endpoints())
+
+    async def _is_secured(self) -> bool:
+        try:
+            return all(endpoint.SecurityMode != ua.MessageSecurityMode.None_ for endpoint in await self.endpoints())
+        except (OSError, ua.UaError, AssertionError):
+            return False  # the first failure is the one to tell
 
 
 def _credential(path: Path) -> uacrypto.CertProperties:

@@ -1,7 +1,7 @@
-"""Subscribes to the plant's tags, and fills gaps from the server's history."""
+"""Keeps a session with the server: subscribes to the plant's tags, and goes on asking for those that it lacks."""
 
 import asyncio
-import logging
+import time
 from collections import deque
 from datetime import UTC, datetime, timedelta
 from threading import Event
@@ -10,20 +10,18 @@ from typing import Any
 from asyncua import Client, Node, ua
 
 from ingest.errors import IngestError
-from ingest.quality import flag_of_code
-from ingest.stream.intake import FLUSH_S, FLUSH_SAMPLES, RETRY_S, Intake
+from ingest.samples import FUTURE_NS
+from ingest.stream.intake import FLUSH_S, RETRY_S, Intake
 from ingest.stream.opcua.connection import OpcServer
-from ingest.stream.opcua.history import read_history
+from ingest.stream.opcua.gaps import Gaps, flush, take
 from ingest.stream.opcua.nodes import browse, nodes_by_pattern
+from ingest.stream.opcua.subscriptions import Subscriptions
 from ingest.tags import describe_missing
 
-PUBLISH_MS = 1000
-QUEUE = 200  # changes that the server keeps for each tag between two publishes
-NODES_A_REQUEST = 500
-REFILL_OVERLAP, FIRST_REFILL, LONGEST_REFILL = timedelta(minutes=2), timedelta(days=1), timedelta(days=7)
-REFILL_PIECE = timedelta(hours=1)
-
-log = logging.getLogger(__name__)
+LOOK_AGAIN_S = 5.0
+LOOKING_SHARE = 0.02  # of the time, at most, goes into looking for missing tags
+CLOCKS_AGREE = timedelta(minutes=1)
+TOO_FAR_AHEAD = timedelta(microseconds=FUTURE_NS // 1000)
 
 
 class OpcSource:
@@ -33,7 +31,9 @@ class OpcSource:
         self._server, self._intake, self.state = server, intake, intake.state
         self._tags: dict[ua.NodeId, str] = {}
         self._live: deque[tuple[str, ua.DataValue]] = deque()
-        self._lost = False
+        self._subscribed: set[str] = set()
+        self._ahead = timedelta()  # the server's clock, against ours
+        self._lost = self._capped = False
 
     def run(self, stop: Event) -> None:
         while not stop.is_set():
@@ -41,12 +41,8 @@ class OpcSource:
                 asyncio.run(self._session(stop))
             except IngestError as error:
                 self.state.report(False, str(error))
-            except (OSError, ua.UaError, ValueError) as error:
-                self.state.report(
-                    False,
-                    f"no working connection ({type(error).__name__}). "
-                    "Check the address, the login and the certificates.",
-                )
+            except (OSError, ua.UaError, ValueError, AssertionError) as error:
+                self.state.report(False, asyncio.run(self._server.trouble(error)))
             stop.wait(RETRY_S)
 
     def datachange_notification(self, node: Node, _: Any, data: Any) -> None:
@@ -56,83 +52,73 @@ class OpcSource:
         self._lost = True
 
     async def _session(self, stop: Event) -> None:
-        await self._flush([])  # while the disk is full, take in no more
-        newest_ns, pattern, tags = self._intake.store.newest_sample_ns(), self._server.node_pattern, self._intake.tags
+        await flush(self._intake)  # while the disk is full, take in no more
         async with await self._server.client() as client:
-            self._tags, others = (nodes_by_pattern(pattern, tags), []) if pattern else await browse(client, tags)
-            self._lost = False
-            nodes = await self._subscribe(client)
-            subscribed = {self._tags[node.nodeid] for node in nodes}
-            detail = f"{len(subscribed)} of {len(self._intake.tags)} subscribed"
-            if missing := [tag for tag in self._intake.tags if tag not in subscribed]:
-                detail += f"; missing: {describe_missing(missing, others)}"
-            if not nodes:
-                raise IngestError(detail)
-            self.state.report(True, detail)
-            await self._refill(client, nodes, newest_ns, stop)
-            while not self._lost and not stop.is_set():
+            self._lost, self._subscribed, look_at_s = False, set(), 0.0
+            subscriptions, now = Subscriptions(client, self), await self._read_clock(client)
+            gaps, was_too_far = await asyncio.to_thread(Gaps, self._intake, now), self._ahead > TOO_FAR_AHEAD
+            while not stop.is_set() and was_too_far == (self._ahead > TOO_FAR_AHEAD):
+                if len(self._subscribed) < len(self._intake.tags) and time.monotonic() >= look_at_s:
+                    began_s = time.monotonic()
+                    new, detail = await self._subscribe(client, subscriptions)
+                    look_at_s = time.monotonic() + max(LOOK_AGAIN_S, (time.monotonic() - began_s) / LOOKING_SHARE)
+                    self._report(detail)
+                    if not was_too_far and not await self._close_gaps(client, gaps, new, stop):
+                        return
                 await asyncio.to_thread(stop.wait, FLUSH_S)
-                await self._flush([self._live.popleft() for _ in range(len(self._live))])
+                await self._store_live()
                 await client.check_connection()
-            if self._lost:
-                raise IngestError("the server ended the subscription.")
+                if self._lost:
+                    raise IngestError("the server ended the subscription.")
+                await self._read_clock(client)
+                self._report(detail)
 
-    async def _subscribe(self, client: Client) -> list[Node]:
-        subscription = await client.create_subscription(PUBLISH_MS, self)
-        nodes, accepted = [client.get_node(node) for node in self._tags], []
-        for start in range(0, len(nodes), NODES_A_REQUEST):
-            some = nodes[start : start + NODES_A_REQUEST]
-            results = await subscription.subscribe_data_change(some, queuesize=QUEUE, sampling_interval=PUBLISH_MS)
-            accepted += [
-                node for node, result in zip(some, results, strict=True) if not isinstance(result, ua.StatusCode)
-            ]
-        return accepted
+    async def _subscribe(self, client: Client, subscriptions: Subscriptions) -> tuple[dict[ua.NodeId, str], str]:
+        """The nodes that are new, and how things stand."""
+        pattern, tags = self._server.node_pattern, self._intake.tags
+        found, others = (nodes_by_pattern(pattern, tags), []) if pattern else await browse(client, tags)
+        self._tags |= found
+        taken = await subscriptions.add([node for node, tag in found.items() if tag not in self._subscribed])
+        self._subscribed |= {found[node] for node in taken}
+        self._capped = any(why.startswith("BadTooMany") for why in subscriptions.refused.values())
+        detail = f"{len(self._subscribed)} of {len(tags)} subscribed"
+        if missing := [tag for tag in tags if tag not in self._subscribed]:
+            detail += f"; missing: {describe_missing(missing, others)}"
+            detail += "".join(f"; the server says {why}" for why in sorted(set(subscriptions.refused.values())))
+        self.state.concern("tags", f"{detail}. It keeps trying." if missing else None)
+        return {node: found[node] for node in taken}, detail
 
-    async def _refill(self, client: Client, nodes: list[Node], newest_ns: int | None, stop: Event) -> None:
-        """Oldest first, and before any live sample is stored, so that a refill that is cut off goes on next time."""
-        now, values = datetime.now(UTC), 0
-        start = (
-            now - FIRST_REFILL
-            if newest_ns is None
-            else min(datetime.fromtimestamp(newest_ns / 1e9, UTC), now) - REFILL_OVERLAP
-        )
-        start = max(start, now - LONGEST_REFILL)
-        piece = REFILL_PIECE if newest_ns else FIRST_REFILL
-        while nodes and start < now:
-            if stop.is_set():
-                self._live.clear()  # they are in the history too
-                return
-            end, kept = min(start + piece, now), []
-            for node in nodes:
-                if (history := await read_history(client, node.nodeid, start, end)) is None:
-                    continue
-                kept.append(node)
-                values += len(history)
-                self._buffer([(self._tags[node.nodeid], value) for value in history])
-                if len(self._intake.buffer) > 5 * FLUSH_SAMPLES:
-                    await self._flush([])
-            await self._flush([])
-            nodes, start = kept, end
-        log.info("%s: %d values from the server's history of %d tags", self.state.name, values, len(nodes))
+    async def _close_gaps(self, client: Client, gaps: Gaps, new: dict[ua.NodeId, str], stop: Event) -> bool:
+        """False if it was stopped on the way. The live samples are then dropped: they are in the history too."""
+        if new:
+            await gaps.fill(client, new, await self._read_clock(client), stop)
+        gaps.mark([tag for tag in self._intake.tags if tag not in self._subscribed])
+        if stopped := stop.is_set():
+            self._live.clear()
+        return not stopped
 
-    def _buffer(self, changes: list[tuple[str, ua.DataValue]]) -> None:
+    async def _store_live(self) -> None:
         self._intake.read_clock()
-        for tag, change in changes:
-            stamp = change.SourceTimestamp or change.ServerTimestamp or datetime.now(UTC)
-            flag = flag_of_code(change.StatusCode.value if change.StatusCode else 0, "opc_ua")
-            value = change.Value.Value if change.Value else None
-            try:
-                self._intake.buffer.add(
-                    iter([(tag, stamp.replace(tzinfo=stamp.tzinfo or UTC).isoformat(), value, flag)])
-                )
-            except IngestError as error:
-                self._intake.set_aside(f"opcua/{tag}", str(error), repr(value).encode())
+        for _ in range(len(self._live)):
+            take(self._intake, *self._live.popleft())
+        await flush(self._intake)
 
-    async def _flush(self, changes: list[tuple[str, ua.DataValue]]) -> None:
-        self._buffer(changes)
-        try:
-            await asyncio.to_thread(self._intake.flush)
-        except OSError as error:
-            raise IngestError(
-                f"cannot store samples ({error}). The gap will be refilled from the server's history."
-            ) from error
+    async def _read_clock(self, client: Client) -> datetime:
+        """The time by the server's clock, which its history goes by."""
+        stated = await client.get_node(ua.ObjectIds.Server_ServerStatus_CurrentTime).read_value()
+        now = datetime.now(UTC)
+        self._ahead = stated.replace(tzinfo=stated.tzinfo or UTC) - now if stated else timedelta()
+        self.state.concern("clock", self._clock_trouble() if abs(self._ahead) > CLOCKS_AGREE else None)
+        return now + self._ahead + timedelta(seconds=1)  # some servers set it only once a second
+
+    def _clock_trouble(self) -> str:
+        way = "ahead of" if self._ahead > timedelta() else "behind"
+        result = "are set aside in rejected/" if self._ahead > TOO_FAR_AHEAD else "are stored as it stamps them"
+        minutes = abs(self._ahead) / timedelta(minutes=1)
+        return f"the server's clock is {minutes:.0f} minutes {way} ours, and its samples {result}. Set both clocks."
+
+    def _report(self, detail: str) -> None:
+        if self._ahead > TOO_FAR_AHEAD:
+            self.state.report(False, self._clock_trouble())
+        else:
+            self._intake.report(bool(self._subscribed) and not self._capped, detail)

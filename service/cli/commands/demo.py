@@ -11,6 +11,7 @@ from service.errors import UserError
 
 if TYPE_CHECKING:
     from service.plant.loading import Plant
+    from service.survey.reading import ReadSurvey
 
 USUAL_PORT = 8000
 
@@ -22,14 +23,16 @@ def demo(
     port: Port = USUAL_PORT,
 ) -> None:
     """Simulate a field with some failed receivers, analyse it, and serve its pages."""
-    from pydantic_core import to_json
-
+    from ingest.files.text.sources import sources_in
     from service.analysis.batch import analyze_files
     from service.cli.summary import print_analysis, print_planted
+    from service.cli.surveys import print_outcome
     from service.cli.terminal import TerminalProgress
     from service.plant.loading import load_plant
     from service.simulator import example
     from service.simulator.historian import Recording
+    from service.survey.outcome import SurveyDay, outcome_of
+    from service.survey.reading import read_survey
 
     progress, field = TerminalProgress(notes=False), example.demo_field()
     with TemporaryDirectory(prefix="troughwatch-") as scratch:
@@ -39,19 +42,23 @@ def demo(
         folder.mkdir(parents=True, exist_ok=True)
         plant = load_plant(example.write_plant(field, Recording(), folder))
         nights = progress.track(list(enumerate(example.DEMO_NIGHTS)), "Simulating (the first run also compiles)")
-        files = [example.write_night(field, day, Recording(), folder, kind) for day, kind in nights]
-        analysis = analyze_files(files, plant, progress)
+        files = [example.write_night(field, at, Recording(), folder, kind) for at, kind in nights]
+        (surveys := folder / "surveys").mkdir(exist_ok=True)
+        survey = read_survey(sources_in(example.write_survey(field, len(files) - 1, surveys)), plant, None)
+        analysis = analyze_files(files, plant, progress, [(day := SurveyDay(survey.date)).observe])
+        outcome = outcome_of(survey.date, survey.tubes, day.then)
         if as_json:
-            typer.echo(to_json(vars(analysis) | {"planted": example.planted(field)}, inf_nan_mode="null"))
+            typer.echo(analysis.to_json(planted=example.planted(field), survey=outcome).encode())
             return
         print_analysis(analysis, every_loop=False)
         typer.echo()
+        print_outcome(outcome)
         print_planted(analysis, example.planted(field))
         if not no_serve:
-            _serve(plant, files, Path(scratch, "data"), port)
+            _serve(plant, files, survey, Path(scratch, "data"), port)
 
 
-def _serve(plant: "Plant", files: list[Path], data: Path, port: int) -> None:
+def _serve(plant: "Plant", files: list[Path], survey: "ReadSurvey", data: Path, port: int) -> None:
     from threading import Event
 
     from service.cli.terminal import TerminalProgress, err
@@ -62,6 +69,7 @@ def _serve(plant: "Plant", files: list[Path], data: Path, port: int) -> None:
 
     import_files(files, plant, data, False, TerminalProgress(notes=False))
     installation = Installation(plant, data)
+    installation.folder.surveys.add(survey, "the simulator")
     with err.status("Running the nightly job"):
         installation.job.run(Event())
     try:

@@ -6,9 +6,8 @@ from typing import Annotated
 
 import typer
 
-from service.cli.options import Files, Json, PlantPath, option
+from service.cli.options import Files, Json, PlantPath, SurveyDate, option
 from service.errors import UserError
-from service.wording import counted
 
 
 def analyze(
@@ -17,6 +16,10 @@ def analyze(
     as_json: Json = False,
     report: Annotated[Path | None, option("report", "Also write one HTML file to mail.", metavar="OUT.html")] = None,
     every_loop: Annotated[bool, option("all", "List every loop, not only the worst.")] = False,
+    survey: Annotated[
+        list[Path] | None, option("survey", "An infrared survey to compare with.", metavar="FILE")
+    ] = None,
+    survey_date: SurveyDate = None,
 ) -> None:
     """Measure each night in these files, and rank the loops."""
     from service.analysis.batch import analyze_files
@@ -24,20 +27,30 @@ def analyze(
     from service.cli.terminal import TerminalProgress
     from service.plant.loading import load_plant
 
-    loaded = load_plant(plant)
+    if report and (not report.parent.is_dir() or report.suffix.lower() not in (".html", ".htm")):
+        raise UserError(f"{report}: the report needs a name that ends in .html, in a folder that exists.")
+    loaded, writer, read, day, outcome = load_plant(plant), None, None, None, None
     if report:
         from service.web.pages.report import Report
 
-        if not report.parent.is_dir() or report.suffix.lower() not in (".html", ".htm"):
-            raise UserError(f"{report}: the report needs a name that ends in .html, in a folder that exists.")
-        analysis = analyze_files(files, loaded, TerminalProgress(), (writer := Report(loaded)).observe)
-        writer.write(report)
-    else:
-        analysis = analyze_files(files, loaded, TerminalProgress())
+        writer = Report(loaded)
+    if survey:
+        from service.cli.surveys import print_outcome, survey_in
+        from service.survey.outcome import SurveyDay, outcome_of
+
+        day = SurveyDay((read := survey_in(survey, loaded, survey_date)).date)
+    analysis = analyze_files(files, loaded, TerminalProgress(), [one.observe for one in (writer, day) if one])
+    if read and day:
+        outcome = outcome_of(read.date, read.tubes, day.then)
+    if writer and report:
+        writer.write(report, read, outcome)
     if as_json:
-        typer.echo(analysis.to_json().encode())
-    else:
-        print_analysis(analysis, every_loop)
+        typer.echo(analysis.to_json(**{"survey": outcome} if outcome else {}).encode())
+        return
+    print_analysis(analysis, every_loop)
+    if outcome:
+        typer.echo()
+        print_outcome(outcome)
 
 
 def init(
@@ -49,6 +62,7 @@ def init(
     """Write a commented plant file."""
     from service.cli.terminal import err, plain
     from service.plant.template import Draft, plant_toml
+    from service.wording import counted
 
     if out.exists():
         raise UserError(f"{out} exists already. Move it away, or name another file with --out.")

@@ -3,6 +3,7 @@
 import logging
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,7 +21,7 @@ def serve(
     port: Port = 8000,
     kafka: Kafka = None,
     topic: Topic = None,
-    group: Group = "troughwatch",
+    group: Group = None,
     opcua: OpcUa = None,
     opcua_node: OpcNode = None,
     public_url: Annotated[str | None, option("public-url", "How people reach the pages, for links in alerts.")] = None,
@@ -48,9 +49,7 @@ def serve(
             server.serve(installation, access, listener)
 
 
-def ingest(
-    plant: PlantPath, data: Data, kafka: Kafka = None, topic: Topic = None, group: Group = "troughwatch"
-) -> None:
+def ingest(plant: PlantPath, data: Data, kafka: Kafka = None, topic: Topic = None, group: Group = None) -> None:
     """Run the Kafka consumer alone."""
     from service.plant.loading import load_plant
     from service.running.installation import Installation, stop_on_sigterm
@@ -67,7 +66,7 @@ def ingest(
 
 def replay(files: Files, plant: PlantPath, kafka: Kafka = None, topic: Topic = None) -> None:
     """Put files on a Kafka topic, as plain messages in time order."""
-    from ingest.stream.replay import replay
+    from ingest.stream.kafka.replay import replay
     from service.cli.terminal import TerminalProgress
     from service.plant.loading import load_plant
     from service.storage.importing import dated_samples
@@ -93,3 +92,38 @@ def test_alert() -> None:
             f"The test alert did not reach {', '.join(failed)}. Check the address and the login in its URL."
         )
     typer.echo(f"Delivered to {', '.join(target.name for target in targets)}.")
+
+
+def certificate(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to put the files.")], opcua: OpcUa = None
+) -> None:
+    """Make a client certificate for OPC UA; with --opcua, also fetch the server's."""
+    import asyncio
+
+    from asyncua import ua
+
+    from ingest.stream.opcua.certificate import first_of_chain, make_certificate, thumbprint
+    from ingest.stream.opcua.connection import OpcServer
+
+    ours, key, theirs = (folder / name for name in ("troughwatch.der", "troughwatch-key.pem", "server.der"))
+    if taken := [path for path in (ours, key, *[theirs] * bool(opcua)) if path.exists()]:
+        raise UserError(f"{taken[0]} exists already. Move it away, or name another folder.")
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    try:
+        endpoints = asyncio.run(OpcServer(connections.opc_url(opcua)).endpoints()) if opcua else []
+    except (OSError, ua.UaError) as error:
+        raise UserError(f"{opcua} does not answer ({type(error).__name__}). Check the address.") from error
+    offered = next((first_of_chain(one.ServerCertificate) for one in endpoints if one.ServerCertificate), None)
+    if opcua and not offered:
+        raise UserError(f"{opcua} offers no certificate. Turn on its security, or connect without one.")
+    folder.mkdir(parents=True, exist_ok=True)
+    make_certificate(ours, key)
+    typer.echo(f"1. Add {ours} (thumbprint {thumbprint(ours.read_bytes())}) to the server's trusted certificates.")
+    if offered:
+        theirs.write_bytes(offered)
+        typer.echo(f"2. Check on the server that its own thumbprint is {thumbprint(offered)}.")
+    else:
+        typer.echo(f"2. Save the server's certificate as {theirs}.")
+    typer.echo("3. Start `troughwatch serve` with:")
+    for name, path in (("CERTIFICATE", ours), ("KEY", key), ("SERVER_CERTIFICATE", theirs)):
+        typer.echo(f"TROUGHWATCH_OPCUA_{name}_FILE={path.resolve()}")

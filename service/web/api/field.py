@@ -1,30 +1,19 @@
-"""The routes for the field's results, its alerts and its inspections."""
+"""The routes for the field's results."""
 
 import datetime
 from dataclasses import dataclass
-from typing import Annotated
 
-from fastapi import APIRouter, HTTPException, Path, Response
+from fastapi import APIRouter, HTTPException, Response
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, FlowFinding, LoopFinding, SensorFinding, Trend
-from service.analysis.results import LoopNight
+from service.analysis.results import LoopNight, Misfit
 from service.running.installation import Installation
-from service.storage.alerts import Alert
-from service.storage.inspections import Inspection, NewInspection, Tally
 from service.storage.nights import LoopPoint, NightSummary
-from service.web.api.tables import Paging
+from service.web.api.tables import Page, Paging
 from service.web.context import Site
 
 router = APIRouter(prefix="/api/v1", tags=["field"])
 NOTHING_YET = Diagnosis((), (), (), (), 0, ())
-AlertId = Annotated[int, Path(ge=0, lt=2**63)]
-
-
-@dataclass
-class Page:
-    """`total` counts the rows of all pages."""
-
-    total: int
 
 
 @dataclass
@@ -62,6 +51,7 @@ class Night(Page):
     reason: str | None
     hours_used: float | None
     note: str | None
+    misfits: list[Misfit]
     loops: list[LoopNight]
 
 
@@ -79,17 +69,6 @@ class Sensors(Page):
     sensors: list[SensorFinding]
 
 
-@dataclass
-class Alerts(Page):
-    alerts: list[Alert]
-
-
-@dataclass
-class Inspections(Page):
-    tally: Tally
-    inspections: list[Inspection]
-
-
 def _no_night(date: datetime.date) -> HTTPException:
     return HTTPException(404, f"There is no night {date}. /api/v1/nights lists them.")
 
@@ -104,7 +83,7 @@ def diagnosis_of(site: Installation, date: datetime.date | None) -> tuple[dateti
 
 def known_loop(site: Installation, loop: str) -> int:
     try:
-        return site.plant.field.find_loop(loop)
+        return site.plant.field.find_loop(site.plant.former.loops.get(loop, loop))
     except ValueError as error:
         raise HTTPException(404, str(error)) from error
 
@@ -160,13 +139,14 @@ def night(site: Site, paging: Paging, date: datetime.date) -> Response:
         reason=found.reason,
         hours_used=found.hours_used,
         note=found.note,
+        misfits=found.misfits,
     )
 
 
 @router.get("/loops/{loop:path}", response_model=LoopHistory)
 def loop(site: Site, paging: Paging, loop: str) -> Response:
     """One loop's row of the ranking, and its nights, oldest first."""
-    known_loop(site, loop)
+    loop = site.plant.field.loops[known_loop(site, loop)].name
     date, found = diagnosis_of(site, None)
     finding = next((row for row in found.ranking if row.loop == loop), None)
     return paging.answer("nights", LoopPoint, site.folder.nights.history(loop), loop=loop, date=date, finding=finding)
@@ -177,31 +157,3 @@ def sensors(site: Site, paging: Paging, date: datetime.date | None = None) -> Re
     """The sensors that need attention."""
     date, found = diagnosis_of(site, date)
     return paging.answer("sensors", SensorFinding, found.sensors, date=date)
-
-
-@router.get("/alerts", response_model=Alerts)
-def alerts(site: Site, paging: Paging, open: bool = False) -> Response:
-    """Newest first. `open` keeps those neither acknowledged nor closed."""
-    return paging.answer("alerts", Alert, site.folder.alerts.alerts(open))
-
-
-@router.post("/alerts/{id}/acknowledge")
-def acknowledge(site: Site, id: AlertId) -> Alert:
-    """Take an alert off the open list. Its cause does not alert again unless it grows."""
-    if not (alert := site.folder.alerts.acknowledge(id)):
-        raise HTTPException(404, f"There is no alert {id}.")
-    return alert
-
-
-@router.get("/inspections", response_model=Inspections)
-def inspections(site: Site, paging: Paging) -> Response:
-    """Newest first, with the tally of confirmed against not found."""
-    return paging.answer(
-        "inspections", Inspection, site.folder.inspections.inspections(), tally=site.folder.inspections.tally()
-    )
-
-
-@router.post("/inspections", status_code=201)
-def record_inspection(site: Site, inspection: NewInspection) -> Inspection:
-    """Record what was found or replaced. A replacement shows from the next night on."""
-    return site.folder.inspections.record(site.plant, inspection)

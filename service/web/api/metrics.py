@@ -1,9 +1,11 @@
 """Prometheus metrics, read afresh at each scrape so that none is stale; and the probes."""
 
+import shutil
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import date
-from typing import Any
+from typing import Any, get_args
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
@@ -13,9 +15,13 @@ from prometheus_client.registry import Collector
 
 from heatloss.diagnosis.results import FieldState
 from ingest.samples import Flag
+from ingest.store.losses import LossKind
 from service.analysis.sun import dark_bounds_ns
 from service.running.installation import Installation
+from service.running.troubles import KINDS
+from service.storage.records.work import State
 from service.web.context import Site
+from service.work.items import work_list
 
 router = APIRouter(tags=["operation"])
 CAUSES = (*(flag.name.lower() for flag in Flag if flag), "repeat", "conflict", "unknown_tag", "unreadable_message")
@@ -45,12 +51,26 @@ def _state(state: FieldState) -> Iterator[Metric]:
 
 
 class _Readings(Collector):
-    def __init__(self, site: Installation) -> None:
-        self._site = site
+    def __init__(self, site: Installation, failed_logins: int) -> None:
+        self._site, self._failed_logins = site, failed_logins
 
     def collect(self) -> Iterator[Metric]:
         yield from self._field()
         yield from self._service()
+        yield from self._troubles()
+        states = Counter(item.state for item in work_list(self._site.folder, self._site.plant).items)
+        yield _family("work_items", "Spans on the work list.", "state", ((s, states[s]) for s in get_args(State)))
+
+    def _troubles(self) -> Iterator[Metric]:
+        site = self._site
+        now = Counter[str](trouble.kind for trouble in site.troubles() if not trouble.slight)
+        ever = Counter[str](loss.kind for loss in site.folder.samples.losses.all())
+        yield _family("troubles", "What is lacking now, or was lost this week.", "kind", ((k, now[k]) for k in KINDS))
+        yield _family("losses_total", "Losses of data ever noted.", "kind", ((k, ever[k]) for k in get_args(LossKind)))
+        yield _family(
+            "disk_free_bytes", "On the data folder's disk.", "", [(shutil.disk_usage(site.folder.path).free,)]
+        )
+        yield _family("failed_logins_total", "Wrong tokens since the start.", "", [(self._failed_logins,)])
 
     def _field(self) -> Iterator[Metric]:
         store, subfield = self._site.folder.nights, {loop.name: loop.subfield for loop in self._site.plant.field.loops}
@@ -145,10 +165,10 @@ class _Readings(Collector):
 
 
 @router.get("/metrics", response_class=Response)
-def metrics(site: Site) -> Response:
+def metrics(site: Site, request: Request) -> Response:
     """In Prometheus's text format."""
     registry = CollectorRegistry()
-    registry.register(_Readings(site))
+    registry.register(_Readings(site, request.app.state.failed_logins.count))
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

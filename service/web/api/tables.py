@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
 
@@ -11,9 +11,17 @@ from pydantic_core import to_json, to_jsonable_python
 
 from heatloss.diagnosis.results import Cost
 from heatloss.night.peak_method import PeakResult
+from heatloss.survey.comparison import Agreement
 
-_NESTED = {"cost": Cost, "peak_method": PeakResult}
-_LISTS = ("spans", "out_of_sight")  # too deep for a cell
+_NESTED = {"cost": Cost, "peak_method": PeakResult, "agreement": Agreement}
+_LISTS = ("spans", "out_of_sight", "spans_then", "by_count", "notes")  # too deep for a cell
+
+
+@dataclass
+class Page:
+    """`total` counts the rows of all pages."""
+
+    total: int
 
 
 @dataclass
@@ -37,6 +45,8 @@ Paging = Annotated[_Paging, Depends()]
 
 def _cell(value: object) -> object:
     """A spreadsheet would run text that begins like a formula."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return " ".join(f"{tube['collector']}/{tube['receiver']}" for tube in value)
     if isinstance(value, list):
         return " to ".join(map(str, dict.fromkeys(value)))
     return (
@@ -52,12 +62,17 @@ def csv_response(name: str, kind: type, rows: Sequence[Any]) -> Response:
         for part in fields(kind)
         if part.name not in _LISTS
         for inner in ([f.name for f in fields(_NESTED[part.name])] if part.name in _NESTED else [""])
+        if inner != "tubes"  # which would move the columns that follow
     ]
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(f"{outer}_{inner}".rstrip("_") for outer, inner in columns)
-    for row in to_jsonable_python(rows):
-        writer.writerow(_cell((row[outer] or {}).get(inner) if inner else row[outer]) for outer, inner in columns)
+    cells = (
+        [(row[outer] or {}).get(inner) if inner else row[outer] for outer, inner in columns]
+        for row in to_jsonable_python(rows)
+    )
+    return csv_of_cells(name, [f"{outer}_{inner}".rstrip("_") for outer, inner in columns], cells)
+
+
+def csv_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Response:
+    csv.writer(text := io.StringIO()).writerows(map(_cell, row) for row in (header, *rows))
     return Response(
         text.getvalue(), media_type="text/csv", headers={"Content-Disposition": f'attachment; filename="{name}.csv"'}
     )

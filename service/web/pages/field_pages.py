@@ -2,28 +2,33 @@
 
 import calendar
 import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from fastapi import APIRouter, Query, Request, Response
 
 from heatloss.diagnosis.results import LoopFinding
 from heatloss.night.peak_method import QUADRANT_ADVICE
 from ingest.nights import moment, night_of
+from ingest.store.losses import LossKind
 from service.analysis.night import ENDS_EARLY
 from service.analysis.sun import dark_bounds_ns
-from service.storage.nights import StoredNight, layout_of
+from service.storage.nights import NightStore
 from service.web.api.field import diagnosis_of, known_loop
 from service.web.api.tables import csv_response
 from service.web.context import Site
-from service.web.pages.content import loop as loop_parts
+from service.web.pages.content.drawing import drawing
 from service.web.pages.content.field_map import MAPS, field_map
+from service.web.pages.content.loop import history_charts
 from service.web.pages.content.morning import news, quadrant_chart, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import page
+from service.work.items import surveys_of, work_list
+from service.work.tubes import failed_tubes
 
 router = APIRouter()
 ROWS_A_PAGE = 30
 CALENDAR_MONTHS = 12
+LOSSES_SHOWN = 50
 
 
 @router.get("/")
@@ -39,9 +44,9 @@ def morning(
     format: str = "",
 ) -> Response:
     store = site.folder.nights
-    date, found = diagnosis_of(site, date or _before_cut_off_night(store.nights()))
+    date, found = diagnosis_of(site, date or _before_cut_off_night(store))
     if date is None:
-        return page(request, "empty.html", title="Morning", states=site.states)
+        return page(request, "empty.html", title="Morning", troubles=site.troubles())
     nights, night = store.published(), store.result(date)
     rows = ranking_rows(found, night, search.strip(), verdict, sort)
     if format == "csv":
@@ -60,6 +65,8 @@ def morning(
         days_old=0 if later else (datetime.datetime.now(site.plant.zone).date() - date).days,
         news=news(found, before[1] if before else None, date),
         state_chart=state_chart(found.state),
+        troubles=site.troubles(),
+        work=None if later and "date" in request.query_params else work_list(site.folder, site.plant).items,
         open_alerts=len(site.folder.alerts.alerts(only_open=True)),
         replaced=site.folder.inspections.replaced_since(date),
         maps=[field_map(site.plant, found, shown)],
@@ -70,19 +77,21 @@ def morning(
     )
 
 
-def _before_cut_off_night(nights: list[StoredNight]) -> datetime.date | None:
+def _before_cut_off_night(store: NightStore) -> datetime.date | None:
     """An export that ends at midnight brings a stub of the next night, which is not what the morning page is for."""
-    stub = len(nights) > 1 and nights[-1].imported and (nights[-1].reason or "").startswith(ENDS_EARLY)
-    return nights[-2].date if stub and nights[-2].diagnosed else None
+    nights = store.nights()[-2:]
+    last = store.result(nights[-1].date) if len(nights) > 1 and nights[-1].imported else None
+    return nights[0].date if last and (last.reason or "").startswith(ENDS_EARLY) and nights[0].diagnosed else None
 
 
 @router.get("/loops/{name:path}")
 def loop_page(request: Request, site: Site, name: str, date: datetime.date | None = None) -> Response:
     index, plant, store = known_loop(site, name), site.plant, site.folder.nights
     loop = plant.field.loops[index]
+    name = loop.name
     date, found = diagnosis_of(site, date)
     if date is None:
-        return page(request, "empty.html", title=name, states=site.states)
+        return page(request, "empty.html", title=name, troubles=site.troubles())
     finding = next((row for row in found.ranking if row.loop == name), None)
     history = [point for point in store.history(name) if point.date <= date]
     # Unless a night was asked for, show the last one in which the loop was measured.
@@ -90,10 +99,14 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
         date if "date" in request.query_params else next((p.date for p in reversed(history) if p.status == "ok"), date)
     )
     stored, result = next(night for night in store.nights() if night.date == shown), store.result(shown)
-    measured = store.measurement(shown) if stored.layout == layout_of(plant) else None
+    measured = store.measurement_for(plant, stored)
     dark_ns = dark_bounds_ns(plant, shown)
-    samples = site.folder.samples.peek(*dark_ns, [sensor.tag for sensor in loop.sensors])
-    inspections = [seen for seen in site.folder.inspections.inspections() if seen.loop == name]
+    tags = [sensor.tag for sensor in loop.sensors]
+    former = [old for old, tag in plant.former.tags.items() if tag in tags]
+    samples = plant.former.under_todays_tags(site.folder.samples.peek(*dark_ns, tags + former))
+    inspections = [seen for seen in site.folder.inspections.inspections(withdrawn_too=True) if seen.loop == name]
+    standing, work = [seen for seen in inspections if not seen.withdrawn_at], work_list(site.folder, plant)
+    tubes = failed_tubes(loop, surveys_of(site.folder), standing[::-1])
     return page(
         request,
         "loop.html",
@@ -103,9 +116,12 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
         row=finding,
         found=found,
         tonight=next((one for one in result.loops if one.loop == name), None) if result else None,
-        drawing=loop_parts.drawing(loop, finding),
+        drawing=drawing(loop, finding, tubes),
+        tubes=tubes,
+        items=[item for item in work.items if item.loop == name],
+        cost=work.jobs.get(name) if date == work.date else finding and finding.cost,
         traces=night_charts(plant, index, samples, stored.start_ns or dark_ns[0], measured),
-        charts=loop_parts.history_charts(history, finding, inspections),
+        charts=history_charts(history, finding, standing),
         alerts=[alert for alert in site.folder.alerts.alerts(only_open=True) if alert.loop == name],
         inspections=inspections,
         replaced=site.folder.inspections.replaced_since(date),
@@ -116,7 +132,7 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
 def quadrants(request: Request, site: Site, date: datetime.date | None = None) -> Response:
     date, found = diagnosis_of(site, date)
     if not (chart := quadrant_chart(found)):
-        return page(request, "empty.html", title="Published method", states=site.states)
+        return page(request, "empty.html", title="Published method", troubles=site.troubles())
     return page(request, "quadrants.html", date=date, found=found, chart=chart, advice=QUADRANT_ADVICE)
 
 
@@ -132,6 +148,11 @@ def data(request: Request, site: Site) -> Response:
         date=date,
         found=found,
         states=site.states,
+        troubles=[trouble for trouble in site.troubles() if trouble.kind not in get_args(LossKind)],
+        losses=[
+            (moment(loss.noticed_ns, site.plant.zone), loss)
+            for loss in site.folder.samples.losses.all()[::-1][:LOSSES_SHOWN]
+        ],
         newest=newest_ns and moment(newest_ns, site.plant.zone),
         collecting=newest_ns and (night := night_of(newest_ns, site.plant.zone)) not in nights and night,
         unseen=site.folder.nights.unseen_tags(date) if date else [],

@@ -20,7 +20,7 @@ from service.lab.overprediction import OverpredictionRequest
 from service.lab.receiver import ReceiverRequest
 from service.lab.tau_alpha import TauAlphaRequest
 from service.plant.problems import describe
-from service.web.access import MAX_LAB_BODY_BYTES
+from service.web.guard import MAX_LAB_BODY_BYTES
 from service.web.pages.rendering import page
 from tof.errors import InputError
 

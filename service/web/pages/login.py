@@ -1,15 +1,16 @@
 """Logging in from a browser."""
 
 import re
-from typing import Annotated
+from urllib.parse import quote
 
-from fastapi import APIRouter, Form, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
-from service.web.access import COOKIE, SESSION_S
+from service.web.access import COOKIE, NAME_COOKIE, SESSION_S, plain_name
 from service.web.pages.rendering import page
 
 router = APIRouter()
+LOGIN_FIELDS = ("token", "next", "login_name", "login_then_send")
 
 
 def local_path(path: str) -> str:
@@ -19,17 +20,45 @@ def local_path(path: str) -> str:
 
 @router.get("/login")
 def login_form(request: Request, next: str = "/") -> Response:
-    return page(request, "login.html", next=next, wrong=False)
+    return page(request, "login.html", next=next, wrong=False, kept=[])
+
+
+async def _typed(request: Request) -> list[tuple[str, str]]:
+    return [(key, value) for key, value in (await request.form()).multi_items() if isinstance(value, str)]
+
+
+async def form_fields(request: Request) -> list[tuple[str, str]]:
+    """Without those that a login on the way has added."""
+    return [(key, value) for key, value in await _typed(request) if key not in LOGIN_FIELDS]
+
+
+@router.post("/login/first")
+async def log_in_first(request: Request, next: str = "/") -> Response:
+    """A form that needs more rights rides through the login in hidden fields, and is then sent on."""
+    return page(
+        request, "login.html", next=next, wrong=False, kept=[("login_then_send", "1"), *await form_fields(request)]
+    )
 
 
 @router.post("/login")
-def log_in(request: Request, token: Annotated[str, Form()] = "", next: Annotated[str, Form()] = "/") -> Response:
-    access = request.app.state.access
-    if not (right := access.right_of_token(token)):
-        return page(request, "login.html", 401, next=next, wrong=True)
-    response = RedirectResponse(local_path(next), 303)
+async def log_in(request: Request) -> Response:
+    access, typed = request.app.state.access, dict(await _typed(request))
+    right, back, sending = (
+        access.right_of_token(typed.get("token", "")),
+        typed.get("next", "/"),
+        "login_then_send" in typed,
+    )
+    if access.guarded and not right:
+        request.app.state.failed_logins.note(request)
+        kept = [("login_then_send", "1"), *await form_fields(request)] * sending
+        return page(request, "login.html", 401, next=back, wrong=True, kept=kept)
+    response = RedirectResponse(local_path(back), 307 if sending else 303)
     secure = "https" in (request.url.scheme, request.headers.get("x-forwarded-proto"))
-    response.set_cookie(COOKIE, access.session(right), SESSION_S, httponly=True, secure=secure, samesite="lax")
+    cookies = {NAME_COOKIE: quote(plain_name(typed.get("login_name", "")))} | (
+        {COOKIE: access.session(right)} if right else {}
+    )
+    for name, value in cookies.items():
+        response.set_cookie(name, value, SESSION_S, httponly=True, secure=secure, samesite="lax")
     return response
 
 
@@ -37,4 +66,5 @@ def log_in(request: Request, token: Annotated[str, Form()] = "", next: Annotated
 def log_out() -> Response:
     response = RedirectResponse("/login", 303)
     response.delete_cookie(COOKIE)
+    response.delete_cookie(NAME_COOKIE)
     return response

@@ -1,98 +1,120 @@
-"""The planner's page, its forms, and the inspection sheet."""
+"""The planner's pages: the work list, one item, the plan for an outage, and the sheet for the round."""
 
-import datetime
-from math import inf
+from collections import Counter
+from dataclasses import dataclass
+from itertools import groupby
 from typing import Annotated
 
-from fastapi import APIRouter, Form, Query, Request, Response
+import numpy as np
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
 from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 
-from heatloss.diagnosis.results import FLAGGED, LoopFinding
 from heatloss.lab.receiver import STATES
 from heatloss.receiver.model import Receiver, Surroundings
 from service.errors import UserError
+from service.plant.loading import Plant
 from service.plant.problems import describe
-from service.running.installation import Installation
-from service.storage.inspections import NewInspection
-from service.web.api.field import AlertId, acknowledge, diagnosis_of
-from service.web.context import Site
-from service.web.pages.login import local_path
-from service.web.pages.rendering import page
-from tof.errors import InputError
-from tof.media.field import INLET
+from service.storage.records.inspections import Inspection
+from service.storage.records.work import WorkChange
+from service.web.api.work import change_item, known_item
+from service.web.context import Id, Name, Site
+from service.web.pages.login import form_fields
+from service.web.pages.record_pages import record_form
+from service.web.pages.rendering import Paged, PageNumber, page
+from service.work.items import WorkItem, work_list
+from service.work.outage import plan_outage
+from service.work.tally import tally_of
 
 router = APIRouter()
-INSPECTIONS_SHOWN = 100
+LOOPS_A_PAGE, ALERTS_SHOWN, INSPECTIONS_SHOWN = 20, 10, 10
 
 
-def work_list(site: Installation) -> tuple[datetime.date | None, list[LoopFinding]]:
-    """Quickest payback first, or without prices the most energy; less what has been replaced since the last night."""
-    date, found = diagnosis_of(site, None)
-    replaced = site.folder.inspections.replaced_since(date) if date else set()
-    rows = [
-        row
-        for row in found.ranking
-        if any(span.verdict in FLAGGED and (row.loop, span.span) not in replaced for span in row.spans)
-    ]
+@dataclass(frozen=True)
+class Stop:
+    """Of the round. `glass_c` is what to expect with vacuum, air and hydrogen."""
 
-    def urgency(row: LoopFinding) -> tuple[bool, float, float]:
-        payback_years = row.cost.payback_years if row.cost else None
-        return (
-            row.verdict == "watch",
-            inf if payback_years is None else payback_years,
-            -(row.cost.heat_mwh_per_year if row.cost else 0),
-        )
-
-    return date, sorted(rows, key=urgency)
+    item: WorkItem
+    oil_c: float
+    glass_c: list[float]
 
 
-def _planner(request: Request, site: Installation, entered: dict[str, str], problem: str | None = None) -> Response:
-    date, rows = work_list(site)
-    loops = site.plant.field.loops
-    return page(
-        request,
-        "planner.html",
-        422 if problem else 200,
-        date=date,
-        work=rows,
-        alerts=site.folder.alerts.alerts(only_open=True),
-        inspections=site.folder.inspections.inspections()[:INSPECTIONS_SHOWN],
-        tally=site.folder.inspections.tally(),
-        spans=dict.fromkeys(
-            [
-                *(loop.span_name(at, at + 1) for loop in loops for at in range(len(loop.sensors) - 1)),
-                *(loop.span_name(INLET, 0) for loop in loops if loop.has_inlet_span),
-                *(s.span for r in rows for s in r.spans),
-            ]
-        ),
-        entered={"date": str(datetime.datetime.now(site.plant.zone).date())} | entered,
-        problem=problem,
-    )
+def _fits(item: WorkItem, state: str, search: str) -> bool:
+    texts = (item.loop, item.assignee or "", item.work_order or "")
+    in_state = state == "all" or item.state == state or (not state and item.state not in ("accepted", "done"))
+    return in_state and any(search.strip().casefold() in text.casefold() for text in texts)
 
 
 @router.get("/planner")
-def planner(request: Request, site: Site) -> Response:
-    return _planner(request, site, dict(request.query_params))
+def planner(request: Request, site: Site, state: str = "", search: str = "", number: PageNumber = 1) -> Response:
+    work, inspections = work_list(site.folder, site.plant), site.folder.inspections.inspections(withdrawn_too=True)
+    shown = (item for item in work.items if _fits(item, state, search))
+    loops = [(loop, list(items)) for loop, items in groupby(shown, lambda item: item.loop)]
+    alerts = site.folder.alerts.alerts(only_open=True)
+    return page(
+        request,
+        "planner.html",
+        date=work.date,
+        work=work,
+        counts=Counter(item.state for item in work.items),
+        loops=Paged.of(request, loops, number, LOOPS_A_PAGE),
+        state=state,
+        search=search,
+        alerts=alerts,
+        alerts_shown=ALERTS_SHOWN,
+        inspections=inspections[:INSPECTIONS_SHOWN],
+        recorded=len(inspections),
+        tally=tally_of(site.plant, inspections),
+        form=record_form(site.plant, dict(request.query_params)),
+    )
 
 
-@router.post("/planner/alerts/{id}")
-def acknowledge_alert(site: Site, id: AlertId, back: Annotated[str, Form()] = "/planner") -> Response:
-    acknowledge(site, id)
-    return RedirectResponse(local_path(back), 303)
+@router.get("/planner/work/{id}")
+def item_page(request: Request, site: Site, id: Id) -> Response:
+    work, item = known_item(site, id)
+    loop = site.plant.field.by_name[item.loop]
+    return page(
+        request,
+        "item.html",
+        item=item,
+        job=work.jobs.get(item.loop) if item.to_repair else None,
+        others=[other for other in work.items if other.loop == item.loop and other is not item],
+        changes=[event for event in reversed(work.events[id]) if not isinstance(event, Inspection)],
+        inspections=[seen for seen in site.folder.inspections.inspections(True) if seen.covers(loop, item.span)],
+        form=record_form(site.plant, {"loop": item.loop, "span": item.span, "back": request.url.path}),
+    )
 
 
-@router.post("/planner/inspections")
-async def record_inspection(request: Request, site: Site) -> Response:
-    entered = {key: value.strip() for key, value in (await request.form()).items() if isinstance(value, str)}
+@router.post("/planner/work/{id}")
+async def change(request: Request, site: Site, name: Name, id: Id) -> Response:
+    """Only what differs from the item as it stands is recorded."""
+    typed = {key: value.strip() or None for key, value in await form_fields(request)}
+    item = (await run_in_threadpool(known_item, site, id))[1]
     try:
-        new = NewInspection.model_validate({key: value for key, value in entered.items() if value})
-        await run_in_threadpool(site.folder.inspections.record, site.plant, new)
-    except (ValidationError, UserError, InputError) as error:
-        problem = describe(error, NewInspection) if isinstance(error, ValidationError) else str(error)
-        return await run_in_threadpool(_planner, request, site, entered, problem)
-    return RedirectResponse("/planner#inspections", 303)
+        given = WorkChange.model_validate(typed).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        raise UserError(describe(error, WorkChange)) from error
+    changed = WorkChange(**{key: value for key, value in given.items() if value != getattr(item, key)})
+    await run_in_threadpool(change_item, site, name, id, changed)
+    return RedirectResponse(f"/planner/work/{id}", 303)
+
+
+def _amount(typed: str, what: str) -> float | None:
+    try:
+        amount = float(typed) if typed.strip() else None
+    except ValueError:
+        amount = -1.0
+    if amount is not None and not 0 <= amount < 1e12:
+        raise UserError(f"{what} must be a number, 0 or more.")
+    return amount
+
+
+@router.get("/planner/outage")
+def outage(request: Request, site: Site, loops: str = "", budget: str = "") -> Response:
+    most, work = _amount(loops, "The number of loops"), work_list(site.folder, site.plant)
+    plan = plan_outage(site.plant, work.items, None if most is None else int(most), _amount(budget, "The budget"))
+    return page(request, "outage.html", plan=plan, loops=loops, budget=budget, waiting=len(work.jobs))
 
 
 @router.get("/planner/sheet")
@@ -102,23 +124,26 @@ def inspection_sheet(
     ambient_c: Annotated[float, Query(ge=-40, le=60)] = 20,
     wind_m_s: Annotated[float, Query(ge=0, le=30)] = 2,
 ) -> Response:
-    date, rows = work_list(site)
-    plant, around, stops = site.plant, Surroundings.outdoors(ambient_c, wind_m_s), []
-    for loop in plant.field.loops:  # in the order of a walk through the field
-        for span in (
-            span
-            for row in rows
-            if row.loop == loop.name
-            for span in row.spans
-            if span.verdict in FLAGGED and span.span in loop.stretches
-        ):
-            oil_c = plant.operation.fluid_c(loop, *loop.stretches[span.span])
-            stops.append(
-                (
-                    loop.name,
-                    span,
-                    oil_c,
-                    [float(Receiver(plant.tube, state).at_temperature(oil_c, around).glass_c) for state in STATES],
-                )
-            )
-    return page(request, "sheet.html", date=date, stops=stops, ambient_c=ambient_c, wind_m_s=wind_m_s)
+    work, around = work_list(site.folder, site.plant), Surroundings.outdoors(ambient_c, wind_m_s)
+    walk = {loop.name: at for at, loop in enumerate(site.plant.field.loops)}
+    items = sorted((item for item in work.items if item.on_round), key=lambda item: (walk[item.loop], item.span))
+    return page(
+        request,
+        "sheet.html",
+        date=work.date,
+        stops=_stops(site.plant, items, around),
+        ambient_c=ambient_c,
+        wind_m_s=wind_m_s,
+    )
+
+
+def _stops(plant: Plant, items: list[WorkItem], around: Surroundings) -> list[Stop]:
+    loops = [plant.field.by_name[item.loop] for item in items]
+    oil_c = [
+        plant.operation.fluid_c(loop, *loop.stretches.get(item.span, (0, len(loop.sensors) - 1)))
+        for loop, item in zip(loops, items, strict=True)
+    ]
+    glass_c = np.array(
+        [Receiver(plant.tube, state).at_temperature(np.array(oil_c), around).glass_c for state in STATES]
+    )
+    return [Stop(*row) for row in zip(items, oil_c, glass_c.T.tolist(), strict=True)]

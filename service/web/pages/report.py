@@ -9,6 +9,7 @@ from pathlib import Path
 from heatloss.diagnosis.diagnoser import Diagnoser
 from heatloss.diagnosis.results import FLAGGED, Diagnosis
 from ingest.samples import Samples
+from service.analysis.misfits import lasting_misfits
 from service.analysis.night import MeasuredNight
 from service.analysis.results import NightResult, repeated_reasons
 from service.analysis.sun import dark_bounds_ns
@@ -17,11 +18,15 @@ from service.charts.chart import Chart
 from service.charts.still import picture
 from service.plant.loading import Plant
 from service.storage.nights import LoopPoint
-from service.web.pages.content import loop as loop_parts
+from service.survey.outcome import SurveyOutcome, watts_against_tubes
+from service.survey.reading import ReadSurvey
+from service.web.pages.content.drawing import drawing
 from service.web.pages.content.field_map import MAPS, field_map
+from service.web.pages.content.loop import history_charts
 from service.web.pages.content.morning import news, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import templates
+from service.work.tubes import DatedSurvey, failed_tubes
 
 LOOPS_WITH_CHARTS = 30  # keeps the file small enough to mail
 
@@ -53,7 +58,7 @@ class Report:
                     LoopPoint(result.date, one.status, *measured, row.verdict, row.excess_loss_w, row.excess_loss_u95_w)
                 )
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, survey: ReadSurvey | None = None, outcome: SurveyOutcome | None = None) -> None:
         plant, found, night = self._plant, self._diagnoses[-1], self._nights[-1]
         loops: list[dict[str, object]] = []
         for row, _ in (pair for pair in ranking_rows(found, None) if pair[0].verdict in FLAGGED):
@@ -66,9 +71,12 @@ class Report:
                     "loop": loop,
                     "shown": last.result.date,
                     "tonight": last.result.loops[index],
-                    "drawing": loop_parts.drawing(loop, row),
+                    "tubes": (
+                        tubes := failed_tubes(loop, [DatedSurvey(survey.date, survey.tubes)] if survey else [], [])
+                    ),
+                    "drawing": drawing(loop, row, tubes),
                     "traces": drawn and night_charts(plant, index, samples, last.start_ns, last.measurement),
-                    "charts": loop_parts.history_charts(self._history[row.loop], row, [])[:drawn],
+                    "charts": history_charts(self._history[row.loop], row, [])[:drawn],
                 }
             )
         shown: date | str | None = night.date or night.source
@@ -88,5 +96,10 @@ class Report:
             maps=[field_map(plant, found, kind) for kind in MAPS],
             rows=ranking_rows(found, night),
             loops=loops,
+            work=None,
+            misfits=lasting_misfits(self._nights),
+            survey=survey,
+            outcome=outcome,
+            survey_chart=outcome and watts_against_tubes(outcome),
         )
         path.write_text(html, encoding="utf-8")

@@ -1,63 +1,13 @@
-"""What a loop's page shows: its drawing and its history."""
+"""A loop's history, as charts."""
 
-from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 
-from heatloss.diagnosis.results import FLAGGED, LoopFinding
+from heatloss.diagnosis.results import LoopFinding
 from service.charts.chart import Chart, Line, X
-from service.storage.inspections import REPLACEMENTS, Inspection
 from service.storage.nights import LoopPoint
-from tof.media.field import Loop
-
-WIDTH, MARGIN = 1000.0, 30.0
-
-
-@dataclass(frozen=True)
-class Drawing:
-    """Places along the page, in the units of its SVG."""
-
-    collectors: list[tuple[float, float]]
-    receivers: list[tuple[float, float, str]]  # start, width, and a verdict or "unseen"
-    sensors: list[tuple[float, str]]
-    spans: list[tuple[float, float, str, str]]  # start, end, verdict, name
-
-
-def drawing(loop: Loop, finding: LoopFinding | None) -> Drawing:
-    ends_m = [
-        *(sensor.position_m for sensor in loop.sensors),
-        *(end for collector in loop.collectors_m for end in collector),
-    ]
-
-    def x(position_m: float) -> float:
-        return round(MARGIN + (WIDTH - 2 * MARGIN) * (position_m - min(ends_m)) / (max(ends_m) - min(ends_m)), 1)
-
-    flagged = (
-        [span for span in finding.spans if span.verdict in FLAGGED and span.span in loop.stretches] if finding else []
-    )
-    marked = [(part, "unseen") for part in (finding.out_of_sight if finding else ())]
-    marked += [(part, span.verdict) for span in flagged for part in span.where]
-    kinds = {
-        (part.collector, n): kind for part, kind in marked for n in range(part.first_receiver, part.last_receiver + 1)
-    }
-    receivers = []
-    for number, (start_m, end_m) in enumerate(loop.collectors_m, 1):
-        edges = np.linspace(x(start_m), x(end_m), loop.receivers_in(start_m, end_m) + 1).tolist()
-        receivers += [
-            (round(edges[n - 1], 1), round(0.8 * (edges[1] - edges[0]), 1), kinds.get((number, n), ""))
-            for n in range(1, len(edges))
-        ]
-    return Drawing(
-        [(x(start_m), x(end_m)) for start_m, end_m in loop.collectors_m],
-        receivers,
-        [(x(sensor.position_m), sensor.name) for sensor in loop.sensors],
-        [
-            (x(max(loop.position_m(a), min(ends_m))), x(loop.position_m(b)), span.verdict, span.span)
-            for span in flagged
-            for a, b in [loop.stretches[span.span]]
-        ],
-    )
+from service.storage.records.inspections import REPLACEMENTS, Inspection
 
 
 def history_charts(history: list[LoopPoint], finding: LoopFinding | None, inspections: list[Inspection]) -> list[Chart]:

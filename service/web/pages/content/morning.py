@@ -10,8 +10,7 @@ import numpy as np
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, LoopFinding
 from service.analysis.results import LoopNight, NightResult
 from service.charts.chart import Chart, Line
-from service.running.alert_texts import loop_path
-from service.wording import counted, size
+from service.wording import counted, loop_path, size
 
 NEW_FOR_D = 7
 

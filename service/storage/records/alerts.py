@@ -2,21 +2,23 @@
 
 import datetime
 import sqlite3
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 from pydantic import TypeAdapter
 
-from service.storage.database import Database, insert
+from service.storage.database import Database, insert, now_text
+from tof.media.field import Loop
 
-AlertKind = Literal["new_fault", "fault_grown", "sensor_fault", "no_data", "no_usable_night", "summary"]
+AlertKind = Literal["new_fault", "fault_grown", "sensor_fault", "no_data", "no_usable_night", "summary", "trouble"]
 Delivery = Literal["pending", "delivered", "in_summary", "no_target"]
 FROM_THE_START = "before the first night of data"
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewAlert:
-    """`subject` is a span or a tag, and `path` the page that the alert links to."""
+    """`subject` is a span, a tag or a trouble's key, and `path` the page that the alert links to."""
 
     kind: AlertKind
     title: str
@@ -27,6 +29,10 @@ class NewAlert:
     night: datetime.date | None = None
     excess_loss_w: float | None = None
     excess_loss_u95_w: float | None = None
+
+    @property
+    def is_fault(self) -> bool:
+        return self.kind in ("new_fault", "fault_grown")
 
     @property
     def is_old_fault(self) -> bool:
@@ -42,13 +48,10 @@ class Alert(NewAlert):
     acknowledged_at: datetime.datetime | None
     closed_at: datetime.datetime | None
     delivery: Delivery
+    acknowledged_by: str | None = None
 
 
 _ALERTS = TypeAdapter(list[Alert])
-
-
-def now_text() -> str:
-    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
 def add_alert(connection: sqlite3.Connection, alert: NewAlert, delivery: Delivery) -> None:
@@ -63,8 +66,24 @@ def standing(connection: sqlite3.Connection) -> list[Alert]:
     )
 
 
-def close_alert(connection: sqlite3.Connection, alert: Alert) -> None:
-    connection.execute("UPDATE alerts SET closed_at = ? WHERE id = ?", [now_text(), alert.id])
+def acknowledge(connection: sqlite3.Connection, ids: Iterable[int], by: str, inspection: int | None = None) -> None:
+    """`inspection` is the record that it follows from, and with which it is undone."""
+    connection.executemany(
+        "UPDATE alerts SET acknowledged_at = ?, acknowledged_by = ?, acknowledged_for = ? "
+        "WHERE id = ? AND acknowledged_at IS NULL",
+        [(now_text(), by, inspection, number) for number in ids],
+    )
+
+
+def about(alert: Alert, loop: Loop, span: str | None) -> bool:
+    """Whether it tells of a fault in this span; in any, for None."""
+    return alert.is_fault and alert.loop == loop.name and (span is None or loop.overlap(alert.subject or "", span))
+
+
+def close_alert(connection: sqlite3.Connection, alert: Alert, inspection: int | None = None) -> None:
+    connection.execute(
+        "UPDATE alerts SET closed_at = ?, closed_for = ? WHERE id = ?", [now_text(), inspection, alert.id]
+    )
 
 
 class AlertStore:
@@ -76,14 +95,13 @@ class AlertStore:
         where = "WHERE acknowledged_at IS NULL AND closed_at IS NULL" * only_open
         return _ALERTS.validate_python(self._database.rows(f"SELECT * FROM alerts {where} ORDER BY id DESC"))
 
-    def acknowledge(self, alert_id: int) -> Alert | None:
+    def acknowledge(self, ids: list[int], by: str) -> list[Alert]:
+        """All or none. Raises `KeyError` for an alert that there is not."""
+        if unknown := set(ids) - {row["id"] for row in self._database.rows("SELECT id FROM alerts")}:
+            raise KeyError(min(unknown))
         with self._database.writing() as connection:
-            connection.execute(
-                "UPDATE alerts SET acknowledged_at = coalesce(acknowledged_at, ?) WHERE id = ?", [now_text(), alert_id]
-            )
-        return next(
-            iter(_ALERTS.validate_python(self._database.rows("SELECT * FROM alerts WHERE id = ?", alert_id))), None
-        )
+            acknowledge(connection, ids, by)
+        return [alert for alert in self.alerts() if alert.id in set(ids)]
 
     def pending(self) -> list[tuple[Alert, set[str]]]:
         """Oldest first, each with the targets that have it already."""
@@ -93,10 +111,12 @@ class AlertStore:
             for alert, row in zip(_ALERTS.validate_python(rows), rows, strict=True)
         ]
 
-    def delivered(self, alert: Alert, targets: set[str], complete: bool) -> None:
+    def delivered(self, alert: Alert, target: str) -> None:
         with self._database.writing() as connection:
-            state = "delivered" if complete else "pending"
             connection.execute(
-                "UPDATE alerts SET delivered_to = ?, delivery = ? WHERE id = ?",
-                [" ".join(sorted(targets)), state, alert.id],
+                "UPDATE alerts SET delivered_to = delivered_to || ? WHERE id = ?", [f" {target}", alert.id]
             )
+
+    def delivered_to_all(self, alert: Alert) -> None:
+        with self._database.writing() as connection:
+            connection.execute("UPDATE alerts SET delivery = 'delivered' WHERE id = ?", [alert.id])

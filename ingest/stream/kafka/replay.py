@@ -10,7 +10,7 @@ from kafka.errors import KafkaError
 
 from ingest.errors import IngestError
 from ingest.samples import Flag, Samples, Series
-from ingest.stream.kafka import Broker
+from ingest.stream.kafka.connection import Broker, naming_refusals
 
 SAMPLES_A_MESSAGE = 1000
 _ITEM = '{"tag":%s,"timestamp":"%sZ","value":%s%s}'
@@ -21,13 +21,14 @@ def replay(broker: Broker, nights: Iterable[Samples]) -> int:
     """Returns how many samples the broker has confirmed. All go to one partition, so that they stay in order."""
     sent = 0
     try:
-        producer = KafkaProducer(
-            acks="all",
-            compression_type="gzip",
-            enable_idempotence=False,
-            max_in_flight_requests_per_connection=1,
-            **broker.connection(),
-        )
+        with naming_refusals():
+            producer = KafkaProducer(
+                acks="all",
+                compression_type="gzip",
+                enable_idempotence=False,
+                max_in_flight_requests_per_connection=1,
+                **broker.connection(),
+            )
         try:
             for samples in nights:
                 pending = [producer.send(broker.topic, message, key=b"replay") for message in _messages(samples)]

@@ -1,0 +1,56 @@
+"""What is known to be missing for good. Any process may add to the list; it lies with the samples, and in backups."""
+
+import json
+import logging
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Literal
+
+NAME = "_losses.jsonl"
+LossKind = Literal["retention", "outage", "damaged_file", "history"]
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """`key` is the same whenever the same loss is noticed. A `slight` one is shown, and sends no alert."""
+
+    kind: LossKind
+    key: str
+    text: str
+    noticed_ns: int = 0
+    slight: bool = False
+
+
+class Losses:
+    """One that cannot be written down, as on a full disk, is kept in memory and tried again with the next."""
+
+    def __init__(self, root: Path) -> None:
+        self._path = root / NAME
+        self._unwritten: list[Loss] = []
+
+    def note(self, kind: LossKind, key: str, text: str, slight: bool = False) -> None:
+        if any((loss.kind, loss.key) == (kind, key) for loss in self.all()):
+            return
+        log.warning("%s", text)
+        self._unwritten.append(Loss(kind, key, text, time.time_ns(), slight))
+        try:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write("".join(f"\n{json.dumps(asdict(loss))}" for loss in self._unwritten))
+            self._unwritten = []
+        except OSError as error:
+            log.warning("That cannot be written to %s (%s), so a restart would forget it.", self._path, error.strerror)
+
+    def all(self) -> list[Loss]:
+        """Oldest first."""
+        lines = self._path.read_text(encoding="utf-8", errors="replace").splitlines() if self._path.exists() else []
+        losses = [*(self._parsed(line) for line in lines if line), *self._unwritten]
+        return list({(loss.kind, loss.key): loss for loss in losses}.values())
+
+    def _parsed(self, line: str) -> Loss:
+        try:
+            return Loss(**json.loads(line))
+        except (ValueError, TypeError):
+            return Loss("damaged_file", line, f"A line of {NAME} was cut short: {line[:200]}", slight=True)

@@ -1,0 +1,119 @@
+"""Where and how to connect, and why that failed."""
+
+import logging
+import socket
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from kafka.cluster import get_ip_port_afi
+from kafka.errors import AuthorizationError, KafkaError, SaslAuthenticationFailedError, UnsupportedSaslMechanismError
+
+ANSWER_MS = 5000
+_REFUSALS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
+
+
+@dataclass(frozen=True)
+class Broker:
+    """Where and how to connect. With a user name it logs in by SASL."""
+
+    servers: str
+    topic: str
+    group: str | None = None  # None is the data folder's own
+    tls: bool = False
+    ca_file: Path | None = None
+    certificate_file: Path | None = None
+    key_file: Path | None = None
+    mechanism: str = "SCRAM-SHA-512"
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    def connection(self) -> dict[str, Any]:
+        """kafka-python's settings. Raises `OSError` if TLS is asked for and no server completes a handshake."""
+        servers = [server.strip() for server in self.servers.split(",")]
+        settings: dict[str, Any] = {"bootstrap_servers": servers, "client_id": "troughwatch"}
+        protocol = "PLAINTEXT"
+        if self.tls or self.ca_file or self.certificate_file:
+            protocol, settings["ssl_context"] = "SSL", self._tls_context()
+            settings["bootstrap_servers"] = _answering(servers, settings["ssl_context"])
+        if self.username:
+            protocol = f"SASL_{protocol}"
+            settings |= {
+                "sasl_mechanism": self.mechanism,
+                "sasl_plain_username": self.username,
+                "sasl_plain_password": self.password,
+            }
+        return settings | {"security_protocol": protocol, "bootstrap_timeout_ms": ANSWER_MS}
+
+    def _tls_context(self) -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        if self.ca_file:
+            context.load_verify_locations(self.ca_file)
+        else:
+            context.load_default_certs()
+        if self.certificate_file:
+            context.load_cert_chain(self.certificate_file, self.key_file)
+        return context
+
+    def trouble(self, error: Exception) -> str:
+        if isinstance(error, SaslAuthenticationFailedError):
+            return (
+                f"{self.servers} refused the login of {self.username} by {self.mechanism}. "
+                "Check TROUGHWATCH_KAFKA_USERNAME, _PASSWORD and _MECHANISM."
+            )
+        if isinstance(error, UnsupportedSaslMechanismError):
+            return (
+                f"{self.servers} takes no login by {self.mechanism}. Set TROUGHWATCH_KAFKA_MECHANISM to one it takes."
+            )
+        if isinstance(error, AuthorizationError):
+            return (
+                f"{self.servers} denies access ({type(error).__name__}). Have this login allowed to read the topic "
+                f"{self.topic} in the group {self.group}, or name another with --group."
+            )
+        cause = error if isinstance(error, OSError) else type(error).__name__
+        return f"no working connection to {self.servers} ({cause}). Check the address, TLS and the login."
+
+
+def _answering(servers: list[str], context: ssl.SSLContext) -> list[str]:
+    """kafka-python waits for ever on a handshake that gets no answer, and hides why one failed, so try it first."""
+    answering, failures = [], []
+    for server in servers:
+        host, port, _ = get_ip_port_afi(server)
+        try:
+            with socket.create_connection((host, port), ANSWER_MS / 1000) as plain:
+                context.wrap_socket(plain, server_hostname=host).close()
+            answering.append(server)
+        except OSError as error:
+            failures.append(error)
+    if not answering:
+        raise failures[0]
+    return answering
+
+
+class _Refusals(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.heard: list[Exception] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.heard += [argument for argument in record.args or () if isinstance(argument, _REFUSALS)]
+
+
+@contextmanager
+def naming_refusals() -> Iterator[None]:
+    """kafka-python only logs a refused login, and then times out as on a dead broker. This raises the refusal."""
+    logger, refusals = logging.getLogger("kafka.net.manager"), _Refusals()
+    logger.setLevel(logging.WARNING)
+    logger.propagate = False
+    logger.addHandler(refusals)
+    try:
+        yield
+    except KafkaError as error:
+        if refusals.heard:
+            raise refusals.heard[-1] from error
+        raise
+    finally:
+        logger.removeHandler(refusals)

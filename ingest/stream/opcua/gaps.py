@@ -1,0 +1,108 @@
+"""The time for which tags were not subscribed: refilled from the server's history, or else stored as an outage."""
+
+import asyncio
+import logging
+from datetime import UTC, datetime, timedelta
+from threading import Event
+
+from asyncua import Client, ua
+
+from ingest.errors import IngestError
+from ingest.nights import moment
+from ingest.quality import flag_of_code
+from ingest.samples import FUTURE_NS, SECOND_NS, Flag
+from ingest.stream.intake import FLUSH_SAMPLES, Intake
+from ingest.stream.opcua.history import read_history
+
+REFILL_OVERLAP, FIRST_REFILL, LONGEST_REFILL = timedelta(minutes=2), timedelta(days=1), timedelta(days=7)
+REFILL_PIECE = timedelta(hours=1)
+SLIGHT_OUTAGE = timedelta(minutes=10)
+
+log = logging.getLogger(__name__)
+
+
+def take(intake: Intake, tag: str, change: ua.DataValue) -> None:
+    stamp = change.SourceTimestamp or change.ServerTimestamp or datetime.now(UTC)
+    text, value = stamp.replace(tzinfo=stamp.tzinfo or UTC).isoformat(), change.Value.Value if change.Value else None
+    flag = flag_of_code(change.StatusCode.value if change.StatusCode else 0, "opc_ua")
+    try:
+        intake.buffer.add(iter([(tag, text, value, flag)]))
+    except IngestError as error:
+        intake.set_aside(f"opcua/{tag}", str(error), f"{tag},{text},{value!r},{flag.name.lower()}".encode())
+
+
+async def flush(intake: Intake) -> None:
+    try:
+        await asyncio.to_thread(intake.flush)
+    except OSError as error:
+        raise IngestError(
+            f"cannot store samples ({error}). The gap will be refilled if the server has a history."
+        ) from error
+
+
+class Gaps:
+    """Made at the start of a session, from what the store holds. All times are by the server's clock."""
+
+    def __init__(self, intake: Intake, now: datetime) -> None:
+        self._intake = intake
+        now_ns = round(now.timestamp()) * SECOND_NS
+        last = intake.store.last_before(
+            intake.tags, now_ns - LONGEST_REFILL.days * 86400 * SECOND_NS, now_ns + FUTURE_NS
+        )
+        ends_ns = {tag: int(series.time_ns[0]) for tag, series in last.items()}
+        self._unmarked = {tag for tag, series in last.items() if series.flag[0] != Flag.OUTAGE}
+        newest_ns = max(ends_ns.values(), default=None) or intake.store.newest_sample_ns()
+        self._cut_ns = None if newest_ns is None else min(newest_ns, now_ns)
+        self._since = {tag: moment(end_ns) for tag, end_ns in ends_ns.items()}
+        self._otherwise = now - FIRST_REFILL if self._cut_ns is None else min(moment(self._cut_ns), now - FIRST_REFILL)
+
+    def mark(self, tags: list[str]) -> list[str]:
+        """Ends their last values where the link was lost. Returns those that had one."""
+        marked = [tag for tag in tags if tag in self._unmarked]
+        self._unmarked -= set(marked)
+        self._intake.read_clock()
+        self._intake.buffer.add((tag, (self._cut_ns or 0) + 1000, None, Flag.OUTAGE) for tag in marked)
+        return marked
+
+    async def fill(self, client: Client, tags: dict[ua.NodeId, str], now: datetime, stop: Event) -> None:
+        """Oldest first, and before any live sample is stored, so that a refill that is cut off goes on next time."""
+        since = {node: min(self._since.get(tag, self._otherwise), now) - REFILL_OVERLAP for node, tag in tags.items()}
+        start, without, values = max(min(since.values()), now - LONGEST_REFILL), list[str](), 0
+        while since and start < now and not stop.is_set():
+            end = min(start + (REFILL_PIECE if self._cut_ns else 2 * FIRST_REFILL), now)
+            for node in [node for node in since if since[node] < end]:
+                if (history := await read_history(client, node, max(start, since[node]), end)) is None:
+                    without.append(tags[node])
+                    del since[node]
+                self._intake.read_clock()
+                for value in history or ():
+                    take(self._intake, tags[node], value)
+                values += len(history or ())
+                if len(self._intake.buffer) > 5 * FLUSH_SAMPLES:
+                    await flush(self._intake)
+            await flush(self._intake)
+            start = end
+        log.info("opcua: %d values from the server's history of %d tags", values, len(since))
+        if not stop.is_set():
+            self._note_loss(without, len(tags), now)
+            await flush(self._intake)
+
+    def _note_loss(self, without: list[str], asked: int, now: datetime) -> None:
+        self.mark(without)
+        if self._cut_ns is None:
+            return
+        cut, lost = moment(self._cut_ns), [tag for tag in without if tag in self._since]
+        if lost:
+            count, until, why = len(lost), now, "the server has no history of them"
+        elif cut < now - LONGEST_REFILL:
+            count, until, why = asked, now - LONGEST_REFILL, f"a refill goes back {LONGEST_REFILL.days} days"
+        else:
+            return
+        self._intake.store.losses.note(
+            "outage",
+            f"{self._cut_ns}-{now:%Y%m%d%H%M}",
+            f"OPC UA: the samples of {count} tag{'s' * (count != 1)} "
+            f"from {cut:%Y-%m-%d %H:%M:%S} to {until:%Y-%m-%d %H:%M:%S} "
+            f"UTC are missing, as {why}. If the historian has that period, import it.",
+            slight=until - cut < SLIGHT_OUTAGE,
+        )

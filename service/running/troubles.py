@@ -1,0 +1,150 @@
+"""What troughwatch has not got. One list feeds the log, the pages, the metrics and the alerts."""
+
+import logging
+import shutil
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from ingest.samples import DAY_NS
+from ingest.store.losses import LossKind
+from ingest.stream.intake import SourceState
+from service.analysis.misfits import NIGHTS_HEARD, lasting_misfits
+from service.plant.loading import Plant
+from service.running.delivery import Courier, Target
+from service.storage.folder import DataFolder
+from service.storage.records.alerts import Delivery, NewAlert, add_alert, close_alert, standing
+from service.storage.renaming import stored_loops
+from service.wording import counted
+
+Condition = Literal["source", "disk", "delivery", "plant_file"]
+KINDS = (*get_args(Condition), *get_args(LossKind))
+LEAST_FREE_BYTES = 20 << 20
+SHOWN_D, SLIGHT_SHOWN_D = 7, 1
+MOST_AT_ONCE = 5  # the rest are on the pages
+_STANDING = "SELECT subject FROM alerts WHERE kind = 'trouble' AND closed_at IS NULL"
+_TITLES = {
+    "source": "A source or the job needs attention",
+    "disk": "The disk is full",
+    "delivery": "Alerts are not reaching a recipient",
+    "plant_file": "The plant file does not fit the data",
+    "retention": "Messages were lost to Kafka's retention",
+    "outage": "Samples were lost in an outage",
+    "damaged_file": "A stored file is damaged",
+    "history": "A night could not be worked out",
+}
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """A loss alerts at once, a condition if it lasts, and a `slight` one never."""
+
+    kind: Condition | LossKind
+    key: str
+    text: str
+    slight: bool = False
+
+
+def disk_trouble(folder: DataFolder) -> str | None:
+    if (free := shutil.disk_usage(folder.path).free) >= LEAST_FREE_BYTES:
+        return None
+    return (
+        f"The data folder's disk is full ({free >> 20} MB free), so nothing new can be stored. "
+        "Make room, or set retention_days in the plant file."
+    )
+
+
+def troubles_of(
+    plant: Plant, folder: DataFolder, states: Sequence[SourceState], targets: Sequence[Target]
+) -> list[Trouble]:
+    found = [Trouble("disk", "", text) for text in filter(None, [disk_trouble(folder)])]
+    for state in states:
+        if not state.ready:
+            found.append(Trouble("source", state.name, f"{state.name} is not working: {state.detail}"))
+        concerns = state.concerns.items() if state.ready else ()
+        found += [Trouble("source", f"{state.name}/{subject}", f"{state.name}: {text}") for subject, text in concerns]
+    found += [
+        Trouble(
+            "delivery", t.key, f"{counted(len(t.refused), 'alert')} did not reach {t.name}. Run troughwatch test-alert."
+        )
+        for t in targets
+        if t.refused
+    ]
+    return [*found, *_losses(folder), *_of_plant_file(plant, folder)]
+
+
+def _losses(folder: DataFolder) -> Iterator[Trouble]:
+    for loss in reversed(folder.samples.losses.all()):
+        if time.time_ns() - loss.noticed_ns < (SLIGHT_SHOWN_D if loss.slight else SHOWN_D) * DAY_NS:
+            yield Trouble(loss.kind, loss.key, loss.text, loss.slight)
+
+
+def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
+    nights = [night.date for night in folder.nights.published()[-NIGHTS_HEARD:]]
+    for misfit in lasting_misfits(list(filter(None, map(folder.nights.result, nights)))):
+        yield Trouble("plant_file", misfit.subject, misfit.message)
+    if nights and (unseen := sorted(set(folder.nights.unseen_tags(nights[-1])) & set(plant.other_tags))):
+        text = f"The night of {nights[-1]} had no good sample of {', '.join(unseen)}, so its intervals are wider."
+        yield Trouble("plant_file", "unseen", f"{text} Check the source, or remove the tag from the plant file.", True)
+    if lost := sorted(
+        stored_loops(folder, ("inspections", "work")) - plant.field.by_name.keys() - plant.former.loops.keys()
+    ):
+        text = f"There are records of {', '.join(lost[:8])}, and the plant file has no such loop."
+        yield Trouble(
+            "plant_file", "renamed", f'{text} If it was renamed, add formerly = "{lost[0]}" under [loops.NEW].', True
+        )
+
+
+class Teller:
+    """Logs each trouble when it begins, alerts once if it lasts, and closes that alert when it has gone."""
+
+    def __init__(self, plant: Plant, folder: DataFolder, courier: Courier, delivery: Delivery) -> None:
+        self._folder, self._courier, self._delivery = folder, courier, delivery
+        self._patience_s = 60 * plant.file.service.trouble_minutes
+        self._since_s: dict[str, float] = {}
+        self._sent_unstored: set[str] = set()
+        self._began_s = time.monotonic()
+
+    def tell(self, troubles: list[Trouble]) -> None:
+        now_s, current = time.monotonic(), {f"{trouble.kind}:{trouble.key}": trouble for trouble in troubles}
+        for key in current.keys() - self._since_s.keys():
+            if current[key].kind in ("disk", "plant_file"):  # the others have said so where they arose
+                log.warning("%s", current[key].text)
+        self._since_s = {key: self._since_s.get(key, now_s) for key in current}
+        self._sent_unstored &= current.keys()
+        told = {row["subject"] for row in self._folder.database.rows(_STANDING)}
+        due = {
+            key: trouble
+            for key, trouble in current.items()
+            if key not in told
+            and not trouble.slight
+            and (trouble.kind in get_args(LossKind) or now_s - self._since_s[key] >= self._patience_s)
+        }
+        gone = told - current.keys() if now_s - self._began_s > min(self._patience_s, 60) else set()  # sources start up
+        if due or gone:
+            self._write(due, gone)
+
+    def _write(self, due: dict[str, Trouble], gone: set[str]) -> None:
+        alerts = [_alert(key, trouble) for key, trouble in due.items()]
+        unsent = [alert for alert in alerts if alert.subject not in self._sent_unstored]
+        try:
+            with self._folder.database.writing() as connection:
+                for standing_alert in standing(connection):
+                    if standing_alert.kind == "trouble" and standing_alert.subject in gone:
+                        close_alert(connection, standing_alert)
+                for alert in alerts:
+                    alone = alert in unsent[:MOST_AT_ONCE]
+                    add_alert(connection, alert, self._delivery if alone else "in_summary")
+        except sqlite3.OperationalError as error:
+            for alert in unsent[:MOST_AT_ONCE]:
+                log.warning("An alert cannot be stored (%s), so it is sent just once: %s", error, alert.body)
+                self._courier.send_unstored(alert)
+            self._sent_unstored |= due.keys()
+
+
+def _alert(key: str, trouble: Trouble) -> NewAlert:
+    return NewAlert(kind="trouble", title=_TITLES[trouble.kind], body=trouble.text, path="/data", subject=key)

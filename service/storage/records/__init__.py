@@ -1,0 +1,1 @@
+"""What people are told, and what they enter: alerts, inspections, work and surveys."""

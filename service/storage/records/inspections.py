@@ -1,0 +1,205 @@
+"""What was found or replaced in the field. A record is never erased: it is withdrawn, with all that followed."""
+
+import datetime
+import json
+import sqlite3
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic_core import to_json
+
+from heatloss.diagnosis.results import Verdict
+from heatloss.survey.tubes import SeenTube, lies_in
+from service.errors import UserError
+from service.plant.loading import Plant
+from service.storage.database import Database, insert, now_text
+from service.storage.nights import NightStore, reopen_from
+from service.storage.records.alerts import about, acknowledge, close_alert, standing
+from service.storage.records.standing import SpanThen
+from tof.media.field import Loop
+
+Finding = Literal[
+    "vacuum_loss_confirmed", "broken_glass", "other_cause", "nothing_found", "receivers_replaced", "sensor_replaced"
+]
+FINDINGS: dict[Finding, str] = {
+    "vacuum_loss_confirmed": "Vacuum loss confirmed",
+    "broken_glass": "Broken glass",
+    "other_cause": "Insulation or another cause",
+    "nothing_found": "Nothing found",
+    "receivers_replaced": "Receivers replaced",
+    "sensor_replaced": "Sensor replaced",
+}
+REPLACEMENTS: tuple[Finding, ...] = ("receivers_replaced", "sensor_replaced")
+CONFIRMING: tuple[Finding, ...] = ("vacuum_loss_confirmed", "broken_glass")
+CLEARING: tuple[Finding, ...] = ("other_cause", "nothing_found")
+Text = Annotated[str, Field(max_length=200)]
+
+
+class NewInspection(BaseModel):
+    """Replaced receivers need the `span`, a replaced sensor its `tag`. The date is today's unless given."""
+
+    model_config = ConfigDict(extra="forbid")
+    loop: Text
+    finding: Finding
+    span: Text | None = None
+    tag: Text | None = None
+    date: Annotated[datetime.date, Field(ge=datetime.date(1980, 1, 1))] | None = None
+    receivers: Annotated[int, Field(ge=0, le=1000)] | None = None
+    note: Annotated[str, Field(max_length=4000)] = ""
+    tubes: Annotated[list[SeenTube], Field(max_length=1000)] = []
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """`verdict_then` is what the ranking said of the loop on that day, and `spans_then` of its spans."""
+
+    id: int
+    date: datetime.date
+    loop: str
+    span: str | None
+    tag: str | None
+    finding: Finding
+    receivers: int | None
+    note: str
+    verdict_then: Verdict | None
+    tubes: tuple[SeenTube, ...]
+    spans_then: tuple[SpanThen, ...] | None
+    recorded_at: datetime.datetime
+    recorded_by: str | None
+    corrects: int | None
+    withdrawn_at: datetime.datetime | None
+    withdrawn_by: str | None
+
+    def covers(self, loop: Loop, span: str) -> bool:
+        """A record without a span is of those where its tubes lie, or else of all."""
+        if self.loop != loop.name or self.finding == "sensor_replaced":
+            return False
+        if self.span:
+            return loop.overlap(self.span, span)
+        return self.finding not in CONFIRMING or not self.tubes or any(lies_in(t, loop, span) for t in self.tubes)
+
+
+_INSPECTIONS = TypeAdapter(list[Inspection])
+
+
+def _parsed(rows: list[dict[str, Any]]) -> list[Inspection]:
+    return _INSPECTIONS.validate_python(
+        row
+        | {name: json.loads(row[name] or "null") for name in ("tubes", "spans_then")}
+        | {"recorded_at": row["created_at"]}
+        for row in rows
+    )
+
+
+class InspectionStore:
+    def __init__(self, database: Database, nights: NightStore) -> None:
+        self._database, self._nights = database, nights
+
+    def inspections(self, withdrawn_too: bool = False) -> list[Inspection]:
+        """Newest first."""
+        where = "" if withdrawn_too else "WHERE withdrawn_at IS NULL"
+        return _parsed(self._database.rows(f"SELECT * FROM inspections {where} ORDER BY date DESC, id DESC"))
+
+    def inspection(self, number: int) -> Inspection | None:
+        return next(iter(_parsed(self._database.rows("SELECT * FROM inspections WHERE id = ?", number))), None)
+
+    def record(self, plant: Plant, new: NewInspection, by: str, corrects: Inspection | None = None) -> Inspection:
+        new = _checked(plant, new)
+        values = new.model_dump(mode="json") | {"tubes": to_json(new.tubes).decode()}
+        values |= self._as_it_stood(new.loop, new.date or datetime.date.max)
+        with self._database.writing() as connection:
+            if corrects:
+                _withdraw(connection, plant, corrects, by)
+            values |= {"created_at": now_text(), "recorded_by": by, "corrects": corrects and corrects.id}
+            number = insert(connection, "inspections", **values)
+            (recorded,) = _parsed(
+                [dict(connection.execute("SELECT * FROM inspections WHERE id = ?", [number]).fetchone())]
+            )
+            _rediagnose_after(connection, recorded)
+            _settle_alerts(connection, plant, recorded)
+        return recorded
+
+    def withdraw(self, plant: Plant, seen: Inspection, by: str) -> None:
+        with self._database.writing() as connection:
+            _withdraw(connection, plant, seen, by)
+
+    def note_how_spans_stood(self) -> None:
+        """For records made before their night had verdicts, and those of format 1."""
+        for seen in (seen for seen in self.inspections() if seen.spans_then is None):
+            if (then := self._as_it_stood(seen.loop, seen.date))["spans_then"]:
+                query = "UPDATE inspections SET spans_then = ?, verdict_then = coalesce(verdict_then, ?) WHERE id = ?"
+                with self._database.writing() as connection:
+                    connection.execute(query, [then["spans_then"], then["verdict_then"], seen.id])
+
+    def _as_it_stood(self, loop: str, day: datetime.date) -> dict[str, str | None]:
+        for night, found in filter(None, [self._nights.as_of(day)]):
+            for row in (row for row in found.ranking if row.loop == loop):
+                spans = [SpanThen.of(span, night) for span in row.spans]
+                return {"verdict_then": row.verdict, "spans_then": to_json(spans).decode()}
+        return {"verdict_then": None, "spans_then": None}
+
+    def replaced_since(self, night: datetime.date) -> set[tuple[str, str | None]]:
+        """The loops and spans whose repair that night's verdicts cannot know of."""
+        return {(s.loop, s.span) for s in self.inspections() if s.finding == "receivers_replaced" and s.date >= night}
+
+
+def _rediagnose_after(connection: sqlite3.Connection, seen: Inspection) -> None:
+    if seen.finding in REPLACEMENTS:
+        reopen_from(connection, str(seen.date + datetime.timedelta(1)))
+
+
+def _settle_alerts(connection: sqlite3.Connection, plant: Plant, seen: Inspection) -> None:
+    """A replacement closes the alerts before it; a finding that sets a span aside acknowledges them."""
+    loop = plant.field.by_name.get(seen.loop)
+    for alert in (alert for alert in standing(connection) if alert.night and alert.night <= seen.date):
+        meant = (
+            alert.subject == seen.tag if seen.finding == "sensor_replaced" else loop and about(alert, loop, seen.span)
+        )
+        if meant and seen.finding in REPLACEMENTS:
+            close_alert(connection, alert, seen.id)
+        elif meant and seen.finding in CLEARING:
+            acknowledge(connection, [alert.id], seen.recorded_by or "", seen.id)
+
+
+def _withdraw(connection: sqlite3.Connection, plant: Plant, seen: Inspection, by: str) -> None:
+    query = "UPDATE inspections SET withdrawn_at = ?, withdrawn_by = ? WHERE id = ? AND withdrawn_at IS NULL"
+    if not connection.execute(query, [now_text(), by, seen.id]).rowcount:
+        raise UserError(f"Record {seen.id} has been withdrawn already. Make a new one instead.")
+    _rediagnose_after(connection, seen)
+    connection.execute(  # an alert that only came because the first was closed
+        "UPDATE alerts SET closed_at = ? WHERE closed_at IS NULL AND kind != 'fault_grown' AND EXISTS (SELECT 1 FROM "
+        "alerts AS first WHERE first.closed_for = ? AND (first.loop, first.subject) = (alerts.loop, alerts.subject))",
+        [now_text(), seen.id],
+    )
+    connection.execute("UPDATE alerts SET closed_at = NULL, closed_for = NULL WHERE closed_for = ?", [seen.id])
+    connection.execute(
+        "UPDATE alerts SET acknowledged_at = NULL, acknowledged_by = NULL, acknowledged_for = NULL "
+        "WHERE acknowledged_for = ?",
+        [seen.id],
+    )
+    others = connection.execute("SELECT * FROM inspections WHERE loop = ? AND withdrawn_at IS NULL", [seen.loop])
+    for other in _parsed([dict(row) for row in others]):
+        _settle_alerts(connection, plant, other)
+
+
+def _checked(plant: Plant, new: NewInspection) -> NewInspection:
+    """With its date, and with every name as the plant file spells it."""
+    loop, today = plant.field.loops[plant.field.find_loop(new.loop)], datetime.datetime.now(plant.zone).date()
+    if new.date and new.date > today:
+        raise UserError("The date lies in the future. Record the work once it is done.")
+    span = loop.span_name(*plant.field.find_span(new.loop, new.span)[1]) if new.span else None
+    if not span and new.finding == "receivers_replaced":
+        raise UserError(f"Say in which span the receivers were replaced, such as {loop.span_name(0, 1)}.")
+    tags = {sensor.tag.casefold(): sensor.tag for sensor in loop.sensors}
+    if not (tag := tags.get((new.tag or "").casefold())) and (new.tag or new.finding == "sensor_replaced"):
+        raise UserError(f"Say which sensor it was: one of {', '.join(tags.values())}.")
+    for tube in (tube for tube in new.tubes if not lies_in(tube, loop, span)):
+        raise UserError(
+            f"{loop.name} has no receiver {tube.receiver} in collector {tube.collector}"
+            f"{f' within {span}' if span else ''}. "
+            "Count collectors along the flow, and receivers from 1 in each."
+        )
+    receivers = len(new.tubes) if new.receivers is None and new.tubes and new.finding not in CLEARING else new.receivers
+    checked = {"loop": loop.name, "span": span, "tag": tag, "date": new.date or today, "receivers": receivers}
+    return new.model_copy(update=checked)

@@ -1,0 +1,94 @@
+"""Infrared surveys as they are stored: each in one row, so that it is there whole or not at all."""
+
+import datetime
+import hashlib
+import io
+import json
+import zlib
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from pydantic import Json, TypeAdapter
+from pydantic_core import to_json
+
+from heatloss.survey.tubes import SurveyedTubes
+from service.errors import UserError
+from service.storage.database import Database, insert, now_text
+from service.survey.reading import LeftOut, ReadSurvey
+
+_ARRAYS = ("loop", "collector", "receiver", "failed", "glass_c")
+_LISTED = "id, date, source, recorded_at, recorded_by, withdrawn_at, withdrawn_by, loops, notes, rows_left_out"
+
+
+@dataclass(frozen=True)
+class StoredSurvey:
+    id: int
+    date: datetime.date
+    source: str
+    recorded_at: datetime.datetime
+    recorded_by: str
+    withdrawn_at: datetime.datetime | None
+    withdrawn_by: str | None
+    loops: Json[tuple[str, ...]]
+    notes: Json[tuple[str, ...]]
+    rows_left_out: int
+
+
+_SURVEYS, _LEFT_OUT = TypeAdapter(list[StoredSurvey]), TypeAdapter(list[LeftOut])
+
+
+class SurveyStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self.tubes = lru_cache(maxsize=32)(self._read_tubes)
+
+    def surveys(self, withdrawn_too: bool = False) -> list[StoredSurvey]:
+        """Newest first."""
+        where = "" if withdrawn_too else "WHERE withdrawn_at IS NULL"
+        return _SURVEYS.validate_python(
+            self._database.rows(f"SELECT {_LISTED} FROM surveys {where} ORDER BY date DESC, id DESC")
+        )
+
+    def add(self, survey: ReadSurvey, by: str) -> StoredSurvey:
+        """The same findings of the same day are stored once."""
+        arrays, loops = {name: getattr(survey.tubes, name) for name in _ARRAYS}, json.dumps(survey.tubes.loops)
+        np.savez_compressed(packed := io.BytesIO(), **arrays)
+        digest = hashlib.sha256(f"{survey.date}{loops}".encode() + b"".join(a.tobytes() for a in arrays.values()))
+        with self._database.writing() as connection:
+            query = "SELECT id FROM surveys WHERE digest = ? AND withdrawn_at IS NULL"
+            same = connection.execute(query, [digest.hexdigest()]).fetchone()
+            number = (
+                same[0]
+                if same
+                else insert(
+                    connection,
+                    "surveys",
+                    date=str(survey.date),
+                    source=survey.source,
+                    digest=digest.hexdigest(),
+                    recorded_at=now_text(),
+                    recorded_by=by,
+                    loops=loops,
+                    notes=json.dumps(survey.notes),
+                    rows_left_out=len(survey.left_out),
+                    left_out=zlib.compress(to_json(survey.left_out)),
+                    tubes=packed.getvalue(),
+                )
+            )
+        return next(stored for stored in self.surveys() if stored.id == number)
+
+    def withdraw(self, number: int, by: str) -> None:
+        with self._database.writing() as connection:
+            query = "UPDATE surveys SET withdrawn_at = ?, withdrawn_by = ? WHERE id = ? AND withdrawn_at IS NULL"
+            if not connection.execute(query, [now_text(), by, number]).rowcount:
+                raise UserError(f"There is no survey {number} to withdraw. The surveys page lists them.")
+
+    def left_out(self, survey: StoredSurvey) -> list[LeftOut]:
+        (row,) = self._database.rows("SELECT left_out FROM surveys WHERE id = ?", survey.id)
+        return _LEFT_OUT.validate_json(zlib.decompress(row["left_out"]))
+
+    def _read_tubes(self, survey: StoredSurvey) -> SurveyedTubes:
+        (row,) = self._database.rows("SELECT tubes FROM surveys WHERE id = ?", survey.id)
+        with np.load(io.BytesIO(row["tubes"])) as archive:
+            return SurveyedTubes(survey.loops, *(archive[name] for name in _ARRAYS))

@@ -1,0 +1,95 @@
+"""The work items' numbers, and what people have set on them. Their states are worked out, and not stored."""
+
+import datetime
+import sqlite3
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, Json, TypeAdapter
+from pydantic_core import to_json
+
+from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
+from service.storage.database import Database, insert, now_text
+from service.storage.records.alerts import about, acknowledge, standing
+from service.storage.records.standing import SpanThen
+from tof.media.field import Field as SolarField
+from tof.media.field import Loop
+
+State = Literal["open", "inspected", "scheduled", "accepted", "done"]
+Text = Annotated[str, Field(max_length=200)]
+
+
+class WorkChange(BaseModel):
+    """What is left out stays as it is, and null clears. `accepted` means as it is, until the loss grows."""
+
+    model_config = ConfigDict(extra="forbid")
+    state: State | None = None
+    assignee: Text | None = None
+    work_order: Text | None = None
+    look_again: datetime.date | None = None
+
+
+@dataclass(frozen=True)
+class StoredItem:
+    """`last_flagged` is the span's finding in the last night that flagged it."""
+
+    id: int
+    loop: str
+    span: str
+    opened: datetime.date
+    was_vacuum_loss: bool
+    last_flagged: Json[SpanFinding]
+
+
+@dataclass(frozen=True)
+class MadeChange:
+    item: int
+    made_at: datetime.datetime
+    made_by: str
+    change: Json[WorkChange]
+    span_then: Json[SpanThen] | None
+
+
+_ITEMS, _CHANGES = TypeAdapter(list[StoredItem]), TypeAdapter(list[MadeChange])
+
+
+def open_items(connection: sqlite3.Connection, field: SolarField, night: datetime.date, found: Diagnosis) -> None:
+    """Every flagged span gets an item, once and for good. It follows the span when a dead sensor renames that."""
+    known: dict[str, dict[str, int]] = {}
+    for number, loop, name in connection.execute("SELECT id, loop, span FROM work ORDER BY id").fetchall():
+        known.setdefault(loop, {})[name] = number
+    for row in found.ranking:
+        own, loop, names = known.get(row.loop, {}), field.by_name[row.loop], {span.span for span in row.spans}
+        for span in (span for span in row.spans if span.verdict in FLAGGED):
+            renamed = (name for name in own if name not in names and loop.overlap(name, span.span))
+            values = {"span": span.span, "last_flagged": to_json(span).decode(), "sure": span.verdict == "vacuum_loss"}
+            if number := own.pop(span.span if span.span in own else next(renamed, ""), None):
+                query = (
+                    "UPDATE work SET span = :span, last_flagged = :last_flagged, "
+                    "was_vacuum_loss = was_vacuum_loss OR :sure WHERE id = :id"
+                )
+                connection.execute(query, values | {"id": number})
+            else:
+                sure = values.pop("sure")
+                insert(connection, "work", loop=row.loop, opened=str(night), was_vacuum_loss=sure, **values)
+
+
+class WorkStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def items(self) -> list[StoredItem]:
+        return _ITEMS.validate_python(self._database.rows("SELECT * FROM work ORDER BY id"))
+
+    def changes(self) -> list[MadeChange]:
+        """Oldest first."""
+        return _CHANGES.validate_python(self._database.rows("SELECT * FROM work_changes ORDER BY id"))
+
+    def change(self, number: int, loop: Loop, then: SpanThen, change: WorkChange, by: str) -> None:
+        with self._database.writing() as connection:
+            text, stood = change.model_dump_json(exclude_unset=True), to_json(then).decode()
+            insert(
+                connection, "work_changes", item=number, made_at=now_text(), made_by=by, change=text, span_then=stood
+            )
+            if change.state in ("accepted", "done"):
+                acknowledge(connection, [one.id for one in standing(connection) if about(one, loop, then.span)], by)

@@ -1,0 +1,231 @@
+"""Reads a survey's tables, places each row on a receiver, and judges it."""
+
+import datetime
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from heatloss.survey.judging import FEWEST_NEIGHBOURS, judge_glass
+from heatloss.survey.tubes import SurveyedTubes
+from ingest.files.columns import NamedCells, read_cells
+from ingest.files.text.sources import Source
+from service.analysis.traces import celsius
+from service.errors import UserError
+from service.plant.loading import Plant
+from service.plant.schema import SurveyRole, SurveySection
+from service.survey.columns import Class, classes_of, glass_unit, is_label, roles_in
+from tof.arrays import Bools, Ints
+
+MOST_ROWS = 300_000
+Reasons = NDArray[np.object_]  # why each row is left out; empty for one that is not
+GLASS_RANGE_C = (-40.0, 600.0)
+NONE, MOST_IN_A_LOOP = -1, 10_000
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """`row` counts from the first under the header."""
+
+    row: int
+    loop: str
+    collector: str
+    receiver: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class ReadSurvey:
+    source: str
+    date: datetime.date
+    tubes: SurveyedTubes
+    left_out: list[LeftOut]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """`written` has each row's loop, collector and receiver as the table spells them."""
+
+    written: list[tuple[str, str, str]]
+    glass_c: list[float]
+    classes: list[int]
+    dates: list[str]
+
+
+@dataclass(frozen=True)
+class _Places:
+    loop: Ints
+    collector: Ints
+    receiver: Ints
+
+
+def read_survey(
+    sources: Iterable[Source], plant: Plant, date: datetime.date | None, given: SurveySection | None = None
+) -> ReadSurvey:
+    """All tables together are one survey."""
+    if not any(loop.collectors_m for loop in plant.field.loops):
+        raise UserError("A survey names collectors, and the plant file has none. Add collectors_m under [loop].")
+    rows, notes, names = _Rows([], [], [], []), list[str](), list[str]()
+    for source in sources:
+        names.append(source.name)
+        try:
+            notes += _add_table(rows, read_cells(source, is_label, plant.input.encoding), given or plant.file.survey)
+        except UserError as error:
+            raise UserError(f"{source.name}: {error}") from error
+    if not rows.written:
+        raise UserError(
+            f"{', '.join(names) or 'The survey'}: there are no rows. Give a table with a row for each receiver."
+        )
+    places, reasons = _placed(plant, rows)
+    _refuse_if_most_misfit(names[0], rows, places, reasons)
+    failed = _judged(rows, places, reasons, notes)
+    kept = _once_each(places, failed, reasons)
+    if not len(kept):
+        raise UserError(f"{names[0]}: no receiver can be judged; in the first row, {reasons[0]}. Check the export.")
+    if failed[kept].all():
+        notes.append("It lists failed tubes only, so it cannot show where troughwatch alone sees a fault.")
+    loops, glass_c = tuple(loop.name for loop in plant.field.loops), np.array(rows.glass_c).round(1)
+    return ReadSurvey(
+        ", ".join(Path(name).name for name in names)[:200],
+        _date(date, rows.dates, names, datetime.datetime.now(plant.zone).date(), notes),
+        SurveyedTubes(
+            loops, places.loop[kept], places.collector[kept], places.receiver[kept], failed[kept], glass_c[kept]
+        ),
+        [LeftOut(at + 1, *rows.written[at], why) for at, why in enumerate(reasons) if why],
+        list(dict.fromkeys(notes)),
+    )
+
+
+def _add_table(rows: _Rows, table: NamedCells, given: SurveySection) -> list[str]:
+    roles = roles_in(table, given)
+    count = len(table.cells[roles["loop"]])
+    if len(rows.written) + count > MOST_ROWS:
+        raise UserError(f"a survey may have {MOST_ROWS:,} rows. Give it in parts.")
+
+    def texts(role: SurveyRole) -> list[str]:
+        return table.texts(roles[role]) if role in roles else [""] * count
+
+    loops = [f"{subfield} {loop}".strip() for subfield, loop in zip(texts("subfield"), texts("loop"), strict=True)]
+    written = list(zip(loops, texts("collector"), texts("receiver"), strict=True))
+    filled, glass_c = np.array([any(row) for row in written], bool), np.full(count, np.nan)
+    if "glass" in roles:
+        glass_c = celsius(table.numbers(roles["glass"]), glass_unit(table, roles["glass"]))
+    possible = (glass_c > GLASS_RANGE_C[0]) & (glass_c < GLASS_RANGE_C[1])
+    rows.written.extend(row for row in written if any(row))
+    rows.glass_c.extend(np.where(possible, glass_c, np.nan)[filled].tolist())
+    rows.classes.extend(
+        (classes_of(texts("class"), given) if "class" in roles else np.full(count, NONE))[filled].tolist()
+    )
+    rows.dates.extend(set(texts("date")) - {""})
+    unused = [name for name in table.cells if name not in roles.values()]
+    used = "; ".join(f"{role}: {name}" for role, name in roles.items())
+    return [f"Columns, {used}{'; not used: ' * bool(unused)}{', '.join(unused[:20])}."]
+
+
+def _key(name: str) -> str:
+    """NW 1, nw-01 and NW01 are one."""
+    return "".join(
+        word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", re.sub(r"\.0$", "", name[:200].casefold()))
+    )
+
+
+def _loop_index(plant: Plant, names: set[str]) -> dict[str, int]:
+    exact = {loop.name.casefold(): at for at, loop in enumerate(plant.field.loops)}
+    exact |= {old.casefold(): exact[new.casefold()] for old, new in plant.former.loops.items()}
+    loose: dict[str, int] = {}
+    for name, at in exact.items():
+        for key in {_key(name), _key(f"{plant.field.loops[at].subfield} {name}")}:
+            loose[key] = at if loose.get(key, at) == at else NONE
+    return {name: exact.get(name.casefold(), loose.get(_key(name), NONE)) for name in names}
+
+
+def _numbers(texts: Iterable[str]) -> Ints:
+    """Perhaps behind a word, as in SCA 2."""
+    texts = list(texts)
+    found = {text: re.fullmatch(r"[^\d.,-]*(?:(?<=\w)-)?(\d{1,4})([.,]0*)?", text[:40]) for text in set(texts)}
+    numbers = {text: int(number[1]) if number else NONE for text, number in found.items()}
+    return np.array([numbers[text] for text in texts])
+
+
+def _placed(plant: Plant, rows: _Rows) -> tuple[_Places, Reasons]:
+    names, collectors, receivers = zip(*rows.written, strict=True)
+    index, loops = _loop_index(plant, set(names)), plant.field.loops
+    places = _Places(np.array([index[name] for name in names]), _numbers(collectors), _numbers(receivers))
+    sizes = np.zeros((len(loops) + 1, max(len(loop.collectors_m) for loop in loops) + 2), int)
+    for row, loop in zip(sizes, loops, strict=False):
+        row[1 : len(loop.collectors_m) + 1] = [loop.receivers_in(*ends) for ends in loop.collectors_m]
+    size = sizes[places.loop, places.collector.clip(0, sizes.shape[1] - 1)]
+    reasons = np.select(
+        [places.loop == NONE, size == 0, (places.receiver < 1) | (places.receiver > size)],
+        ["the plant file has no such loop", "the loop has no such collector", "the collector has no such receiver"],
+        "",
+    )
+    return places, reasons.astype(object)
+
+
+def _refuse_if_most_misfit(name: str, rows: _Rows, places: _Places, reasons: Reasons) -> None:
+    for what, numbers in (("collectors", places.collector), ("receivers", places.receiver)):
+        if (numbers == 0).sum() > max(2, (numbers == 1).sum() / 2):
+            raise UserError(f"{name}: its {what} count from 0, so each would be taken for its neighbour. Count from 1.")
+    if 2 * len(misfits := np.flatnonzero(reasons)) > len(reasons):
+        loop, collector, receiver = (text[:40] for text in rows.written[misfits[0]])
+        raise UserError(
+            f"{name}: {len(misfits):,} of {len(reasons):,} rows fit no receiver, so nothing was taken. "
+            f"For loop {loop!r}, collector {collector!r}, receiver {receiver!r}, {reasons[misfits[0]]}. "
+            "Name the loops as the plant file does, and count receivers from 1 along the flow, within their collector."
+        )
+
+
+def _judged(rows: _Rows, places: _Places, reasons: Reasons, notes: list[str]) -> Bools:
+    """The vendor's class where the table has that column; else the glass against its neighbours."""
+    classes, fits = np.array(rows.classes), reasons == ""
+    glass_c = np.where(fits & (classes == NONE), rows.glass_c, np.nan)
+    by_glass = judge_glass(np.unique(places.loop * MOST_IN_A_LOOP + places.collector, return_inverse=True)[1], glass_c)
+    if by_glass.judged.any():
+        notes.append(f"A glass counts as failed from {by_glass.limit_k:.0f} K above the sound ones of its collector.")
+    reasons[fits & (classes == NONE) & ~by_glass.judged] = (
+        f"its collector has under {FEWEST_NEIGHBOURS} readings to judge by"
+    )
+    reasons[fits & ((classes == Class.UNSEEN) | ((classes == NONE) & np.isnan(glass_c)))] = "it has no usable reading"
+    return np.asarray(by_glass.failed | (classes == Class.FAILED))
+
+
+def _once_each(places: _Places, failed: Bools, reasons: Reasons) -> Ints:
+    """The rows to keep, in the order of the field."""
+    rows = np.flatnonzero(reasons == "")
+    keys = (places.loop[rows] * MOST_IN_A_LOOP + places.collector[rows]) * MOST_IN_A_LOOP + places.receiver[rows]
+    _, first, tube, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    agree = np.bincount(tube, failed[rows], len(counts)) % counts == 0
+    reasons[rows] = np.where(
+        agree[tube], "the receiver is listed again", "the receiver is listed both as sound and as failed"
+    )
+    reasons[kept := rows[first[agree]]] = ""
+    return np.asarray(kept)
+
+
+def _date(
+    given: datetime.date | None, cells: list[str], names: list[str], today: datetime.date, notes: list[str]
+) -> datetime.date:
+    """As given; else the last in the table or its name; else today."""
+    stated = []
+    for found in (
+        found for text in cells or [Path(name).name for name in names] if (found := re.search(r"\d{4}-\d\d-\d\d", text))
+    ):
+        with suppress(ValueError):  # only looks like a date
+            stated.append(datetime.date.fromisoformat(found[0]))
+    if cells and not (given or stated):
+        raise UserError(
+            f"{names[0]}: its dates are written like {cells[0][:40]!r}. Give the survey's day, like 2026-06-15."
+        )
+    if (date := given or max(stated, default=today)) > today:
+        raise UserError(
+            f"{names[0]}: the survey's day, {date}, lies in the future. Give the day on which it was flown."
+        )
+    if not given:
+        notes.append(f"No day was given, so it is {'the file' if stated else 'today'}'s: {date}.")
+    return date

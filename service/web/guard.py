@@ -1,0 +1,126 @@
+"""What is refused before a route sees it."""
+
+import logging
+import time
+from urllib.parse import urlencode, urlsplit
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, RedirectResponse, Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from service.web.access import Access, Right, is_loopback
+
+MAX_BODY_BYTES, MAX_LAB_BODY_BYTES, MAX_SURVEY_BYTES = 64 << 10, 8 << 20, 128 << 20
+SURVEY_PATHS = ("/api/v1/surveys", "/surveys")
+OPEN_PATHS = ("/healthz", "/readyz", "/login", "/login/first", "/logout", "/static/style.css")
+LAB_PATHS = ("/api/v1/lab/", "/lab/")  # they store nothing, so reading rights will do
+POLICY = (
+    "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; base-uri 'none'; "
+    "form-action 'self'; frame-ancestors 'none'"
+)
+LOGGED_A_MINUTE = 30  # of failed logins; the rest are counted
+
+log = logging.getLogger(__name__)
+
+
+class FailedLogins:
+    """Never logs what was typed."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._minute, self._this_minute = 0, 0
+
+    def note(self, request: Request) -> None:
+        minute = int(time.monotonic() / 60)
+        self._minute, self._this_minute = minute, 1 + self._this_minute * (minute == self._minute)
+        self.count += 1
+        if self._this_minute <= LOGGED_A_MINUTE:
+            where = request.client.host if request.client else "an unknown address"
+            log.warning("Failed login from %s at %r (%d since the start).", where, request.url.path[:80], self.count)
+
+
+def _cross_site(headers: Headers) -> bool:
+    """Browsers say where a request comes from, and a page cannot forge that. Programs send neither header."""
+    if site := headers.get("sec-fetch-site"):
+        return site not in ("same-origin", "none")
+    return "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host")
+
+
+class Guard:
+    """ASGI middleware."""
+
+    def __init__(self, app: ASGIApp, access: Access, failed: FailedLogins) -> None:
+        self._app, self._access, self._failed = app, access, failed
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        request, received = Request(scope), 0
+        most_bytes = MAX_LAB_BODY_BYTES if scope["path"].startswith(LAB_PATHS) else MAX_BODY_BYTES
+        most_bytes = MAX_SURVEY_BYTES if scope["path"] in SURVEY_PATHS else most_bytes
+        request.state.right, request.state.name = self._access.right_of(request), self._access.name_of(request)
+        if "authorization" in request.headers and not request.state.right:
+            self._failed.note(request)
+
+        async def limited() -> Message:
+            nonlocal received
+            message = await receive()
+            if (received := received + len(message.get("body", b""))) > most_bytes:
+                raise HTTPException(413, _too_large(most_bytes))
+            return message
+
+        async def with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                headers["X-Content-Type-Options"] = "nosniff"
+                # The API's docs page starts from a script in its own text.
+                headers["Content-Security-Policy"] = POLICY + "; script-src 'self' 'unsafe-inline'" * (
+                    scope["path"] == "/docs"
+                )
+            await send(message)
+
+        await (self._refusal(request, most_bytes) or self._app)(scope, limited, with_headers)
+
+    def _refusal(self, request: Request, most_bytes: int) -> Response | None:
+        path, changes = request.scope["path"], request.method not in ("GET", "HEAD", "OPTIONS")
+        if not (self._access.guarded or self._access.behind_proxy or is_loopback(_host(request.headers))):
+            # Else a web page could reach this open service through a name of its own that points at 127.0.0.1.
+            return _refuse(421, "This service answers only to localhost. Behind a proxy, start it with --behind-proxy.")
+        if changes and _cross_site(request.headers):
+            return _refuse(403, "This request came from another site. Use troughwatch's own pages.")
+        needed = (
+            Right.NONE
+            if path in OPEN_PATHS
+            else Right.WRITE
+            if changes and not path.startswith(LAB_PATHS)
+            else Right.READ
+        )
+        if request.state.right < needed:
+            if "text/html" in request.headers.get("accept", "") and not path.startswith("/api/"):
+                if changes and "urlencoded" in request.headers.get("content-type", ""):  # what was typed comes along
+                    return RedirectResponse(f"/login/first?{urlencode({'next': path})}", 307)
+                back = path if changes else f"{request.url.path}?{request.url.query}".rstrip("?")
+                return RedirectResponse(f"/login?{urlencode({'next': back})}", 303)
+            if request.state.right:
+                return _refuse(403, "This token may only read. Use the write token.")
+            return _refuse(401, "Send a token as `Authorization: Bearer …`.", {"WWW-Authenticate": "Bearer"})
+        length = request.headers.get("content-length", "")
+        return _refuse(413, _too_large(most_bytes)) if length.isdigit() and int(length) > most_bytes else None
+
+
+def _host(headers: Headers) -> str:
+    try:
+        return urlsplit(f"//{headers.get('host', 'localhost')}").hostname or ""
+    except ValueError:
+        return ""
+
+
+def _too_large(most_bytes: int) -> str:
+    return f"The request is larger than {most_bytes >> 10:,} KB. Send less."
+
+
+def _refuse(status: int, detail: str, headers: dict[str, str] | None = None) -> Response:
+    return JSONResponse({"detail": detail}, status, headers)

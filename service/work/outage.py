@@ -1,0 +1,78 @@
+"""Which repairs to make in an outage that has room for so many loops, or so much money."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heatloss.diagnosis.results import Cost
+from service.errors import UserError
+from service.plant.loading import Plant
+from service.work.items import WorkItem, job_cost
+
+SEARCH_S = 3.0  # the best plan found by then is taken
+
+
+@dataclass(frozen=True)
+class PlannedLoop:
+    loop: str
+    spans: tuple[str, ...]
+    items: tuple[int, ...]
+    cost: Cost
+
+
+@dataclass(frozen=True)
+class OutagePlan:
+    """What it saves a year, and what it costs once."""
+
+    loops: tuple[PlannedLoop, ...]
+    tubes: int
+    electricity_mwh_per_year: float
+    money_per_year: float | None
+    repair_cost: float | None
+    payback_years: float | None
+    currency: str | None
+
+
+def plan_outage(plant: Plant, items: list[WorkItem], most_loops: int | None, budget: float | None) -> OutagePlan:
+    """It saves as much as it can. A span whose tubes would not pay for themselves even in a drained loop is left."""
+    prices = plant.operation.prices
+    if budget is not None and not prices:
+        raise UserError("A budget needs prices. Add [prices] to the plant file, or give a number of loops.")
+    worth = [item for item in items if item.to_repair and job_cost(plant, [item]).advice != "not_yet"]
+    chosen = _best(plant, worth, most_loops, budget) if worth else []
+    loops = [
+        PlannedLoop(loop, tuple(item.span for item in own), tuple(item.id for item in own), job_cost(plant, own))
+        for loop in dict.fromkeys(item.loop for item in chosen)
+        for own in [[item for item in chosen if item.loop == loop]]
+    ]
+    money, cost = (sum(getattr(one.cost, part) or 0 for one in loops) for part in ("money_per_year", "repair_cost"))
+    return OutagePlan(
+        tuple(loops),
+        sum(item.tubes_to_order for item in chosen),
+        round(sum(one.cost.electricity_mwh_per_year for one in loops), 2),
+        money if prices else None,
+        cost if prices else None,
+        round(cost / money, 2) if money else None,
+        prices.currency if prices else None,
+    )
+
+
+def _best(plant: Plant, items: list[WorkItem], most_loops: int | None, budget: float | None) -> list[WorkItem]:
+    """An integer programme, with a yes or no for each item and then for draining each loop."""
+    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import
+
+    loops, prices = list(dict.fromkeys(item.loop for item in items)), plant.operation.prices
+    is_loop = np.r_[np.zeros(len(items)), np.ones(len(loops))]
+    needs_drain = np.hstack([np.eye(len(items)), -np.eye(len(loops))[[loops.index(item.loop) for item in items]]])
+    limits = [
+        LinearConstraint(needs_drain, ub=0),
+        LinearConstraint(is_loop, ub=len(loops) if most_loops is None else most_loops),
+    ]
+    if budget is not None and prices:
+        costs = [*(item.tubes_to_order * prices.receiver for item in items), *[prices.loop_drain] * len(loops)]
+        limits.append(LinearConstraint(costs, ub=budget))
+    saving_mwh = np.r_[[item.heat_mwh_per_year for item in items], np.zeros(len(loops))]
+    best = milp(-saving_mwh, constraints=limits, integrality=1, bounds=Bounds(0, 1), options={"time_limit": SEARCH_S})
+    if best.x is None:
+        raise UserError("No plan was found in time. Give a number of loops, or try again.")
+    return [item for item, taken in zip(items, best.x, strict=False) if taken > 0.5]

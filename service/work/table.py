@@ -1,0 +1,39 @@
+"""The work list for a maintenance system: a row for each item, and one plain value in each cell."""
+
+import datetime
+import io
+from dataclasses import fields
+
+from service.wording import named_tubes, places
+from service.work.items import WorkItem
+
+_SPLIT = {"failed_receivers": ("failed_receivers_fewest", "failed_receivers_most")}
+COLUMNS = [name for part in fields(WorkItem) for name in _SPLIT.get(part.name, (part.name,))]
+
+
+def row_of(item: WorkItem) -> list[object]:
+    cells = vars(item) | {"where": places(item.where), "tubes": named_tubes(item.tubes)}
+    cells |= dict(zip(_SPLIT["failed_receivers"], item.failed_receivers or (None, None), strict=True))
+    cells["changed_at"] = item.changed_at and item.changed_at.isoformat(timespec="seconds")
+    return [cells[name] for name in COLUMNS]
+
+
+def workbook(items: list[WorkItem]) -> bytes:
+    from openpyxl import Workbook  # slow to import
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book = Workbook()
+    sheet = book.active
+    sheet.title, sheet.freeze_panes = "Work", "D2"
+    sheet.append(COLUMNS)
+    for row in map(row_of, items):
+        sheet.append([ILLEGAL_CHARACTERS_RE.sub(" ", cell) if isinstance(cell, str) else cell for cell in row])
+    for column in sheet.columns:
+        sheet.column_dimensions[column[0].column_letter].width = max(12, len(column[0].value) + 2)
+        for cell in column:
+            if isinstance(cell.value, str):
+                cell.data_type = "s"  # or text that begins with = would be a formula
+            elif isinstance(cell.value, datetime.date):
+                cell.number_format = "yyyy-mm-dd"
+    book.save(data := io.BytesIO())
+    return data.getvalue()
