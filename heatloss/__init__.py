@@ -2,7 +2,7 @@
 
 from heatloss.diagnosis.diagnoser import Diagnoser
 from heatloss.diagnosis.findings.economics import Operation, Prices
-from heatloss.lab.emittance import EmittanceBench, SteadyPoint, evaluate_emittance
+from heatloss.lab.emittance import EmittanceBench, SteadyPoint, evaluate_emittance, fit_thermocouple_correction
 from heatloss.lab.overprediction import correct_overprediction, dlr_calibration, fit_loss_curve, fit_overprediction
 from heatloss.lab.receiver import receiver_at_power, receiver_at_temperature, receiver_from_glass
 from heatloss.lab.tau_alpha import TauAlphaSetup, Transient, evaluate_tau_alpha
@@ -27,6 +27,7 @@ __all__ = [
     "evaluate_tau_alpha",
     "fit_loss_curve",
     "fit_overprediction",
+    "fit_thermocouple_correction",
     "measure_night",
     "receiver_at_power",
     "receiver_at_temperature",

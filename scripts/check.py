@@ -24,4 +24,4 @@ if __name__ == "__main__":
     run("ruff", "format", "--check", ".")
     run("mypy")
     run("lint-imports")
-    run("pytest", *sys.argv[1:])
+    run("pytest", "-n", "3", *sys.argv[1:])

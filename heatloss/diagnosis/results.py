@@ -35,6 +35,8 @@ class Cost:
     payback_years: float | None = None
     advice: Advice | None = None
     tubes: int | None = None  # that the repair is priced for
+    fewest_tubes: int | None = None  # with oxidised coatings, each of which loses more
+    least_repair_cost: float | None = None  # of those
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class LoopFinding:
     peak_method_quadrant: str | None = None
     peak_method_advice: str | None = None
     peak_method: PeakResult | None = None
+    peak_method_rank: int | None = None  # among the loops that it flags, by its heat loss
     spans: tuple[SpanFinding, ...] = ()
     kind: FaultKind | None = None  # of `span`
 

@@ -27,15 +27,24 @@ class Contribution:
 
 
 @dataclass(frozen=True)
+class Bin:
+    middle: float
+    share: float
+
+
+@dataclass(frozen=True)
 class Budget:
-    """Largest part first."""
+    """Largest part first. `spread` is the histogram of the Monte Carlo draws, where it was asked for."""
 
     u95: float
     monte_carlo_u95: float
     contributions: tuple[Contribution, ...]
+    spread: tuple[Bin, ...] = ()
 
 
-def budget_of(model: Callable[[dict[str, Floats]], Floats], inputs: dict[str, tuple[float, float]]) -> Budget:
+def budget_of(
+    model: Callable[[dict[str, Floats]], Floats], inputs: dict[str, tuple[float, float]], bins: int = 0
+) -> Budget:
     """`inputs` are independent and normal, each a value and its u95. `model` must take arrays."""
     values, u95 = np.array(list(inputs.values())).T
     nudges = np.diag(u95) / 100
@@ -44,12 +53,19 @@ def budget_of(model: Callable[[dict[str, Floats]], Floats], inputs: dict[str, tu
     total = float(np.sqrt((effects**2).sum()))
     draws = values + np.random.default_rng(0).standard_normal((DRAWS, len(values))) * u95 / COVERAGE
     with np.errstate(invalid="ignore", divide="ignore"):
-        low, high = np.nanquantile(model(dict(zip(inputs, draws.T, strict=True))), [0.02275, 0.97725])
+        drawn = model(dict(zip(inputs, draws.T, strict=True)))
+        low, high = np.nanquantile(drawn, [0.02275, 0.97725])
     parts = (
         Contribution(name, *inputs[name], effect, (effect / total) ** 2 if total else 0.0)
         for name, effect in zip(inputs, effects.tolist(), strict=True)
     )
-    return Budget(total, float(high - low) / 2, tuple(sorted(parts, key=lambda part: -part.share)))
+    largest_first = tuple(sorted(parts, key=lambda part: -part.share))
+    return Budget(total, float(high - low) / 2, largest_first, _histogram(drawn, bins) if bins else ())
+
+
+def _histogram(drawn: Floats, bins: int) -> tuple[Bin, ...]:
+    counts, edges = np.histogram(drawn[np.isfinite(drawn)], bins)
+    return tuple(map(Bin, ((edges[1:] + edges[:-1]) / 2).tolist(), (counts / DRAWS).tolist()))
 
 
 def within(name: str, values: ArrayLike, low: float, high: float) -> Floats:

@@ -4,16 +4,19 @@ Effertz, Pernpeintner and Schiricke, AIP Conf. Proc. 1850, 020003 (2017), doi:10
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from math import hypot, pi
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from heatloss.lab.budget import Budget, budget_of, temperature_c, within
+from heatloss.lab.overprediction import Calibration, fit_overprediction
 from heatloss.receiver.transfer import AIR, GAS_CONSTANT_J_MOL_K, KELVIN, exchange_factor
 from heatloss.receiver.transfer import STEFAN_BOLTZMANN_W_M2_K4 as SIGMA
-from tof.arrays import Floats
+from tof.arrays import Z95, Floats
 from tof.errors import InputError
 
 CALIBRATED_UP_TO_C = 450.0
@@ -44,10 +47,14 @@ class EmittanceBench:
     cylinder_area_u95_m2: float = 0.014
     cylinder_emittance_u95: float = 0.1
     wires_u95_w: float = 0.02
+    unlisted_u95_percent: float = (
+        8.0  # what the listed inputs lack of the intervals that the authors give their samples
+    )
+    reads_high_by: float = 0.02  # against a spectrophotometer, for a cause that the authors did not find
 
     def __post_init__(self) -> None:
         for name in (part.name for part in fields(self) if part.name != "correction"):
-            may_vanish = "u95" in name or name.startswith(("gap_area", "wire_"))
+            may_vanish = "u95" in name or name.startswith(("gap_area", "wire_", "reads_"))
             within(name, getattr(self, name), 0 if may_vanish else 1e-4, 1 if "emittance" in name else 1000)
         within("correction", self.correction, -10, 10)
         if self.cylinder_area_m2 <= self.sample_area_m2:
@@ -56,6 +63,10 @@ class EmittanceBench:
     @property
     def sample_area_m2(self) -> float:
         return pi * self.sample_diameter_m * self.sample_length_m
+
+    def calibrated(self, fit: Calibration) -> "EmittanceBench":
+        a, b, c = fit.coefficients
+        return replace(self, correction=(a, b, c), correction_u95_k=Z95 * fit.leave_one_out_k)
 
     def thermocouple_error_k(self, radiated_w: Floats | float, measured_c: Floats | float) -> Floats:
         a, b, c = self.correction
@@ -92,21 +103,36 @@ class EmittancePoint:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Calorimetric less spectrophotometer, at the spectrophotometer's temperature."""
+    """Calorimetric less spectrophotometer, at the spectrophotometer's temperature.
+
+    They agree if the difference lies between 0 and what the bench is known to read high, give or take its interval.
+    """
 
     calorimetric: float
     difference: float
     difference_u95: float
     agrees: bool
+    known_difference: float
 
 
 @dataclass(frozen=True)
 class EmittanceResult:
-    """Coldest point first."""
+    """Coldest point first. `fitted_correction` is the lab's own, if it gave a calibration."""
 
     points: tuple[EmittancePoint, ...]
     comparison: Comparison | None
     warnings: tuple[str, ...]
+    fitted_correction: Calibration | None = None
+
+
+def fit_thermocouple_correction(
+    measured_temperature_c: ArrayLike, radiated_w: ArrayLike, correction_k: ArrayLike
+) -> Calibration:
+    """dT = a P² + b T P + c P, which is the quadratic model of over-prediction. See `EmittanceBench.calibrated`."""
+    within("radiated_w", radiated_w, 0, 1e4)
+    within("correction_k", correction_k, -20, 200)
+    fits = fit_overprediction(measured_temperature_c, radiated_w, correction_k)
+    return next(fit for fit in fits if fit.model == "quadratic")
 
 
 def evaluate_emittance(
@@ -149,7 +175,9 @@ def evaluate_emittance(
         ours, ours_u95 = (
             float(np.interp(temperature_c("spectrophotometer_c", at_c), series[0], column)) for column in series[1:]
         )
-        comparison = Comparison(ours, ours - value, hypot(ours_u95, u95), abs(ours - value) <= hypot(ours_u95, u95))
+        difference, both_u95 = ours - value, hypot(ours_u95, u95)
+        agrees = -both_u95 <= difference <= bench.reads_high_by + both_u95
+        comparison = Comparison(ours, difference, both_u95, agrees, bench.reads_high_by)
         if not series[0, 0] - 20 <= at_c <= series[0, -1] + 20:
             warnings.append(f"No point is near {at_c:g} °C, so the comparison takes the nearest one.")
     return EmittanceResult(found, comparison, tuple(warnings))
@@ -167,6 +195,7 @@ def _evaluate(bench: EmittanceBench, point: SteadyPoint, coldest: EmittancePoint
         "sample_area_m2": (bench.sample_area_m2, bench.sample_area_u95_m2),
         "cylinder_area_m2": (bench.cylinder_area_m2, bench.cylinder_area_u95_m2),
         "cylinder_emittance": (bench.cylinder_emittance, bench.cylinder_emittance_u95),
+        "unlisted_factor": (1.0, bench.unlisted_u95_percent / 100),
     } | ({"cold_emittance": (coldest.emittance, coldest.emittance_u95)} if coldest else {})
     balance = partial(_balance, bench, point)
     with np.errstate(all="ignore"):
@@ -181,7 +210,7 @@ def _evaluate(bench: EmittanceBench, point: SteadyPoint, coldest: EmittancePoint
             f"{point.measured_temperature_c:g} °C in a "
             f"cylinder at {point.cylinder_c:g} °C. Check the units, the losses and the sample's size."
         )
-    budget = budget_of(lambda values: balance(values)[0], inputs)
+    budget = budget_of(lambda values: values["unlisted_factor"] * balance(values).emittance, inputs)
     correction_k = point.measured_temperature_c - absorber_c
     return EmittancePoint(
         absorber_c, emittance, budget.u95, correction_k, radiated_w, gap_w, inputs["wires_w"][0], gas_w, budget
@@ -199,11 +228,16 @@ def _wires_w(bench: EmittanceBench, point: SteadyPoint) -> float:
     return float(np.sign(drive) * pi * np.sqrt(fin * abs(drive)))
 
 
-def _balance(bench: EmittanceBench, point: SteadyPoint, x: dict[str, Floats]) -> tuple[Floats, ...]:
-    """Emittance, absorber °C, and the radiated, gap and gas losses in W.
+class _Balance(NamedTuple):
+    emittance: Floats
+    absorber_c: Floats
+    radiated_w: Floats
+    gap_w: Floats
+    gas_w: Floats
 
-    The losses and the correction need each other.
-    """
+
+def _balance(bench: EmittanceBench, point: SteadyPoint, x: dict[str, Floats]) -> _Balance:
+    """The losses and the correction need each other."""
     cold_k, area_m2, area_ratio = (
         x["cylinder_c"] + KELVIN,
         x["sample_area_m2"],
@@ -228,4 +262,5 @@ def _balance(bench: EmittanceBench, point: SteadyPoint, x: dict[str, Floats]) ->
         exchange = (radiated_w / (area_m2 * SIGMA) + absorbed_k4) / hot_k**4
     else:
         exchange = radiated_w / (area_m2 * SIGMA * (hot_k**4 - cold_k**4))
-    return 1 / (1 / exchange - area_ratio * (1 / x["cylinder_emittance"] - 1)), hot_k - KELVIN, radiated_w, gap_w, gas_w
+    emittance = 1 / (1 / exchange - area_ratio * (1 / x["cylinder_emittance"] - 1))
+    return _Balance(emittance, hot_k - KELVIN, radiated_w, gap_w, gas_w)

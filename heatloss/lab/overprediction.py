@@ -20,6 +20,8 @@ Model = Literal["physical", "quadratic", "cubic"]
 TERMS: dict[Model, int] = {"physical": 4, "quadratic": 3, "cubic": 6}
 FEWEST_POINTS, MOST_POINTS = 8, 500
 HULL_MARGIN = 0.02
+COLDEST_ROOM_C = 10.0
+FARTHEST = 3.0  # times the calibration's largest over-prediction
 
 # The paper's Table 1, for DLR's bench: measured °C, heat loss in W, over-prediction in K.
 DLR_TABLE = (
@@ -47,6 +49,20 @@ class Calibration:
     def __post_init__(self) -> None:
         if len(self.coefficients) != TERMS[self.model] or len(self.points) < FEWEST_POINTS:
             raise InputError(f"The {self.model} calibration is incomplete. Fit and save it again.")
+
+    def overprediction_k(self, measured_c: ArrayLike, loss_w: ArrayLike) -> Floats:
+        """The bare model, with no check of its range."""
+        return _predict(self.model, self.coefficients, *np.broadcast_arrays(np.array(measured_c), np.array(loss_w)))
+
+    def outside(self, measured_c: Floats, loss_w: Floats) -> list[bool]:
+        """Beyond its points in some direction of the plane of temperature and log heat loss."""
+        known, asked = (
+            np.column_stack([t, np.log(np.maximum(loss, 1e-3))])
+            for t, loss in (np.array(self.points).T[:2], (measured_c, loss_w))
+        )
+        angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
+        directions = np.array([np.cos(angles), np.sin(angles)]) / (np.ptp(known, axis=0)[:, None] + 1e-9)
+        return list(np.any(asked @ directions > (known @ directions).max(axis=0) + HULL_MARGIN, axis=1).tolist())
 
 
 @dataclass(frozen=True)
@@ -155,26 +171,33 @@ def correct_overprediction(
     fit = calibration or dlr_calibration()
     measured_c, loss_w = _columns(measured_temperature_c, heat_loss_w)
     with np.errstate(all="ignore"):
-        over_k = _predict(fit.model, fit.coefficients, measured_c, loss_w)
-    if not (np.abs(over_k) < measured_c + KELVIN).all():
-        raise InputError(
-            "The point lies so far outside the calibration that the model gives no temperature. Check its units."
-        )
-    rows = zip(measured_c.tolist(), loss_w.tolist(), over_k.tolist(), _outside(fit, measured_c, loss_w), strict=True)
-    return tuple(
+        over_k = fit.overprediction_k(measured_c, loss_w)
+    rows = zip(measured_c.tolist(), loss_w.tolist(), over_k.tolist(), fit.outside(measured_c, loss_w), strict=True)
+    points = tuple(
         CorrectedPoint(t, loss, over, Z95 * fit.leave_one_out_k, t - over, outside) for t, loss, over, outside in rows
     )
+    for point in points:
+        if why := _why_impossible(point, fit):
+            raise InputError(
+                f"{point.measured_temperature_c:g} °C at {point.heat_loss_w:g} W cannot be on this bench: {why}. "
+                "Check the units (°C, and W for the whole receiver), or fit a calibration that reaches so far."
+            )
+    return points
 
 
-def _outside(fit: Calibration, measured_c: Floats, loss_w: Floats) -> list[bool]:
-    """Beyond the calibration's points in some direction of the plane of temperature and log heat loss."""
-    known, asked = (
-        np.column_stack([t, np.log(np.maximum(loss, 1e-3))])
-        for t, loss in (np.array(fit.points).T[:2], (measured_c, loss_w))
-    )
-    angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
-    directions = np.array([np.cos(angles), np.sin(angles)]) / (np.ptp(known, axis=0)[:, None] + 1e-9)
-    return list(np.any(asked @ directions > (known @ directions).max(axis=0) + HULL_MARGIN, axis=1).tolist())
+def _why_impossible(point: CorrectedPoint, fit: Calibration) -> str | None:
+    if not point.extrapolated:
+        return None
+    known_k = [over_k for *_, over_k in fit.points]
+    if point.heat_loss_w > 0 and not point.absorber_c > COLDEST_ROOM_C:
+        return "the absorber would be colder than the room, and still lose heat"
+    if point.overprediction_k < min(0, *known_k) - point.overprediction_u95_k:
+        return "the thermocouples, which see the heater, would read below the absorber"
+    if point.overprediction_k > FARTHEST * max(known_k) + point.overprediction_u95_k:
+        return (
+            f"the correction would be {point.overprediction_k:.0f} K, and the calibration ends at {max(known_k):.0f} K"
+        )
+    return None
 
 
 def fit_loss_curve(points: tuple[CorrectedPoint, ...]) -> LossCurve:

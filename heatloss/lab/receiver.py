@@ -6,12 +6,15 @@ from math import hypot, isnan, log
 import numpy as np
 
 from heatloss.lab.budget import HOTTEST_C, temperature_c, within
-from heatloss.receiver.model import Annulus, Receiver, Surroundings
+from heatloss.receiver.model import OXIDISED_EMITTANCE, Annulus, Receiver, Surroundings
 from heatloss.receiver.transfer import KELVIN
 from tof.errors import InputError
 
 COATING_U95 = 0.005  # NREL's, for the emittance that it derives from a heat-loss test
+BENCH_U95_W_M = 10.0  # of those tests, which is what counts at low temperature
+OXIDISED_U95 = 0.15  # our assumption: SAM gives one emittance for every spoilt coating
 GAS_U95, CONVECTION_U95 = 0.15, 0.2  # shares: the usual scatter of such correlations
+GLASS_U95 = 0.35  # of the heat that leaves the glass: NREL's one hot tube gave off 26% more than this model's would
 CHECKED_C = (100.0, 510.0)  # the range of NREL's measurements
 CHECKED_WIND_M_S = 15.0
 STATES: tuple[Annulus, ...] = ("vacuum", "air", "hydrogen")
@@ -78,16 +81,7 @@ def receiver_at_temperature(absorber_c: float, around: Surroundings, receiver: R
         )
     layers = receiver.at_temperature(absorber_c, around)
     loss_w_m, glass_c = float(layers.heat_loss_w_m), float(layers.glass_c)
-    constant, *rest = receiver.tube.coating_emittance
-    duller, sound = (
-        replace(receiver.tube, coating_emittance=(constant + COATING_U95, *rest)),
-        replace(receiver, annulus="vacuum", pressure_pa=None),
-    )
-    duller_w_m, sound_w_m = (
-        float(other.at_temperature(absorber_c, around).heat_loss_w_m)
-        for other in (replace(receiver, tube=duller), sound)
-    )
-    u95_w_m = hypot(duller_w_m - loss_w_m, (CONVECTION_U95 if isnan(glass_c) else GAS_U95) * (loss_w_m - sound_w_m))
+    u95_w_m = _loss_u95_w_m(receiver, absorber_c, around)
     glass: tuple[float | None, ...] = (None, None, None)
     if not isnan(glass_c):
         glass = (
@@ -106,8 +100,30 @@ def receiver_at_temperature(absorber_c: float, around: Surroundings, receiver: R
         glass[0],
         glass[1],
         glass[2],
-        _warnings(absorber_c, around),
+        _warnings(absorber_c, around) + _coating_warning(receiver, absorber_c, around),
     )
+
+
+def _loss_w_m(receiver: Receiver, absorber_c: float, around: Surroundings) -> float:
+    return float(receiver.at_temperature(absorber_c, around).heat_loss_w_m)
+
+
+def _loss_u95_w_m(receiver: Receiver, absorber_c: float, around: Surroundings) -> float:
+    """From the coating, and from the gas or the open air."""
+    constant, *rest = receiver.tube.coating_emittance
+    emittance = (OXIDISED_EMITTANCE + OXIDISED_U95,) if receiver.is_oxidised else (constant + COATING_U95, *rest)
+    duller = replace(receiver, tube=replace(receiver.tube, coating_emittance=emittance), oxidised=False)
+    evacuated = replace(receiver, annulus="vacuum", pressure_pa=None, oxidised=receiver.is_oxidised)
+    loss_w_m, duller_w_m, evacuated_w_m = (_loss_w_m(one, absorber_c, around) for one in (receiver, duller, evacuated))
+    share = CONVECTION_U95 if receiver.annulus == "broken" else GAS_U95
+    return hypot(max(duller_w_m - loss_w_m, min(BENCH_U95_W_M, loss_w_m)), share * (loss_w_m - evacuated_w_m))
+
+
+def _coating_warning(receiver: Receiver, absorber_c: float, around: Surroundings) -> tuple[str, ...]:
+    if receiver.annulus != "air" or receiver.oxidised is not None:
+        return ()
+    spoilt_w_m = _loss_w_m(replace(receiver, oxidised=True), absorber_c, around)
+    return (f"This is with a sound coating. Once the air has oxidised it, the loss is about {spoilt_w_m:.0f} W/m.",)
 
 
 def receiver_at_power(heater_w_m: float, around: Surroundings, receiver: Receiver | None = None) -> ReceiverState:
@@ -136,10 +152,15 @@ def receiver_from_glass(
     within("glass_c", glass_c, round(float(np.minimum(around.air_k, around.sky_k)) - KELVIN - camera_u95_k), absorber_c)
     loss_w_m = float(receiver.from_glass_w_m(np.asarray(glass_c + KELVIN), around))
     u95_w_m = hypot(camera_u95_k * _glass_w_m_k(receiver, glass_c, around), _outside_u95_w_m(receiver, glass_c, around))
-    likely = min(STATES, key=lambda state: abs(log(max(loss_w_m, 1) / max(states[state].heat_loss_w_m, 1))))
+    spoilt = receiver_at_temperature(absorber_c, around, replace(receiver, annulus="air", oxidised=True))
+    worst = states | ({"air": spoilt} if receiver.oxidised is None else {})
     possible = tuple(
-        s for s in STATES if abs(loss_w_m - states[s].heat_loss_w_m) <= hypot(u95_w_m, states[s].heat_loss_u95_w_m)
+        state
+        for state in STATES
+        if states[state].heat_loss_w_m - loss_w_m <= hypot(u95_w_m, states[state].heat_loss_u95_w_m)
+        and loss_w_m - worst[state].heat_loss_w_m <= hypot(u95_w_m, worst[state].heat_loss_u95_w_m)
     )
+    likely = min(possible or STATES, key=lambda state: abs(log(max(loss_w_m, 1) / max(states[state].heat_loss_w_m, 1))))
     unfit = (
         "The reading fits no state well: think of a partial loss of vacuum, a damaged coating or sun on the glass.",
     )
@@ -154,5 +175,4 @@ def _glass_w_m_k(receiver: Receiver, glass_c: float, around: Surroundings) -> fl
 
 
 def _outside_u95_w_m(receiver: Receiver, glass_c: float, around: Surroundings) -> float:
-    mirror = replace(receiver, tube=replace(receiver.tube, glass_emittance=1e-9))
-    return CONVECTION_U95 * abs(float(mirror.from_glass_w_m(np.asarray(glass_c + KELVIN), around)))
+    return GLASS_U95 * abs(float(receiver.from_glass_w_m(np.asarray(glass_c + KELVIN), around)))

@@ -1,18 +1,21 @@
 """Optical efficiency from a receiver full of cold water that warms in the sun.
 
 Kutscher, Burkholder and Netter, NREL/CP-5500-52466 (2011). Where water and glass are equally warm,
-τα = MC (ΔT/Δt) / (I A). Clouds make a window lopsided around that point, so the heat that still
-crosses the annulus is fitted and added back.
+τα = MC (ΔT/Δt) / (I A). Clouds make a window lopsided around that point, so the heat that the water still
+loses is fitted and added back. The paper takes all of that to go to the glass. What goes to the air instead does not
+stop at the crossing, so it is fitted where the log can tell, and else goes into the budget.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import cos, radians
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from heatloss.lab.budget import Budget, budget_of, temperature_c, within
+from heatloss.receiver.model import Receiver, Surroundings
 from tof.arrays import Floats
 from tof.errors import InputError
 
@@ -26,6 +29,8 @@ PUBLISHED_J_K = {
     "plug": 42.7,
 }
 SHORTEST_WINDOW_MIN = 10.0
+SHAPE_U95_K = 0.05  # how far the water's course may bend for reasons that the balance lacks
+SPREAD_BINS = 40
 UNSTEADY_SUN = 0.05  # standard deviation over mean, in the longest window
 BADLY_MIXED_K = 1.0  # between the warmest and the coldest water sensor
 
@@ -47,6 +52,7 @@ class TauAlphaSetup:
     glass_u95_k: float = 2.0
     reference_tau_alpha: float | None = None
     reference_u95: float = 0.01
+    annulus_w_k: float | None = None  # from water to glass, if it is known; the rest of the loss then goes to the air
 
     def __post_init__(self) -> None:
         within("heat_capacities_j_k", list(self.heat_capacities_j_k.values()), 0, 1e8)
@@ -56,6 +62,7 @@ class TauAlphaSetup:
         within("smoothing_s", self.smoothing_s, 10, 900)
         within("windows_min", self.windows_min or [0], SHORTEST_WINDOW_MIN, 1440)
         within("reference_tau_alpha", 1 if self.reference_tau_alpha is None else self.reference_tau_alpha, 0.01, 1)
+        within("annulus_w_k", self.annulus_w_k or 0, 0, 100)
         for name in (name for name in vars(self) if "u95" in name):
             within(name, getattr(self, name), 0, 50)
 
@@ -81,6 +88,16 @@ class Window:
 
 
 @dataclass(frozen=True)
+class Conductance:
+    """From the water to all around it. Unless `to_air_known`, none is taken to go to the air, and its u95 may."""
+
+    total_w_k: float
+    to_air_w_k: float
+    to_air_u95_w_k: float
+    to_air_known: bool
+
+
+@dataclass(frozen=True)
 class ReceiverTauAlpha:
     """The mean of the windows; and, beside a reference receiver, the value by the ratio of the slopes."""
 
@@ -93,6 +110,7 @@ class ReceiverTauAlpha:
     budget: Budget
     by_reference: float | None = None
     by_reference_u95: float | None = None
+    loss: Conductance | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +128,43 @@ def glass_mean_c(receiver: Transient, air_c: ArrayLike) -> Floats:
         [temperature_c(f"The glass temperature of {receiver.name}", values) for values in receiver.glass_c]
     )
     return np.asarray((glass_c[0] + temperature_c("air_c", air_c)) / 2 if len(glass_c) == 1 else glass_c.mean(axis=0))
+
+
+class _Course(NamedTuple):
+    """Centred means. `lead` is water less glass, and `glass` is glass less air."""
+
+    water_c: Floats
+    sun_j_m2: Floats
+    lead_k_s: Floats
+    lead_k: Floats
+    glass_k_s: Floats
+    sun_w_m2: Floats
+
+
+def vacuum_w_k() -> float:
+    """What a sound receiver passes from absorber to glass, near room temperature."""
+    layers = (receiver := Receiver()).at_temperature(40.0, Surroundings(30.0))
+    return float(layers.heat_loss_w_m * receiver.tube.length_m / (layers.absorber_c - layers.glass_c))
+
+
+def _conductance(setup: TauAlphaSetup, course: _Course) -> Conductance:
+    """MC·T = c + τα A ∫I − U ∫(water − glass) − U_air ∫(glass − air).
+
+    The glass mostly stands above the air in step with the sun, and the last term then passes for a lower τα. The sun
+    itself is a term too, so that a lag of the sensors is not taken for that difference.
+    """
+    capacity_j_k = sum(setup.heat_capacities_j_k.values())
+    terms = np.column_stack([np.ones_like(course.water_c), course.sun_j_m2 / 1e3, course.sun_w_m2, -course.lead_k_s])
+    stored_j = capacity_j_k * course.water_c
+    apart_k_s = course.glass_k_s - terms @ np.linalg.lstsq(terms, course.glass_k_s)[0]
+    resolved_w_k = capacity_j_k * SHAPE_U95_K / max(float(apart_k_s.std()), 1e-9)
+    total_w_k = float(np.linalg.lstsq(terms, stored_j)[0][-1])
+    if setup.annulus_w_k is not None:
+        return Conductance(total_w_k, max(total_w_k - setup.annulus_w_k, 0), setup.annulus_w_k / 2, True)
+    if resolved_w_k > (spare_w_k := max(total_w_k - vacuum_w_k(), 0)) / 2:
+        return Conductance(total_w_k, 0.0, spare_w_k, False)
+    total_w_k, to_air_w_k = np.linalg.lstsq(np.column_stack([terms, -course.glass_k_s]), stored_j)[0][-2:].tolist()
+    return Conductance(total_w_k, min(max(to_air_w_k, 0), total_w_k), resolved_w_k, True)
 
 
 class _Warming:
@@ -131,34 +186,33 @@ class _Warming:
         )
         self.unmixed_k = float(np.median(np.ptp(water_c, axis=0)))
         self.start_s, self.end_s = time_s[0] + setup.smoothing_s / 2, time_s[-1] - setup.smoothing_s / 2
-        lead_k = water_c.mean(axis=0) - glass_mean_c(receiver, air_c)
-        self._sums = [
-            self._integral(values)
-            for values in (water_c.mean(axis=0), self._integral(sun_w_m2), self._integral(lead_k), lead_k)
-        ]
+        glass_c = glass_mean_c(receiver, air_c)
+        lead_k, glass_k = water_c.mean(axis=0) - glass_c, glass_c - temperature_c("air_c", air_c)
+        sun_j_m2, lead_k_s, glass_k_s = map(self._integral, (sun_w_m2, lead_k, glass_k))
+        logged = _Course(water_c.mean(axis=0), sun_j_m2, lead_k_s, lead_k, glass_k_s, sun_w_m2)
+        self._sums = list(map(self._integral, logged))
 
         inside_s = time_s[(time_s >= self.start_s) & (time_s <= self.end_s)]
-        smooth_c, sun_j_m2, lead_k_s, smooth_lead_k = self.at(inside_s)
-        if len(inside_s) < 10 or not smooth_lead_k[0] < 0 < smooth_lead_k[-1]:
+        course = self.at(inside_s)
+        if len(inside_s) < 10 or not course.lead_k[0] < 0 < course.lead_k[-1]:
             raise InputError(
                 f"The water of {receiver.name} never crosses the glass temperature. Begin with water about 15 K below "
                 "the glass, and log until it is as far above."
             )
-        self.crossing_s = float(inside_s[lead_k_s.argmin()])  # the middle crossing, should clouds make several
-        terms = np.column_stack([np.ones(len(inside_s)), sun_j_m2 / 1e3, -lead_k_s])
-        self.annulus_w_k = float(np.linalg.lstsq(terms, self.capacity_j_k * smooth_c)[0][2])
+        self.crossing_s = float(inside_s[course.lead_k_s.argmin()])  # the middle one, should clouds make several
+        self.loss = _conductance(setup, course)
 
     def _integral(self, values: Floats) -> Floats:
         return np.asarray(np.r_[0, np.cumsum(np.diff(self._time_s) * (values[1:] + values[:-1]) / 2)])
 
-    def at(self, time_s: Floats) -> list[Floats]:
-        """Centred means of the water, the sun's energy, the integral of water less glass, and water less glass."""
+    def at(self, time_s: Floats) -> _Course:
         half_s = self.setup.smoothing_s / 2
-        return [
-            (np.interp(time_s + half_s, self._time_s, sums) - np.interp(time_s - half_s, self._time_s, sums))
-            / (2 * half_s)
-            for sums in self._sums
-        ]
+        after, before = ([np.interp(time_s + s, self._time_s, sums) for sums in self._sums] for s in (half_s, -half_s))
+        return _Course(*(np.subtract(after, before) / (2 * half_s)))
+
+    def over(self, centre_s: float, minutes: float) -> _Course:
+        """How each changes across a window."""
+        return _Course(*np.diff(self.at(centre_s + 30 * minutes * np.array([-1, 1])))[:, 0])
 
     def windows(self, centre_s: float) -> tuple[Window, ...]:
         room_min = min(centre_s - self.start_s, self.end_s - centre_s) / 30
@@ -168,22 +222,16 @@ class _Warming:
             )
         found = []
         for minutes in [minutes for minutes in self.setup.windows_min if minutes <= room_min] or [float(int(room_min))]:
-            rise_k, sun_j_m2, lead_k_s, _ = (
-                float(np.diff(values)[0]) for values in self.at(centre_s + 30 * minutes * np.array([-1, 1]))
-            )
+            change = self.over(centre_s, minutes)
+            rise_k, sun_j_m2 = float(change.water_c), float(change.sun_j_m2)
+            lost_j = float(self.loss.total_w_k * change.lead_k_s + self.loss.to_air_w_k * change.glass_k_s)
             if sun_j_m2 < 50 * 60 * minutes or rise_k <= 0:
                 raise InputError(
                     f"There is hardly any sun around the crossing of {self.name}. Give the irradiance in W/m²."
                 )
             stored_j, sun_j = self.capacity_j_k * rise_k, sun_j_m2 * self.setup.area_m2
             found.append(
-                Window(
-                    minutes,
-                    rise_k,
-                    sun_j_m2 / minutes / 60,
-                    stored_j / sun_j,
-                    (stored_j + self.annulus_w_k * lead_k_s) / sun_j,
-                )
+                Window(minutes, rise_k, sun_j_m2 / minutes / 60, stored_j / sun_j, (stored_j + lost_j) / sun_j)
             )
         return tuple(found)
 
@@ -216,6 +264,12 @@ def evaluate_tau_alpha(
                 f"The sun was unsteady around the crossing (±{during.std() / during.mean():.0%}). "
                 "A clear day is better."
             )
+        if not one.loss.to_air_known and result.budget.contributions[0].name == "loss_to_air_w_k":
+            warnings.append(
+                f"{one.name} loses {one.loss.total_w_k:.1f} W/K, and a vacuum passes {vacuum_w_k():.1f}. If the rest "
+                f"goes to the air, τα is {result.budget.contributions[0].effect_u95:.3f} higher. Insulate the ends, "
+                "or set annulus_w_k if the vacuum is known to be sound."
+            )
         if one.unmixed_k > BADLY_MIXED_K:
             warnings.append(
                 f"The water of {one.name} is badly mixed: its sensors differ by {one.unmixed_k:.1f} K. Stir harder."
@@ -238,7 +292,8 @@ def _result(one: _Warming, reference: _Warming | None) -> ReceiverTauAlpha:
     value, rise_k, minutes, sun_w_m2 = np.mean(
         [(w.tau_alpha, w.rise_k, w.minutes, w.irradiance_w_m2) for w in windows], axis=0
     ).tolist()
-    per_glass_k = one.annulus_w_k / (sun_w_m2 * setup.area_m2)
+    sun_w, loss = sun_w_m2 * setup.area_m2, one.loss
+    glass_above_air_k = float(one.over(one.crossing_s, minutes).glass_k_s) / (60 * minutes)
     inputs = {
         "heat_capacity_j_k": (one.capacity_j_k, one.capacity_j_k * setup.heat_capacity_u95_percent / 100),
         "rise_k": (rise_k, setup.rise_u95_k),
@@ -246,13 +301,19 @@ def _result(one: _Warming, reference: _Warming | None) -> ReceiverTauAlpha:
         "irradiance_w_m2": (sun_w_m2, sun_w_m2 * setup.irradiance_u95_percent / 100),
         "area_m2": (setup.area_m2, setup.area_m2 * setup.area_u95_percent / 100),
         "glass_error_k": (0.0, setup.glass_u95_k),
+        "loss_to_air_w_k": (loss.to_air_w_k, loss.to_air_u95_w_k),
     }
 
     def formula(x: Mapping[str, Floats]) -> Floats:
         return x["heat_capacity_j_k"] * x["rise_k"] / (x["window_s"] * x["irradiance_w_m2"] * x["area_m2"])
 
     scale = value / formula({name: np.array(given) for name, (given, _) in inputs.items()})
-    budget = budget_of(lambda x: scale * formula(x) - per_glass_k * x["glass_error_k"], inputs)
+
+    def more_lost_w(x: Mapping[str, Floats]) -> Floats:
+        to_air_w = (x["loss_to_air_w_k"] - loss.to_air_w_k) * glass_above_air_k
+        return np.asarray(to_air_w - (loss.total_w_k - loss.to_air_w_k) * x["glass_error_k"])
+
+    budget = budget_of(lambda x: scale * formula(x) + more_lost_w(x) / sun_w, inputs, SPREAD_BINS)
     by_reference = by_reference_u95 = None
     if reference and setup.reference_tau_alpha:
         # The same minutes for both, so that the irradiance drops out; what is measured on each receiver counts twice.
@@ -264,7 +325,16 @@ def _result(one: _Warming, reference: _Warming | None) -> ReceiverTauAlpha:
             part.effect_u95**2 for part in budget.contributions if part.name not in ("irradiance_w_m2", "window_s")
         )
         by_reference_u95 = float(np.sqrt(2 * own + setup.reference_u95**2))
-    crossing_c = float(one.at(np.array([one.crossing_s]))[0][0])
+    crossing_c = float(one.at(np.array([one.crossing_s])).water_c[0])
     return ReceiverTauAlpha(
-        one.name, value, budget.u95, one.crossing_s / 60, crossing_c, windows, budget, by_reference, by_reference_u95
+        one.name,
+        value,
+        budget.u95,
+        one.crossing_s / 60,
+        crossing_c,
+        windows,
+        budget,
+        by_reference,
+        by_reference_u95,
+        loss,
     )

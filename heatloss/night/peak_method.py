@@ -50,7 +50,8 @@ class Passage:
 def peak_method(flows: SubfieldFlows) -> Passage:
     """For each loop ṁ = Δl/Δt · π/4 d² · ρ̄, the drop ΔT between the peaks, and Q = ṁ c̄p ΔT; first to last sensor.
 
-    It needs one warm step that passes all sensors, in the dark and at a steady flow.
+    It needs one warm step that passes all sensors, in the dark and at a steady flow. The paper compares loops of equal
+    length, so the drop of a shorter one, as with a dead end sensor, is scaled to the field's usual length.
     """
     field, traces, step = flows.timed.field, flows.timed.sensors.traces, flows.timed.step
     loops = np.arange(len(field.loops))
@@ -66,7 +67,8 @@ def peak_method(flows: SubfieldFlows) -> Passage:
 
     distance_m = field.positions_m[loops, last] - field.positions_m[loops, first]
     flow_kg_s = distance_m / flight_s * field.bore_m2 * field.fluid.density_kg_m3(between_c).mean(axis=0)
-    drop_k = np.where(np.isfinite(flow_kg_s), between_c[0] - between_c[-1], np.nan)
+    usual_m = np.median([loop.sensors[-1].position_m - loop.sensors[0].position_m for loop in field.loops])
+    drop_k = (between_c[0] - between_c[-1]) * usual_m / np.where(np.isfinite(flow_kg_s), distance_m, np.nan)
     loss_w = flow_kg_s * field.fluid.heat_capacity_j_kg_k(between_c).mean(axis=0) * drop_k
     half_way = (entering_c >= (entering_c[:, :1] + between_c[0][:, None]) / 2).argmax(axis=1)
     entered_s = (max(step.at - 2 * step.box, 0) + half_way) * traces.step_s
@@ -109,3 +111,9 @@ def quadrants(averages: Floats) -> list[str | None]:
         None if np.isnan(flow) else f"{'high' if loss > 0 else 'low'}_loss_{'low' if flow < 0 else 'high'}_flow"
         for flow, _, loss in deviation
     ]
+
+
+def flagged_ranks(averages: Floats) -> dict[int, int]:
+    """From each flagged loop to its place, the largest loss first."""
+    losses_w = {at: averages[at, 2] for at, quadrant in enumerate(quadrants(averages)) if quadrant == FLAGGED_QUADRANT}
+    return {at: place for place, at in enumerate(sorted(losses_w, key=lambda at: -losses_w[at]), 1)}

@@ -57,17 +57,24 @@ class Layers:
 
 @dataclass(frozen=True)
 class Receiver:
-    """A tube in some state. `end_loss_w_k` is the conductance of one receiver's bellows and bracket to the air."""
+    """A tube in some state. `end_loss_w_k` is the conductance of one receiver's bellows and bracket to the air.
+
+    Air at operating temperature spoils the coating in time. Unless `oxidised` says, only a tube without glass is so.
+    """
 
     tube: Tube = PTR70
     annulus: Annulus = "vacuum"
     pressure_pa: float | None = None
     end_loss_w_k: float = 0.0
-    oxidised: bool = False  # air at operating temperature spoils the coating in time
+    oxidised: bool | None = None
+
+    @property
+    def is_oxidised(self) -> bool:
+        return self.annulus == "broken" if self.oxidised is None else self.oxidised
 
     def _emittance(self, absorber_k: Floats) -> Floats:
         coating = self.tube.absorber_emittance(absorber_k - KELVIN)
-        return np.full_like(coating, OXIDISED_EMITTANCE) if self.oxidised else coating
+        return np.full_like(coating, OXIDISED_EMITTANCE) if self.is_oxidised else coating
 
     def at_temperature(self, absorber_c: Floats | float, around: Surroundings) -> Layers:
         """The loss of an absorber this warm."""

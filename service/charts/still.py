@@ -1,6 +1,7 @@
 """A chart as a picture."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,53 +16,58 @@ FORMATS = ("png", "svg", "pdf", "jpg")
 _DASHES = ("-", "--", ":", "-.")
 
 
-def picture(chart: Chart, kind: str, titled: bool = True) -> bytes:
+def picture(charts: Sequence[Chart], kind: str, titled: bool = True) -> bytes:
+    """One under the other."""
     with mpl.rc_context(
         {"text.parse_math": False, "date.converter": "concise", "font.size": 9, "svg.fonttype": "none"}
     ):
-        figure = Figure(figsize=(7, 3.8), dpi=130, layout="constrained")
-        axes: Any = figure.subplots()
-        for at, line in enumerate(chart.lines):
-            if line.style == "bars":
-                width, places = 0.8 / len(chart.lines), np.arange(len(line.x))
-                axes.bar(places - 0.4 + (at + 0.5) * width, line.y, width, color=line.colour(at), label=line.name)
-                axes.set_xticks(places, line.x)
-                continue
-            axes.errorbar(
-                line.x,
-                np.array(line.y, float),
-                None if line.u95 is None else np.array(line.u95, float),
-                color=line.colour(at),
-                linestyle="none" if line.style == "points" else _DASHES[line.dash(at) % len(_DASHES)],
-                marker="" if line.style == "line" else "D" if line.abnormal else "o",
-                markersize=4,
-                linewidth=1.2,
-                label=line.name,
-            )
-        for x, text in chart.marks:
-            axes.axvline(x, color="#8b96a0", linewidth=0.8, linestyle=":")
-            axes.annotate(text, (x, 0.99), xycoords=("data", "axes fraction"), ha="center", va="top")
-        for start, end in chart.bands:
-            axes.axvspan(start, end, color=SHADE, zorder=0)
-        if chart.cross:
-            axes.axhline(0, color=INK, linewidth=0.8)
-            axes.axvline(0, color=INK, linewidth=0.8)
-        axes.set(
-            title=chart.title * titled,
-            xlabel=chart.x_title,
-            ylabel=chart.y_title,
-            xlim=chart.x_range,
-            ylim=chart.y_range,
-        )
-        axes.set_axisbelow(True)
-        axes.grid(color="#e6e9ec")
-        if len(chart.lines) > 1:
-            figure.legend(loc="outside lower center", ncols=5, frameon=False)
+        figure = Figure(figsize=(7, 3.8 * len(charts)), dpi=130, layout="constrained")
+        for panel, chart in zip(figure.subfigures(len(charts), squeeze=False)[:, 0], charts, strict=True):
+            _draw(panel.subplots(), chart, titled)
+            if len(chart.lines) > 1:
+                panel.legend(loc="outside lower center", ncols=5, frameon=False)
         figure.savefig(data := io.BytesIO(), format=kind)
     return data.getvalue()
 
 
-def save(chart: Chart, path: Path) -> None:
+def _draw(axes: Any, chart: Chart, titled: bool) -> None:
+    for at, line in enumerate(chart.lines):
+        if line.style == "bars":
+            width, places = 0.8 / len(chart.lines), np.arange(len(line.x))
+            axes.bar(places - 0.4 + (at + 0.5) * width, line.y, width, color=line.colour(at), label=line.name)
+            axes.set_xticks(places, line.x)
+            continue
+        axes.errorbar(
+            line.x,
+            np.array(line.y, float),
+            None if line.u95 is None else np.array(line.u95, float),
+            color=line.colour(at),
+            linestyle="none" if line.style == "points" else _DASHES[line.dash(at) % len(_DASHES)],
+            marker="" if line.style == "line" else "D" if line.abnormal else "o",
+            markersize=4,
+            linewidth=1.2,
+            label=line.name,
+        )
+    for x, text in chart.marks:
+        axes.axvline(x, color="#8b96a0", linewidth=0.8, linestyle=":")
+        axes.annotate(text, (x, 0.99), xycoords=("data", "axes fraction"), ha="center", va="top")
+    for start, end in chart.bands:
+        axes.axvspan(start, end, color=SHADE, zorder=0)
+    if chart.cross:
+        axes.axhline(0, color=INK, linewidth=0.8)
+        axes.axvline(0, color=INK, linewidth=0.8)
+    axes.set(
+        title=chart.title * titled,
+        xlabel=chart.x_title,
+        ylabel=chart.y_title,
+        xlim=chart.x_range,
+        ylim=chart.y_range,
+    )
+    axes.set_axisbelow(True)
+    axes.grid(color="#e6e9ec")
+
+
+def save(charts: Sequence[Chart], path: Path) -> None:
     if (kind := path.suffix.lower().lstrip(".")) not in FORMATS:
         raise UserError(f"{path}: a plot's name must end in .{', .'.join(FORMATS)}.")
-    path.write_bytes(picture(chart, kind))
+    path.write_bytes(picture(charts, kind))

@@ -1,5 +1,6 @@
 """What the four requests have in common."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -26,6 +27,7 @@ class TextTable:
     title: str
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
+    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class View:
     """A result for people."""
 
     tables: Sequence[TextTable]
-    chart: Chart
+    charts: Sequence[Chart]
     warnings: Sequence[str]
 
 
@@ -67,14 +69,30 @@ def as_csv(table: dict[str, list[float | None]]) -> str:
     return "\n".join(",".join(row) for row in (list(table), *rows)) + "\n"
 
 
-def column(table: dict[str, list[float | None]], *names: str) -> list[float]:
-    """The first of these that the table has. A missing value is NaN, which the models refuse by its row."""
-    if len({len(values) for values in table.values()}) > 1:
-        raise UserError("The table's columns differ in length. Give each a value, or null, for every row.")
-    for name in names:
-        if name in table:
-            return [nan if value is None else value for value in table[name]]
-    raise UserError(f"The table has no column {describe_missing(names[:1], table)}. Name it so in the header.")
+class LabTable:
+    """Gives each column its role as it is asked for, and names those that got none."""
+
+    def __init__(self, columns: Columns, name: str = "table") -> None:
+        if len({len(values) for values in columns.values()}) > 1:
+            raise UserError(f"The {name}'s columns differ in length. Give each a value, or null, for every row.")
+        self._columns, self._name, self._used = columns, name, set[str]()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    def column(self, *names: str) -> list[float]:
+        """The first of these that it has. A missing value is NaN, which the models refuse by its row."""
+        if not (name := next(filter(self.__contains__, names), None)):
+            missing = describe_missing(names[:1], self._columns)
+            raise UserError(f"The {self._name} has no column {missing}. Name it so in the header.")
+        self._used.add(name)
+        return [nan if value is None else value for value in self._columns[name]]
+
+    def matching(self, pattern: str) -> dict[str, list[float]]:
+        return {name: self.column(name) for name in self._columns if re.fullmatch(pattern, name)}
+
+    def unused(self) -> tuple[str, ...]:
+        return tuple(f"Not used: the {self._name}'s column {name}." for name in self._columns if name not in self._used)
 
 
 def budget_table(title: str, budget: Budget) -> TextTable:

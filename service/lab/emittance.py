@@ -1,14 +1,57 @@
 """Emittance from a series of steady points."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
+from math import isnan
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
 from heatloss.digits import with_interval
-from heatloss.lab.emittance import EmittanceBench, EmittanceResult, SteadyPoint, evaluate_emittance
+from heatloss.lab.emittance import (
+    EmittanceBench,
+    EmittanceResult,
+    SteadyPoint,
+    evaluate_emittance,
+    fit_thermocouple_correction,
+)
 from service.charts.chart import Chart, Line
-from service.lab.common import Columns, LabRequest, TextTable, View, budget_table, column
+from service.errors import UserError
+from service.lab.calibration_charts import calibration_charts
+from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
+
+ZONES = r"zone.*_w|zone_?\d+"
+ZONES_AGREE = 0.01
+AUTHORS_FOUND = (
+    "DLR's bench read 0.02 to 0.03 above a spectrophotometer on all three samples, for a cause that its authors did "
+    "not find. They count that as agreement."
+)
+
+
+def _power_w(table: LabTable) -> list[float]:
+    if not (zones := table.matching(ZONES)):
+        return table.column("electric_power_w")
+    summed_w: list[float] = np.sum(list(zones.values()), axis=0).tolist()
+    if "electric_power_w" in table and not np.allclose(summed_w, table.column("electric_power_w"), ZONES_AGREE):
+        raise UserError(f"electric_power_w is not the sum of {', '.join(zones)}. Keep only the columns that are right.")
+    return table.column("electric_power_w") if "electric_power_w" in table else summed_w
+
+
+def _points(table: LabTable) -> tuple[list[SteadyPoint], list[str]]:
+    """With a note on all that is not used, or not given."""
+    rows = zip(table.column("measured_temperature_c", "temperature_c"), _power_w(table), strict=True)
+    optional = {part.name: table.column(part.name) for part in fields(SteadyPoint)[2:] if part.name in table}
+    points = [
+        SteadyPoint(*row, **{name: values[at] for name, values in optional.items() if not isnan(values[at])})
+        for at, row in enumerate(rows)
+    ]
+    notes = [
+        f"Where {name} holds no number, it has its default." for name in optional if np.isnan(optional[name]).any()
+    ]
+    notes += ["There is no cylinder_c, so it is 25 °C."] * ("cylinder_c" not in table)
+    if ("homogenising_tube_c" in table) != ("counter_heater_c" in table):
+        notes.append("Without both homogenising_tube_c and counter_heater_c, the wires lose nothing.")
+    return points, [*notes, *table.unused()]
 
 
 class EmittanceRequest(LabRequest):
@@ -17,12 +60,15 @@ class EmittanceRequest(LabRequest):
         "A sample's emittance from the power that keeps it hot in vacuum (Effertz, Pernpeintner and Schiricke, 2017)."
     )
 
-    table: Columns = Field(
-        title="Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w"
+    table: Columns | None = Field(
+        None, title="Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w"
     )
     spectrophotometer: float | None = Field(None, title="Spectrophotometer's emittance")
     spectrophotometer_u95: float = Field(0.02, title="Its uncertainty")
     spectrophotometer_c: float = Field(300.0, title="Its temperature (°C)")
+    fit_table: Columns | None = Field(
+        None, title="Your thermocouples' calibration: measured_temperature_c, radiated_w, correction_k"
+    )
     bench: EmittanceBench = Field(EmittanceBench(), title="The bench")
 
     @classmethod
@@ -36,36 +82,37 @@ class EmittanceRequest(LabRequest):
         return {"table": table, "spectrophotometer": 0.157}
 
     def run(self) -> EmittanceResult:
-        given = {"measured_temperature_c": column(self.table, "measured_temperature_c", "temperature_c")}
-        zones = [column(self.table, name) for name in self.table if name.startswith("zone")]
-        given["electric_power_w"] = (
-            list(map(sum, zip(*zones, strict=True))) if zones else column(self.table, "electric_power_w")
-        )
-        optional = [part.name for part in fields(SteadyPoint) if part.name in self.table and part.name not in given]
-        points = [
-            SteadyPoint(
-                **{name: values[row] for name, values in given.items()},
-                **{name: v for name in optional if (v := self.table[name][row]) is not None},
+        if not (self.table or self.fit_table):
+            raise UserError("Name the file to evaluate, or try --example.")
+        fit, result, notes = None, EmittanceResult((), None, ()), list[str]()
+        if self.fit_table:
+            own = LabTable(self.fit_table, "calibration")
+            measured_c = own.column("measured_temperature_c", "temperature_c")
+            fit = fit_thermocouple_correction(measured_c, own.column("radiated_w"), own.column("correction_k"))
+            notes += own.unused()
+        if self.table:
+            points, said = _points(LabTable(self.table))
+            other = self.spectrophotometer, self.spectrophotometer_u95, self.spectrophotometer_c
+            bench = self.bench.calibrated(fit) if fit else self.bench
+            result = evaluate_emittance(points, bench, None if other[0] is None else (other[0], *other[1:]))
+            notes += said
+        if fit and result.points:
+            measured = np.array([(p.absorber_c + p.correction_k, p.radiated_w) for p in result.points])
+            notes += ["A point lies outside your calibration, so its interval does not hold."] * any(
+                fit.outside(*measured.T)
             )
-            for row in range(len(given["electric_power_w"]))
-        ]
-        other = (
-            None
-            if self.spectrophotometer is None
-            else (self.spectrophotometer, self.spectrophotometer_u95, self.spectrophotometer_c)
-        )
-        result = evaluate_emittance(points, self.bench, other)
-        unused = [
-            name
-            for name in self.table
-            if name not in (*given, *optional, "temperature_c") and not name.startswith("zone")
-        ]
-        notes = [f"Not used: the column {name}." for name in unused] + ["There is no cylinder_c, so it is 25 °C."] * (
-            "cylinder_c" not in optional
-        )
-        return EmittanceResult(result.points, result.comparison, (*result.warnings, *notes))
+        return replace(result, warnings=(*result.warnings, *notes), fitted_correction=fit)
 
     def view(self, result: EmittanceResult) -> View:
+        shown = self._of_points(result) if result.points else View([], [], result.warnings)
+        if not (fit := result.fitted_correction):
+            return shown
+        row = (*(f"{value:.4g}" for value in fit.coefficients), f"{fit.rms_k:.2f}", f"{fit.leave_one_out_k:.2f}")
+        headings = (">a", ">b", ">c", ">RMS (K)", ">Leave-one-out (K)")
+        fitted = TextTable("Your correction: dT = a P² + b T P + c P", headings, [row])
+        return View([*shown.tables, fitted], [*shown.charts, *calibration_charts(fit)], result.warnings)
+
+    def _of_points(self, result: EmittanceResult) -> View:
         points = result.points
         rows = [
             (
@@ -103,13 +150,15 @@ class EmittanceRequest(LabRequest):
                 f"{found.calorimetric:.3f}",
                 f"{self.spectrophotometer:.3f}",
                 with_interval(found.difference, found.difference_u95),
+                f"{found.known_difference:+.3f}",
                 "yes" if found.agrees else "no",
             )
             tables.append(
                 TextTable(
                     f"At {self.spectrophotometer_c:g} °C",
-                    (">Calorimetric", ">Spectrophotometer", ">Difference", "Agree"),
+                    (">Calorimetric", ">Spectrophotometer", ">Difference", ">The bench reads high by", "Agree"),
                     [row],
+                    AUTHORS_FOUND,
                 )
             )
             lines.append(
@@ -121,4 +170,4 @@ class EmittanceRequest(LabRequest):
                     "points",
                 )
             )
-        return View(tables, Chart("Emittance", "Absorber (°C)", "Emittance", lines), result.warnings)
+        return View(tables, [Chart("Emittance", "Absorber (°C)", "Emittance", lines)], result.warnings)

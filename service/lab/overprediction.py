@@ -21,7 +21,8 @@ from heatloss.lab.overprediction import (
 from ingest.files.text.sources import read_text
 from service.charts.chart import Chart, Line
 from service.errors import UserError
-from service.lab.common import Columns, LabRequest, TextTable, View, column
+from service.lab.calibration_charts import calibration_charts
+from service.lab.common import Columns, LabRequest, LabTable, TextTable, View
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ def load_calibrations(path: Path) -> list[Calibration]:
         ) from error
 
 
-def _temperatures_and_losses(table: Columns) -> tuple[list[float], list[float]]:
-    return column(table, "measured_temperature_c", "temperature_c"), column(table, "heat_loss_w")
+def _temperatures_and_losses(table: LabTable) -> tuple[list[float], list[float]]:
+    return table.column("measured_temperature_c", "temperature_c"), table.column("heat_loss_w")
 
 
 class OverpredictionRequest(LabRequest):
@@ -90,16 +91,15 @@ class OverpredictionRequest(LabRequest):
                 "Give either a temperature and a heat loss or the table of a test, not both; or a calibration to fit."
             )
         own = tuple(self.calibrations or ())
+        table, fit_table = LabTable(self.table or {}), LabTable(self.fit_table or {}, "calibration")
         if self.fit_table:
-            own = fit_overprediction(
-                *_temperatures_and_losses(self.fit_table), column(self.fit_table, "overprediction_k")
-            )
+            own = fit_overprediction(*_temperatures_and_losses(fit_table), fit_table.column("overprediction_k"))
         calibrations = own or (dlr_calibration(self.model),)
         if not (chosen := next((fit for fit in calibrations if fit.model == self.model), None)):
             raise UserError(f"The calibration has no {self.model} model. Choose {calibrations[0].model}.")
         points: tuple[CorrectedPoint, ...] = ()
         if self.table:
-            points = correct_overprediction(*_temperatures_and_losses(self.table), chosen)
+            points = correct_overprediction(*_temperatures_and_losses(table), chosen)
         elif self.temperature_c is not None and self.heat_loss_w is not None:
             points = correct_overprediction(self.temperature_c, self.heat_loss_w, chosen)
         warnings = [
@@ -108,6 +108,7 @@ class OverpredictionRequest(LabRequest):
             for point in points
             if point.extrapolated
         ]
+        warnings += [*table.unused(), *fit_table.unused()]
         over_k, u95_k, absorber_c = (
             (points[0].overprediction_k, points[0].overprediction_u95_k, points[0].absorber_c)
             if len(points) == 1
@@ -143,6 +144,7 @@ class OverpredictionRequest(LabRequest):
                 [(c.model, f"{c.rms_k:.2f}", f"{c.leave_one_out_k:.2f}") for c in result.calibrations],
             ),
         ]
+        charts = calibration_charts(next(fit for fit in result.calibrations if fit.model == result.model), points)
         if curve:
             figures = (
                 with_interval(curve.a_w_c, curve.a_u95_w_c),
@@ -163,19 +165,5 @@ class OverpredictionRequest(LabRequest):
                     "As measured", [p.measured_temperature_c for p in points], losses_w, style="points", abnormal=True
                 ),
             ]
-            return View(tables, Chart("Heat loss", "Temperature (°C)", "Heat loss (W)", lines), result.warnings)
-        chosen = next(fit for fit in result.calibrations if fit.model == result.model)
-        measured_c, loss_w, over_k = zip(*chosen.points, strict=True)
-        lines = [
-            Line("Calibration", loss_w, over_k, style="points"),
-            Line(
-                "Model",
-                loss_w,
-                [p.overprediction_k for p in correct_overprediction(measured_c, loss_w, chosen)],
-                style="points",
-            ),
-        ]
-        if points:
-            x, y, u95 = zip(*((p.heat_loss_w, p.overprediction_k, p.overprediction_u95_k) for p in points), strict=True)
-            lines.append(Line("Yours", x, y, u95, "points", abnormal=True))
-        return View(tables, Chart("Over-prediction", "Heat loss (W)", "Over-prediction (K)", lines), result.warnings)
+            charts.insert(0, Chart("Heat loss", "Temperature (°C)", "Heat loss (W)", lines))
+        return View(tables, charts, result.warnings)

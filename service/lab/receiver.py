@@ -1,13 +1,15 @@
 """The receiver model: from the absorber's temperature, from heater power, or from an infrared reading."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
 from heatloss.digits import DASH, with_interval
+from heatloss.lab.budget import temperature_c, within
 from heatloss.lab.receiver import (
+    GLASS_U95,
     STATES,
     InfraredReading,
     ReceiverState,
@@ -16,11 +18,36 @@ from heatloss.lab.receiver import (
     receiver_from_glass,
 )
 from heatloss.receiver.model import Annulus, Receiver, Surroundings
+from heatloss.receiver.transfer import KELVIN
 from heatloss.receiver.tubes import tube_named
 from service.charts.chart import Chart, Line
 from service.errors import UserError
-from service.lab.common import LabRequest, TextTable, View
+from service.lab.common import Columns, LabRequest, LabTable, TextTable, View
 from service.plant.schema import TubeTable
+from tof.arrays import Floats
+
+
+@dataclass(frozen=True)
+class _Measured:
+    glass_c: Floats
+    heat_loss_w_m: Floats
+    unused: tuple[str, ...]
+
+
+def _against_glass(
+    receiver: Receiver, around: Surroundings, result: ReceiverState | InfraredReading, measured: _Measured
+) -> Chart:
+    """One curve serves every state of the annulus."""
+    range_c = np.linspace(float(around.ambient_c), 10 + max(150.0, result.glass_c or 0.0, *measured.glass_c), 25)
+    loss_w_m = receiver.from_glass_w_m(range_c + KELVIN, around).round(1)
+    lines = [Line("Model", range_c.round(1).tolist(), loss_w_m.tolist(), (GLASS_U95 * abs(loss_w_m)).tolist())]
+    if len(measured.glass_c):
+        lines.append(
+            Line("Yours", measured.glass_c.tolist(), measured.heat_loss_w_m.tolist(), style="points", series=2)
+        )
+    if result.glass_c is not None:
+        lines.append(Line("This point", [result.glass_c], [result.heat_loss_w_m], style="points", abnormal=True))
+    return Chart("Heat loss against the glass", "Glass (°C)", "Heat loss (W/m)", lines)
 
 
 class ReceiverRequest(LabRequest):
@@ -38,9 +65,11 @@ class ReceiverRequest(LabRequest):
     sky_c: float | None = Field(None, title="Sky (°C); empty for indoors")
     annulus: Annulus = Field("vacuum", title="In the annulus")
     pressure_pa: float | None = Field(None, title="Its pressure (Pa)")
+    oxidised: bool | None = Field(None, title="Coating oxidised: yes or no")
     end_loss_w_k: float = Field(0.0, title="Ends and bracket (W/K)")
     tube: str | TubeTable = Field("ptr70", title="Tube: ptr70 or uvac3")
     length_m: float = Field(4.06, title="Length (m)")
+    table: Columns | None = Field(None, title="Your measurements, to lay over the model: glass_c, heat_loss_w_m")
 
     @classmethod
     def example(cls) -> dict[str, Any]:
@@ -52,10 +81,23 @@ class ReceiverRequest(LabRequest):
             tube_named(self.tube) if isinstance(self.tube, str) else self.tube.build(), length_m=self.length_m
         )
         return Surroundings(self.ambient_c, self.wind_m_s, self.sky_c), Receiver(
-            tube, self.annulus, self.pressure_pa, self.end_loss_w_k
+            tube, self.annulus, self.pressure_pa, self.end_loss_w_k, self.oxidised
         )
 
+    def _measured(self) -> _Measured:
+        table = LabTable(self.table or {"glass_c": [], "heat_loss_w_m": []})
+        whole = "heat_loss_w" in table and "heat_loss_w_m" not in table
+        name = "heat_loss_w" if whole else "heat_loss_w_m"
+        loss_w_m = within(name, table.column(name, "heater_w_m"), 0, 1e5) / (self.length_m if whole else 1)
+        return _Measured(temperature_c("glass_c", table.column("glass_c")), loss_w_m, table.unused())
+
     def run(self) -> ReceiverState | InfraredReading:
+        result, notes = self._evaluate(), self._measured().unused
+        if self.glass_c is not None and (self.annulus != "vacuum" or self.pressure_pa or self.end_loss_w_k):
+            notes += ("Not used with an infrared reading: annulus, pressure_pa and end_loss_w_k.",)
+        return replace(result, warnings=result.warnings + notes)
+
+    def _evaluate(self) -> ReceiverState | InfraredReading:
         if self.absorber_c is not None and self.heater_w_m is None:
             if self.glass_c is None:
                 return receiver_at_temperature(self.absorber_c, *self._parts())
@@ -98,8 +140,15 @@ class ReceiverRequest(LabRequest):
                 "This point", [absorber_c], [result.heat_loss_w_m], [result.heat_loss_u95_w_m], "points", abnormal=True
             )
         )
-        return View(
-            [TextTable("Receiver", ("", ">Value"), rows)],
-            Chart("Heat loss", "Absorber (°C)", "Heat loss (W/m)", lines),
-            result.warnings,
-        )
+        measured = self._measured()
+        model_w_m = receiver.from_glass_w_m(measured.glass_c + KELVIN, around)
+        yours = [
+            (f"{glass_c:g}", f"{loss_w_m:.0f}", with_interval(ours_w_m, GLASS_U95 * abs(ours_w_m)))
+            for glass_c, loss_w_m, ours_w_m in zip(measured.glass_c, measured.heat_loss_w_m, model_w_m, strict=True)
+        ]
+        tables = [
+            TextTable("Receiver", ("", ">Value"), rows),
+            TextTable("Your measurements", (">Glass (°C)", ">Measured (W/m)", ">Model (W/m)"), yours),
+        ]
+        by_absorber = Chart("Heat loss", "Absorber (°C)", "Heat loss (W/m)", lines)
+        return View(tables, [by_absorber, _against_glass(receiver, around, result, measured)], result.warnings)

@@ -1,17 +1,72 @@
 """τα from a logged transient."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from heatloss.digits import with_interval
 from heatloss.lab.tau_alpha import TauAlphaResult, TauAlphaSetup, Transient, evaluate_tau_alpha, glass_mean_c
 from service.charts.chart import Chart, Line
-from service.lab.common import Columns, LabRequest, TextTable, View, budget_table, column
+from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
 from service.simulator.outdoor_test import simulate_outdoor_test
 
 PREFIXES = {"test": "", "second": "second_", "reference": "reference_"}
+SENSOR = r"(.*_c|(_?temp(erature)?)?_?\d*)"  # in °C, or with no unit
+
+
+@dataclass(frozen=True)
+class _Log:
+    """`sensors` holds the water's and the glass's by their column."""
+
+    time_s: list[float]
+    sun_w_m2: list[float]
+    air_c: list[float]
+    receivers: dict[str, Transient]
+    sensors: dict[str, list[float]]
+    unused: tuple[str, ...]
+
+
+def _log_in(table: LabTable) -> _Log:
+    in_minutes = "time_min" in table and "time_s" not in table
+    time_s = [60 * value for value in table.column("time_min")] if in_minutes else table.column("time_s")
+    sun_w_m2, air_c = table.column("irradiance_w_m2", "dni_w_m2"), table.column("air_c", "ambient_c")
+    receivers, sensors = {}, dict[str, list[float]]()
+    for name, prefix in PREFIXES.items():
+        if (water := table.matching(f"{prefix}water{SENSOR}")) or not prefix:
+            water = water or {"water_c": table.column("water_c")}
+            glass = table.matching(f"{prefix}glass{SENSOR}") or {"glass_c": table.column(f"{prefix}glass_c")}
+            receivers[name] = Transient(name, list(water.values()), list(glass.values()))
+            sensors |= water | glass
+    return _Log(time_s, sun_w_m2, air_c, receivers, sensors, table.unused())
+
+
+def _charts(log: _Log, result: TauAlphaResult) -> list[Chart]:
+    shown, minutes = slice(None, None, len(log.time_s) // 2000 + 1), (np.array(log.time_s) - log.time_s[0]) / 60
+
+    def over_time(title: str, y_title: str, courses: Mapping[str, ArrayLike]) -> Chart:
+        lines = [
+            Line(name, minutes[shown].tolist(), np.array(values)[shown].round(3).tolist())
+            for name, values in courses.items()
+        ]
+        return Chart(title, "Minutes", y_title, lines, [(result.receivers[0].crossing_min, "crossing")])
+
+    means = dict[str, ArrayLike]()
+    for name, one in log.receivers.items():
+        means |= {f"{name}: water": np.array(one.water_c).mean(axis=0), f"{name}: glass": glass_mean_c(one, log.air_c)}
+    spreads = [
+        Line(one.name, [part.middle for part in one.budget.spread], [100 * part.share for part in one.budget.spread])
+        for one in result.receivers
+    ]
+    return [
+        over_time("The transient", "Temperature (°C)", means),
+        over_time("The sun", "Irradiance (W/m²)", {"Sun": log.sun_w_m2}),
+        over_time("Single sensors", "Temperature (°C)", log.sensors | {"air": log.air_c}),
+        Chart("Monte Carlo spread", "τα", "Share of the draws (%)", spreads),
+    ]
 
 
 class TauAlphaRequest(LabRequest):
@@ -30,31 +85,11 @@ class TauAlphaRequest(LabRequest):
         """Simulated, with a true τα of 0.95."""
         return {"table": simulate_outdoor_test(0.95, seed=1, sample_s=60)}
 
-    def _time_s(self) -> list[float]:
-        return (
-            [60 * value for value in column(self.table, "time_min")]
-            if "time_min" in self.table
-            else column(self.table, "time_s")
-        )
-
-    def _transients(self) -> dict[str, Transient]:
-        found = {}
-        for name, prefix in PREFIXES.items():
-            water, glass = (
-                [column(self.table, key) for key in self.table if key.startswith(prefix + part)]
-                for part in ("water", "glass")
-            )
-            if water or not prefix:
-                found[name] = Transient(
-                    name, water or [column(self.table, "water_c")], glass or [column(self.table, f"{prefix}glass_c")]
-                )
-        return found
-
     def run(self) -> TauAlphaResult:
-        receivers = self._transients()
-        reference = receivers.pop("reference", None)
-        sun_w_m2, air_c = column(self.table, "irradiance_w_m2", "dni_w_m2"), column(self.table, "air_c", "ambient_c")
-        return evaluate_tau_alpha(self._time_s(), sun_w_m2, air_c, list(receivers.values()), reference, self.setup)
+        log = _log_in(LabTable(self.table, "log"))
+        tested, reference = [r for r in log.receivers.values() if r.name != "reference"], log.receivers.get("reference")
+        result = evaluate_tau_alpha(log.time_s, log.sun_w_m2, log.air_c, tested, reference, self.setup)
+        return replace(result, warnings=result.warnings + log.unused)
 
     def view(self, result: TauAlphaResult) -> View:
         rows = [
@@ -91,18 +126,4 @@ class TauAlphaRequest(LabRequest):
         tables.append(
             TextTable("Heat capacity", ("Part", ">J/K"), [(name, f"{value:,.1f}") for name, value in capacities])
         )
-        time_s, lines = np.array(self._time_s()), []
-        shown, minutes = slice(None, None, len(time_s) // 2000 + 1), (time_s - time_s[0]) / 60
-        for log in self._transients().values():
-            courses = {
-                "water": np.mean(np.array(log.water_c), axis=0),
-                "glass": glass_mean_c(log, column(self.table, "air_c", "ambient_c")),
-            }
-            lines += [
-                Line(f"{log.name}: {part}", minutes[shown].tolist(), values[shown].round(3).tolist())
-                for part, values in courses.items()
-            ]
-        chart = Chart(
-            "The transient", "Minutes", "Temperature (°C)", lines, [(result.receivers[0].crossing_min, "crossing")]
-        )
-        return View(tables, chart, result.warnings)
+        return View(tables, _charts(_log_in(LabTable(self.table)), result), result.warnings)

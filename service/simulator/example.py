@@ -105,7 +105,6 @@ def write_night(field: SimulatedField, day: int, recording: Recording, folder: P
     return path
 
 
-def write_survey(field: SimulatedField, day: int, folder: Path) -> Path:
-    path = folder / f"survey-{field.first_night + timedelta(day)}.csv"
+def write_survey(field: SimulatedField, day: int, path: Path) -> Path:
     csv.write_csv(simulate_survey(field, day), path, csv.WriteOptions(quoting_style="none"))
     return path

@@ -1,5 +1,7 @@
 """A simulated drone survey: the glass of every tube by day, with the plant in operation."""
 
+from datetime import timedelta
+
 import numpy as np
 import pyarrow as pa
 
@@ -27,6 +29,7 @@ def simulate_survey(field: SimulatedField, day: int) -> pa.Table:
     glass_c += random.normal(0, FLIGHT_K, (loops, len(COLLECTORS_M)))[:, collector - 1]
     return pa.table(
         {
+            "date": np.full(loops * tubes, str(field.first_night + timedelta(day))),
             "loop": np.repeat(field.names, tubes),
             "collector": np.tile(collector, loops),
             "receiver": np.tile(receiver, loops),

@@ -36,6 +36,7 @@ class WorkItem:
     where: tuple[ReceiverRange, ...]
     tubes: tuple[SeenTube, ...]  # that a survey or an inspection has named
     tubes_to_order: int
+    fewest_tubes: int
     heat_mwh_per_year: float
     electricity_mwh_per_year: float
     money_per_year: float | None
@@ -141,8 +142,9 @@ def _item(
     span = now if now and (now.verdict in FLAGGED or standing.state == "done") else item.last_flagged
     counts = [e.receivers for e in events if isinstance(e, Inspection) and e.finding in CONFIRMING and e.receivers]
     confirmed = standing.finding in CONFIRMING
-    tubes = len(named) or (counts[-1] if confirmed and counts else (span.cost and span.cost.tubes) or 0)
-    cost = cost_of(plant.operation, span.cost.heat_mwh_per_year if span.cost else 0.0, tubes, True)
+    seen, by_nights = len(named) or (counts[-1] if confirmed and counts else 0), span.cost or Cost(0.0, 0.0)
+    tubes, fewest = seen or by_nights.tubes or 0, seen or by_nights.fewest_tubes or by_nights.tubes or 0
+    cost = cost_of(plant.operation, by_nights.heat_mwh_per_year, tubes, fewest, confirmed=True)
     waiting = standing.state in ("open", "inspected", "scheduled") and not (standing.aside or standing.repaired)
     changed_at, changed_by = max(map(stamp_of, events), key=lambda stamp: stamp[0], default=(None, None))
     return WorkItem(
@@ -152,6 +154,7 @@ def _item(
         verdict=now.verdict if now else "unknown",
         tubes=named,
         tubes_to_order=tubes,
+        fewest_tubes=fewest,
         heat_mwh_per_year=cost.heat_mwh_per_year,
         electricity_mwh_per_year=cost.electricity_mwh_per_year,
         money_per_year=cost.money_per_year,
@@ -176,7 +179,7 @@ def _item(
 def job_cost(plant: Plant, items: list[WorkItem]) -> Cost:
     """Of items in one loop."""
     heat_mwh, tubes = sum(item.heat_mwh_per_year for item in items), sum(item.tubes_to_order for item in items)
-    return cost_of(plant.operation, heat_mwh, tubes, confirmed=True)
+    return cost_of(plant.operation, heat_mwh, tubes, sum(item.fewest_tubes for item in items), confirmed=True)
 
 
 def _by_loop(plant: Plant, night: datetime.date, items: list[WorkItem], events: dict[int, list[Event]]) -> WorkList:

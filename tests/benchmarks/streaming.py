@@ -13,9 +13,10 @@ from service.simulator.example import write_plant
 from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording
 from tests.benchmarks.measuring import peak_mb, say
-from tests.support.processes import TROUGHWATCH, Broker, running
+from tests.support.brokers import Broker
+from tests.support.processes import TROUGHWATCH, running
 
-MESSAGES = 500_000  # the test broker stops answering at three times as many
+MESSAGES = 500_000  # noida-db stops answering at three times as many
 START_S = 1_756_688_400
 
 
@@ -71,5 +72,8 @@ def run(folder):
         broker.stop()
     # The last write waits for the flush interval, not for the consumer.
     ours_per_s = _per_s(progress[:-1])
-    say(f"bare loop {bare_per_s:,.0f} a second; stored {ours_per_s:,.0f} a second, {ours_per_s / bare_per_s:.0%}")
+    say(
+        f"{broker.name}: bare loop {bare_per_s:,.0f} a second; "
+        f"stored {ours_per_s:,.0f} a second, {ours_per_s / bare_per_s:.0%}"
+    )
     say(f"peak memory {peaks_mb[len(peaks_mb) // 3]:.0f} MB after a third, {peaks_mb[-1]:.0f} MB at the end")

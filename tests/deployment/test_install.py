@@ -7,6 +7,7 @@ import zipfile
 import heatloss
 import service
 import tof
+import troughwatch
 from tests.support.processes import ROOT
 
 
@@ -25,7 +26,9 @@ def test_the_public_names_stay():
         "time_of_flight",
     }
     manual = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    assert sorted(troughwatch.__all__) == sorted(tof.__all__ + heatloss.__all__ + service.__all__)
     for package in (tof, heatloss, service):
+        assert all(getattr(troughwatch, name) is getattr(package, name) for name in package.__all__)
         assert [name for name in package.__all__ if f"`{name}" not in manual or not getattr(package, name)] == []
 
 
@@ -40,7 +43,7 @@ def test_the_wheel_holds_every_file_and_runs_where_nothing_can_be_cached(small, 
         wheel.extractall(site := tmp_path / "site")
     sources = [
         path
-        for name in ("tof", "heatloss", "ingest", "service")
+        for name in ("tof", "heatloss", "ingest", "service", "troughwatch")
         for path in (ROOT / name).rglob("*")
         if "__pycache__" not in path.parts
     ]

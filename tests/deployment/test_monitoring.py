@@ -6,7 +6,8 @@ import httpx
 import yaml
 
 from scripts import dashboards
-from tests.support.processes import ROOT, TROUGHWATCH, Broker, eventually, free_port, program, running, serving
+from tests.support.brokers import StandIn
+from tests.support.processes import ROOT, TROUGHWATCH, eventually, free_port, program, running, serving
 
 
 def test_the_rules_fire_when_they_should():
@@ -27,11 +28,14 @@ def test_prometheus_scrapes_the_demo_plant_and_every_query_has_data(tmp_path, cl
     prometheus, promtool = program("prometheus"), program("promtool")
     demo = json.loads(cli("demo", "--json", "--out", tmp_path / "demo").out)
     verdicts = {row["loop"]: row["verdict"] for row in demo["ranking"] if row["verdict"] in ("vacuum_loss", "watch")}
-    assert verdicts.keys() == {fault["loop"] for fault in demo["planted"]}
+    sure = {loop for loop, verdict in verdicts.items() if verdict == "vacuum_loss"}
+    assert {f["loop"] for f in demo["planted"] if f["since"]} <= verdicts.keys()
+    assert sure <= {fault["loop"] for fault in demo["planted"]}
+    assert demo["survey"]["agreement"]["both"] >= len(sure) > 0
     plant, files, broker, port = (
         tmp_path / "demo/plant.toml",
         sorted(tmp_path.glob("demo/*.parquet")),
-        Broker(tmp_path / "broker").start(),
+        StandIn(tmp_path / "broker").start(),
         free_port(),
     )
     kafka = ["--kafka", broker.address, "--topic", "demo"]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from heatloss import measure_night
 from heatloss.night.fitted import fitted_traces
-from heatloss.night.peak_method import quadrants
+from heatloss.night.peak_method import flagged_ranks, quadrants
 from service.simulator import thermal
 from service.simulator.field import SENSORS, SENSORS_M, SUBFIELDS, SensorFault, SimulatedField
 from service.simulator.historian import Recording
@@ -254,6 +254,21 @@ def test_peak_method_is_the_papers_two_formulas():
     found = measure_night(field, NightTraces(5, np.array([pulses]), time_s >= 0, none[None], none, none))
     flow_kg_s = 150 / 200 * pi / 4 * 0.066**2 * oil.density_kg_m3(188)
     np.testing.assert_allclose(found.peak[0], [flow_kg_s, 4, flow_kg_s * oil.heat_capacity_j_kg_k(188) * 4], rtol=1e-3)
+
+
+def test_the_peak_method_scales_a_loop_with_a_dead_end_sensor_to_the_others_length():
+    """Kraft et al. demand equal geometry. Here the pulse loses 4 K in every 150 m."""
+    time_s, sensors = np.arange(0, 4000.0, 5), tuple(Sensor(name, name, 150 * at) for at, name in enumerate("ABC"))
+    pulses = [150 + (40 - 4 * at) * np.exp(-(((time_s - 2000 - 200 * at) / 120) ** 2)) for at in range(3)]
+    loops = [Loop(name, "S", PIPE, tuple(replace(s, tag=name + s.tag) for s in sensors)) for name in "LM"]
+    none = time_s * np.nan
+    traces = NightTraces(5, np.array([pulses, [*pulses[:2], none]]), time_s >= 0, none[None], none, none)
+    whole, shorter = measure_night(Field(tuple(loops), fluid_named("therminol-vp1")), traces).peak
+    np.testing.assert_allclose(shorter, whole, rtol=0.01)
+
+
+def test_the_flagged_loops_are_ranked_by_their_loss():
+    assert flagged_ranks(np.array([[1, 0, 30], [5, 0, 40], [1, 0, 35], [1, 0, 1.0]])) == {2: 1, 0: 2}
 
 
 def test_quadrants():

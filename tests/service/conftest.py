@@ -1,12 +1,19 @@
+import copy
 import shutil
 from threading import Event
+from types import SimpleNamespace
 
 import pytest
 
 from service import load_plant
 from service.analysis.progress import SILENT
+from service.running.delivery import targets_in
 from service.running.installation import Installation
+from service.simulator.example import write_night
+from service.simulator.field import Fault, SimulatedField
+from service.simulator.historian import Recording
 from service.storage.importing import import_files
+from tests.support.sites import plant_with, stream
 
 
 @pytest.fixture(scope="session")
@@ -21,3 +28,27 @@ def analysed(small, tmp_path_factory):
 def data(analysed, tmp_path):
     """A data folder of one's own, with the small field's nights analysed."""
     return shutil.copytree(analysed, tmp_path / "data")
+
+
+@pytest.fixture
+def site(small, tmp_path):
+    return Installation(plant_with(small, tmp_path), tmp_path / "data", targets=targets_in("json://127.0.0.1:1"))
+
+
+@pytest.fixture(scope="session")
+def two_spans(small, tmp_path_factory):
+    """Five nights, analysed: NE02 has faults in A-B and C-D, and SE01 one in B-C."""
+    folder, field = tmp_path_factory.mktemp("two-spans"), SimulatedField(small.field.seed, 4)
+    field.faults = [Fault(5, 0, 4, "hydrogen"), Fault(5, 2, 7, "hydrogen"), Fault(8, 1, 4, "hydrogen")]
+
+    def night(day, where, more=0, repaired=False):
+        """In A-B, `more` tubes have failed since, or all have been replaced."""
+        later = copy.copy(field)
+        later.faults = field.faults[repaired:] + [Fault(5, 0, more, since=6)] * bool(more)
+        return write_night(later, day, Recording(), where, "waves")
+
+    site = Installation(plant_with(small, folder), folder / "data")
+    stream(site, *(files := [night(day, folder) for day in range(5)]))
+    return SimpleNamespace(
+        field=field, plant=site.plant, path=folder / "plant.toml", data=folder / "data", night=night, files=files
+    )

@@ -180,12 +180,12 @@ def test_a_loop_without_a_value_has_no_series(small, tmp_path, cli):
 
 
 def test_an_export_that_ends_at_midnight_does_not_take_over_the_morning_page(small, data, tmp_path, cli):
-    evening = pd.read_parquet(small.files[2])[:700]
-    evening.assign(timestamp=evening.timestamp + pd.Timedelta(days=8, hours=-4.5)).to_parquet(tmp_path / "a.parquet")
+    evening = pd.read_parquet(small.files[2])[:600]
+    evening.assign(timestamp=evening.timestamp + pd.Timedelta(days=8)).to_parquet(tmp_path / "a.parquet")
     cli("import", tmp_path / "a.parquet", "--plant", small.path, "--data", data)
     with serving(small.path, data) as client:
         eventually(lambda: client.get("/api/v1/ranking").json()["date"] == "2025-09-11", "the stub is analysed")
-        assert "ends before the middle of this night, at 23:33" in client.get("/?date=2025-09-11").text
+        assert "ends before the middle of this night, at 23:" in client.get("/?date=2025-09-11").text
         assert "Night of Wednesday, 2025-09-10" in client.get("/").text
 
 

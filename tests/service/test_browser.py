@@ -1,5 +1,7 @@
 """In real Chromium."""
 
+import re
+import shutil
 from contextlib import contextmanager
 
 import pandas as pd
@@ -16,6 +18,10 @@ PAGES = [
     "/loops/NW01",
     "/planner",
     "/planner/sheet",
+    "/planner/work/1",
+    "/planner/outage?loops=1",
+    "/planner/alerts",
+    "/surveys",
     "/quadrants",
     "/data",
     *(f"/lab/{m}" for m in MODELS),
@@ -31,7 +37,10 @@ def browsing(origin, width=1300):
         page = playwright.chromium.launch(executable_path=executable, args=QUIET).new_page(
             base_url=origin, viewport={"width": width, "height": 800}
         )
-        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+        page.on(
+            "console",
+            lambda said: said.type == "error" and " 401 " not in said.text and problems.append(said),
+        )
         page.on("pageerror", problems.append)
         page.on("dialog", problems.append)
         page.on(
@@ -54,21 +63,72 @@ def test_from_the_morning_page_to_a_recorded_replacement(small, data):
         page.locator(".map").get_by_role("link", name="SE03: vacuum loss").press("Enter")
         expect(page.get_by_role("heading", name="Vacuum loss in span C-D")).to_be_visible()
         expect(page.locator(".receiver.vacuum_loss")).to_have_count(36)
-        expect(page.locator(".chart").first.locator(".scatterlayer .trace")).to_have_count(5)
+        expect(page.locator(".chart").first.locator(".scatterlayer .trace")).to_have_count(9)
         page.get_by_role("button", name="Acknowledge").click()
         expect(page.get_by_role("button", name="Acknowledge")).to_have_count(0)
         page.get_by_role("link", name="Record an inspection").click()
         page.get_by_label("Finding").select_option("receivers_replaced")
         page.get_by_label("Note").fill("<img src=x onerror=alert(1)> two tubes")
         page.get_by_role("button", name="Record", exact=True).click()
-        expect(page.locator("#inspections tr").last).to_contain_text(
-            "SE03C-DReceivers replaced–<img src=x onerror=alert(1)> two tubes"
-        )
-        expect(page.locator("#work")).not_to_contain_text("SE03")
+        expect(page.locator("#inspections li")).to_contain_text("replaced. <img src=x onerror=alert(1)> two tubes")
+        expect(page.locator("#work .job", has_text="SE03")).to_contain_text("Scheduled")
         page.get_by_role("button", name="Log out").click()
         page.wait_for_url("/login")
         page.goto("/planner")
         expect(page.get_by_label("Token")).to_be_visible()
+
+
+def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, cli, tmp_path):
+    data = shutil.copytree(two_spans.data, tmp_path / "data")
+    env = {"TROUGHWATCH_WRITE_TOKEN": "write-secret", "TROUGHWATCH_READ_TOKEN": "read-secret"}
+    with serving(two_spans.path, data, env=env) as client, browsing(str(client.base_url)) as page:
+
+        def log_in(token):
+            page.get_by_label("Token").fill(token)
+            page.get_by_label("Your name").fill("Shift B")
+            page.get_by_role("button", name="Log in").click()
+
+        def record(finding, button="Record"):
+            page.get_by_label("Finding").select_option(finding)
+            page.get_by_label("Date").fill("2025-09-05")
+            page.get_by_role("button", name=button, exact=True).click()
+
+        def round_of_ne02():
+            sheet = page.request.get("/planner/sheet").text()
+            return [span for span in ("A-B", "C-D") if span in sheet]
+
+        page.goto("/planner")
+        log_in("read-secret")
+        expect(page.get_by_role("button", name=re.compile("Acknowledge|Record"))).to_have_count(0)
+        page.get_by_role("link", name="log in with the write token").click()
+        log_in("write-secret")
+        page.locator("#alerts summary", has_text=re.compile("NE02 A-B|old faults")).first.click()
+        page.goto("/loops/ne02")
+        assert round_of_ne02() == ["A-B", "C-D"]
+
+        page.get_by_role("link", name="Record for NE02 A-B").click()
+        page.get_by_label("Note").fill("typed before the login ran out")
+        page.context.clear_cookies()
+        record("nothing_found")
+        log_in("write-secret")
+        expect(page.locator("#inspections")).to_contain_text(re.compile(r"typed before.*by Shift B", re.DOTALL))
+        assert round_of_ne02() == ["C-D"]
+
+        page.get_by_role("link", name="Correct record 1").click()
+        page.get_by_label("Tubes").fill("1/25=140")
+        record("vacuum_loss_confirmed", "Save the correction")
+        expect(page.locator("#inspections .withdrawn")).to_contain_text("Nothing found")
+        expect(page.get_by_text("Seen by camera")).to_be_visible()
+
+        record("receivers_replaced")
+        expect(page.locator("#state")).to_have_text("Scheduled")
+        nights = [two_spans.night(day, tmp_path, repaired=True) for day in (5, 6, 7)]
+        cli("import", *nights, "--plant", two_spans.path, "--data", data)
+        eventually(lambda: page.reload() and "The nights confirm the repair" in page.content(), "it is confirmed")
+        expect(page.locator("#state")).to_have_text("Done")
+        page.goto("/planner")
+        expect(page.locator("#work .job", has_text="NE02").locator(".item")).to_have_text([re.compile(r"C-D\s+Open")])
+        expect(page.locator("#inspections")).to_contain_text("1 confirmed")
 
 
 def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
@@ -135,4 +195,4 @@ def test_the_report_is_one_file_that_opens_offline(cli, marked_up, tmp_path):
         page.goto(address)
         page.locator("#ranking-table a").first.click()
         expect(page.locator(":target")).to_have_text(f"Loop {name}02")
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True, True]
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3

@@ -133,9 +133,12 @@ def test_an_export_of_a_few_loops_says_so(cli, small, tmp_path):
 
 def test_an_import_says_when_it_changed_stored_samples(cli, small, tmp_path):
     table = pd.read_parquet(small.files[0])[["timestamp", "NW02_TA"]][:1800]
-    for shift_k, said in ((0, "Stored 1,800 new samples of 1 night."), (1, "changed 0 "), (-1, "changed 1,800 ")):
-        table.assign(NW02_TA=table.NW02_TA + shift_k).to_parquet(tmp_path / "a.parquet")
-        assert said in cli("import", tmp_path / "a.parquet", "--plant", small.path, "--data", tmp_path / "data").out
+    command = ("import", tmp_path / "a.parquet", "--plant", small.path, "--data", tmp_path / "data")
+    for shift_k, said in ((0, "Stored 1,800 new samples of 1 night."), (1, "changed 0 "), (-1, "changed 300 ")):
+        table.assign(NW02_TA=table.NW02_TA + shift_k * (table.index < 300)).to_parquet(tmp_path / "a.parquet")
+        assert said in cli(*command).out
+    table.assign(NW02_TA=table.NW02_TA - 2).to_parquet(tmp_path / "a.parquet")
+    assert "1,800 of 1,800 samples differ" in cli(*command, status=2).err
 
 
 def test_data_too_coarse_says_what_to_ask_for(cli, small, tmp_path):

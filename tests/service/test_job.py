@@ -4,14 +4,12 @@ import sqlite3
 from contextlib import closing
 from dataclasses import replace
 from datetime import date
-from threading import Event
 
 import pandas as pd
 import pytest
 
 from ingest.errors import IngestError
-from ingest.samples import Series
-from service import analyze, load_plant
+from service import analyze
 from service.analysis.progress import SILENT
 from service.running import delivery
 from service.running import job as job_module
@@ -21,48 +19,11 @@ from service.simulator.field import Fault, SimulatedField
 from service.simulator.historian import Recording
 from service.storage.database import MIGRATIONS, Database
 from service.storage.importing import import_files
-from service.storage.records.inspections import NewInspection, Tally
+from service.storage.records.inspections import NewInspection
 from service.web.pages.content.morning import news
+from service.work.tally import Tally, tally_of
 from tests.support.processes import webhook
-
-GO = Event()
-
-
-def plant_with(small, folder, *changes):
-    text = small.path.read_text(encoding="utf-8").replace("settle_s = 4", "settle_s = 0")
-    for old, new in changes:
-        text = text.replace(old, new)
-    (folder / "plant.toml").write_text(text, encoding="utf-8")
-    return load_plant(folder / "plant.toml")
-
-
-@pytest.fixture
-def site(small, tmp_path):
-    return Installation(
-        plant_with(small, tmp_path), tmp_path / "data", targets=delivery.targets_in("json://127.0.0.1:1")
-    )
-
-
-def stream(site, *tables):
-    for table in tables:
-        table = table if isinstance(table, pd.DataFrame) else pd.read_parquet(table)
-        time_ns = table.timestamp.dt.as_unit("ns").astype("int64").to_numpy()
-        with site.folder.samples.writing() as writer:
-            writer.add(
-                {tag: Series(time_ns, table[tag].to_numpy(), 0 * time_ns.astype("uint8")) for tag in table.columns[1:]}
-            )
-    return site.job.run(GO)
-
-
-def sent(site):
-    return [(alert.kind, alert.loop) for alert, _ in site.folder.alerts.pending()]
-
-
-def same_as(site, analysis):
-    store = site.folder.nights
-    return [store.result(night.date) for night in store.published()] == list(analysis.nights) and store.diagnosis()[
-        1
-    ].ranking == analysis.ranking
+from tests.support.sites import GO, plant_with, same_as, sent, stream
 
 
 def test_streamed_nights_equal_analyze_run_once_and_alert_once(site, small):
@@ -81,10 +42,11 @@ def test_streamed_nights_equal_analyze_run_once_and_alert_once(site, small):
     assert (again.job.nights_measured, len(again.folder.alerts.alerts())) == (0, 3)
 
 
-def test_imported_nights_send_one_summary(site, small):
+def test_imported_nights_send_one_summary_and_the_new_fault_in_full(site, small):
     import_files(small.files, site.plant, site.folder.path, False, SILENT)
     site.job.run(GO)
-    ((summary, _),) = site.folder.alerts.pending()
+    (new, _), (summary, _) = site.folder.alerts.pending()
+    assert (new.kind, new.loop) == ("new_fault", "SE03")
     assert (summary.title, len(site.folder.alerts.alerts(only_open=True))) == (
         "10 nights imported up to 2025-09-10, 9 usable: 1 new or grown fault, 1 old fault, 1 sensor fault",
         3,
@@ -95,7 +57,7 @@ def test_imported_nights_send_one_summary(site, small):
 def test_late_data_and_a_changed_plant_file_run_it_again(site, small, tmp_path):
     late = pd.read_parquet(small.files[3])
     stream(site, *small.files[:3], late[:90], *small.files[4:])
-    assert not site.folder.nights.result(date(2025, 9, 4)).usable
+    assert site.folder.nights.result(date(2025, 9, 4)).hours_used < 1
     stream(site, late[90:])
     assert same_as(site, small.analysis)
     assert len(sent(site)) == 3
@@ -115,8 +77,9 @@ def test_a_night_waits_for_sunrise_and_a_wrong_stamp_does_not_close_it(small, tm
         Installation(plant_with(small, tmp_path, ("settle_s = 0", "settle_s = 600")), tmp_path / "data"),
         pd.read_parquet(small.files[0]),
     )
-    assert stream(site, night, night[-1:].assign(timestamp=night.timestamp + pd.Timedelta(days=200)))
+    assert stream(site, night[:-500], night[-1:].assign(timestamp=night.timestamp + pd.Timedelta(days=200)))
     assert not site.folder.nights.nights()
+    stream(site, night[-500:])
     for hours in (0.1, 0.5, 3):
         stream(site, night[-1:].assign(timestamp=night.timestamp + pd.Timedelta(hours=hours)))
     assert (site.job.nights_measured, site.folder.nights.result(date(2025, 9, 1))) == (1, small.analysis.nights[0])
@@ -151,13 +114,13 @@ def test_a_fault_grows_is_inspected_and_is_repaired(site, small, tmp_path):
         ("SE03", "nothing_found", None),
     ):
         site.folder.inspections.record(
-            site.plant, NewInspection(loop=loop, finding=finding, span=span, date=date(2025, 9, 13))
+            site.plant, NewInspection(loop=loop, finding=finding, span=span, date=date(2025, 9, 13)), "planner"
         )
-    assert {alert.loop for alert in site.folder.alerts.alerts(only_open=True)} == {"SE03", "NW01"}
+    assert {alert.loop for alert in site.folder.alerts.alerts(only_open=True)} == {"NW01"}
     stream(site, *(write_night(field, day, Recording(), tmp_path) for day in (13, 14)))
     row = next(row for row in site.folder.nights.diagnosis()[1].ranking if row.loop == "NE02")
     assert (row.verdict, "The replacement of 2025-09-13 worked" in row.evidence, len(sent(site))) == ("ok", True, 4)
-    assert site.folder.inspections.tally() == Tally(confirmed=1, other_cause=0, not_found=1)
+    assert tally_of(site.plant, site.folder.inspections.inspections()) == Tally(confirmed=1, other_cause=0, not_found=1)
 
 
 def test_a_carried_night_is_worked_out_again_when_the_night_before_it_arrives(site, small, tmp_path):
@@ -175,7 +138,7 @@ def test_a_carried_night_is_worked_out_again_when_the_night_before_it_arrives(si
 def test_old_faults_come_as_one_digest_and_a_new_one_on_its_own(site, small, tmp_path):
     field = SimulatedField(small.field.seed, 4)
     field.faults = [Fault(loop, 1, 9) for loop in (1, 5, 9, 13)] + [Fault(5, 1, 2, since=6)]
-    for day in range(9):
+    for day in range(12):
         stream(site, write_night(field, day, Recording(), tmp_path, "waves"))
     assert sent(site) == [("summary", None), ("fault_grown", "NE02")]
     assert site.folder.alerts.pending()[0][0].title.startswith("4 old faults have come to light")
@@ -220,9 +183,9 @@ def test_a_failed_delivery_is_retried_after_a_restart_and_only_where_it_failed(s
     with webhook() as up, webhook() as down:
         down.refusing = True
         for _ in range(2):
-            delivery.Courier(
-                site.folder.alerts, delivery.targets_in(f"{up.url} {down.url}"), "Plant", "http://x/"
-            ).deliver()
+            targets = delivery.targets_in(f"{up.url} {down.url}")
+            for target in targets:
+                delivery.Courier(site.folder.alerts, targets, "Plant", "http://x/").deliver(target)
             down.refusing = False
     assert (len(up.messages), len(down.messages), len(down.refused), sent(site)) == (expected, expected, 1, [])
     assert up.messages[-1]["message"].endswith("http://x/loops/NW01")
@@ -264,7 +227,9 @@ def test_import_is_all_or_nothing_and_replace_corrects_a_zone(cli, small, tmp_pa
 
 def test_backup_and_restore_of_a_running_installation(cli, site, small, tmp_path):
     stream(site, *small.files[:4])
-    site.folder.inspections.record(site.plant, NewInspection(loop="NE02", finding="broken_glass", note="kept"))
+    site.folder.inspections.record(
+        site.plant, NewInspection(loop="NE02", finding="broken_glass", note="kept"), "planner"
+    )
     with site.running():
         cli("backup", "--data", site.folder.path, tmp_path / "backup.zip")
     assert "holds data already" in cli("restore", tmp_path / "backup.zip", "--data", site.folder.path, status=2).err

@@ -1,5 +1,6 @@
 import json
 
+import pandas as pd
 import pytest
 
 
@@ -56,3 +57,34 @@ def test_an_example_overwrites_no_measurements(cli, tmp_path):
     (tmp_path / "log.csv").write_text("mine")
     assert "exists already" in cli("lab", "tau-alpha", "--save-example", tmp_path / "log.csv", status=2).err
     assert (tmp_path / "log.csv").read_text() == "mine"
+
+
+def test_each_column_of_a_lab_table_has_a_role_or_is_named(cli, tmp_path):
+    def emittance(header, row, status=0):
+        (tmp_path / "a.csv").write_text(f"measured_temperature_c,{header}\n300,{row}\n")
+        printed = cli("lab", "emittance", tmp_path / "a.csv", "--json", status=status)
+        return printed.out and round(json.loads(printed.out)["points"][0]["emittance"], 3), printed.err
+
+    found, said = emittance("electric_power_w,zone1_c", "100,300")
+    assert (found, "column zone1_c" in said) == (0.176, True)
+    assert emittance("zone1_w,zone2_w,zone2_v", "40,60,230")[0] == 0.176
+    assert "is not the sum of zone1_w" in emittance("electric_power_w,zone1_w", "100,40", status=2)[1]
+    for model in ("tau-alpha", "overprediction"):
+        direct = json.loads(cli("lab", model, "--save-example", path := tmp_path / f"{model}.csv", "--json").out)
+        pd.read_csv(path).assign(absorber_c=300, water_flow_l_min=2).to_csv(path, index=False)
+        result = json.loads(cli("lab", model, path, "--json").out)
+        assert result | {"warnings": direct["warnings"]} == direct
+        assert [text.split()[-1] for text in result["warnings"][-2:]] == ["absorber_c.", "water_flow_l_min."]
+
+
+def test_a_labs_own_correction_and_own_measurements_are_used_and_drawn(cli, tmp_path):
+    rows = "".join(f"{t},{w},{w / 20}\n" for t in (150, 300, 450) for w in (10, 100, 250))
+    (tmp_path / "own.csv").write_text("measured_temperature_c,radiated_w,correction_k\n" + rows)
+    options = ["--fit", tmp_path / "own.csv", "--plot", tmp_path / "a.svg"]
+    for point in json.loads(cli("lab", "emittance", "--example", "--json", *options).out)["points"]:
+        assert point["correction_k"] == pytest.approx(point["radiated_w"] / 20)
+    assert "Your correction" in cli("lab", "emittance", *options).out
+    assert "Residuals" in (tmp_path / "a.svg").read_text(encoding="utf-8")
+    (tmp_path / "tube.csv").write_text("glass_c,heat_loss_w_m\n26,15\n80.1,334\n")
+    printed = cli("lab", "receiver", "--example", "--measurements", tmp_path / "tube.csv", *options[2:])
+    assert ("334" in printed.out, "Yours" in (tmp_path / "a.svg").read_text(encoding="utf-8")) == (True, True)

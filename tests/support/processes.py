@@ -10,14 +10,15 @@ import threading
 import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from importlib.resources import files
 from pathlib import Path
 
 import httpx
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
+SERVERS = Path(os.environ.get("TROUGHWATCH_TEST_SERVERS", ROOT / ".servers"))  # see scripts/install_servers.sh
 TROUGHWATCH = [sys.executable, "-m", "service"]
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data in ../shared is absent")
 
@@ -30,6 +31,10 @@ def program(name):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
+
+
+def wait_for_port(port):
+    eventually(lambda: socket.create_connection(("127.0.0.1", port)).close() or True, f"port {port} is listened on")
 
 
 def eventually(check, what, patience_s=90):
@@ -75,28 +80,16 @@ def serving(plant, data, *options, env=None):
         yield client
 
 
-class Broker:
-    """noida-db, which speaks Kafka's protocol; or the cluster that TROUGHWATCH_TEST_KAFKA names."""
+def stored(data):
+    if not list(data.glob("samples/day=*/*.parquet")):
+        return []
+    return sorted(
+        (row.tag, row.timestamp.timestamp(), row.value) for row in pd.read_parquet(data / "samples").itertuples()
+    )
 
-    def __init__(self, folder):
-        self._folder, self._port, self._process = folder, free_port(), None
-        self.external = os.environ.get("TROUGHWATCH_TEST_KAFKA")
-        self.address = self.external or f"127.0.0.1:{self._port}"
 
-    def start(self):
-        if not self.external:
-            options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", self._port, "--data-dir", self._folder]
-            command = list(map(str, [files("noida_db") / "noida-db", "start", *options]))
-            self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-            eventually(
-                lambda: socket.create_connection(("127.0.0.1", self._port)).close() or True, "the broker listens"
-            )
-        return self
-
-    def stop(self):
-        if self._process:
-            self._process.terminate()
-            self._process.wait()
+def troubles(client):
+    return " ".join(trouble["text"] for trouble in client.get("/api/v1/troubles").json()["troubles"])
 
 
 @contextmanager

@@ -76,14 +76,16 @@ def price(sound: SoundField, operation: Operation, faults: list[tuple[Loss, floa
     A gas of unknown kind is taken to need the most tubes, so the advice errs on the side of waiting.
     """
     heat_mwh = sum(yearly_heat_mwh(sound.tube, operation, loss, day_c) for loss, day_c in faults)
-    return cost_of(operation, heat_mwh, sum(loss.tubes_to_order(sound) for loss, _ in faults), confirmed)
+    fewest = sum(max(1, round(loss.fewest_tubes(sound))) for loss, _ in faults)
+    return cost_of(operation, heat_mwh, sum(loss.tubes_to_order(sound) for loss, _ in faults), fewest, confirmed)
 
 
-def cost_of(operation: Operation, heat_mwh: float, tubes: int, confirmed: bool) -> Cost:
+def cost_of(operation: Operation, heat_mwh: float, tubes: int, fewest_tubes: int, confirmed: bool) -> Cost:
     """Of losing this much heat a year, and of replacing so many tubes of one loop, which is drained once."""
     electricity_mwh, prices = heat_mwh * operation.electric_efficiency, operation.prices
+    fewest_tubes = min(fewest_tubes, tubes)
     if prices is None:
-        return Cost(round(heat_mwh, 2), round(electricity_mwh, 2), tubes=tubes)
+        return Cost(round(heat_mwh, 2), round(electricity_mwh, 2), tubes=tubes, fewest_tubes=fewest_tubes)
     money = electricity_mwh * prices.electricity_per_mwh
     affordable = money * prices.longest_payback_years if confirmed else -1.0
     repair_cost = prices.receiver * tubes + prices.loop_drain
@@ -104,4 +106,6 @@ def cost_of(operation: Operation, heat_mwh: float, tubes: int, confirmed: bool) 
         payback_years,
         advice,
         tubes,
+        fewest_tubes,
+        prices.receiver * fewest_tubes + prices.loop_drain,
     )

@@ -26,6 +26,11 @@ class Loss:
         per_tube_w = sound.hydrogen_w if self.kind == "hydrogen" else sound.air_filled_w
         return max(1, round(self.bare_w / sound.bare_w) + round((self.gas_w + self.hot_w) / per_tube_w))
 
+    def fewest_tubes(self, sound: SoundField) -> float:
+        """If every tube with air in it has an oxidised coating."""
+        per_tube_w = sound.hydrogen_w if self.kind == "hydrogen" else sound.oxidised_w
+        return self.bare_w / sound.bare_w + (self.gas_w + self.hot_w) / per_tube_w
+
 
 def loss_of(sound: SoundField, estimate: Estimate, excess_w: float) -> Loss:
     """Bare steel follows the wind. Hydrogen that a getter takes back shows in the evening more than at dawn."""

@@ -17,7 +17,7 @@ from heatloss.diagnosis.model.unknowns import Normal
 from heatloss.diagnosis.old import baseline as old
 from heatloss.diagnosis.old.layout import SPANS
 from heatloss.diagnosis.results import FLAGGED, VERDICTS, Cost, LoopFinding, ReceiverRange
-from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, quadrants
+from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, flagged_ranks, quadrants
 from tof.arrays import Z95, Floats
 from tof.media.field import Field, Loop
 
@@ -50,6 +50,7 @@ def rank(
 ) -> tuple[LoopFinding, ...]:
     """By verdict, then by excess loss; loops without a verdict by their heat loss."""
     peaks, rows = flows.peak_averages, []
+    places = flagged_ranks(peaks)
     for at, (loop, quadrant) in enumerate(zip(sound.field.loops, quadrants(peaks), strict=True)):
         why = (
             f"A verdict needs {FEWEST_LOOPS} loops or more measured in one dated night."
@@ -63,6 +64,7 @@ def rank(
             peak_method_quadrant=quadrant,
             peak_method_advice=QUADRANT_ADVICE[quadrant] if quadrant else None,
             peak_method=PeakResult.rounded(peaks[at]),
+            peak_method_rank=places.get(at),
         )
         if estimates and not all(isnan(e.resolution_w) for e in estimates.stretches[at].single):
             row = _judged(row, Judge(sound, loop, float(flows.flow_sigma[at]), flows.nights), operation, estimates, at)

@@ -28,11 +28,13 @@ def field_state(operation: Operation, tracker: Tracker, baseline: Baseline) -> F
     sigma = hypot(float(np.sqrt((old.sigma**2 * seen).sum())), COUNT_SIGMA * total, FLOOR_SIGMA_TUBES * seen.sum())
     days, since = tracker.tubes_since(COMPARED_WITH_D)
     along = _along(baseline, tubes.sum(axis=0), since)
-    heat_mwh = _heat_mwh(operation, baseline, ((baseline.failed_kw() + new.terms_kw) * seen[..., None]).sum(axis=0))
+    terms_kw = ((baseline.failed_kw() + new.terms_kw) * seen[..., None]).sum(axis=0)
+    heat_mwh = _heat_mwh(operation, baseline, terms_kw)
+    all_oxidised = Loss("unknown", *(1000 * terms_kw.clip(0).sum(axis=0)).tolist()).fewest_tubes(sound)
     electricity_mwh, prices = heat_mwh * operation.electric_efficiency, operation.prices
     state = FieldState(
         failed_receivers=round(total),
-        failed_receivers_range=(max(0, round(total - Z95 * sigma)), round(total + Z95 * sigma)),
+        failed_receivers_range=(max(0, round(min(total - Z95 * sigma, all_oxidised))), round(total + Z95 * sigma)),
         receivers_in_sight=sum(span.receivers for span in along),
         heat_mwh_per_year=round(heat_mwh, 1),
         electricity_mwh_per_year=round(electricity_mwh, 1),

@@ -19,14 +19,9 @@ FEWEST_LOOPS = 6  # in a comparison; with fewer, two faulty loops could pass for
 FEWEST_SPANS_IN_SUBFIELD = 24
 
 
-def failed_receiver(tube: Tube, annulus: Annulus) -> Receiver:
-    """A coating in the open air does not last."""
-    return Receiver(tube, annulus, oxidised=annulus == "broken")
-
-
 def gas_excess_w(tube: Tube, annulus: Annulus, fluid_c: Floats | float, around: Surroundings) -> Floats:
     """What one receiver loses beyond a sound one."""
-    sound, failed = (failed_receiver(tube, state).at_temperature(fluid_c, around) for state in ("vacuum", annulus))
+    sound, failed = (Receiver(tube, state).at_temperature(fluid_c, around) for state in ("vacuum", annulus))
     return (failed.heat_loss_w_m - sound.heat_loss_w_m) * tube.length_m
 
 
@@ -143,7 +138,7 @@ class SoundField:
         nodes_k = np.linspace(np.nanmin(lift_k), np.nanmax(lift_k) + 1, 24)[:, None]
 
         def loss_w_m(state: Annulus) -> Floats:
-            receiver, around = failed_receiver(self.tube, state), Surroundings.outdoors(air_c, wind)
+            receiver, around = Receiver(self.tube, state), Surroundings.outdoors(air_c, wind)
             table = receiver.at_temperature(air_c + nodes_k, around).heat_loss_w_m
             return np.stack([np.interp(lift_k[:, w], nodes_k[:, 0], table[:, w]) for w in range(len(air_c))], axis=1)
 

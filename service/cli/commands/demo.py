@@ -21,6 +21,7 @@ def demo(
     no_serve: Annotated[bool, option("no-serve", "Only print; do not serve the pages.")] = False,
     out: Annotated[Path | None, option("out", "Keep the simulated files in this folder, as an example.")] = None,
     port: Port = USUAL_PORT,
+    survey_out: Annotated[Path | None, option("survey-out", "Keep the simulated survey in this CSV file.")] = None,
 ) -> None:
     """Simulate a field with some failed receivers, analyse it, and serve its pages."""
     from ingest.files.text.sources import sources_in
@@ -34,6 +35,8 @@ def demo(
     from service.survey.outcome import SurveyDay, outcome_of
     from service.survey.reading import read_survey
 
+    if survey_out and survey_out.exists():
+        raise UserError(f"{survey_out} exists already. Move it away, or name another file.")
     progress, field = TerminalProgress(notes=False), example.demo_field()
     with TemporaryDirectory(prefix="troughwatch-") as scratch:
         folder = out or Path(scratch)
@@ -43,8 +46,8 @@ def demo(
         plant = load_plant(example.write_plant(field, Recording(), folder))
         nights = progress.track(list(enumerate(example.DEMO_NIGHTS)), "Simulating (the first run also compiles)")
         files = [example.write_night(field, at, Recording(), folder, kind) for at, kind in nights]
-        (surveys := folder / "surveys").mkdir(exist_ok=True)
-        survey = read_survey(sources_in(example.write_survey(field, len(files) - 1, surveys)), plant, None)
+        table = example.write_survey(field, len(files) - 1, survey_out or Path(scratch, "survey.csv"))
+        survey = read_survey(sources_in(table), plant, None)
         analysis = analyze_files(files, plant, progress, [(day := SurveyDay(survey.date)).observe])
         outcome = outcome_of(survey.date, survey.tubes, day.then)
         if as_json:

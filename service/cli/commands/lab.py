@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Evaluate a receiver lab's bench data.")
 
-Plot = Annotated[Path | None, option("plot", "Also draw a chart: .png, .svg or .pdf.")]
+Plot = Annotated[Path | None, option("plot", "Also draw the charts: .png, .svg or .pdf.")]
 Example = Annotated[bool, option("example", "Use the built-in example input.")]
 SaveExample = Annotated[Path | None, option("save-example", "Write the example's table as CSV, to copy its columns.")]
 Settings = Annotated[Path | None, option("settings", "A TOML file with further settings; see the manual.")]
@@ -68,13 +68,15 @@ def _run(
     if plot:
         from service.charts.still import save
 
-        save(view.chart, plot)
+        save(view.charts, plot)
     for warning in view.warnings:
         logging.getLogger(__name__).warning(warning)
     if as_json:
         typer.echo(to_json(result))
     for table in () if as_json else view.tables:
         print_table(table.title, table.headings, table.rows)
+        if table.note:
+            typer.echo(table.note)
     return result
 
 
@@ -116,6 +118,7 @@ def emittance(
         Path | None, typer.Argument(help="Steady points: measured_temperature_c, electric_power_w.")
     ] = None,
     spectrophotometer: Annotated[Number, option("spectrophotometer", "An emittance at 300 °C to compare with.")] = None,
+    fit: Annotated[Path | None, option("fit", "Fit the thermocouple correction to this calibration table.")] = None,
     settings: Settings = None,
     example: Example = False,
     save_example: SaveExample = None,
@@ -125,7 +128,7 @@ def emittance(
     """Emittance against temperature, with its uncertainty budget."""
     from service.lab.emittance import EmittanceRequest
 
-    given = {"table": file, "spectrophotometer": spectrophotometer}
+    given = {"table": file, "spectrophotometer": spectrophotometer, "fit_table": fit}
     _run(EmittanceRequest, given, settings, example, save_example, as_json, plot)
 
 
@@ -165,6 +168,10 @@ def receiver(
     sky_c: Annotated[Number, option("sky-c", "As the air unless given.")] = None,
     annulus: Annotated[str | None, option("annulus", "vacuum, air, hydrogen, argon or broken.")] = None,
     pressure_pa: Annotated[Number, option("pressure-pa", "Of the gas in the annulus.")] = None,
+    oxidised: Annotated[
+        bool | None, typer.Option("--oxidised/--not-oxidised", help="The coating. Else so only without glass.")
+    ] = None,
+    table: Annotated[Path | None, option("measurements", "To lay over the model: glass_c, heat_loss_w_m.")] = None,
     end_loss_w_k: Annotated[Number, option("end-loss-w-k", "Bellows and bracket of one receiver.")] = None,
     tube: Annotated[str | None, option("tube", "ptr70 or uvac3; your own goes into --settings.")] = None,
     settings: Settings = None,

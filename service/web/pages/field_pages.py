@@ -81,7 +81,8 @@ def _before_cut_off_night(store: NightStore) -> datetime.date | None:
     """An export that ends at midnight brings a stub of the next night, which is not what the morning page is for."""
     nights = store.nights()[-2:]
     last = store.result(nights[-1].date) if len(nights) > 1 and nights[-1].imported else None
-    return nights[0].date if last and (last.reason or "").startswith(ENDS_EARLY) and nights[0].diagnosed else None
+    is_stub = last and (last.reason or last.note or "").startswith(ENDS_EARLY)
+    return nights[0].date if is_stub and nights[0].diagnosed else None
 
 
 @router.get("/loops/{name:path}")

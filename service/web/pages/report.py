@@ -32,7 +32,7 @@ LOOPS_WITH_CHARTS = 30  # keeps the file small enough to mail
 
 
 def _image(chart: Chart) -> str:
-    return f"data:image/svg+xml;base64,{base64.b64encode(picture(chart, 'svg', titled=False)).decode()}"
+    return f"data:image/svg+xml;base64,{base64.b64encode(picture([chart], 'svg', titled=False)).decode()}"
 
 
 class Report:

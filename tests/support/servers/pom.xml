@@ -1,4 +1,4 @@
-<!-- Apache Kafka's jars, for the stream tests: scripts/install_servers.py fetches them. -->
+<!-- Apache Kafka's jars, for the stream tests: scripts/install_servers.sh fetches them. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>troughwatch</groupId>

@@ -15,6 +15,7 @@ MAPS = {
     "drop": ("Temperature drop", "temperature_drop_k", "K"),
     "flow": ("Mass flow", "mass_flow_kg_s", "kg/s"),
     "loss": ("Heat loss", "heat_loss_w", "W"),
+    "flagged": ("Flagged loops' loss", "heat_loss_w", "W"),
 }
 EXCESS_STEPS_W = (1500, 5000)
 DEVIATION_STEPS = (0.10, 0.20)  # of the field's mean; sound loops scatter by less than the first
@@ -58,12 +59,18 @@ def field_map(plant: Plant, found: Diagnosis, kind: str) -> FieldMap:
     mean = float(np.mean(list(figures.values()))) if figures else 0.0
     compass = all(subfield.name in _COMPASS for subfield in plant.file.subfields)
     blocks = []
+
+    def look(name: str) -> tuple[str, str, str]:
+        if kind == "flagged" and name in figures:
+            return _flagged(rows[name], figures[name], mean)
+        return _deviation(figures.get(name), mean, unit) if part else _excess(rows.get(name))
+
     for at, subfield in enumerate(plant.file.subfields):
         cells = [
             Cell(
                 name,
                 name.removeprefix(subfield.name) or name,
-                *(_deviation(figures.get(name), mean, unit) if part else _excess(rows.get(name))),
+                *look(name),
             )
             for name in (loop.name for loop in plant.field.loops if loop.subfield == subfield.name)
         ]
@@ -76,7 +83,11 @@ def field_map(plant: Plant, found: Diagnosis, kind: str) -> FieldMap:
                 [cells[start : start + width] for start in range(0, len(cells), width)],
             )
         )
-    if part:
+    if kind == "flagged":
+        legend = [("", "", "not flagged"), ("high1", "n", "flagged: its place by loss")]
+        legend += [("high3", "n", f"and over {DEVIATION_STEPS[0]:.0%} above the mean")]
+        title += " by the published method"
+    elif part:
         near, far = (f"{step:.0%}" for step in DEVIATION_STEPS)
         legend = [
             ("low2", "−−", f"over {far} below"),
@@ -104,6 +115,14 @@ def _excess(row: LoopFinding | None) -> tuple[str, str, str]:
     )
     level = 1 + sum((row.excess_loss_w or 0) > step for step in EXCESS_STEPS_W)
     return ("watch", "◆", text) if row.verdict == "watch" else (f"high{level}", "▲▲" if level == 3 else "▲", text)
+
+
+def _flagged(row: LoopFinding, loss_w: float, mean_w: float) -> tuple[str, str, str]:
+    if not row.peak_method_rank:
+        return "", "", "not flagged"
+    share = (loss_w - mean_w) / (abs(mean_w) or 1)
+    text = f"place {row.peak_method_rank}, {significant(loss_w, 3)} W, {share:+.0%}"
+    return "high3" if share > DEVIATION_STEPS[0] else "high1", str(row.peak_method_rank), text
 
 
 def _deviation(value: float | None, mean: float, unit: str) -> tuple[str, str, str]:

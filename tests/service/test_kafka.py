@@ -1,23 +1,24 @@
-"""With a real broker, a real OPC UA server and a real webhook receiver, on loopback."""
+"""With a broker and a webhook receiver on loopback."""
 
 import json
 import socket
 import ssl
 import sys
 import uuid
-from datetime import UTC, datetime, timedelta
+from contextlib import closing
 from pathlib import Path
 
-import pandas as pd
 import pytest
-from kafka import KafkaAdminClient, KafkaProducer
-from kafka.admin import NewTopic
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource, ConfigResourceType, NewTopic
 
+from tests.support.brokers import HAS_APACHE_KAFKA, PASSWORD, USER, Broker
 from tests.support.certificates import certificate
-from tests.support.opc_server import OpcPlant
-from tests.support.processes import TROUGHWATCH, Broker, eventually, free_port, running, serving, webhook
+from tests.support.processes import TROUGHWATCH, eventually, running, serving, stored, troubles, webhook
 
 START_S = 1_756_688_400
+needs_apache_kafka = pytest.mark.skipif(not HAS_APACHE_KAFKA, reason="Apache Kafka is not installed")
+pytestmark = pytest.mark.xdist_group("kafka")
 
 
 class Topic:
@@ -82,19 +83,16 @@ class Topic:
             admin.close()
 
 
-def stored(data):
-    if not list(data.glob("samples/day=*/*.parquet")):
-        return []
-    return sorted(
-        (row.tag, row.timestamp.timestamp(), row.value) for row in pd.read_parquet(data / "samples").itertuples()
-    )
+@pytest.fixture(scope="module")
+def broker(tmp_path_factory):
+    started = Broker(tmp_path_factory.mktemp("broker")).start()
+    yield started
+    started.stop()
 
 
 @pytest.fixture
-def topic(tmp_path, small):
-    broker = Broker(tmp_path / "broker").start()
-    yield Topic(broker, tmp_path, small.path)
-    broker.stop()
+def topic(broker, tmp_path, small):
+    return Topic(broker, tmp_path, small.path)
 
 
 def test_replayed_nights_end_in_the_ranking_and_in_one_alert_for_each_fault(topic, small, cli):
@@ -148,8 +146,6 @@ def test_a_partition_without_a_leader_does_not_stop_the_others(topic, tmp_path):
 
 
 def test_the_broker_restarts(topic, small):
-    if topic.broker.external:
-        pytest.skip("only the tests' own broker is restarted")
     topic.send_samples()
     with serving(small.path, topic.data, *topic.options) as client:
         topic.all_stored()
@@ -199,8 +195,7 @@ def test_bad_messages_are_set_aside_and_every_codec_is_read(topic, small):
     assert (len(reasons), sum("future" in reason for reason in reasons)) == (5, 1)
 
 
-def test_kafka_over_tls_shows_its_certificate_and_keeps_its_password(small, tmp_path):
-    """The test broker has no TLS or SASL, so this goes as far as the handshake."""
+def test_a_silent_tls_server_is_given_up_and_the_password_is_kept(small, tmp_path):
     (ours, our_key), (theirs, their_key) = certificate(tmp_path, "client"), certificate(tmp_path, "localhost")
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=ours)
     context.load_cert_chain(theirs, their_key)
@@ -228,51 +223,97 @@ def test_kafka_over_tls_shows_its_certificate_and_keeps_its_password(small, tmp_
     assert "hunter2" not in answers + (tmp_path / "data.log").read_text()
 
 
-@pytest.mark.parametrize("secured", [False, True])
-def test_opc_ua_resumes_after_a_restart_and_refills_the_gap(small, tmp_path, secured):
-    """Open, it is browsed; secured, the node ids are given."""
-    data, start = tmp_path / "data", datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=30)
-    keys = (certificate(tmp_path, "client"), certificate(tmp_path, "localhost")) if secured else None
-    server, env, options = OpcPlant(free_port(), small.plant.tags[1:], keys), {}, []
-    if secured:
-        env = {
-            "USERNAME": "plant",
-            "PASSWORD": "hunter2-secret",
-            "CERTIFICATE_FILE": keys[0][0],
-            "KEY_FILE": keys[0][1],
-            "SERVER_CERTIFICATE_FILE": keys[1][0],
-        }
-        options = ["--opcua-node", "ns=2;s=Field.{tag}"]
+def test_a_trial_on_another_folder_takes_nothing_from_the_plant(topic, small, tmp_path):
+    topic.options = topic.options[:4]
+    with topic.consumer(), serving(small.path, tmp_path / "trial", *topic.options) as trial:
+        topic.logged("reading 3 of 3")
+        eventually(lambda: trial.get("/readyz").is_success, "the trial reads")
+        topic.send_samples(1000)
+        topic.all_stored()
+        eventually(lambda: len(stored(tmp_path / "trial")) == 1000, "the trial has all too")
 
-    def write(number):
-        server.write("NW02_TA", 100.0 + number, start + timedelta(minutes=10 * number))
 
-    def values():
-        return [
-            (time_s - start.timestamp(), value)
-            for tag, time_s, value in stored(data)
-            if tag == "NW02_TA" and value >= 100
-        ]
+def test_a_topic_of_avro_is_named_and_stays_in_kafka(topic, small):
+    topic.send([b"\x00\x00\x00\x00\x07\x0eNW01_TA" + bytes([number, 200]) for number in range(30)])
+    with serving(small.path, topic.data, *topic.options) as client:
+        eventually(lambda: "Avro" in troubles(client), "the format is named")
+        assert (client.get("/readyz").status_code, "JSON" in troubles(client), topic.committed()) == (503, True, 0)
 
-    with serving(
-        small.path,
-        data,
-        "--opcua",
-        server.url,
-        *options,
-        env={f"TROUGHWATCH_OPCUA_{k}": str(v) for k, v in env.items()},
-    ) as client:
-        with server.up(start):
-            eventually(
-                lambda: "86 of 87 subscribed; missing: NW01_TA" in client.get("/readyz").text,
-                "it names the missing tag",
-            )
-            write(0)
-            eventually(values, "the first value is stored")
-        eventually(lambda: client.get("/readyz").status_code == 503, "/readyz tells of the outage")
-        with server.up(start, missed=lambda: (write(1), write(2))):
-            eventually(lambda: len(values()) == 3, "the gap is refilled")
-            write(3)
-            eventually(lambda: len(values()) == 4, "live data resumes")
-    assert values() == [(600 * number, 100 + number) for number in range(4)]
-    assert "hunter2" not in (tmp_path / "data.log").read_text()
+
+@needs_apache_kafka
+def test_messages_lost_to_retention_are_counted_and_alerted(topic, small):
+    def keep_ms(milliseconds):
+        with closing(KafkaAdminClient(bootstrap_servers=topic.broker.address)) as admin:
+            admin.alter_configs([ConfigResource(ConfigResourceType.TOPIC, topic.name, {"retention.ms": milliseconds})])
+
+    topic.send_samples(591)
+    with topic.consumer():
+        eventually(lambda: topic.committed() == 600, "all is committed")
+    topic.send_samples(891)
+    keep_ms("1")
+    with closing(KafkaConsumer(bootstrap_servers=topic.broker.address)) as reader:
+        partitions = [TopicPartition(topic.name, number) for number in range(3)]
+        eventually(lambda: sum(reader.beginning_offsets(partitions).values()) == 1500, "retention takes them")
+    keep_ms("-1")
+    with (
+        webhook() as hook,
+        serving(small.path, topic.data, *topic.options, env={"TROUGHWATCH_ALERT_URLS": hook.url}) as client,
+    ):
+        eventually(lambda: troubles(client).count("Kafka deleted 300 messages") == 3, "the loss is known")
+        eventually(lambda: any("retention" in message["title"] for message in hook.messages), "it is alerted")
+        assert "Kafka deleted 300 messages" in client.get("/").text
+        assert 'troughwatch_losses_total{kind="retention"} 3.0' in client.get("/metrics").text
+
+
+@needs_apache_kafka
+@pytest.mark.parametrize("mechanism", ["SCRAM-SHA-512", "PLAIN"])
+def test_a_login_works_and_a_wrong_password_is_called_so(topic, mechanism):
+    topic.options[1] = topic.broker.login_address
+    env = {"TROUGHWATCH_KAFKA_USERNAME": USER, "TROUGHWATCH_KAFKA_MECHANISM": mechanism}
+    topic.send_samples()
+    with topic.consumer(env=env | {"TROUGHWATCH_KAFKA_PASSWORD": "hunter2-wrong"}):
+        topic.logged(f"refused the login of {USER} by {mechanism}")
+    with topic.consumer(env=env | {"TROUGHWATCH_KAFKA_PASSWORD": PASSWORD}):
+        topic.all_stored()
+    assert "hunter2" not in Path(f"{topic.data}.first.log").read_text()
+
+
+@needs_apache_kafka
+def test_tls_needs_the_clients_certificate(topic):
+    topic.options[1], (ours, key) = topic.broker.tls_address, topic.broker.client_keys
+    env = {"TROUGHWATCH_KAFKA_CA_FILE": str(topic.broker.keys[0])}
+    topic.send_samples()
+    with topic.consumer(env=env):
+        topic.logged("TLS")
+    assert not topic.stored()
+    with topic.consumer(
+        env=env | {"TROUGHWATCH_KAFKA_CERTIFICATE_FILE": str(ours), "TROUGHWATCH_KAFKA_KEY_FILE": str(key)}
+    ):
+        topic.all_stored()
+
+
+@needs_apache_kafka
+def test_a_killed_members_partitions_go_to_the_other(topic):
+    with topic.consumer(), topic.consumer(log="second") as second:
+        log = Path(f"{topic.data}.second.log")
+        eventually(lambda: any(f"reading {n} of 3" in log.read_text() for n in (1, 2)), "they share")
+        second.kill()
+        topic.send_samples()
+        topic.all_stored()
+    assert topic.stored() == sorted(topic.sent)
+
+
+@needs_apache_kafka
+def test_an_aborted_transaction_is_neither_stored_nor_a_loss(topic, small):
+    with closing(KafkaProducer(bootstrap_servers=topic.broker.address, transactional_id=topic.name)) as producer:
+        producer.init_transactions()
+        for number, end in enumerate([producer.commit_transaction, producer.abort_transaction] * 2):
+            producer.begin_transaction()
+            sample = {"tag": "NW01_TA", "timestamp": START_S + number, "value": 100 + number}
+            producer.send(topic.name, json.dumps(sample).encode(), partition=0).get(60)
+            end()
+    with serving(small.path, topic.data, *topic.options) as client:
+        eventually(lambda: topic.committed() == 8, "four messages and four markers are passed")
+        assert 'consumer_lag_messages{source="kafka"} 0.0' in client.get("/metrics").text
+        assert "deleted" not in troubles(client)
+    assert [value for *_, value in topic.stored()] == [100, 102]
