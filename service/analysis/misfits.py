@@ -12,7 +12,7 @@ from service.plant.loading import Plant
 from tof.arrays import Bools, mean, median
 from tof.flow.calibration import PLAUSIBLE_CALIBRATION
 from tof.media.field import Field
-from tof.night.misfits import order_by_cooling, wrong_lengths
+from tof.night.misfits import FEWEST_LOOPS, order_by_cooling, wrong_lengths
 from tof.night.traces import Cause, NightTraces
 
 NIGHTS_HEARD = 5
@@ -55,6 +55,13 @@ def _lengths(field: Field, measured: Measurement, alike: Bools) -> Iterator[Misf
             span := loop.span_name(wrong.first, wrong.first + 1),
             f"The span {span} is {wrong.stated_m:.0f} m long in the plant file, but at the pace of the other spans the "
             f"oil takes as long as for {wrong.timed_m:.0f} m, in most loops. Check sensors_m.",
+        )
+    astray = _out_of_step(field, measured)[alike, sensors]
+    for at in np.flatnonzero((astray.mean(axis=0) > 0.5) & (astray.sum(axis=0) >= FEWEST_LOOPS)):
+        yield Misfit(
+            name := loop.sensors[at].name,
+            f"In most loops the oil reaches sensor {name} at a time that belies its place, "
+            f"{loop.sensors[at].position_m:g} m, so it is left out. Check sensors_m.",
         )
 
 

@@ -13,6 +13,7 @@ BENCHMARKS = {
     "archive": analysis.archive,
     "year": analysis.year,
     "import": importing.run,
+    "survey": importing.survey,
     "stream": streaming.run,
     "ranking": serving.ranking,
     "morning": serving.morning,

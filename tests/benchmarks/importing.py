@@ -1,4 +1,4 @@
-"""`import` of one day and of ten, at 10 s, from wide and from long CSV."""
+"""`import` of one day and of ten, at 10 s, from wide and from long CSV; and of a survey."""
 
 from collections import deque
 from functools import partial
@@ -11,9 +11,12 @@ from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
 from ingest.files.text.sources import sources_in
 from service import load_plant
-from service.simulator.example import write_plant
+from service.simulator.example import write_plant, write_survey
 from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording
+from service.simulator.night import simulate_night
+from service.storage.folder import DataFolder
+from service.survey.reading import read_survey
 from tests.benchmarks.measuring import medians_s, process, say
 from tests.support.processes import TROUGHWATCH
 
@@ -50,3 +53,17 @@ def run(folder):
                 f"{layout}, {days} d, {path.stat().st_size >> 20} MB: import {time_s:.1f} s, {peak_mb:.0f} MB; "
                 f"reading {ours_s:.2f} s, pyarrow {floor_s:.2f} s, {ours_s / floor_s:.1f} times"
             )
+
+
+def survey(folder):
+    """A survey of 21,888 tubes, against one night of the same field at 10 s; both as CSV."""
+    field, night = SimulatedField(1), folder / "night.csv"
+    plant, table = load_plant(path := write_plant(field, Recording(), folder)), write_survey(field, 0, folder / "s.csv")
+    csv.write_csv(simulate_night(field, 0, Recording(10)).table(), night)
+    surveys = DataFolder(folder / "data").surveys
+    survey_s, night_s = medians_s(
+        lambda: surveys.add(read_survey(sources_in(table), plant, None), "us"), partial(_read, night, plant), runs=5
+    )
+    say(f"reading, judging and storing the survey {survey_s:.2f} s; reading the night {night_s:.2f} s")
+    for command, file in (("survey", table), ("import", night)):
+        say(f"{command}: {process(*TROUGHWATCH, command, file, '--plant', path, '--data', folder / command)[0]:.1f} s")

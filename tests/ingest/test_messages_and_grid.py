@@ -7,17 +7,18 @@ from hypothesis import strategies as st
 
 from ingest.errors import IngestError
 from ingest.grid import on_grid, resolution
-from ingest.messages import SampleBuffer, readings_in_text
+from ingest.messages import SampleBuffer, readings_in_message
 from ingest.samples import Flag, Series
 from ingest.settings import InputSettings, Qualities
 from ingest.tags import TagMatcher
-
-T = 1781492400
+from tests.support.messages import SHAPES, T
 
 
 def decode(message):
     buffer = SampleBuffer(TagMatcher(["NW01_TA"]), InputSettings())
-    buffer.add(readings_in_text(message if isinstance(message, str) else json.dumps(message), Qualities()))
+    buffer.add(
+        readings_in_message((message if isinstance(message, str) else json.dumps(message)).encode(), Qualities())
+    )
     return [
         (t / 1e9 - T, None if v != v else v, Flag(f))
         for s in buffer.samples().values()
@@ -25,45 +26,7 @@ def decode(message):
     ]
 
 
-def pubsub(field):
-    return {
-        "MessageType": "ua-data",
-        "Messages": [{"Timestamp": "2026-06-15T03:00:00Z", "Payload": {"NW01_TA": field}}],
-    }
-
-
-TELEGRAF = {"fields": {"NW01_TA": 193.41, "Quality": "OK (0x0)"}, "name": "opcua", "timestamp": T}
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ({"tag": "NW01_TA", "timestamp": "2026-06-15T03:00:08Z", "value": 184}, [(8, 184, Flag.GOOD)]),
-        (
-            [{"tag": "nw01_ta", "timestamp": T * 1000, "value": None}, {"tag": "X", "timestamp": T, "value": 1}],
-            [(0, None, Flag.NOT_A_NUMBER)],
-        ),
-        ({"tag": "NW01_TA", "timestamp": T, "value": True}, [(0, None, Flag.NOT_A_NUMBER)]),
-        (TELEGRAF, [(0, 193.41, Flag.GOOD)]),
-        ({"metrics": [TELEGRAF]}, [(0, 193.41, Flag.GOOD)]),
-        (
-            rf"opcua,id=ns\=2;s\=NW01_TA NW01_TA=193.41,"
-            rf'Quality="StatusBadSensorFailure (0x808C0000)" {T + 10}000000000',
-            [(10, 193.41, Flag.BAD_QUALITY)],
-        ),
-        (f"m NW01_TA=7i {T}\nm NW01_TA=8 {T + 1}", [(0, 7, Flag.GOOD), (1, 8, Flag.GOOD)]),
-        (
-            {"timestamp": 1, "values": [{"id": "Field.PLC1.NW01_TA", "v": 1.5, "q": False, "t": T * 1000 + 500}]},
-            [(0.5, 1.5, Flag.BAD_QUALITY)],
-        ),
-        (pubsub({"Value": 1.5, "SourceTimestamp": "2026-06-15T02:59:59.5000003Z"}), [(-0.5, 1.5, Flag.GOOD)]),
-        (pubsub({"StatusCode": {"Symbol": "BadSensorFailure", "Code": 2156658688}}), [(0, None, Flag.BAD_QUALITY)]),
-        (pubsub({"Value": {"Type": 11, "Body": 2.5}, "Status": 0x40900000}), [(0, 2.5, Flag.UNCERTAIN_QUALITY)]),
-        (pubsub(2.5), [(0, 2.5, Flag.GOOD)]),
-        ({"MessageType": "ua-metadata", "MetaData": {}}, []),
-        ({"MessageType": "ua-data", "Messages": [{"MessageType": "ua-keepalive"}]}, []),
-    ],
-)
+@pytest.mark.parametrize(("message", "expected"), SHAPES)
 def test_message_shapes(message, expected):
     assert decode(message) == expected
 

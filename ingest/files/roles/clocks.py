@@ -128,7 +128,7 @@ def _instants_ns(clock: Clock) -> Times:
     return np.full(len(cells), NO_TIME)
 
 
-def are_of_tags(clocks: list[Clock]) -> bool:
+def are_of_tags(clocks: list[Clock], header: list[str]) -> bool:
     """Whether each tag has a time of its own: the times then stand apart, and are labelled alike."""
     firsts = [clock.first for clock in clocks]
     apart = all(later.first.at > max(clock.places) + 1 for clock, later in pairwise(clocks))
@@ -136,10 +136,23 @@ def are_of_tags(clocks: list[Clock]) -> bool:
     alike = (
         all(len(start) >= min(3, len(column.name.rstrip("0123456789"))) for column in firsts)
         or all(column.hint.stem for column in firsts)
-        or all(column.hint.role is None for column in firsts)
+        or all(column.hint.role is None and _names_its_pair(column, header) for column in firsts)
+        or len(os.path.commonprefix([column.name[::-1] for column in firsts])) >= 3
     )
     other = any(OTHER_TIME.search(column.name) and column.hint.role == "time" for column in firsts)
     return len(clocks) > 1 and apart and alike and not other
+
+
+def _names_its_pair(time: Column, header: list[str]) -> bool:
+    """Of a time and the values beside it, only one bears a name."""
+    values = "".join(header[time.at + 1 : time.at + 2])
+    return (
+        not time.label
+        or not values
+        or is_role(values)
+        or values.startswith(time.label)
+        or time.label.startswith(values)
+    )
 
 
 def the_samples_clock(clocks: list[Clock], has_zone: Callable[[Clock], bool], rows_differ: bool) -> Clock:

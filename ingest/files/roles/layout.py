@@ -57,7 +57,9 @@ def _channels(
         rows_differ = len(set(names.filled)) < len(names.filled)
         return "long", [long_channel(columns, the_samples_clock(clocks, has_zone, rows_differ), names)]
     pairs = _with_empty_pairs(columns, clocks, head)
-    if are_of_tags(pairs) or (len(head.header) == 2 and not head.header[1] and matcher.knows(head.header[0])):
+    if are_of_tags(pairs, head.header) or (
+        len(head.header) == 2 and not head.header[1] and matcher.knows(head.header[0])
+    ):
         timed = {clock.first.at for clock in pairs}
         return "paired", wide_channels(head, [c for c in columns if c.at not in timed], pairs, matcher)
     clock = the_samples_clock(clocks, has_zone, rows_differ=True)

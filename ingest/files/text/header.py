@@ -10,6 +10,7 @@ from ingest.files.times.stamps import written_as
 
 NUMERIC = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?$|\d{1,4}[-/. ]\d")
 MOST_HEADER_LINES = 8
+TIME_AND_ONE_MORE = 4  # as `_above` counts labels
 CELLS_LOOKED_AT = 12  # from each end of a line, for its stamp
 IsLabel = Callable[[str], bool]
 
@@ -34,7 +35,15 @@ def find_header(rows: list[Cells], is_label: IsLabel) -> Header:
         [at for at, _ in run] for stamp, run in groupby(enumerate(stamps), lambda pair: pair[1]) if stamp is not None
     ]
     dated = [_above(run, rows, stamps[run[0]] or 0, scores, is_label) for run in runs if _has_values(rows, run)]
-    return max([undated, *dated], key=lambda header: header.score)
+    best = max([undated, *dated], key=lambda header: header.score)
+    return next((one for one in dated if best in dated and _heads_data_too(one, best, rows)), best)
+
+
+def _heads_data_too(one: Header, best: Header, rows: list[Cells]) -> bool:
+    """Then it is no preamble, however short its table, and reading must begin there."""
+    if one.at is None or best.at is None:
+        return one is best
+    return rows[one.at] == rows[best.at] or one.score[2] >= min(max(best.score[2], 1), TIME_AND_ONE_MORE)
 
 
 def _stamp_column(row: Cells) -> int | None:

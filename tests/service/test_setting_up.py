@@ -1,0 +1,96 @@
+"""Exports as other plants write them, drafts of a plant file, and its check against the data."""
+
+import re
+
+import pandas as pd
+import pytest
+
+from service import analyze, load_plant
+from service.simulator.example import write_night
+from service.simulator.field import SimulatedField
+from service.simulator.historian import Recording
+from tests.support.processes import SHARED, needs_shared
+from tests.support.sites import plant_with
+
+EXPORTS = SHARED / "data" / "exports"
+CASES = sorted(case for case in EXPORTS.glob("*/*") if case.parent.name != "init")
+REFUSED = {
+    "header-says-mst": "may or may not include summer time",
+    "joined-files-columns-reordered": "Split the file at this line",
+    "labview-lvm": "Export with a date and a time in each row",
+    "tags-in-rows": "transpose the table",
+    "twelve-hour-no-marker": "Export with a 24-hour clock",
+    "units-row-fahrenheit": "is in °F",
+}
+
+
+def rows(table):
+    stamps = pd.to_datetime(table.timestamp, utc=True, format="ISO8601").dt.round("ms")
+    return sorted(zip(table.tag.astype(str), stamps, table.value.astype(float).round(2), strict=True))
+
+
+@needs_shared
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_an_export_is_read_rightly_or_its_refusal_shows_the_way(cli, case, tmp_path):
+    plant, data = tmp_path / "plant.toml", tmp_path / "data"
+    plant.write_text(text := (case / "plant.toml").read_text(encoding="utf-8"), encoding="utf-8")
+    command = ["import", *(f for f in case.iterdir() if f.stem not in ("plant", "expected")), "--plant", plant]
+    if case.name in REFUSED:
+        said = cli(*command, "--data", data, status=2).err
+        assert REFUSED[case.name] in " ".join(said.split())
+        if not (settings := "\n".join(re.findall(r"^  (\w+ = .*)", said, re.MULTILINE))):
+            return
+        plant.write_text(
+            f"{text}\n[input]\n{settings}\n"
+            if "[input]" not in text
+            else text.replace("[input]", f"[input]\n{settings}")
+        )
+    cli(*command, "--data", data)
+    cli("export", "--data", data, tmp_path / "out.parquet")
+    stored = rows(pd.read_parquet(tmp_path / "out.parquet"))
+    assert stored == rows(pd.read_csv(case / "expected.csv")) if (case / "expected.csv").exists() else stored
+
+
+@needs_shared
+@pytest.mark.parametrize("case", sorted(EXPORTS.glob("init/*")), ids=lambda case: case.name)
+def test_a_draft_has_the_loops_and_sensors_of_the_file_written_by_hand(cli, case, tmp_path):
+    cli("init", case / "input.csv", "--out", tmp_path / "plant.toml")
+    drafted, written = (
+        sorted([sensor.tag for sensor in loop.sensors] for loop in load_plant(folder / "plant.toml").field.loops)
+        for folder in (tmp_path, case)
+    )
+    assert drafted == written
+
+
+def misfits(small, folder, *changes, table=lambda rows: rows):
+    table(pd.read_parquet(small.files[0])).to_parquet(folder / "night.parquet")
+    (night,) = analyze([folder / "night.parquet"], plant_with(small, folder, *changes)).nights
+    return " ".join(misfit.message for misfit in night.misfits)
+
+
+def test_a_right_plant_file_has_no_misfit(small):
+    assert [night.misfits for night in small.analysis.nights if night.misfits] == []
+
+
+def test_sensors_out_of_order(small, tmp_path):
+    said = misfits(small, tmp_path, ("B = 223.3, C = 393.8, D", "C = 223.3, B = 393.8, D"))
+    assert "the oil cools in the order A, B, C, D, E" in said
+
+
+def test_a_span_whose_time_belies_its_length(small, tmp_path):
+    assert "sensor E at a time that belies its place" in misfits(small, tmp_path, ("E = 621.2", "E = 721.2"))
+    said = misfits(small, tmp_path, ("E = 621.2", "E = 650"))
+    assert float(re.search(r"span D-E is 106 m long.* as for (\d+) m", said)[1]) == pytest.approx(77.2, rel=0.1)
+
+
+def test_a_meter_in_another_unit(small, tmp_path):
+    said = misfits(small, tmp_path, table=lambda rows: rows.assign(NE_FLOW=rows.NE_FLOW * 3.6))
+    assert re.search("NE_FLOW reads 3.* fits t/h", said)
+
+
+def test_a_tag_of_another_loop(small, tmp_path):
+    field = SimulatedField(small.field.seed, 4)
+    field.flow_share[9] = 0.8
+    night = pd.read_parquet(write_night(field, 0, Recording(20), tmp_path, "preheat"))
+    said = misfits(small, tmp_path, table=lambda _: night.rename(columns={"SE02_TD": "SE04_TD", "SE04_TD": "SE02_TD"}))
+    assert re.search("SE02_TD does not keep pace.*It fits SE04", said)
