@@ -34,6 +34,9 @@ def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
     changes = np.abs(np.diff(values[np.isfinite(values)]))
     if short_ns > USUAL_SCAN_NS and len(changes) and 0 < changes.max() < 3 * changes.min():
         return USUAL_SCAN_NS, False  # it only crept from deadband to deadband, so its scan never showed
+    regular = (np.abs(intervals_ns / typical_ns - 1) < 0.2).mean() > 0.9
+    if not regular and len(changes) and np.quantile(changes, 0.01) > np.median(changes) / 2:
+        return short_ns, False  # an even cool-down passes a deadband at nearly even times, and never by much less
     close = intervals_ns <= 2 * typical_ns
     dense = close.mean() > 0.99 or (close.mean() > 0.8 and intervals_ns[close].sum() >= intervals_ns.sum() / 2)
     if typical_ns > 2 * SLOWEST_SCAN_NS and (np.abs(intervals_ns / typical_ns - 1) < 0.2).mean() < 0.5:

@@ -29,7 +29,7 @@ PUBLISHED_J_K = {
     "plug": 42.7,
 }
 SHORTEST_WINDOW_MIN = 10.0
-SHAPE_U95_K = 0.05  # how far the water's course may bend for reasons that the balance lacks
+SHAPE_U95_K = 0.02  # how far the water's course may bend by itself, as its heat capacity and the sensors vary
 SPREAD_BINS = 40
 UNSTEADY_SUN = 0.05  # standard deviation over mean, in the longest window
 BADLY_MIXED_K = 1.0  # between the warmest and the coldest water sensor

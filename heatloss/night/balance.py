@@ -17,6 +17,7 @@ from tof.night.traces import USUAL_AIR_C, NightTraces
 WINDOW_S = 3600.0
 SHORTEST_WINDOW_S, SHORTEST_SHARE = 600.0, 0.2  # a window needs this long, or in a short run this share of it
 LEAST_KNOWN_SHARE = 0.9
+BRIDGE_ERROR = 0.3  # of the change across a short gap: how far off the straight line over it may be
 THROTTLED_SHARE = 0.7  # slower loops do not shorten the night for the others
 BLOCK_S = 600.0
 LEAST_BLOCK_NOISE_K = 0.005
@@ -86,13 +87,19 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) ->
         found = averaged(night.at(values, parcels.midway_s)[:, None])[..., 0]
         return np.where(np.isfinite(values).any(), found, np.nan)
 
-    parcel_c = np.where(averaged(parcels.known) >= LEAST_KNOWN_SHARE, averaged(parcels.temperature_c), np.nan)
+    known, warming_k_s = averaged(parcels.known), _warming_k_s(parcels)
+    parcel_c = np.where(known >= LEAST_KNOWN_SHARE, averaged(parcels.temperature_c), np.nan)
     parcel_c[(np.isfinite(parcel_c).sum(axis=2) < 2) | _strayed(parcel_c)] = np.nan
     block_noise_k, extra_k = _block_noise(parcels, own, round(BLOCK_S / clock.cell_s))
     averaging = np.sqrt(BLOCK_S / np.maximum(duration_s, 1))
+    noise_k = block_noise_k * averaging
+    if (bridged := np.isfinite(parcel_c) & (known < 1 - 1e-6)).any():
+        unseen_k_s = averaged((1 - parcels.known) * np.abs(warming_k_s))
+        missed_k = BRIDGE_ERROR * unseen_k_s * duration_s[..., None] * (1 - known)
+        noise_k = np.hypot(noise_k, np.where(bridged, missed_k, 0).max(axis=2))
     return Balance(
         parcel_c,
-        block_noise_k * averaging,
+        noise_k,
         extra_k[:, None, :] * np.maximum(averaging, 0.5)[..., None],
         flows.share[:, None, None]
         * _span_flows_kg_s(
@@ -101,7 +108,7 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) ->
         duration_s,
         weather(night.ambient_c),
         weather(night.wind_m_s),
-        averaged(_warming_k_s(parcels)),
+        averaged(warming_k_s),
         np.where(duration_s > 0.999 * weight_s.sum(axis=0), parcel_c[..., 0], np.nan),
     )
 

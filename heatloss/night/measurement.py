@@ -137,7 +137,7 @@ def _measure_subfield(night: NightTraces, flows: SubfieldFlows, middles_s: Float
         cause=cause,
         carried=flows.carried & (cause == Cause.NONE),
         mass_flow_kg_s=ok * flows.mass_flow_kg_s,
-        mass_flow_u95_kg_s=ok * Z95 * flow_sigma * flows.mass_flow_kg_s,
+        mass_flow_u95_kg_s=ok * Z95 * np.hypot(flow_sigma, flows.moment_sigma) * flows.mass_flow_kg_s,
         heat_loss_w=losses.loop_w,
         heat_loss_u95_w=losses.loop_u95_w,
         span_loss_w=losses.span_w,

@@ -102,8 +102,9 @@ def read_survey(
 
 
 def _add_table(rows: _Rows, table: NamedCells, given: SurveySection) -> list[str]:
+    if not (count := len(next(iter(table.cells.values())))):
+        return []
     roles = roles_in(table, given)
-    count = len(table.cells[roles["loop"]])
     if len(rows.written) + count > MOST_ROWS:
         raise UserError(f"a survey may have {MOST_ROWS:,} rows. Give it in parts.")
 

@@ -136,7 +136,8 @@ def test_a_loss_as_large_as_nrels_is_within_the_interval_wherever_it_goes(seed, 
 def test_the_loss_to_the_air_is_fitted_where_the_log_or_the_user_can_tell(wind_rises, annulus_w_k):
     log = simulate_outdoor_test(0.95, 1, to_air_w_k=2.55, wind_rises=wind_rises)
     (found,) = tau_alpha(log, setup=hl.TauAlphaSetup(annulus_w_k=annulus_w_k)).receivers
-    assert (found.loss.to_air_known, found.tau_alpha) == (True, pytest.approx(0.95, abs=0.005))
+    assert (found.loss.to_air_known, found.tau_alpha) == (True, pytest.approx(0.95, abs=found.tau_alpha_u95))
+    assert found.loss.to_air_w_k == pytest.approx(2.55, abs=found.loss.to_air_u95_w_k)
 
 
 def test_beside_a_reference_a_wrong_pyrheliometer_drops_out():

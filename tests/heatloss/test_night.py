@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from heatloss import measure_night
+from heatloss import Diagnoser, measure_night
 from heatloss.night.fitted import fitted_traces
 from heatloss.night.peak_method import flagged_ranks, quadrants
 from service.simulator import thermal
@@ -17,7 +17,8 @@ from service.simulator.field import SENSORS, SENSORS_M, SUBFIELDS, SensorFault, 
 from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
 from tests.validation import flow
-from tests.validation.nights import true_flows_kg_s
+from tests.validation.flow import run as run_flow_case
+from tests.validation.nights import measured_nights, true_flows_kg_s
 from tof import Field, Loop, NightTraces, Pipe, Sensor, fluid_named, time_of_flight
 from tof.night.traces import Cause, Status
 
@@ -280,3 +281,17 @@ def test_quadrants():
         "low_loss_high_flow",
         None,
     ]
+
+
+def test_sensors_that_lack_one_early_hour_raise_no_alarm(small):
+    diagnoser, kinds = Diagnoser(small.plant.field), ["preheat", "waves", "preheat"]
+    for day, (_, night) in enumerate(measured_nights(small.field, Recording(20), kinds)):
+        if day == 2:
+            night.measurement.balance.parcel_c[[0, 2, 13, 4, 8, 11, 14], 0, [0, 0, 0, 1, 1, 1, 1]] = np.nan
+        diagnoser.add_night(night.result.date, night.measurement)
+    assert [row.loop for row in diagnoser.diagnosis().ranking if row.verdict != "ok"] == ["NE02"]
+
+
+def test_five_minute_means_are_timed_within_their_interval():
+    _, loops = run_flow_case("Ordinary, 5 min means", seed=5, nights=2, loops_per_subfield=6)
+    assert (np.abs(loops[:, 0]) <= loops[:, 2]).mean() >= 0.9

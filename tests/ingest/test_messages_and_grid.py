@@ -107,3 +107,13 @@ def test_neither_a_gap_nor_a_bad_sample_is_bridged():
     keep = np.r_[0:100, 106:720]
     found_c = on_grid(series(keep, (keep == 300).astype(np.uint8)), TIME_S * 10**9, "auto", 1800)
     assert np.flatnonzero(np.isnan(found_c)).tolist() == [*range(100, 106), 300]
+
+
+def test_an_even_cool_down_behind_a_deadband_is_not_taken_for_even_samples():
+    """It passes the deadband about once a minute, and then stands still for ten."""
+    time_s = np.arange(0, 36000, 20)
+    true_c = 220 - np.where(time_s < 9000, time_s, np.maximum(time_s - 600, 9000)) / 600
+    true_c, kept = true_c + np.random.default_rng(0).normal(0, 0.015, len(time_s)), [0]
+    kept += (at for at in range(len(time_s)) if abs(true_c[at] - true_c[kept[-1]]) > 0.1)
+    stored = Series(time_s[kept] * 10**9, true_c[kept], np.zeros(len(kept), np.uint8))
+    assert np.abs(on_grid(stored, time_s * 10**9, "auto", None) - true_c).max() < 0.15

@@ -27,6 +27,7 @@ PAGES = [
     *(f"/lab/{m}" for m in MODELS),
 ]
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+expect.set_options(timeout=60_000)  # only so that a broken test ends
 
 
 @contextmanager

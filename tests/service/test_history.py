@@ -42,7 +42,7 @@ def told(site):
 
 
 def for_loop(name, *lines):
-    return "[prices]", "\n".join([f"[loops.{name}]", *lines, "[prices]"])
+    return "\n[prices]", "\n".join([f"\n[loops.{name}]", *lines, "[prices]"])
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,7 @@ def test_on_a_full_disk_reading_goes_on_and_names_the_cause(small, data, monkeyp
     assert [answer.status_code for answer in answers] == [200] * len(paths)
     assert "disk is full" in answers[0].text
     assert 'troughwatch_troubles{kind="disk"} 1.0' in answers[1].text
-    assert (refused.status_code, "disk" in refused.text) == (507, True)
+    assert (refused.status_code, "disk" in refused.text) == (503, True)
 
 
 def test_an_import_stamped_in_the_future_is_refused(cli, small, tmp_path):

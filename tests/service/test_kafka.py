@@ -317,3 +317,11 @@ def test_an_aborted_transaction_is_neither_stored_nor_a_loss(topic, small):
         assert 'consumer_lag_messages{source="kafka"} 0.0' in client.get("/metrics").text
         assert "deleted" not in troubles(client)
     assert [value for *_, value in topic.stored()] == [100, 102]
+
+
+@needs_apache_kafka
+def test_partitions_that_no_member_reads_are_noticed(topic):
+    topic.send_samples()
+    with topic.consumer("no share"):
+        topic.logged("no member of the group reads 3")
+        topic.all_stored()

@@ -90,7 +90,7 @@ def test_a_meter_in_another_unit(small, tmp_path):
 
 def test_a_tag_of_another_loop(small, tmp_path):
     field = SimulatedField(small.field.seed, 4)
-    field.flow_share[9] = 0.8
+    field.flow_share[[9, 11]] = 0.85, 1.15
     night = pd.read_parquet(write_night(field, 0, Recording(20), tmp_path, "preheat"))
     said = misfits(small, tmp_path, table=lambda _: night.rename(columns={"SE02_TD": "SE04_TD", "SE04_TD": "SE02_TD"}))
     assert re.search("SE02_TD does not keep pace.*It fits SE04", said)

@@ -14,6 +14,7 @@ from tof.night.subfield import LostSubfield, TimedSubfield, time_subfield
 from tof.night.traces import Cause, NightTraces
 
 AT_FRONT_SIGMA = 0.01  # of an unmetered course, while the front that fixed it passes
+NEAR_THE_MEDIAN = (0.45, 0.5, 0.55)  # half an hour more or less of a night
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,16 @@ class SubfieldFlows:
         if passing := self.step_passing:
             return np.asarray(self.share * course.flow_kg_s[passing][course.usable[passing]].mean())
         return np.asarray(self.share * np.median(course.flow_kg_s[course.usable]))
+
+    @property
+    def moment_sigma(self) -> float:
+        """Relative: where the pumps changed, how much the flow that is reported depends on just when it is taken."""
+        course = self.timed.circulation.course
+        if passing := self.step_passing:
+            flow_kg_s = course.flow_kg_s[passing][course.usable[passing]]
+            return float(abs(flow_kg_s[-1] - flow_kg_s[0]) / flow_kg_s.sum() / 2)  # the step's time, to half a sample
+        low, middle, high = np.quantile(course.flow_kg_s[course.usable], NEAR_THE_MEDIAN)
+        return float((high - low) / middle / 4)
 
     @property
     def mass_flow_sigma(self) -> Floats:

@@ -10,11 +10,11 @@ from heatloss.diagnosis.model.conditions import Conditions, night_conditions
 from heatloss.diagnosis.model.header import Headers
 from heatloss.diagnosis.model.noise import SENSOR_WINDOW_K, UNSEEN_K, Scales, Sources
 from heatloss.diagnosis.model.scatter import NoiseLog, Surprise, summarised
-from heatloss.diagnosis.model.sound import SoundField
+from heatloss.diagnosis.model.sound import FEWEST_LOOPS, SoundField
 from heatloss.diagnosis.model.terms import design_matrix
 from heatloss.diagnosis.model.unknowns import Belief, Unknowns, apply
 from heatloss.night.measurement import Measurement
-from tof.arrays import Bools, Floats, mean
+from tof.arrays import Bools, Floats, mean, median
 
 SETTLING_NIGHTS = 5
 
@@ -93,7 +93,8 @@ def _own_drops(
     in common stays for good, so it is not used until the first nights have settled it.
     """
     drop_k, direct = -np.diff(now.sensor_c), now.known[..., 1:] & now.known[..., :-1]
-    level = sound.level(np.where(direct, (drop_k - expected_k) / now.guess_k, np.nan), measured.unmetered)
+    shares = np.where(direct, (drop_k - expected_k) / now.guess_k, np.nan)
+    level = sound.level(_with_absent_hours(shares, now.guess_k), measured.unmetered)
     level[..., 0], entry_c = level[..., 1], measured.balance.entry_c
     header_c = headers.temperatures_c(entry_c + (level * now.guess_k + expected_k)[..., 0])
     drop_k[..., 0] = header_c - entry_c
@@ -101,6 +102,19 @@ def _own_drops(
     known = now.known.copy()
     known[..., 0] = np.isfinite(drop_k[..., 0])
     return _Drops(drop_k - level * now.guess_k, level, known, along_header_k)
+
+
+def _with_absent_hours(shares: Floats, guess_k: Floats) -> Floats:
+    """A span that lacks an hour stands in for itself there, as far from its like as in its other hours.
+
+    Or the level would move with the sensors' offsets in whichever loops were present, and pass for a loss in all.
+    """
+    present = np.isfinite(shares)
+    if not (absent := ~present & present.any(axis=1, keepdims=True) & (present.sum(axis=0) >= FEWEST_LOOPS)).any():
+        return shares
+    guess_k = np.where(np.isfinite(guess_k), guess_k, median(guess_k))
+    own = median((shares - median(shares)) * guess_k, axis=1)[:, None] / guess_k
+    return np.where(absent, median(shares - own) + own, shares)
 
 
 def _noise_sources(

@@ -1,18 +1,19 @@
 """What was there from the start, or has crept in: an old fault, a sensor out of tolerance, or only the usual spread?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from heatloss.diagnosis.model.unknowns import Belief, Normal
-from heatloss.diagnosis.old.cases import Cases, weigh_cases
+from heatloss.diagnosis.old.cases import Cases, Priors, weigh_cases
 from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout
 from heatloss.diagnosis.old.learning import relearned
 from heatloss.diagnosis.old.population import Given, Population
 from heatloss.diagnosis.old.states import PULLED
-from tof.arrays import Floats
+from tof.arrays import Bools, Floats, mean
 
+FEWEST_WITNESSES = 0.12  # of the spans at one place
 EXCESS = np.array([1.0, 1.0, 0.0])  # of a span's three terms: gas and bare steel count at reference conditions
 READING = np.array([1.0, -1.0, 0.0])  # of a sensor's: its error there
 
@@ -140,14 +141,35 @@ def weigh_baseline(layout: Layout, belief: Belief, given: Given, population: Pop
     priors = population.priors(layout, given)
     cases = weigh_cases(wide, layout.wide_variance, priors)
     for _ in range(rounds):
+        if (unwitnessed := _unwitnessed(layout, given, cases)).any():
+            priors = _held_intact(priors, unwitnessed)
+            cases = weigh_cases(wide, layout.wide_variance, priors)
         population = relearned(population, layout, given, priors, cases)
         priors = population.priors(layout, given)
         cases = weigh_cases(wide, layout.wide_variance, priors)
     return Baseline(layout, given, population, cases, wide)
 
 
-def _mixed(weight: Floats, mean: Floats, variance: Floats) -> Normal:
+def _unwitnessed(layout: Layout, given: Given, cases: Cases) -> Bools:
+    """(loops, spans): the places along the loop at which hardly a span is taken for intact.
+
+    What all loops share there is then likelier the floor's own error. Learning from such cases would fix it for good.
+    """
+    intact = (cases.weight[..., None] * (cases.state[..., SPANS] == 0)).sum(axis=1)
+    lacking = np.zeros(intact.shape, bool)
+    for loops in layout.sound.kinds:
+        lacking[loops] = mean(np.where(given.seen[loops, SPANS], intact[loops], np.nan)) < FEWEST_WITNESSES
+    return lacking
+
+
+def _held_intact(priors: Priors, spans: Bools) -> Priors:
+    log_chance = priors.log_chance.copy()
+    log_chance[:, SPANS, 1:] = np.where(spans[..., None], -np.inf, log_chance[:, SPANS, 1:])
+    return replace(priors, log_chance=log_chance)
+
+
+def _mixed(weight: Floats, means: Floats, variance: Floats) -> Normal:
     """Over the cases, which are on the second axis."""
     weight = weight / weight.sum(axis=1, keepdims=True)
-    overall = (weight * mean).sum(axis=1)
-    return Normal(overall, np.sqrt((weight * (variance + (mean - overall[:, None]) ** 2)).sum(axis=1).clip(1e-12)))
+    overall = (weight * means).sum(axis=1)
+    return Normal(overall, np.sqrt((weight * (variance + (means - overall[:, None]) ** 2)).sum(axis=1).clip(1e-12)))

@@ -20,9 +20,14 @@ from ingest.stream.kafka.positions import Positions
 
 MAX_MESSAGE_BYTES = 8 << 20
 CHECK_S = 3.0
+GROUP_CHECK_S = 10.0
 SESSION_MS = 20_000  # after this, the others take over from a killed member
 
 log = logging.getLogger(__name__)
+
+
+class _UnreadError(Exception):
+    """Some partitions have no reader."""
 
 
 class KafkaSource:
@@ -30,6 +35,7 @@ class KafkaSource:
 
     def __init__(self, broker: Broker, intake: Intake) -> None:
         self._broker, self._intake, self.state = broker, intake, intake.state
+        self._all_read_s = 0.0
 
     def run(self, stop: Event) -> None:
         data = self._intake.store.root.parent
@@ -38,7 +44,10 @@ class KafkaSource:
         with member_id(data) as member:
             while not stop.is_set():
                 try:
-                    self._consume(member, stop)
+                    try:
+                        self._consume(member, stop)
+                    except _UnreadError as error:
+                        self.state.report(False, str(error))
                     self._leave(member)
                 except (KafkaError, OSError) as error:
                     self.state.lag_messages = None
@@ -67,6 +76,9 @@ class KafkaSource:
             consumer = self._connect(member)
         positions, checked_s = Positions(consumer, self._intake.store.losses), 0.0
         try:
+            # kafka-python that joins before it knows the topic's partitions may get none, and never ask again.
+            while not self._partitions(consumer) and not stop.wait(CHECK_S / 6):
+                pass
             while not stop.is_set():
                 for partition, records in consumer.poll(timeout_ms=250).items():
                     self._take(records)
@@ -110,12 +122,16 @@ class KafkaSource:
         except (CommitFailedError, RebalanceInProgressError):
             log.info("The group is rebalancing, so some stored messages may come again.")
 
+    def _partitions(self, consumer: KafkaConsumer) -> list[TopicPartition]:
+        topic = self._broker.topic
+        if not (numbers := consumer.partitions_for_topic(topic)):
+            self.state.report(False, f"the topic {topic} does not exist yet, or this login may not read it.")
+        return [TopicPartition(topic, number) for number in numbers or ()]
+
     def _check(self, consumer: KafkaConsumer, positions: Positions) -> None:
         """Polling a dead broker just returns nothing, so ask it something."""
         topic = self._broker.topic
-        partitions = [TopicPartition(topic, number) for number in consumer.partitions_for_topic(topic) or ()]
-        if not partitions:
-            self.state.report(False, f"the topic {topic} does not exist yet, or this login may not read it.")
+        if not (partitions := self._partitions(consumer)):
             return
         try:
             ends = consumer.end_offsets(partitions, timeout_ms=ANSWER_MS)
@@ -129,7 +145,23 @@ class KafkaSource:
                 positions.took(partition, offset, offset)
         self.state.lag_messages = sum(max(ends.get(part, 0) - (offset or 0), 0) for part, offset in reached.items())
         joined = bool(reached) or consumer.group_metadata().generation_id > 0
+        if len(reached) == len(partitions) or not joined:
+            self._all_read_s = time.monotonic()
+        elif time.monotonic() - self._all_read_s > GROUP_CHECK_S:
+            self._all_read_s = time.monotonic()
+            if unread := len(partitions) - self._assigned_in_group(len(partitions)):
+                raise _UnreadError(f"no member of the group reads {unread} of the partitions of {topic}; joining anew.")
         self._intake.report(joined, f"reading {len(reached)} of {len(partitions)} partitions of {topic}")
+
+    def _assigned_in_group(self, at_most: int) -> int:
+        """How many partitions all members read together. A group that is rebalancing gets the benefit of the doubt."""
+        with closing(KafkaAdminClient(**self._broker.connection())) as admin:
+            group = admin.describe_groups([self._broker.group])[self._broker.group]
+        shares = [member["member_assignment"] for member in group["members"]]
+        if group["group_state"] != "Stable" or not all(isinstance(share, dict) for share in shares):
+            return at_most
+        parts = (part for share in shares for part in share["assigned_partitions"])
+        return min(sum(len(part["partitions"]) for part in parts if part["topic"] == self._broker.topic), at_most)
 
     def _leave(self, member: str) -> None:
         """A named member keeps its partitions until it is told to go."""
