@@ -92,5 +92,5 @@ def test_a_tag_of_another_loop(small, tmp_path):
     field = SimulatedField(small.field.seed, 4)
     field.flow_share[[9, 11]] = 0.85, 1.15
     night = pd.read_parquet(write_night(field, 0, Recording(20), tmp_path, "preheat"))
-    said = misfits(small, tmp_path, table=lambda _: night.rename(columns={"SE02_TD": "SE04_TD", "SE04_TD": "SE02_TD"}))
-    assert re.search("SE02_TD does not keep pace.*It fits SE04", said)
+    said = misfits(small, tmp_path, table=lambda _: night.rename(columns={"SE02_TB": "SE04_TB", "SE04_TB": "SE02_TB"}))
+    assert re.search("SE02_TB does not keep pace.*It fits SE04", said)

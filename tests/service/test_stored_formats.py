@@ -11,6 +11,7 @@ import pytest
 
 from service import load_plant
 from service.running.installation import Installation
+from tests.support.sites import client_of
 
 STORED = Path(__file__).with_name("format-1")
 
@@ -55,7 +56,27 @@ def test_a_folder_of_format_2_opens_whole(cli, tmp_path):
         assert (found.ranking[0].loop, found.ranking[0].span, found.state.failed_receivers > 0) == ("NE02", "B-C", True)
         assert site.folder.nights.measurement(night).carried.all()
         assert site.folder.nights.result(night).loops[0].carried
+        with client_of(site) as client:
+            (item,), (survey,) = (client.get(f"/api/v1/{name}").json()[name] for name in ("work", "surveys"))
+            records = client.get("/api/v1/inspections").json()["inspections"]
+        assert (item["state"], item["work_order"], survey["agreement"]["both"]) == ("scheduled", "WO-7", 1)
+        assert [(len(seen["tubes"]), bool(seen["withdrawn_at"])) for seen in records] == [(1, False), (0, True)]
+        assert [loss.key for loss in site.folder.samples.losses.all()] == ["pinned"]
         site.job.run(Event())
+
+
+def test_the_routes_answer_for_its_records_as_its_release_did(cli, tmp_path):
+    """format-1-answers.json is what commit 5c8f173 answered for this backup."""
+    cli("restore", STORED / "backup.zip", "--data", tmp_path / "data")
+    site = Installation(load_plant(STORED / "plant.toml"), tmp_path / "data")
+    site.job.run(Event())
+    with client_of(site) as client:
+        for name, then in json.loads(STORED.with_name("format-1-answers.json").read_text(encoding="utf-8")).items():
+            now = client.get(f"/api/v1/{name}").json()
+            assert (now["total"], now.get("tally")) == (then["total"], then.get("tally"))
+            assert [{key: row[key] for key in then[name][0]} for row in now[name]] == then[name]
+        (item,) = client.get("/api/v1/work").json()["work"]
+    assert (item["loop"], item["state"]) == ("NE02", "inspected")
 
 
 def test_a_saved_calibration_opens(cli):
