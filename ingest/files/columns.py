@@ -1,5 +1,6 @@
 """A table that holds no time series, by column name: a lab's points, an instrument list, a survey."""
 
+import datetime
 import re
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ from ingest.files.text.table import Head, Table
 from ingest.files.times.dates import NO_TIME, UnknownDateOrderError
 from ingest.files.times.stamps import StampReader, written_as
 from ingest.samples import SECOND_NS
+from ingest.settings import DateOrder
+from ingest.units import unit_of
 
 MOST_ROWS = 500_000
 Columns = dict[str, NDArray[np.float64]]
@@ -86,7 +89,8 @@ def _cells(table: Table) -> NamedCells:
     if len(set(names.values())) < len(names):
         twice = next(name for name in names.values() if list(names.values()).count(name) > 1)
         raise IngestError(f"two columns are named {twice}. Rename one.")
-    blocks, count = {at: [pa.array([], pa.string())] for at in names}, 0
+    worded = [row for row in table.head.beside if not _is_of_units(row)]  # first rows that only lack a number
+    blocks, count = {at: [pa.array([row[at] for row in worded], pa.string())] for at in names}, 0
     for rows in table.rows(names, [], [], "."):
         if rows.long:
             line = rows.line(rows.long[0])
@@ -99,6 +103,10 @@ def _cells(table: Table) -> NamedCells:
         if (count := count + len(rows.columns[min(names)])) > MOST_ROWS:
             raise _too_long()
     return NamedCells(table.head, {name: pa.concat_arrays(blocks[at]) for at, name in names.items()})
+
+
+def _is_of_units(row: list[str]) -> bool:
+    return all(unit_of(cell) or re.fullmatch(r"[-–]*|[(\[].*[)\]]", cell) for cell in row)
 
 
 def _is_lab_label(cell: str) -> bool:
@@ -128,6 +136,15 @@ def _seconds(cells: pa.Array) -> NDArray[np.float64]:
     except UnknownDateOrderError:  # only differences matter, and a test in the sun stays within one day
         time_ns = StampReader("dmy").read(cells, ".", repr).time_ns
     return np.where(time_ns == NO_TIME, np.nan, time_ns / SECOND_NS)
+
+
+def days_in(texts: list[str], order: DateOrder | None) -> list[datetime.date]:
+    """The dates among these, as written. None at all if day and month cannot be told apart."""
+    try:
+        time_ns = StampReader(order).read(pa.array(texts, pa.string()), ".", repr).time_ns
+    except UnknownDateOrderError:
+        return []
+    return list(time_ns[time_ns != NO_TIME].astype("datetime64[ns]").astype("datetime64[D]").tolist())
 
 
 def _refuse_unclear_thousands(table: NamedCells) -> None:

@@ -156,7 +156,7 @@ class EmittanceRequest(LabRequest):
             tables.append(
                 TextTable(
                     f"At {self.spectrophotometer_c:g} °C",
-                    (">Calorimetric", ">Spectrophotometer", ">Difference", ">The bench reads high by", "Agree"),
+                    (">Calorimetric", ">Spectro.", ">Difference", ">Known", "Agree"),
                     [row],
                     AUTHORS_FOUND,
                 )

@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from heatloss.survey.judging import FEWEST_NEIGHBOURS, judge_glass
 from heatloss.survey.tubes import SurveyedTubes
-from ingest.files.columns import NamedCells, read_cells
+from ingest.files.columns import NamedCells, days_in, read_cells
 from ingest.files.text.sources import Source
 from service.analysis.traces import celsius
 from service.errors import UserError
@@ -92,7 +91,7 @@ def read_survey(
     loops, glass_c = tuple(loop.name for loop in plant.field.loops), np.array(rows.glass_c).round(1)
     return ReadSurvey(
         ", ".join(Path(name).name for name in names)[:200],
-        _date(date, rows.dates, names, datetime.datetime.now(plant.zone).date(), notes),
+        _date(date, rows.dates, names, plant, notes),
         SurveyedTubes(
             loops, places.loop[kept], places.collector[kept], places.receiver[kept], failed[kept], glass_c[kept]
         ),
@@ -210,15 +209,12 @@ def _once_each(places: _Places, failed: Bools, reasons: Reasons) -> Ints:
 
 
 def _date(
-    given: datetime.date | None, cells: list[str], names: list[str], today: datetime.date, notes: list[str]
+    given: datetime.date | None, cells: list[str], names: list[str], plant: Plant, notes: list[str]
 ) -> datetime.date:
     """As given; else the last in the table or its name; else today."""
-    stated = []
-    for found in (
-        found for text in cells or [Path(name).name for name in names] if (found := re.search(r"\d{4}-\d\d-\d\d", text))
-    ):
-        with suppress(ValueError):  # only looks like a date
-            stated.append(datetime.date.fromisoformat(found[0]))
+    in_names = [found for name in names for found in re.findall(r"\d{4}-\d\d-\d\d", Path(name).name)]
+    stated = [] if given else days_in(cells or in_names, plant.input.date_order)
+    today = datetime.datetime.now(plant.zone).date()
     if cells and not (given or stated):
         raise UserError(
             f"{names[0]}: its dates are written like {cells[0][:40]!r}. Give the survey's day, like 2026-06-15."

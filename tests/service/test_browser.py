@@ -14,6 +14,7 @@ from tests.support.processes import eventually, program, serving
 PAGES = [
     "/",
     "/?map=flow",
+    "/?map=flagged",
     "/loops/SE03",
     "/loops/NW01",
     "/planner",

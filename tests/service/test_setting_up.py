@@ -94,3 +94,10 @@ def test_a_tag_of_another_loop(small, tmp_path):
     night = pd.read_parquet(write_night(field, 0, Recording(20), tmp_path, "preheat"))
     said = misfits(small, tmp_path, table=lambda _: night.rename(columns={"SE02_TB": "SE04_TB", "SE04_TB": "SE02_TB"}))
     assert re.search("SE02_TB does not keep pace.*It fits SE04", said)
+
+
+def test_a_lists_first_row_needs_no_number(cli, tmp_path):
+    rows = [f"T{loop}{name},NW,NW0{loop},{name},{100 * at + 70}," for loop in (1, 2) for at, name in enumerate("AB")]
+    (tmp_path / "list.csv").write_text("\n".join(["tag,subfield,loop,sensor,position_m,kind", "FT,NW,,,,flow", *rows]))
+    cli("init", tmp_path / "list.csv", "--out", tmp_path / "plant.toml")
+    assert load_plant(tmp_path / "plant.toml").file.subfields[0].flow_tag == "FT"

@@ -93,3 +93,10 @@ def test_the_same_comparison_offline_from_a_workbook_in_fahrenheit(cli, two_span
     survey = json.loads(cli("analyze", *two_spans.files, *options).out)["survey"]
     assert (survey["tubes_failed"], AGREEMENT.items() <= survey["agreement"].items()) == (16, True)
     assert "It bears out 3 of the 3 spans" in (tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("written", "day"), [("25/08/2025", "2025-08-25"), ("4 Sep 2025", "2025-09-04"), ("04/09/2025", None)]
+)
+def test_its_day_is_read_where_it_is_clear(client, table, written, day):
+    assert upload(client, table.assign(date=written)).json().get("date") == day

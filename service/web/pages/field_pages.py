@@ -36,7 +36,7 @@ def morning(
     request: Request,
     site: Site,
     date: datetime.date | None = None,
-    shown: Annotated[Literal["excess", "drop", "flow", "loss"], Query(alias="map")] = "excess",
+    shown: Annotated[Literal["excess", "drop", "flow", "loss", "flagged"], Query(alias="map")] = "excess",
     search: str = "",
     verdict: str = "",
     sort: str = "rank",
