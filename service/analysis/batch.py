@@ -10,11 +10,11 @@ import numpy as np
 
 from heatloss.diagnosis.diagnoser import Diagnoser
 from ingest.samples import Samples, merge
-from service.analysis.ahead import ahead
 from service.analysis.misfits import lasting_misfits
 from service.analysis.night import Earlier, MeasuredNight, measure
-from service.analysis.order import Part, parts_in
 from service.analysis.progress import SILENT, Progress
+from service.analysis.reading.ahead import ahead
+from service.analysis.reading.order import Part, parts_in
 from service.analysis.results import Analysis
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import HELD_NS, WrongUnitError, within

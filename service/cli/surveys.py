@@ -7,7 +7,7 @@ from pathlib import Path
 
 from heatloss.digits import significant
 from ingest.files.text.sources import sources_in
-from service.analysis.files import listed_files
+from service.analysis.reading.files import listed_files
 from service.cli.terminal import TerminalProgress, out, plain, print_table
 from service.plant.loading import Plant
 from service.survey.outcome import SurveyOutcome, count_name

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from heatloss.digits import with_interval
-from heatloss.lab.tau_alpha import TauAlphaResult, TauAlphaSetup, Transient, evaluate_tau_alpha, glass_mean_c
+from heatloss.lab.tau_alpha import TauAlphaResult, evaluate_tau_alpha
+from heatloss.lab.warming import TauAlphaSetup, Transient, glass_mean_c
 from service.charts.chart import Chart, Line
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
 from service.simulator.outdoor_test import simulate_outdoor_test

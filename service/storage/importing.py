@@ -13,8 +13,8 @@ from ingest.files.report import describe_dropped
 from ingest.nights import NightSorter, by_night
 from ingest.samples import FUTURE_NS, MINUTE_NS, Samples, count, time_range_ns
 from ingest.store.store import Writer
-from service.analysis.files import CHECK_TIMES, read_files
 from service.analysis.progress import Progress
+from service.analysis.reading.files import CHECK_TIMES, read_files
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder

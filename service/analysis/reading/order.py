@@ -9,8 +9,8 @@ from ingest.files.report import describe_dropped
 from ingest.files.text.parquet import earliest_ns
 from ingest.nights import NightSorter, night_bounds_ns
 from ingest.samples import HOUR_NS, Samples, count, time_range_ns
-from service.analysis.files import FileReader, listed_files
 from service.analysis.progress import Progress
+from service.analysis.reading.files import FileReader, listed_files
 from service.errors import UserError
 from service.plant.loading import Plant
 

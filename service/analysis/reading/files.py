@@ -13,7 +13,7 @@ from ingest.nights import moment
 from ingest.samples import FUTURE_NS, Samples, merge
 from ingest.tags import describe_missing
 from service.analysis.progress import Progress
-from service.analysis.stated_units import check_stated_units
+from service.analysis.reading.stated_units import check_stated_units
 from service.analysis.traces import fineness, temperature_resolution
 from service.errors import UserError
 from service.plant.loading import Plant
