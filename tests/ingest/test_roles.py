@@ -83,3 +83,10 @@ def test_a_short_first_table_is_no_preamble():
     first, second = (text_of(clean_columns("wide")).splitlines(keepends=True) for _ in range(2))
     with pytest.raises(IngestError, match="another table begins here"):
         read("".join([*first[:5], "time,B,A\n", *second[5:]]))
+
+
+def test_paired_times_with_no_named_values_are_refused():
+    """Found by fuzzing."""
+    rows = "".join(f"{stamp},181.35,Good,{stamp},176.55,Good\n" for stamp in STAMPS[:5])
+    with pytest.raises(IngestError):
+        read("A Time,A 2:10:05,181.21,Good,2026-06-15 22:10:05,176.42,Good\n" + rows)

@@ -39,6 +39,8 @@ def find_layout(head: Head, matcher: TagMatcher, settings: InputSettings) -> Lay
     timed = {at for clock in clocks for at in clock.places}
     rest = [column for column in columns if column.at not in timed and column is not zones and column not in filters]
     kind, channels = _channels(head, rest, clocks, matcher, settings)
+    if not channels:
+        raise NoTimeError("no column of values has a name. Export with a header that names the tags.")
     if zones:
         channels = [replace(channel, watched=(*channel.watched, zones)) for channel in channels]
     return Layout(kind, columns, channels, zones, filters)
@@ -65,9 +67,7 @@ def _channels(
     clock = the_samples_clock(clocks, has_zone, rows_differ=True)
     if name:
         return "one tag", [long_channel(columns, clock, None, name)]
-    if not (channels := wide_channels(head, columns, [clock], matcher)):
-        raise NoTimeError("no column of values has a name. Export with a header that names the tags.")
-    return "wide", channels
+    return "wide", wide_channels(head, columns, [clock], matcher)
 
 
 def _with_empty_pairs(columns: list[Column], clocks: list[Clock], head: Head) -> list[Clock]:
