@@ -31,9 +31,9 @@ def spread(values: Floats, axis: int = 0) -> Floats:
 
 def mean(values: Floats, weights: Floats | float = 1.0, axis: int = 0) -> Floats:
     """Weighted mean of the values that are not NaN; NaN where there is none."""
-    used = np.where(np.isnan(values * weights), 0.0, weights)
-    total = used.sum(axis)
-    return np.asarray((np.nan_to_num(values) * used).sum(axis) / np.where(total > 0, total, np.nan))
+    missing = np.isnan(weighted := values * weights)
+    total = np.where(missing, 0.0, weights).sum(axis)
+    return np.asarray(np.where(missing, 0.0, weighted).sum(axis) / np.where(total > 0, total, np.nan))
 
 
 def runs(mask: Bools) -> list[tuple[int, int]]:

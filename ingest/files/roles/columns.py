@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 from ingest.files.roles.names import Hint, hint_of, is_role, simplified
@@ -18,7 +18,7 @@ CELLS_JUDGED = 12
 _NUMBER = re.compile(r"[-+−]?(?:0x[0-9a-fA-F]+|[\d.,' ]*\d(?:[eE][-+]?\d+)?) ?(.{0,12})")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """`remarks` stand above or below its label. `stated` is its role in the plant file."""
 
@@ -92,11 +92,14 @@ def _content(distinct: list[str]) -> Content:
     return "unit" if all(unit_of(cell) for cell in some) and not all(len(cell) == 1 for cell in some) else "text"
 
 
+_column = lru_cache(maxsize=2048)(Column)  # the files of an archive are alike, so most need not be judged again
+
+
 def columns_of(head: Head, settings: InputSettings) -> list[Column]:
     labels = _labels(head)
     cells = list(zip(*head.sample, strict=True)) or [()] * len(labels)
     return [
-        Column(at, label, tuple(row[at] for row in head.beside if row[at]), cells[at], _stated(at, label, settings))
+        _column(at, label, tuple(row[at] for row in head.beside if row[at]), cells[at], _stated(at, label, settings))
         for at, label in enumerate(labels)
     ]
 

@@ -58,6 +58,7 @@ class Hint:
     stem: str = ""
 
 
+@lru_cache(maxsize=100_000)
 def simplified(label: str) -> str:
     return re.sub(r"[\s_/.-]|\(.*\)|\[.*\]", "", unicodedata.normalize("NFKC", label[:200]).casefold())
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -34,6 +34,11 @@ Mask = NDArray[np.bool_] | None  # None is all rows
 
 def _both(one: Mask, other: Mask) -> Mask:
     return one if other is None else other if one is None else one & other
+
+
+@lru_cache(maxsize=1)
+def _zeros(rows: int) -> NDArray[np.int64]:
+    return np.broadcast_to(0, rows)
 
 
 class Extractor:
@@ -125,7 +130,7 @@ class Extractor:
 
     def _row_tags(self, rows: Rows, channel: Channel, tag: str, everywhere: NDArray[np.bool_]) -> RowTags:
         if channel.names is None:
-            return RowTags(np.broadcast_to(0, everywhere.shape), [tag])
+            return RowTags(_zeros(len(everywhere)), [tag])
         codes, names = encoded(rows.columns[channel.names.at])
         markers = (self._table.head.header[channel.names.at], "")  # a repeated header names no tag either
         names = ["" if name in markers or name.startswith(("$RT_", "--")) else name for name in names]
