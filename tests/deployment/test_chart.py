@@ -8,7 +8,8 @@ import httpx
 import pytest
 import yaml
 
-from tests.support.processes import ROOT, Broker, eventually, free_port, program, running
+from tests.support.brokers import Broker
+from tests.support.processes import ROOT, eventually, free_port, program, running
 
 FULL = ["--values", Path(__file__).with_name("full-values.yaml")]
 

@@ -225,6 +225,17 @@ def test_a_loop_with_one_bad_sensor_is_still_measured(fault, sensor):
         ]
 
 
+@pytest.mark.parametrize("sensor", [0, 2, 4])
+def test_in_half_an_hour_a_still_sensor_is_neither_believed_nor_accused(sensor):
+    field, traces, _ = simulated(prepare=lambda source: source.sensor_faults.append(SensorFault(3, sensor, "frozen")))
+    whole = measure_night(field, traces)
+    traces.temperature_c[..., np.abs(np.arange(len(traces.dark)) * traces.step_s - 10_000) > 900] = np.nan
+    found = measure_night(field, traces, whole)
+    assert found.usable
+    assert np.isnan(found.balance.parcel_c[3, :, sensor]).all()
+    assert not found.sensor_faults.any()
+
+
 def test_a_wrong_length_of_one_span_does_not_move_the_flow():
     field, traces, truth = simulated()
     moved = [(a, replace(b, position_m=b.position_m + 12), *rest) for a, b, *rest in (x.sensors for x in field.loops)]

@@ -51,6 +51,15 @@ def frozen_sensors(traces: CleanTraces) -> Bools:
     return frozen
 
 
+def still_sensors(traces: CleanTraces) -> Bools:
+    """Sensors with one value throughout, in a loop where others have more.
+
+    A short or calm record cannot show that they are frozen, nor that they work.
+    """
+    flat = np.diff(traces.longest_flat)[..., 0] >= np.count_nonzero(traces.known, axis=2)
+    return np.asarray(flat & ~flat.all(axis=1, keepdims=True))
+
+
 def typical_loop(field: Field, filled_c: Floats, live: Bools, most: int) -> TypicalLoop:
     """Of about `most` loops of the commonest build. A median is blind to the few that are locked or miswired."""
     alike = field.commonest_build(live.sum(axis=1) >= 2)

@@ -90,8 +90,8 @@ def time_subfield(field: Field, night: NightTraces) -> TimedSubfield | LostSubfi
 def look_at_sensors(field: Field, night: NightTraces) -> Sensors:
     table_c = field.fluid.temperatures_c
     traces = clean(night.temperature_c, night.step_s, table_c[0] - BEYOND_TABLE_K, table_c[-1] + BEYOND_TABLE_K)
-    frozen = conditions.frozen_sensors(traces)
-    return Sensors(traces, frozen, (np.count_nonzero(traces.known, axis=2) >= FEWEST_SAMPLES) & ~frozen)
+    frozen, still = conditions.frozen_sensors(traces), conditions.still_sensors(traces)
+    return Sensors(traces, frozen, (np.count_nonzero(traces.known, axis=2) >= FEWEST_SAMPLES) & ~frozen & ~still)
 
 
 def circulate(field: Field, traces: CleanTraces, course: Course, lead: bool = False) -> Circulation:
