@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from heatloss.diagnosis.model.terms import REFERENCE_RATE_W_K
 from heatloss.diagnosis.model.unknowns import Belief, Normal
 from heatloss.diagnosis.old.cases import Cases, Priors, weigh_cases
 from heatloss.diagnosis.old.layout import SENSORS, SPANS, Layout
@@ -48,8 +49,13 @@ class Baseline:
 
     @property
     def floor_kw(self) -> Floats:
-        """What an intact span loses, (loops, spans)."""
-        floor_kw = self.given.level_kw + self.population.centre[:, SPANS] @ EXCESS
+        """What an intact span loses, (loops, spans).
+
+        An error that all loops' sensors at one place seem to share is the spans' own: real errors average out.
+        """
+        centre = self.population.centre
+        shared_drop_kw = -np.diff(centre[:, SENSORS] @ READING) * REFERENCE_RATE_W_K / 1000
+        floor_kw = self.given.level_kw + centre[:, SPANS] @ EXCESS + shared_drop_kw
         lengths_m = self.layout.sound.lengths_m
         floor_kw[:, 0] = floor_kw[:, 1] * lengths_m[:, 0] / lengths_m[:, 1]  # its centre is mostly the header's
         return np.asarray(floor_kw)
