@@ -34,11 +34,8 @@ class Headers:
 
     def __init__(self, sound: SoundField) -> None:
         self.stated = _stated_headers(sound)
+        self.trusted: list[Header] = []
         self._delay_k2_s, self._weight_k2_s2 = np.zeros((2, len(sound.field.loops)))
-
-    @property
-    def trusted(self) -> list[Header]:
-        return [header for header in self.stated if self._explained(header) >= BORNE_OUT]
 
     def note_arrivals(self, balance: Balance) -> None:
         """A loop that the oil reaches later reads lower than the others as the oil warms, and higher as it cools."""
@@ -54,6 +51,7 @@ class Headers:
             warming_k_s = warming_k_s - warming_k_s.mean()
             self._delay_k2_s[header.loops[whole]] -= (entry_c - entry_c.mean(axis=0)) @ warming_k_s
             self._weight_k2_s2[header.loops[whole]] += warming_k_s @ warming_k_s
+        self.trusted = [header for header in self.stated if self._explained(header) >= BORNE_OUT]
 
     def temperatures_c(self, seen_c: Floats) -> Floats:
         """The smooth curve through what each loop says of its header, (loops, windows). NaN where there is none."""
