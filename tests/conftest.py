@@ -17,8 +17,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 for variable in [name for name in os.environ if name.startswith("TROUGHWATCH_") and "TEST" not in name]:
     del os.environ[variable]
-# For the workers, as the command line sets them for itself: idle threads that spin would take the others' cores.
-os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="passive")
+# For the workers, as the command line sets it for itself: idle threads that spin would take the others' cores.
+os.environ.update(OPENBLAS_NUM_THREADS="1")
 
 
 def pytest_sessionfinish(session):

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import prange
 
 from tof.arrays import Floats, Ints
 from tof.flow.timing import UNUSED
@@ -32,13 +31,15 @@ def follow_parcels(circulation: Circulation, transit_cells: Floats, source: Ints
     cells, clock = circulation.cells, circulation.cells.clock
     found = np.full((4, *source.shape, len(clock.piece)), np.nan)
     _follow(
-        cells.temperature_c, cells.known, circulation.stretch, clock.time_s, clock.piece, transit_cells, source, found
-    )
+        len(source), cells.temperature_c, cells.known, circulation.stretch, clock.time_s, clock.piece, transit_cells,
+        source, found,
+    )  # fmt: skip
     return Parcels(*found)
 
 
 @kernel
 def _follow(
+    loops: Ints,
     temperature_c: Floats,
     known: Floats,
     stretch: Floats,
@@ -49,7 +50,7 @@ def _follow(
     found: Floats,
 ) -> None:
     sensors, cells = source.shape[1], len(piece)
-    for loop in prange(source.shape[0]):
+    for loop in loops:
         for cell in range(cells):
             at, covered, before = float(cell), 0.0, -1
             for sensor in range(sensors):

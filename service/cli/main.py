@@ -61,7 +61,6 @@ def _cores() -> int:
 def _share_the_cores() -> None:
     """Reading, measuring and diagnosing run side by side, so none may spin while it waits or hold on to Python."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("OMP_WAIT_POLICY", "passive")
     if "numba" not in sys.modules:  # it refuses a change once it runs
         os.environ.setdefault("NUMBA_NUM_THREADS", str(max(1, _cores() - 1)))
     sys.setswitchinterval(5e-4)

@@ -60,8 +60,8 @@ def simulate_night(
     loops_kg_s: Array = share[:, None] * truth.flow_kg_s
     oil_c: Array = np.empty((*field.lag_s.shape, len(truth.time_s)))
     thermal.run_loops(
-        np.ascontiguousarray(cells.swapaxes(0, 1)), inlets_c(field, truth), loops_kg_s, truth.sun_w_m, truth.air_c,
-        truth.wind_m_s, float(recording.scan_s), field.sensors_m, field.lag_s, oil_c,
+        len(oil_c), np.ascontiguousarray(cells.swapaxes(0, 1)), inlets_c(field, truth), loops_kg_s, truth.sun_w_m,
+        truth.air_c, truth.wind_m_s, float(recording.scan_s), field.sensors_m, field.lag_s, oil_c,
     )  # fmt: skip
 
     def sampled(scans: Array) -> Array:

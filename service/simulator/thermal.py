@@ -4,7 +4,6 @@ from math import pi
 from typing import Any
 
 import numpy as np
-from numba import prange
 from numpy.typing import NDArray
 
 from tof.signal.compiler import helper, kernel
@@ -68,6 +67,7 @@ def steady_loss_w(cells: Array, fluid_c: Array | float, air_c: Array | float, wi
 
 @kernel
 def run_loops(
+    loops: NDArray[np.integer[Any]],
     cells: Array,
     inlet_c: Array,
     flow_kg_s: Array,
@@ -84,7 +84,7 @@ def run_loops(
     Losses and the oil's properties change slowly, and are worked out once a step; the oil moves in smaller ones.
     """
     count = cells.shape[2]
-    for loop in prange(cells.shape[0]):
+    for loop in loops:
         coating, gas, fittings = cells[loop, COATING], cells[loop, GAS], cells[loop, FITTINGS]
         getter, bare = cells[loop, GETTER], cells[loop, BARE]
         fluid, before = np.full(count + 1, inlet_c[loop, 0]), np.empty(count + 1)

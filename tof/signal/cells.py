@@ -7,7 +7,6 @@ trace is therefore the upstream one moved by a fixed number of them.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import prange
 
 from tof.arrays import Bools, Floats, Ints
 from tof.signal.cleaning import CleanTraces
@@ -52,7 +51,7 @@ class CellTraces:
         reach = int(3 * width_cells) + 1
         weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width_cells) ** 2)
         temperature_c, known = np.empty_like(self.temperature_c), np.empty_like(self.known)
-        _convolve(self.temperature_c, self.known, weights / weights.sum(), temperature_c, known)
+        _convolve(len(known), self.temperature_c, self.known, weights / weights.sum(), temperature_c, known)
         near_cut = np.convolve(self.clock.piece < 0, weights)[reach:-reach] > 0  # the trace leaps there
         return replace(self, temperature_c=temperature_c, known=known * ~near_cut)
 
@@ -81,7 +80,7 @@ def on_cells(traces: CleanTraces, rows: Ints, clock: Clock) -> CellTraces:
     samples = traces.known.shape[-1]
     temperature_c, known = np.empty((2, len(rows), len(clock.piece)))
     filled_c, recorded = traces.filled_c.reshape(-1, samples), traces.known.reshape(-1, samples)
-    _cell_means(filled_c, recorded, rows, clock.edges_s / traces.step_s, temperature_c, known)
+    _cell_means(len(rows), filled_c, recorded, rows, clock.edges_s / traces.step_s, temperature_c, known)
     return CellTraces(clock, temperature_c, known * (clock.piece >= 0), traces.step_s / clock.cell_s)
 
 
@@ -106,9 +105,11 @@ def _integral(trace: Floats, sums: Floats, at: float) -> float:
 
 
 @kernel
-def _cell_means(filled: Floats, recorded: Bools, rows: Ints, edges: Floats, means: Floats, known: Floats) -> None:
+def _cell_means(
+    wanted: Ints, filled: Floats, recorded: Bools, rows: Ints, edges: Floats, means: Floats, known: Floats
+) -> None:
     samples = filled.shape[1]
-    for at in prange(len(rows)):
+    for at in wanted:
         trace, seen, sums = filled[rows[at]], recorded[rows[at]], np.zeros(samples)
         for i in range(1, samples):
             sums[i] = sums[i - 1] + (trace[i - 1] + trace[i]) / 2
@@ -125,10 +126,10 @@ def _cell_means(filled: Floats, recorded: Bools, rows: Ints, edges: Floats, mean
 
 
 @kernel
-def _convolve(values: Floats, known: Floats, weights: Floats, smooth: Floats, smooth_known: Floats) -> None:
+def _convolve(rows: Ints, values: Floats, known: Floats, weights: Floats, smooth: Floats, smooth_known: Floats) -> None:
     """Beyond each end the trace is mirrored through its end point, which keeps its slope but counts as unknown."""
     cells, reach = values.shape[1], len(weights) // 2
-    for row in prange(values.shape[0]):
+    for row in rows:
         wide, wide_known = np.empty(cells + 2 * reach), np.empty(cells + 2 * reach)
         for i in range(-reach, cells + reach):
             end = min(max(i, 0), cells - 1)

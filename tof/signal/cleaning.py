@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import prange
 
 from tof.arrays import Bools, Floats, Ints
 from tof.signal.compiler import helper, kernel
@@ -76,6 +75,7 @@ def _bridge(trace: Floats, known: Bools) -> None:
 
 @kernel
 def _clean(
+    rows: Ints,
     raw: Floats,
     spike_k: float,
     low_c: float,
@@ -86,7 +86,7 @@ def _clean(
     spikes: Ints,
     flat: Ints,
 ) -> None:
-    for row in prange(raw.shape[0]):
+    for row in rows:
         trace = raw[row]
         noise[row] = _noise_k(trace)
         limit_k = max(spike_k, SPIKE_SIGMAS * noise[row])
@@ -115,7 +115,7 @@ def clean(temperature_c: Floats, step_s: float, low_c: float = -np.inf, high_c: 
     filled, known = np.empty_like(raw), np.empty(raw.shape, bool)
     noise, spikes, flat = np.empty(len(raw)), np.zeros(len(raw), np.int64), np.zeros((len(raw), 2), np.int64)
     spike_k = SPIKE_K * max(1.0, step_s / REAL_PULSE_S) ** 2
-    _clean(raw, spike_k, float(low_c), float(high_c), filled, known, noise, spikes, flat)
+    _clean(len(raw), raw, spike_k, float(low_c), float(high_c), filled, known, noise, spikes, flat)
     return CleanTraces(
         step_s,
         filled.reshape(shape),

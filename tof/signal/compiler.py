@@ -1,18 +1,24 @@
-"""Compiles the kernels, with a cache wherever one can be written."""
+"""Compiles the kernels, with a cache wherever one can be written, and shares their rows among the cores."""
 
 import logging
-import threading
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import ParamSpec, TypeVar
+from functools import cache, partial, wraps
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numba
+import numpy as np
+from numba.core.codegen import get_host_cpu_features
+
+from tof.arrays import Ints
+from tof.threads import started
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Numba's fallback thread pool aborts the process when two threads enter it at once.
-_POOL = threading.Lock()
+THREADS: int = numba.config.NUMBA_NUM_THREADS
+# What numba compiles for, and keeps its cache by.
+CPU_FEATURES: str = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+_ONLY_FOR_KERNELS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @cache
@@ -23,9 +29,13 @@ def _warn_uncached() -> None:
     )
 
 
-def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a function whose `prange` loops run on all cores."""
-    options = {"parallel": True, "nogil": True, "error_model": "numpy"}
+def kernel(function: Callable[Concatenate[Ints, P], None]) -> Callable[Concatenate[int, P], None]:
+    """Compile a function that works on the rows listed in its first argument. Call it with the number of rows.
+
+    Each core gets a part of them. Numba's `prange` would take twice as long to compile, and its fallback thread pool
+    aborts the process when two threads enter it at once.
+    """
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba's word for "nowhere to cache"
@@ -33,21 +43,23 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         compiled = numba.njit(**options)(function)
 
     @wraps(function)
-    def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _POOL:
-            result: R = compiled(*args, **kwargs)
-        return result
+    def run(rows: int, /, *args: P.args, **kwargs: P.kwargs) -> None:
+        own, *others = np.array_split(np.arange(rows), max(1, min(THREADS, rows)))
+        running = [started(partial(compiled, part, *args, **kwargs)) for part in others]
+        compiled(own, *args, **kwargs)
+        for one in running:
+            one.result()
 
     return run
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a function that kernels call. It is cached as part of them."""
-    compiled: Callable[P, R] = numba.njit(error_model="numpy")(function)
+    """Compile a function that only kernels call. It is cached as part of them."""
+    compiled: Callable[P, R] = numba.njit(**_ONLY_FOR_KERNELS)(function)
     return compiled
 
 
 def summing(function: Callable[P, R]) -> Callable[P, R]:
     """A helper whose sums may be added up in any order, so that they run as vector instructions."""
-    compiled: Callable[P, R] = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"})(function)
+    compiled: Callable[P, R] = numba.njit(fastmath={"reassoc", "contract"}, **_ONLY_FOR_KERNELS)(function)
     return compiled

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import prange, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from tof.arrays import Floats, Ints
-from tof.signal.compiler import helper, kernel
+from tof.signal.compiler import CPU_FEATURES, helper, kernel
 
-_LANES = 8  # lags in one vector
+_LANES = 8 if "+avx512f" in CPU_FEATURES else 4  # lags in one vector
 _VECTORS = 8  # vectors of running sums, which all stay in registers
 _REUSE = 4  # samples, one vector apart, that share each load of the downstream trace
 _LAGS = _LANES * _VECTORS
@@ -68,9 +68,9 @@ def _copy_known(source: Floats, target: Floats) -> None:
 
 
 @kernel
-def _correlate(upstream: Floats, downstream: Floats, first_lag: int, sums: Floats) -> None:
+def _correlate(pairs: Ints, upstream: Floats, downstream: Floats, first_lag: int, sums: Floats) -> None:
     padded = -(-upstream.shape[1] // _SAMPLES) * _SAMPLES
-    for pair in prange(upstream.shape[0]):
+    for pair in pairs:
         early, late = np.zeros(padded), np.zeros(padded + sums.shape[1])
         _copy_known(upstream[pair], early)
         _copy_known(downstream[pair, max(first_lag, 0) :], late[max(-first_lag, 0) :])
@@ -81,7 +81,8 @@ def _correlate(upstream: Floats, downstream: Floats, first_lag: int, sums: Float
 def correlate(upstream: Floats, downstream: Floats, first_lag: int, lags: int) -> Floats:
     """For each row, Σ upstream[i] · downstream[i + lag] at `lags` lags from `first_lag`. NaN counts as zero."""
     sums = np.empty((len(upstream), -(-lags // _LAGS) * _LAGS))
-    _correlate(np.ascontiguousarray(upstream, float), np.ascontiguousarray(downstream, float), first_lag, sums)
+    early, late = np.ascontiguousarray(upstream, float), np.ascontiguousarray(downstream, float)
+    _correlate(len(early), early, late, first_lag, sums)
     return sums[:, :lags]
 
 

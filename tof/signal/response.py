@@ -13,7 +13,6 @@ Slopes are fitted, not levels, so that a sensor's offset and its slow wander dro
 from dataclasses import dataclass
 
 import numpy as np
-from numba import prange
 
 from tof.arrays import Floats, Ints
 from tof.signal.cells import CellTraces
@@ -52,8 +51,8 @@ def fit_response(
     found = np.full((7, len(upstream)), np.nan)
     clock = traces.clock
     _fit_pairs(
-        traces.temperature_c, traces.known, stretch, clock.time_s, clock.piece, air_c, upstream, downstream,
-        np.ascontiguousarray(start_cells, float), found,
+        len(upstream), traces.temperature_c, traces.known, stretch, clock.time_s, clock.piece, air_c,
+        upstream, downstream, np.ascontiguousarray(start_cells, float), found,
     )  # fmt: skip
     return Response(*found)
 
@@ -189,6 +188,7 @@ def _scatter(columns: Floats, rows: int, swept: Floats) -> tuple[float, float, f
 
 @kernel
 def _fit_pairs(
+    pairs: Ints,
     traces: Floats,
     known: Floats,
     stretch: Floats,
@@ -201,7 +201,7 @@ def _fit_pairs(
     found: Floats,
 ) -> None:
     cells = traces.shape[1]
-    for pair in prange(len(upstream)):
+    for pair in pairs:
         early, late = upstream[pair], downstream[pair]
         walled, source, transit_s, columns = (
             np.empty((2, cells)),

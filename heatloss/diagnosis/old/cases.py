@@ -7,7 +7,6 @@ is exact for Gaussians, and gives the state's evidence; only the least likely co
 from dataclasses import dataclass
 
 import numpy as np
-from numba import prange
 
 from heatloss.diagnosis.model.unknowns import Belief
 from tof.arrays import Floats, Ints
@@ -45,8 +44,9 @@ def weigh_cases(wide: Belief, wide_variance: Floats, priors: Priors) -> Cases:
     given = (wide.mean, wide.covariance, wide_variance, priors.log_chance, priors.mean, priors.variance)
     start, covariance, wide_variance, log_chance, prior_mean, prior_variance = map(np.ascontiguousarray, given)
     _search(
-        start, covariance, wide_variance, log_chance, prior_mean, prior_variance, weight, state, mean, variance, best
-    )
+        loops, start, covariance, wide_variance, log_chance, prior_mean, prior_variance,
+        weight, state, mean, variance, best,
+    )  # fmt: skip
     return Cases(weight, state, mean, variance, best)
 
 
@@ -75,6 +75,7 @@ def _swap(mean: Floats, covariance: Floats, size: int, at: int, wide: float, pri
 
 @kernel
 def _search(
+    loops: Ints,
     start: Floats,
     start_covariance: Floats,
     wide: Floats,
@@ -88,7 +89,7 @@ def _search(
     best: Floats,
 ) -> None:
     size, places, states = start.shape[1], log_chance.shape[1], log_chance.shape[2]
-    for loop in prange(len(start)):
+    for loop in loops:
         means, covariances = np.empty((2, BEAM, size)), np.empty((2, BEAM, size, size))
         paths, logs = np.zeros((2, BEAM, places), np.int64), np.zeros(BEAM)
         small_mean, small, scores = np.empty(3), np.empty((3, 3)), np.empty(BEAM * states)
