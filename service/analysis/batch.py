@@ -1,8 +1,9 @@
 """`analyze`: files in, every night and the ranking out."""
 
 import logging
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
+from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,6 @@ from service.analysis.traces import HELD_NS, WrongUnitError, within
 from service.plant.loading import Plant
 
 _LAST = np.array([-1])  # picks a copy, which does not keep the whole night alive
-Observer = Callable[[MeasuredNight, Samples, Diagnoser], None]
 
 
 def analyze(files: Iterable[str | Path], plant: Plant) -> Analysis:
@@ -30,20 +30,26 @@ def analyze(files: Iterable[str | Path], plant: Plant) -> Analysis:
 
 
 def analyze_files(
-    files: Iterable[str | Path], plant: Plant, progress: Progress, observers: Sequence[Observer] = ()
+    files: Iterable[str | Path],
+    plant: Plant,
+    progress: Progress,
+    before_night: Callable[[date, Diagnoser], None] | None = None,
+    after_night: Callable[[MeasuredNight, Samples, Diagnoser], None] | None = None,
 ) -> Analysis:
-    """Each observer sees each night once it has been added."""
+    """`before_night` and `after_night` see the diagnoser just before and after each night is added to it."""
     diagnoser = Diagnoser(plant.field, plant.tube, plant.operation)
     results, wrong_units = [], []
     with closing(ahead(_measured(ahead(parts_in(files, plant, progress)), plant))) as nights:
         for night, samples in nights:
+            if before_night and night.result.date:
+                before_night(night.result.date, diagnoser)
             if night.measurement:
                 diagnoser.add_night(night.result.date, night.measurement)
             elif isinstance(night.problem, WrongUnitError):
                 wrong_units.append(night.problem)
             results.append(night.result)
-            for observer in observers:
-                observer(night, samples, diagnoser)
+            if after_night:
+                after_night(night, samples, diagnoser)
     if len(wrong_units) == len(results):
         raise wrong_units[0]
     if wrong_units:

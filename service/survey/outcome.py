@@ -7,8 +7,6 @@ from heatloss.diagnosis.diagnoser import Diagnoser
 from heatloss.diagnosis.results import Diagnosis
 from heatloss.survey.comparison import Agreement, ByCount, SpanComparison, compare
 from heatloss.survey.tubes import SurveyedTubes
-from ingest.samples import Samples
-from service.analysis.night import MeasuredNight
 from service.charts.chart import Chart, Line
 from service.wording import counted, loop_path
 
@@ -92,8 +90,14 @@ class SurveyDay:
 
     def __init__(self, date: datetime.date) -> None:
         self._date = date
-        self.then: tuple[datetime.date, Diagnosis] | None = None
+        self._last: tuple[datetime.date, Diagnoser] | None = None
+        self._kept: tuple[datetime.date, Diagnosis] | None = None
 
-    def observe(self, night: MeasuredNight, _: Samples, diagnoser: Diagnoser) -> None:
-        if night.result.date and night.result.date <= self._date:
-            self.then = night.result.date, diagnoser.diagnosis()
+    def before_night(self, night: datetime.date, diagnoser: Diagnoser) -> None:
+        if night <= self._date:
+            self._last = night, diagnoser
+        else:
+            self._kept, self._last = self.then(), None
+
+    def then(self) -> tuple[datetime.date, Diagnosis] | None:
+        return (self._last[0], self._last[1].diagnosis()) if self._last else self._kept

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from datetime import date
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import pytest
 from heatloss.survey.judging import judge_glass
 from service.running.installation import Installation
 from service.simulator.survey import simulate_survey
+from service.survey.outcome import SurveyDay
 from tests.support.sites import client_of
 
 AGREEMENT = {"both": 3, "only_survey": 1, "only_troughwatch": 0}
@@ -93,6 +96,17 @@ def test_the_same_comparison_offline_from_a_workbook_in_fahrenheit(cli, two_span
     survey = json.loads(cli("analyze", *two_spans.files, *options).out)["survey"]
     assert (survey["tubes_failed"], AGREEMENT.items() <= survey["agreement"].items()) == (16, True)
     assert "It bears out 3 of the 3 spans" in (tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("day", "stood"), [(1, None), (3, (3, 2)), (5, (3, 2)), (6, (6, 3)), (20, (7, 4))])
+def test_the_verdicts_are_worked_out_once_as_they_stood_on_its_day(day, stood):
+    added, watched = [], SurveyDay(date(2026, 5, day))
+    diagnoser = Mock(diagnosis=Mock(side_effect=lambda: len(added)))
+    for night in (2, 3, 6, 7):
+        watched.before_night(date(2026, 5, night), diagnoser)
+        added.append(night)
+    assert watched.then() == (stood and (date(2026, 5, stood[0]), stood[1]))
+    assert diagnoser.diagnosis.call_count == bool(stood)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,11 @@ from service.cli.options import Json, Port, option
 from service.errors import UserError
 
 if TYPE_CHECKING:
+    from service.analysis.results import Analysis
     from service.plant.loading import Plant
+    from service.running.installation import Installation
+    from service.simulator.field import SimulatedField
+    from service.survey.outcome import SurveyOutcome
     from service.survey.reading import ReadSurvey
 
 USUAL_PORT = 8000
@@ -25,31 +29,27 @@ def demo(
 ) -> None:
     """Simulate a field with some failed receivers, analyse it, and serve its pages."""
     from ingest.files.text.sources import sources_in
-    from service.analysis.batch import analyze_files
     from service.cli.summary import print_analysis, print_planted
     from service.cli.surveys import print_outcome
-    from service.cli.terminal import TerminalProgress
     from service.plant.loading import load_plant
     from service.simulator import example
     from service.simulator.historian import Recording
-    from service.survey.outcome import SurveyDay, outcome_of
     from service.survey.reading import read_survey
 
     if survey_out and survey_out.exists():
         raise UserError(f"{survey_out} exists already. Move it away, or name another file.")
-    progress, field = TerminalProgress(notes=False), example.demo_field()
+    field = example.demo_field()
     with TemporaryDirectory(prefix="troughwatch-") as scratch:
         folder = out or Path(scratch)
         if not example.may_write_to(folder):
             raise UserError(f"{folder} holds files that the demo would overwrite. Choose an empty folder.")
         folder.mkdir(parents=True, exist_ok=True)
         plant = load_plant(example.write_plant(field, Recording(), folder))
-        nights = progress.track(list(enumerate(example.DEMO_NIGHTS)), "Simulating (the first run also compiles)")
-        files = [example.write_night(field, at, Recording(), folder, kind) for at, kind in nights]
+        files = _simulate(field, plant, folder)
         table = example.write_survey(field, len(files) - 1, survey_out or Path(scratch, "survey.csv"))
         survey = read_survey(sources_in(table), plant, None)
-        analysis = analyze_files(files, plant, progress, [(day := SurveyDay(survey.date)).observe])
-        outcome = outcome_of(survey.date, survey.tubes, day.then)
+        site = None if as_json or no_serve else _install(plant, files, survey, Path(scratch, "data"))
+        analysis, outcome = _stored(site, survey) if site else _analysed(plant, files, survey)
         if as_json:
             typer.echo(analysis.to_json(planted=example.planted(field), survey=outcome).encode())
             return
@@ -57,24 +57,73 @@ def demo(
         typer.echo()
         print_outcome(outcome)
         print_planted(analysis, example.planted(field))
-        if not no_serve:
-            _serve(plant, files, survey, Path(scratch, "data"), port)
+        if site:
+            _serve(site, port)
 
 
-def _serve(plant: "Plant", files: list[Path], survey: "ReadSurvey", data: Path, port: int) -> None:
+def _simulate(field: "SimulatedField", plant: "Plant", folder: Path) -> list[Path]:
+    """The first night is analysed on trial while the others are simulated, so that compiling keeps no core idle."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    from service.analysis.batch import analyze
+    from service.cli.terminal import TerminalProgress
+    from service.simulator.example import DEMO_NIGHTS, write_night
+    from service.simulator.historian import Recording
+
+    threads = ThreadPoolExecutor(2)
+    try:
+        nights = [threads.submit(write_night, field, at, Recording(), folder, k) for at, k in enumerate(DEMO_NIGHTS)]
+        files = []
+        for night in TerminalProgress(notes=False).track(nights, "Simulating (the first run also compiles)"):
+            files.append(night.result())
+            if len(files) == 1:
+                analyze(files, plant)
+        return files
+    finally:
+        threads.shutdown(cancel_futures=True)
+
+
+def _analysed(plant: "Plant", files: list[Path], survey: "ReadSurvey") -> tuple["Analysis", "SurveyOutcome"]:
+    from service.analysis.batch import analyze_files
+    from service.cli.terminal import TerminalProgress
+    from service.survey.outcome import SurveyDay, outcome_of
+
+    day = SurveyDay(survey.date)
+    analysis = analyze_files(files, plant, TerminalProgress(notes=False), day.before_night)
+    return analysis, outcome_of(survey.date, survey.tubes, day.then())
+
+
+def _install(plant: "Plant", files: list[Path], survey: "ReadSurvey", data: Path) -> "Installation":
     from threading import Event
 
     from service.cli.terminal import TerminalProgress, err
     from service.running.installation import Installation
     from service.storage.importing import import_files
+
+    import_files(files, plant, data, False, TerminalProgress(notes=False))
+    site = Installation(plant, data)
+    site.folder.surveys.add(survey, "the simulator")
+    with err.status("Running the nightly job"):
+        site.job.run(Event())
+    return site
+
+
+def _stored(site: "Installation", survey: "ReadSurvey") -> tuple["Analysis", "SurveyOutcome"]:
+    from service.analysis.results import Analysis
+    from service.survey.outcome import outcome_of
+
+    store = site.folder.nights
+    latest = store.diagnosis()
+    assert latest
+    results = [result for night in store.nights() if (result := store.result(night.date))]
+    outcome = outcome_of(survey.date, survey.tubes, store.as_of(survey.date))
+    return Analysis.of(site.plant.name, results, latest[1]), outcome
+
+
+def _serve(site: "Installation", port: int) -> None:
     from service.web import server
     from service.web.access import Access
 
-    import_files(files, plant, data, False, TerminalProgress(notes=False))
-    installation = Installation(plant, data)
-    installation.folder.surveys.add(survey, "the simulator")
-    with err.status("Running the nightly job"):
-        installation.job.run(Event())
     try:
         listener = server.listen("127.0.0.1", port)
     except UserError:
@@ -83,4 +132,4 @@ def _serve(plant: "Plant", files: list[Path], survey: "ReadSurvey", data: Path, 
         listener = server.listen("127.0.0.1", 0)  # the address is printed either way
     with listener:
         typer.echo(f"\nThe pages of the simulated plant are at {server.address_of(listener)} (Ctrl-C stops).")
-        server.serve(installation, Access(), listener)
+        server.serve(site, Access(), listener)

@@ -39,9 +39,11 @@ def analyze(
         from service.survey.outcome import SurveyDay, outcome_of
 
         day = SurveyDay((read := survey_in(survey, loaded, survey_date)).date)
-    analysis = analyze_files(files, loaded, TerminalProgress(), [one.observe for one in (writer, day) if one])
+    analysis = analyze_files(
+        files, loaded, TerminalProgress(), day.before_night if day else None, writer.observe if writer else None
+    )
     if read and day:
-        outcome = outcome_of(read.date, read.tubes, day.then)
+        outcome = outcome_of(read.date, read.tubes, day.then())
     if writer and report:
         writer.write(report, read, outcome)
     if as_json:
