@@ -24,10 +24,12 @@ def earliest_ns(path: Path) -> int | None:
     try:
         with pq.ParquetFile(path) as file:
             (name,) = (one.name for one in file.schema_arrow if pa.types.is_timestamp(one.type))
-            at, unit = file.schema.names.index(name), file.schema_arrow.field(name).type.unit
-            facts = [file.metadata.row_group(group).column(at).statistics for group in range(file.num_row_groups)]
-            return int(min(one.min_raw for one in facts)) * _NS_IN[unit]
-    except (OSError, ValueError, TypeError, AttributeError):
+            # Not by `file.schema`, whose cycle of references would keep the whole footer in memory.
+            groups = [file.metadata.row_group(group) for group in range(file.num_row_groups)]
+            at = next(at for at in range(file.metadata.num_columns) if groups[0].column(at).path_in_schema == name)
+            earliest = min(group.column(at).statistics.min_raw for group in groups)
+            return int(earliest) * _NS_IN[file.schema_arrow.field(name).type.unit]
+    except (OSError, ValueError, TypeError, AttributeError, IndexError, StopIteration):
         return None
 
 
