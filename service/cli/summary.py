@@ -124,25 +124,27 @@ def _work_row(row: LoopFinding) -> tuple[str, ...]:
 def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
     """The new ones and the large ones, span by span."""
     found = {(row.loop, span.span): span for row in analysis.ranking for span in row.spans}
-    listed = [fault for fault in planted if fault.since or fault.excess_loss_w >= LISTED_FROM_W]
+    faulty: dict[tuple[str, str], list[Planted]] = {}
+    for fault in sorted(planted, key=lambda fault: not fault.since):
+        faulty.setdefault((fault.loop, fault.span), []).append(fault)
     print_table(
         "Planted by the simulator, and found",
         ("Loop", "Planted", ">Excess (W)", "Since", "Found", ">Excess (W)", "Since"),
         (
             (
-                fault.loop,
-                f"{fault.span}: {fault.receivers} {fault.gas}",
-                f"{fault.excess_loss_w:,.0f}",
-                fault.since or "the start",
+                loop,
+                f"{name}: " + ", ".join(f"{fault.receivers} {fault.gas}" for fault in faults),
+                f"{excess_w:,.0f}",
+                faults[0].since or "the start",
                 span.verdict if span else "unknown",
                 with_interval(span.excess_loss_w, span.excess_loss_u95_w) if span else DASH,
                 _since(span) if span else DASH,
             )
-            for fault in sorted(listed, key=lambda fault: not fault.since)
-            for span in [found.get((fault.loop, fault.span))]
+            for (loop, name), faults in faulty.items()
+            for span, excess_w in [(found.get((loop, name)), sum(fault.excess_loss_w for fault in faults))]
+            if faults[0].since or excess_w >= LISTED_FROM_W
         ),
     )
-    faulty = {(fault.loop, fault.span) for fault in planted}
     false_alarms = [" ".join(at) for at, span in found.items() if span.verdict == "vacuum_loss" and at not in faulty]
     out.print(
         f"{sum(fault.receivers for fault in planted)} failed tubes were planted in all, most of them single and old. "
