@@ -131,22 +131,30 @@ def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
         "Planted by the simulator, and found",
         ("Loop", "Planted", ">Excess (W)", "Since", "Found", ">Excess (W)", "Since"),
         (
-            (
-                loop,
-                f"{name}: " + ", ".join(f"{fault.receivers} {fault.gas}" for fault in faults),
-                f"{excess_w:,.0f}",
-                faults[0].since or "the start",
-                span.verdict if span else "unknown",
-                with_interval(span.excess_loss_w, span.excess_loss_u95_w) if span else DASH,
-                _since(span) if span else DASH,
-            )
-            for (loop, name), faults in faulty.items()
-            for span, excess_w in [(found.get((loop, name)), sum(fault.excess_loss_w for fault in faults))]
-            if faults[0].since or excess_w >= LISTED_FROM_W
+            _planted_row(faults, found.get(at))
+            for at, faults in faulty.items()
+            if faults[0].since or _planted_w(faults) >= LISTED_FROM_W
         ),
     )
     false_alarms = [" ".join(at) for at, span in found.items() if span.verdict == "vacuum_loss" and at not in faulty]
     out.print(
         f"{sum(fault.receivers for fault in planted)} failed tubes were planted in all, most of them single and old. "
         f"False alarms: {', '.join(false_alarms) or 'none'}. All of this is simulated."
+    )
+
+
+def _planted_w(faults: list[Planted]) -> float:
+    return sum(fault.excess_loss_w for fault in faults)
+
+
+def _planted_row(faults: list[Planted], span: SpanFinding | None) -> tuple[object, ...]:
+    """`faults` are those of one span, a new one first."""
+    return (
+        faults[0].loop,
+        f"{faults[0].span}: " + ", ".join(f"{fault.receivers} {fault.gas}" for fault in faults),
+        f"{_planted_w(faults):,.0f}",
+        faults[0].since or "the start",
+        span.verdict if span else "unknown",
+        with_interval(span.excess_loss_w, span.excess_loss_u95_w) if span else DASH,
+        _since(span) if span else DASH,
     )
