@@ -1,6 +1,6 @@
 """Heat loss, verdicts and prices; the receiver and laboratory models. The names below are the public ones."""
 
-from heatloss.diagnosis.diagnoser import Diagnoser
+from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.lab.emittance import EmittanceBench, SteadyPoint, evaluate_emittance, fit_thermocouple_correction
 from heatloss.lab.overprediction import correct_overprediction, dlr_calibration, fit_loss_curve, fit_overprediction

@@ -14,7 +14,7 @@ GAP_SPACINGS = 3.0  # in evenly sampled data, a longer silence is a gap
 USUAL_SCAN_NS, SLOWEST_SCAN_NS = 10.0 * SECOND_NS, 60.0 * SECOND_NS
 LONGEST_GAP_S = 1800.0
 LONGEST_DOOR_GAP_S = 4 * 3600.0  # a swinging door keeps nothing of an even cool-down
-TAGS_LOOKED_AT = 9
+TAGS_LOOKED_AT = 15
 MISSED_SAMPLES = 25.0  # by chance, that many due in a silence would fail to come once in 10¹¹ times
 RATE_OVER_S = 300.0
 
@@ -26,6 +26,7 @@ class Resolution:
     spacing_s: float
     smallest_change: float  # the deadband, or the rounding; 0 if nothing changes, or behind a swinging door
     changes_only: bool = False
+    swinging_door: bool = False
 
 
 def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
@@ -47,7 +48,7 @@ def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
 def resolution(tags: Iterable[Series]) -> Resolution | None:
     """Of the typical tag; None if none has three samples."""
     usable = [series for series in tags if len(series.time_ns) > 2]
-    spacings_ns, changes, uneven = [], [], []
+    spacings_ns, changes, uneven, doors = [], [], [], []
     for series in usable[:: max(1, len(usable) // TAGS_LOOKED_AT)]:
         intervals_ns = np.abs(np.diff(series.time_ns))
         if intervals_ns.any():
@@ -57,12 +58,13 @@ def resolution(tags: Iterable[Series]) -> Resolution | None:
             steps = np.abs(np.diff(series.value[series.flag == Flag.GOOD]))
             steps = steps[steps > 1e-9]
             lines = not even and not _looks_held(intervals_ns / SECOND_NS, series.value, spacing_ns / SECOND_NS)
+            doors.append(lines)
             changes.append(np.quantile(steps, 0.05) if len(steps) and not lines else 0.0)
     if not changes:
         return None
-    return Resolution(
-        float(np.median(spacings_ns)) / SECOND_NS, float(np.median(changes)), 2 * sum(uneven) > len(uneven)
-    )
+    door = 2 * sum(doors) > len(doors)
+    spacing_ns = min(float(np.median(spacings_ns)), SLOWEST_SCAN_NS if door else np.inf)
+    return Resolution(spacing_ns / SECOND_NS, float(np.median(changes)), 2 * sum(uneven) > len(uneven), door)
 
 
 def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_gap_s: float | None) -> Values:
@@ -93,7 +95,7 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
     if compression != "none" and len(cuts := np.flatnonzero(series.flag[1:] == Flag.OUTAGE)):
         cuts = cuts[(intervals_s[cuts] > 2e-3) & (intervals_s[cuts] <= hold_s)]  # unchanged until the link was lost
         extra_s, extra = np.r_[extra_s, time_s[cuts + 1] - 1e-3], np.r_[extra, values[cuts]]
-    held_s = 0.0 if compression == "none" else hold_s
+    held_s = hold_s if compression == "deadband" else 0.0  # behind a door, the last line's slope is not known
     time_s, values = np.r_[time_s, extra_s, time_s[-1] + max(held_s, 1e-3)], np.r_[values, extra, values[-1]]
     order = np.argsort(time_s, kind="stable")
     return np.asarray(np.interp(grid_s, time_s[order], values[order], left=np.nan, right=np.nan))
@@ -129,4 +131,5 @@ def _looks_held(intervals_s: Values, values: Values, spacing_s: float) -> bool:
     """Behind a deadband every long silence ends with about the same small change."""
     changes = np.abs(np.diff(values))[intervals_s > GAP_SPACINGS * spacing_s]
     changes = changes[np.isfinite(changes)]
-    return len(changes) < 4 or bool(changes[changes > 2.5 * _deadband(changes)].sum() <= changes.sum() / 4)
+    alike = 2.5 if len(changes) > 20 else 1.5  # a door's few lines may be about as long by chance
+    return len(changes) < 4 or bool(changes[changes > alike * _deadband(changes)].sum() <= changes.sum() / 4)

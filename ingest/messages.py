@@ -15,6 +15,7 @@ from ingest.errors import IngestError
 from ingest.quality import OPC_UA, flag_of, value_flags
 from ingest.samples import SECOND_NS, Flag, Samples, Series, group
 from ingest.settings import InputSettings, Qualities
+from ingest.states import state_number
 from ingest.tags import TagMatcher
 
 MAX_JSON_DEPTH = 64
@@ -249,7 +250,7 @@ class SampleBuffer:
 
     def __init__(self, matcher: TagMatcher, settings: InputSettings) -> None:
         self._matcher, self._zone = matcher, settings.zone
-        self._bad_values = settings.bad_values
+        self._bad_values, self._state_tags = settings.bad_values, settings.state_tags
         self._codes: dict[str, int] = {}
         self._rows: list[tuple[int, int, float, int]] = []
         self.dropped: Counter[str] = Counter()
@@ -284,7 +285,7 @@ class SampleBuffer:
         time_ns = stamp_ns(stamp, self._zone)
         if time_ns > self.latest_allowed_ns:
             raise IngestError(f"the time {stamp} lies in the future. Check the source's clock.")
-        value = value if type(value) is float else _number(value)
+        value = value if type(value) is float else (state_number if tag in self._state_tags else _number)(value)
         value = value if isfinite(value) else nan
         self._rows.append((self._codes.setdefault(tag, len(self._codes)), time_ns, value, flag))
 

@@ -41,6 +41,7 @@ class InputSettings:
     columns: Mapping[str, Role] = field(default_factory=dict)  # by label, in which * stands for any text; or by number
     keep_rows: Mapping[str, str] = field(default_factory=dict)
     broken_rows: BrokenRows | None = None
+    state_tags: frozenset[str] = frozenset()  # whose values may be words
 
 
 def zone_named(name: str) -> tzinfo:

@@ -12,14 +12,22 @@ _SPELLINGS = {
     "kg/s": r"kg/s(?:ec)?",
     "kg/h": r"kg/hr?",
     "t/h": r"t(?:ons?|onnes?)?/hr?|tph",
+    "klb/h": r"klbs?/hr?|kpph",
     "m3/h": r"m\^?3/hr?",
+    "l/s": r"l/s(?:ec)?|lps",
+    "l/min": r"l/min|lpm",
+    "gpm": r"(?:us)?gpm|gal/min",
     "m/s": r"m/s(?:ec)?|meters/second",
     "km/h": r"km/hr?|kph",
     "mph": r"mph",
     "W/m2": r"w/m\^?2",
 }
-_OTHERS = r"m?bar[ag]?|[hkm]?pa|psi[ag]?|%|m?v|ma|ohms?|ω|[km]?w|rpm|l/(?:s|min|h)|m3/s|gpm|k?lbs?/hr?|kn(?:ots)?|°|deg"
-TEMPERATURES, FLOWS, SPEEDS = ("C", "K", "F"), ("kg/s", "kg/h", "t/h", "m3/h"), ("m/s", "km/h", "mph")
+_OTHERS = r"m?bar[ag]?|[hkm]?pa|psi[ag]?|%|m?v|ma|ohms?|ω|[km]?w|rpm|l/h|m3/s|lbs?/hr?|kn(?:ots)?|°|deg"
+TEMPERATURES, FLOWS, SPEEDS = (
+    ("C", "K", "F"),
+    ("kg/s", "kg/h", "t/h", "klb/h", "m3/h", "l/s", "l/min", "gpm"),
+    ("m/s", "km/h", "mph"),
+)
 ANY_DEGREES = ("°", "deg")  # of temperature or of angle
 
 

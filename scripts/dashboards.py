@@ -110,6 +110,20 @@ def field() -> Json:
             (f"troughwatch_sound_loop_loss_watts{{{HERE}}}", "{{subfield}}"),
         ),
         panel(
+            "timeseries",
+            "Hydrogen: loss at 350 °C over the receiver model's, from hours out of focus",
+            (12, 7),
+            "none",
+            (f"troughwatch_span_hot_loss_ratio{{{HERE}}}", "{{span}}"),
+        ),
+        panel(
+            "timeseries",
+            "Hydrogen: spans",
+            (12, 7),
+            "none",
+            (f"troughwatch_hot_spans{{{HERE}}}", "{{finding}}"),
+        ),
+        panel(
             "stat",
             "Map of $subfield: excess loss of the flagged loops",
             (24, 7),

@@ -1,6 +1,6 @@
 """Findings in words, alike in the terminal, the pages and the alerts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from urllib.parse import quote
 
 from heatloss.diagnosis.results import Cost, ReceiverRange, SpanFinding
@@ -35,6 +35,10 @@ def yearly_cost(cost: Cost | None) -> str:
 
 def counted(number: int, thing: str) -> str:
     return f"{number:,} {thing}" + "s" * (number != 1)
+
+
+def some_of(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def loop_path(loop: str) -> str:

@@ -12,6 +12,7 @@ from service.cli.main import main
 from service.simulator.example import write_night, write_plant
 from service.simulator.field import Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
+from tests.support.spoiling import standing_c
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -41,6 +42,8 @@ def small(tmp_path_factory):
         write_night(field, day, Recording(20), folder, ("preheat", "waves", "quiet")[day % 3]) for day in range(10)
     ]
     idle = pd.read_parquet(files[2])
+    sensors = idle.filter(like="_T").columns
+    idle[sensors] = standing_c(idle[sensors].to_numpy().T, 20).T.round(2)
     idle.assign(**dict.fromkeys(idle.filter(like="FLOW"), 0.0)).to_parquet(files[2])
     plant = load_plant(path)
     return SimpleNamespace(field=field, path=path, plant=plant, files=files, analysis=analyze(files, plant))

@@ -3,7 +3,7 @@
 from tof.errors import InputError
 from tof.media.field import Field, Loop, Pipe, Sensor
 from tof.media.fluids import Fluid, fluid_named
-from tof.night.traces import NightTraces
+from tof.media.traces import NightTraces
 from tof.signal.pair import TimeOfFlight, time_of_flight
 
 __all__ = [

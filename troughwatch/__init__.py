@@ -24,7 +24,9 @@ from heatloss import (
     receiver_from_glass,
     tube_named,
 )
+from ingest.errors import IngestError, NeedsSettingError
 from service import analyze, load_plant
+from service.errors import UserError
 from tof import Field, Fluid, InputError, Loop, NightTraces, Pipe, Sensor, TimeOfFlight, fluid_named, time_of_flight
 
 __all__ = [
@@ -32,8 +34,10 @@ __all__ = [
     "EmittanceBench",
     "Field",
     "Fluid",
+    "IngestError",
     "InputError",
     "Loop",
+    "NeedsSettingError",
     "NightTraces",
     "Operation",
     "Pipe",
@@ -46,6 +50,7 @@ __all__ = [
     "TimeOfFlight",
     "Transient",
     "Tube",
+    "UserError",
     "analyze",
     "correct_overprediction",
     "dlr_calibration",

@@ -8,7 +8,7 @@ from heatloss.diagnosis.results import FlowFinding
 from heatloss.night.measurement import Measurement
 from tof.arrays import Floats, mean, median
 from tof.media.field import Field
-from tof.night.traces import Status
+from tof.media.traces import Status
 
 AVERAGED_NIGHTS = 30  # for the published method, so that a repaired loop is not flagged for ever
 THROTTLED_SHARE = 0.75  # of the subfield's median; loops of a balanced field lie within about 15%
@@ -24,6 +24,7 @@ class FlowLog:
         self._medians_kg_s: deque[tuple[float, float]] = deque(maxlen=AVERAGED_NIGHTS)
         self._share = np.full(len(field.loops), np.nan)
         self.flow_sigma = np.zeros(len(field.loops))
+        self._fluids_c: deque[float] = deque(maxlen=AVERAGED_NIGHTS)
         self.nights = 0
 
     def add(self, measured: Measurement) -> None:
@@ -40,7 +41,12 @@ class FlowLog:
         )
         hourly_kg_s = np.r_[median(measured_kg_s), median(flow_kg_s)]
         self._medians_kg_s.append((float(np.nanmin(hourly_kg_s)), float(np.nanmax(hourly_kg_s))))
+        self._fluids_c.append(float(median(measured.balance.parcel_c.ravel())))
         self.nights += 1
+
+    @property
+    def fluid_c(self) -> float:
+        return float(median(np.array(self._fluids_c)))
 
     @property
     def peak_averages(self) -> Floats:

@@ -6,64 +6,73 @@ from datetime import date
 
 import numpy as np
 
-from heatloss.diagnosis.model.evidence import FieldLevel
-from heatloss.diagnosis.model.sound import FITTINGS_W_M_K, REFERENCE_LIFT_K, SoundField
+from heatloss.diagnosis.model.intact import FITTINGS_W_M_K, REFERENCE_LIFT_K, IntactField
+from heatloss.diagnosis.model.observation import FieldLevel
 from heatloss.diagnosis.results import Trend
 from heatloss.night.balance import REFERENCE_WIND_M_S
+from heatloss.origin import Assumed
 from tof.arrays import Z95, Floats, mean, median
 
-KEPT_NIGHTS = 365
-RECENT_NIGHTS = 8
 YEAR_D = 365.25
 SHORTEST_TREND_D = 28
-NIGHT_SCATTER = 0.015  # of the level at least: the sky and the mean offset of the sensors are not known
 # Fitted: the receivers against their model, fittings in W/(m K), their share per m/s of wind, and their growth a year.
 PRIOR = np.array([1.0, FITTINGS_W_M_K, 0.0, 0.0])
 PRIOR_SIGMA = np.array([0.3, 0.1, 0.01, 0.1])
-RISING_SIGMAS, RISING_SHARE = 3.0, 0.05  # the seasons move the level by a few percent that the weather tags miss
+
+
+@dataclass(frozen=True)
+class Constants:
+    kept_nights: Assumed = 365
+    recent_nights: Assumed = 8
+    night_scatter: Assumed = 0.015  # of the level at least: the sky and the mean offset of the sensors are not known
+    rising_sigmas: Assumed = 3.0
+    rising_share: Assumed = 0.05  # the seasons move the level by a few percent that the weather tags miss
+
+
+C = Constants()
 
 
 @dataclass(frozen=True)
 class _Night:
     night: date
     terms: Floats  # receiver model in W/m, fluid above air in K, and that times the wind beyond the reference
-    sound_w_m: Floats  # the field, then each subfield
+    level_w_m: Floats  # the field, then each subfield
 
 
 class LevelHistory:
     """Holds a year of nights at most."""
 
-    def __init__(self, sound: SoundField) -> None:
-        self._sound = sound
-        self._nights: deque[_Night] = deque(maxlen=KEPT_NIGHTS)
-        self._patterns: deque[Floats] = deque(maxlen=RECENT_NIGHTS)
+    def __init__(self, intact: IntactField) -> None:
+        self._intact, self._model_w_m = intact, float(median(intact.intact_w_m[:, 0]))
+        self._nights: deque[_Night] = deque(maxlen=int(C.kept_nights))
+        self._patterns: deque[Floats] = deque(maxlen=int(C.recent_nights))
 
     def add(self, night: date, level: FieldLevel) -> None:
         """From the first sensor to the last; the inlet's span has no level of its own."""
-        field, lengths_m, now = self._sound.field, self._sound.lengths_m[:, 1:], level.now
+        field, lengths_m, now = self._intact.field, self._intact.lengths_m[:, 1:], level.now
         wind_k = now.lift_k * (now.wind_m_s - REFERENCE_WIND_M_S)
-        sound_w_m, receiver_w_m, lift_k, wind_k = (
+        level_w_m, receiver_w_m, lift_k, wind_k = (
             mean(values, level.weight, axis=1)[:, 1:]
-            for values in (level.level * now.guess_w_m, now.receiver_w_m, now.lift_k, wind_k)
+            for values in (level.level * now.model_w_m, now.receiver_w_m, now.lift_k, wind_k)
         )
         terms = np.array([median(mean(values, lengths_m, axis=1)) for values in (receiver_w_m, lift_k, wind_k)])
         # Loops differ in temperature; bring each to the median loop's before they are compared.
-        sound_w_m = sound_w_m * (terms[:2] @ PRIOR[:2]) / (PRIOR[0] * receiver_w_m + PRIOR[1] * lift_k)
-        loop_w_m = mean(sound_w_m, lengths_m, axis=1)
+        level_w_m = level_w_m * (terms[:2] @ PRIOR[:2]) / (PRIOR[0] * receiver_w_m + PRIOR[1] * lift_k)
+        loop_w_m = mean(level_w_m, lengths_m, axis=1)
         by_subfield = field.subfield_medians(loop_w_m)
         self._nights.append(_Night(night, terms, np.r_[median(loop_w_m), by_subfield]))
-        self._patterns.append(sound_w_m / by_subfield[field.subfield_index, None])
+        self._patterns.append(level_w_m / by_subfield[field.subfield_index, None])
 
     def fit(self) -> tuple[Floats, tuple[Trend, ...]]:
         """The level of each span in W at reference conditions, and the trends."""
-        field, lengths_m = self._sound.field, self._sound.lengths_m
+        field, lengths_m = self._intact.field, self._intact.lengths_m
         loop_m = float(median(np.nansum(lengths_m[:, 1:], axis=1)))
         years = np.array([(night.night - self._nights[-1].night).days for night in self._nights]) / YEAR_D
         terms = np.array([night.terms for night in self._nights])
         design = np.column_stack([terms, terms[:, 1] * years])
         levels_w_m, trends = [], []
         for name, values in zip(
-            (None, *field.subfields), np.array([night.sound_w_m for night in self._nights]).T, strict=True
+            (None, *field.subfields), np.array([night.level_w_m for night in self._nights]).T, strict=True
         ):
             known = np.isfinite(values)
             if not known.any():
@@ -72,34 +81,34 @@ class LevelHistory:
             now_w_m, slope, slope_sigma = self._regress(design[known], values[known])
             levels_w_m.append(now_w_m)
             long_enough = np.ptp(years[known]) * YEAR_D >= SHORTEST_TREND_D
-            risen = slope * np.ptp(years[known]) > RISING_SHARE * now_w_m
+            risen = slope * np.ptp(years[known]) > C.rising_share * now_w_m
             trends.append(
                 Trend(
                     name,
                     round(now_w_m * loop_m),
-                    round(self._sound.reference_w_m * loop_m),
+                    round(self._model_w_m * loop_m),
                     round(slope * loop_m) if long_enough else None,
                     round(Z95 * slope_sigma * loop_m) if long_enough else None,
-                    bool(long_enough and risen and slope > RISING_SIGMAS * slope_sigma),
+                    bool(long_enough and risen and slope > C.rising_sigmas * slope_sigma),
                 )
             )
         pattern = np.nan_to_num(median(np.array(self._patterns)), nan=1.0)
         level_w_m = np.nan_to_num(levels_w_m, nan=levels_w_m[0])[1 + field.subfield_index, None]
         return level_w_m * np.column_stack([pattern[:, 0], pattern]) * lengths_m, tuple(trends)
 
-    def _regress(self, design: Floats, sound_w_m: Floats) -> tuple[float, float, float]:
+    def _regress(self, design: Floats, level_w_m: Floats) -> tuple[float, float, float]:
         """Tonight's level in W/m at reference conditions, and its change a year with that change's deviation."""
-        relative, scatter = design / np.maximum(sound_w_m, 1.0)[:, None], NIGHT_SCATTER
+        relative, scatter = design / np.maximum(level_w_m, 1.0)[:, None], C.night_scatter
         for _ in range(2):
             covariance = np.linalg.inv(relative.T @ relative / scatter**2 + np.diag(PRIOR_SIGMA**-2))
             fitted = covariance @ (relative.sum(axis=0) / scatter**2 + PRIOR / PRIOR_SIGMA**2)
             misfit = 1 - relative @ fitted
-            scatter = max(NIGHT_SCATTER, float(np.sqrt(np.mean(misfit**2))))
-        level_w_m = (fitted[0] * self._sound.reference_w_m + fitted[1] * REFERENCE_LIFT_K) * (
-            1 + misfit[-RECENT_NIGHTS:].mean()
+            scatter = max(C.night_scatter, float(np.sqrt(np.mean(misfit**2))))
+        tonight_w_m = (fitted[0] * self._model_w_m + fitted[1] * REFERENCE_LIFT_K) * (
+            1 + misfit[-int(C.recent_nights) :].mean()
         )
         return (
-            float(level_w_m),
+            float(tonight_w_m),
             float(fitted[3] * REFERENCE_LIFT_K),
             float(np.sqrt(covariance[3, 3]) * REFERENCE_LIFT_K),
         )

@@ -1,8 +1,8 @@
 """What a diagnosis says. Losses are at reference conditions: fluid at 200 °C, air at 15 °C, wind at 2 m/s."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
-from typing import Literal
+from typing import Any, Literal
 
 from heatloss.night.peak_method import PeakResult
 
@@ -12,6 +12,14 @@ FaultKind = Literal["broken_glass", "hydrogen", "gas", "unknown"]  # "gas" is ai
 Advice = Literal["replace_now", "next_outage", "not_yet"]
 VERDICTS: tuple[Verdict, ...] = ("vacuum_loss", "watch", "ok", "unknown")
 FLAGGED = VERDICTS[:2]
+
+
+@dataclass(frozen=True)
+class Reason:
+    """One sentence, as a key of `wording.TEMPLATES` and the figures for it. Text fields hold the same in English."""
+
+    key: str
+    figures: dict[str, Any] = field(default_factory=dict, compare=False)  # as JSON, dates become text
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,8 @@ class Cost:
     tubes: int | None = None  # that the repair is priced for
     fewest_tubes: int | None = None  # with oxidised coatings, each of which loses more
     least_repair_cost: float | None = None  # of those
+    argon_cost: float | None = None  # of filling the tubes with argon instead, which needs no draining
+    argon_saving_per_year: float | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,10 @@ class SpanFinding:
     rise_w: float | None = None  # the part of the excess that came suddenly, on `since`
     rise_u95_w: float | None = None
     cost: Cost | None = None  # if it were its loop's only fault
+    hot_excess_loss_w: float | None = None  # with the oil at 350 °C, where hot hours have measured it
+    hot_excess_loss_u95_w: float | None = None
+    probability: float | None = None  # that it holds a failed tube
+    reasons: tuple[Reason, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +98,7 @@ class LoopFinding:
     peak_method_rank: int | None = None  # among the loops that it flags, by its heat loss
     spans: tuple[SpanFinding, ...] = ()
     kind: FaultKind | None = None  # of `span`
+    reasons: tuple[Reason, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -95,6 +110,7 @@ class SensorFinding:
     loop: str
     since: date | None
     evidence: str
+    reasons: tuple[Reason, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -144,6 +160,48 @@ class FieldState:
     floor_over_model: float  # an intact span's loss, over the receiver model's with usual fittings
     along: tuple[SpanState, ...]
     summary: str
+    reasons: tuple[Reason, ...] = ()
+
+
+@dataclass(frozen=True)
+class Storm:
+    """Many spans that failed in one night."""
+
+    night: date
+    spans: tuple[tuple[str, str], ...]  # each with its loop
+    rise_w: float
+
+
+@dataclass(frozen=True)
+class HotPlace:
+    """One place along the loops, with the oil at 350 °C: the mean loss of its measured spans."""
+
+    span: str
+    spans: int
+    with_hydrogen: int
+    loss_w: float
+    receiver_model_w: float
+
+
+@dataclass(frozen=True)
+class HotDay:
+    date: date
+    spans: int
+    loss_over_model: float
+
+
+@dataclass(frozen=True)
+class HydrogenState:
+    """What the hot hours show of the whole field."""
+
+    spans_measured: int
+    spans_with_hydrogen: int
+    hydrogen_loss_w: float  # of all measured spans at 350 °C, those too small to name included
+    loss_over_model: float
+    along: tuple[HotPlace, ...]
+    days: tuple[HotDay, ...]
+    summary: str
+    reasons: tuple[Reason, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -157,3 +215,6 @@ class Diagnosis:
     usable_nights: int
     limits: tuple[str, ...]
     state: FieldState | None = None
+    storms: tuple[Storm, ...] = ()
+    hydrogen: HydrogenState | None = None
+    limit_reasons: tuple[Reason, ...] = ()

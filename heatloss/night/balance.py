@@ -8,17 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatloss.night.parcels import Parcels, fill_along, follow_parcels
-from tof.arrays import Bools, Floats, median, spread
+from tof.arrays import Bools, Floats, mean, median, spread
 from tof.flow.timing import UNUSED
 from tof.media.field import Field
+from tof.media.traces import USUAL_AIR_C, NightTraces
 from tof.night.flows import SubfieldFlows
-from tof.night.traces import USUAL_AIR_C, NightTraces
+from tof.signal.cells import Clock
 
 WINDOW_S = 3600.0
-SHORTEST_WINDOW_S, SHORTEST_SHARE = 600.0, 0.2  # a window needs this long, or in a short run this share of it
+SHORTEST_WINDOW_S, SHORTEST_SHARE = 400.0, 0.2  # a window needs this long, or in a short run this share of it
 LEAST_KNOWN_SHARE = 0.9
 BRIDGE_ERROR = 0.3  # of the change across a short gap: how far off the straight line over it may be
 THROTTLED_SHARE = 0.7  # slower loops do not shorten the night for the others
+RESTART_S = 600.0  # after the pumps restart, the header's cooled oil arrives as a front that the balance cannot follow
 BLOCK_S = 600.0
 LEAST_BLOCK_NOISE_K = 0.005
 STRAY_INLET_K = 5.0  # from the subfield's: the loop's valve was shut for a part of that window
@@ -40,6 +42,7 @@ class Balance:
     wind_m_s: Floats
     warming_k_s: Floats  # (loops, windows, sensors): how fast each reading changed, which a sensor's lag acts on
     entry_c: Floats  # at the first sensor, where the window holds the same fluid as in the subfield's other loops
+    header_c: Floats  # that fluid at the subfield's inlet, where the plant has a sensor there
 
     @classmethod
     def unmeasured(cls, loops: int, windows: int, sensors: int) -> "Balance":
@@ -47,7 +50,16 @@ class Balance:
             return np.full((loops, windows, *more), np.nan)
 
         return cls(
-            none(sensors), none(), none(sensors - 1), none(sensors - 1), none(), none(), none(), none(sensors), none()
+            none(sensors),
+            none(),
+            none(sensors - 1),
+            none(sensors - 1),
+            none(),
+            none(),
+            none(),
+            none(sensors),
+            none(),
+            none(),
         )
 
 
@@ -65,13 +77,13 @@ def window_middles_s(night: NightTraces) -> Floats:
     return np.linspace(first_s, last_s, round((last_s - first_s) / WINDOW_S) + 1)
 
 
-def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) -> Balance:
-    """Of one subfield's loops."""
+def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats, subfield: int) -> Balance:
+    """Of the loops of one subfield, which is named by its index."""
     clock = flows.timed.circulation.cells.clock
     parcels = follow_parcels(flows.timed.circulation, flows.transit_cells, flows.source)
     used = (flows.source != UNUSED) & np.isfinite(flows.transit_cells)
     common, own = _whole_ways(parcels, used, flows.share)
-    cell_s = np.where(clock.piece >= 0, np.diff(clock.edges_s), 0)
+    cell_s = np.where((clock.piece >= 0) & ~_restarting(clock), np.diff(clock.edges_s), 0)
     weight_s = _triangles(clock.time_s, middles_s) * (cell_s * common)[:, None]
     duration_s = own @ weight_s
     long_enough = duration_s > min(SHORTEST_WINDOW_S, SHORTEST_SHARE * weight_s.sum())
@@ -110,7 +122,16 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) ->
         weather(night.wind_m_s),
         averaged(warming_k_s),
         np.where(duration_s > 0.999 * weight_s.sum(axis=0), parcel_c[..., 0], np.nan),
+        np.broadcast_to(_header_c(night, subfield, clock, weight_s), duration_s.shape),
     )
+
+
+def _header_c(night: NightTraces, subfield: int, clock: Clock, weight_s: Floats) -> Floats:
+    """By window; NaN in one that the sensor did not record in full."""
+    if night.inlet_c is None:
+        return np.full(weight_s.shape[1], np.nan)
+    inlet_c = np.interp(clock.time_s, np.arange(len(night.dark)) * night.step_s, night.inlet_c[subfield])
+    return np.where(np.isnan(inlet_c) @ weight_s > 0, np.nan, mean(inlet_c[:, None], weight_s))
 
 
 def _whole_ways(parcels: Parcels, used: Bools, share: Floats) -> tuple[Bools, Bools]:
@@ -119,6 +140,12 @@ def _whole_ways(parcels: Parcels, used: Bools, share: Floats) -> tuple[Bools, Bo
     common = np.all(passed[share >= THROTTLED_SHARE * median(share)], axis=0)
     heard = (np.nan_to_num(parcels.known) > 0).sum(axis=1) >= np.maximum(used.sum(axis=1) - 1, 2)[:, None]
     return common, passed & heard
+
+
+def _restarting(clock: Clock) -> Bools:
+    """The first cells after each cut in the record."""
+    resumed_s = np.maximum.accumulate(np.where(clock.piece < 0, clock.edges_s[1:], -np.inf))
+    return np.asarray(clock.time_s < resumed_s + RESTART_S)
 
 
 def _triangles(time_s: Floats, middles_s: Floats) -> Floats:

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
 from tof.arrays import Bools, Floats, Ints, mean
 from tof.flow.calibration import steel_sigma
 from tof.flow.shares import Shares
 from tof.media.field import Field, Loop
-from tof.night.traces import Cause, status_of
+from tof.media.traces import Cause, status_of
 
 NONE = -1
 USUAL_C = 200.0
@@ -57,7 +58,10 @@ def carried_over(measured: Measurement, then: Field, now: Field, metered: Bools)
         span_noise_k=match.columns(old.span_noise_k, match.span),
         mass_flow_kg_s=scaled(match.columns(old.mass_flow_kg_s, match.span)),
         entry_c=np.where(match.sensor[:, :1] == 0, match.rows(old.entry_c), np.nan),
-        **{name: match.rows(getattr(old, name)) for name in ("sensor_noise_k", "duration_s", "ambient_c", "wind_m_s")},
+        **{
+            name: match.rows(getattr(old, name))
+            for name in ("sensor_noise_k", "duration_s", "ambient_c", "wind_m_s", "header_c")
+        },
     )
     return Measurement(
         status=status_of(cause),
@@ -78,7 +82,14 @@ def carried_over(measured: Measurement, then: Field, now: Field, metered: Bools)
         transit_kg=match.columns(measured.transit_kg, match.sensor),
         balance=balance,
         shares=_shares(measured.shares, match, scale),
+        hot=measured.hot and _hot(measured.hot, match),
     )
+
+
+def _hot(hot: HotBalance, match: _Match) -> HotBalance:
+    """Its span k ends at sensor k, and is kept only if both its ends are."""
+    spans = np.pad(np.where(match.same_span == NONE, NONE, match.same_span + 1), ((0, 0), (1, 0)), constant_values=NONE)
+    return HotBalance(*(match.columns(values, spans) for values in vars(hot).values()))
 
 
 def _match(then: Field, now: Field) -> _Match:

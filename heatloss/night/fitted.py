@@ -11,9 +11,9 @@ from tof.arrays import Floats
 from tof.flow.course import Course
 from tof.flow.timing import UNUSED
 from tof.media.field import Field
-from tof.night.conditions import FEWEST_SAMPLES
+from tof.media.traces import USUAL_AIR_C
 from tof.night.subfield import circulate
-from tof.night.traces import USUAL_AIR_C
+from tof.screening.stage import FEWEST_SAMPLES
 from tof.signal.cleaning import clean
 
 

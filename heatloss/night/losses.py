@@ -4,14 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.night.balance import Balance, capacity_rate_w_k, weather_or_reference
+from heatloss.night.balance import Balance, capacity_rate_w_k
 from heatloss.night.parcels import at_last_sensor, fill_along
-from tof.arrays import Z95, Bools, Floats, mean, median
+from tof.arrays import Z95, Floats, mean
 from tof.media.field import Field
-from tof.night.conditions import HEAT_GAIN_K
 
 EXTRAPOLATION_SIGMA = 0.25  # of the loss assumed for a stretch beyond the last working sensor
-HEATED_SHARE = 0.5  # of the night's usual loss at that temperature; no change of weather takes this much away
 
 
 @dataclass(frozen=True)
@@ -27,16 +25,6 @@ class Losses:
 def class_a_tolerance_k(temperature_c: Floats | float) -> Floats:
     """Of a Pt100, by IEC 60751."""
     return np.asarray(0.15 + 0.002 * np.abs(temperature_c))
-
-
-def heated_windows(field: Field, balance: Balance) -> Bools:
-    """Those in which the typical loop gained heat, or lost far less than in the others."""
-    filled_c = fill_along(balance.parcel_c, field.positions_m)
-    drop_k = filled_c[..., 0] - at_last_sensor(filled_c, field.positions_m)
-    lift_k = np.maximum(filled_c[..., 0] - weather_or_reference(balance.ambient_c, balance.wind_m_s)[0], 1.0)
-    conductance = median(drop_k * mean(balance.mass_flow_kg_s, axis=2) / lift_k**1.5)
-    clear = median(median(drop_k)) > HEAT_GAIN_K
-    return np.asarray((median(drop_k) < -HEAT_GAIN_K) | (clear & (conductance < HEATED_SHARE * median(conductance))))
 
 
 def night_losses(field: Field, balance: Balance, flow_sigma: Floats) -> Losses:

@@ -4,24 +4,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatloss.night.balance import Balance, heat_balance, window_middles_s
-from heatloss.night.losses import heated_windows, night_losses
+from heatloss.night.balance import WINDOW_S, Balance, heat_balance, window_middles_s
+from heatloss.night.fit import Fit, check_fit
+from heatloss.night.hot_hours import HotBalance
+from heatloss.night.losses import night_losses
 from heatloss.night.peak_method import peak_method
 from tof.arrays import Z95, Bools, Floats, Ints, median
 from tof.errors import InputError
-from tof.flow.shares import NIGHTLY_SIGMA, Shares
+from tof.flow.shares import POOLED_SIGMA, Shares
 from tof.flow.timing import UNUSED
-from tof.flow.unmetered import COURSE_SIGMA
-from tof.media.field import Field
-from tof.night.conditions import FEWEST_SAMPLES
+from tof.media.field import Field, Meter
+from tof.media.traces import Cause, NightTraces, Status, status_of
 from tof.night.flows import SubfieldFlows, measure_flows, remembered
-from tof.night.subfield import FEWEST_SPANS_IN_COMMON, LostSubfield, Sensors
-from tof.night.traces import Cause, NightTraces, Status, status_of
+from tof.night.metering import course_meters
+from tof.night.subfield import FEWEST_SPANS_IN_COMMON, LostSubfield
+from tof.night.unmetered import COURSE_SIGMA
+from tof.screening.checks import Check, Removed, removed_by
+from tof.screening.stage import Screened, Sensors, screen
 
 NIGHTLY_SENSOR_FAULTS = ("missing", "frozen", "swapped", "spikes")  # seen in a single night; the first named wins
 FEWEST_SPIKES = 3
 COURSE_STEP_S = 60.0
 CARRIED_LOSS_RANGE = (0.5, 2.5)  # of the subfield's loss; beyond it, a carried share no longer holds
+MOST_ODD_SHARE = 0.25  # of the night; with more hours that do not fit, the meter is the likelier cause
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,13 @@ class Measurement:
     transit_kg: Floats  # (loops, sensors): how much of that passes while a front goes from the inlet to each
     balance: Balance
     shares: Shares  # for the nights that follow
+    removed: tuple[Removed, ...] = ()  # by screening and by the check of the fit
+    hot: HotBalance | None = None  # of the day before
+
+    @property
+    def usual_flows_kg_s(self) -> Floats:
+        """Zero for a locked loop."""
+        return np.where(self.cause == Cause.LOCKED, 0.0, self.mass_flow_kg_s)
 
     @classmethod
     def unmeasured(cls, field: Field, windows: int, course_steps: int) -> "Measurement":
@@ -88,7 +100,7 @@ class Measurement:
     def self_contained(self) -> bool:
         """Whether it would be the same after any earlier night."""
         untimed = ~np.isin(self.cause, (Cause.NONE, Cause.LOCKED)) | self.carried
-        return not (untimed | (self.own_flow_sigma > NIGHTLY_SIGMA)).any()
+        return not (untimed | (self.own_flow_sigma > POOLED_SIGMA)).any()
 
     @property
     def hours_used(self) -> float:
@@ -106,29 +118,70 @@ def measure_night(
     if earlier and earlier.shares.source.shape != field.positions_m.shape:
         raise InputError("The earlier night is of another field. Leave it out, or measure it with this one.")
     shares = earlier.shares.after(days_since) if earlier else Shares.unknown(*field.positions_m.shape)
-    parts, middles_s = measure_flows(field, night, shares), window_middles_s(night)
+    screened, middles_s = screen(field, night), window_middles_s(night)
+    parts, balances, removed = _balanced(field, screened, shares, middles_s)
     whole = Measurement.unmeasured(field, len(middles_s), round(len(night.dark) * night.step_s / COURSE_STEP_S))
     for at, part in enumerate(parts):
         members = np.flatnonzero(field.subfield_index == at)
         if isinstance(part, LostSubfield):
             whole.cause[members] = part.cause
         else:
-            _put(whole, members, _measure_subfield(night, part, middles_s))
+            _put(whole, members, _measure_subfield(part, *balances[at]))
+            removed += _unfit(part.timed.field, balances[at][1])
             whole.course_kg_s[at] = _course_kg_s(part, whole.course_kg_s.shape[1])
     return replace(
         whole,
         status=status_of(whole.cause),
-        sensor_faults=_sensor_faults(field, parts),
+        sensor_faults=_sensor_faults(field, screened.sensors, parts),
         shares=remembered(field, parts, shares),
+        removed=(*screened.removed, *removed),
     )
 
 
-def _measure_subfield(night: NightTraces, flows: SubfieldFlows, middles_s: Floats) -> Measurement:
+def _balanced(
+    field: Field, screened: Screened, shares: Shares, middles_s: Floats
+) -> tuple[list[SubfieldFlows | LostSubfield], dict[int, tuple[Balance, Fit]], list[Removed]]:
+    """Flows and heat balances, worked out again without each meter whose flow gives an impossible loss."""
+    meters, removed = dict(screened.meters), list[Removed]()
+    while True:
+        parts, belied = measure_flows(field, screened, meters, shares)
+        removed += belied
+        balances, before = {}, len(meters)
+        for at, part in enumerate(parts):
+            if isinstance(part, SubfieldFlows):
+                balance = heat_balance(screened.night, part, middles_s, at)
+                balances[at] = balance, check_fit(part.timed.field, balance)
+                removed += _belied_meters(part, balances[at][1], meters)
+        if len(meters) == before:
+            return parts, balances, removed
+
+
+def _belied_meters(flows: SubfieldFlows, fit: Fit, meters: dict[Meter, Floats]) -> list[Removed]:
+    """Takes them out of `meters`. A loop that was timed has proved its meter's scale, whatever it loses."""
+    course, step_s = flows.timed.circulation.course, flows.timed.sensors.traces.step_s
+    hours, proved = float(course.usable.sum() * step_s / 3600), flows.timed.absolute and not flows.carried.all()
+    off_course = fit.odd.sum() > max(1, MOST_ODD_SHARE * hours) and not fit.heated.any()
+    if not course.metered or not (off_course or not (proved or fit.possible)):
+        return []
+    found = course_meters(flows.timed.field, meters)
+    for meter in found:
+        del meters[meter]
+    check, value = (Check.METER_COURSE, None) if off_course else (Check.METER_SCALE, round(fit.loss_over_intact, 2))
+    return [Removed(check, (meter.tag,), hours, value) for meter in found]
+
+
+def _unfit(field: Field, fit: Fit) -> list[Removed]:
+    unexplained = fit.unexplained.swapaxes(1, 2).reshape(field.positions_m.size, -1)
+    whole = [Removed(Check.UNEXPLAINED_HOURS, (), float(fit.odd.sum()))] * bool(fit.odd.any())
+    return whole + removed_by(Check.UNEXPLAINED, unexplained, field.padded_tags, WINDOW_S)
+
+
+def _measure_subfield(flows: SubfieldFlows, balance: Balance, fit: Fit) -> Measurement:
     field, flow_sigma = flows.timed.field, flows.mass_flow_sigma
-    balance = heat_balance(night, flows, middles_s)
-    heated = heated_windows(field, balance)
-    balance.parcel_c[:, heated] = balance.entry_c[:, heated] = np.nan
-    cause = _causes_by_balance(flows, night_losses(field, balance, flow_sigma).loop_w, bool(heated.any()))
+    balance.parcel_c[fit.unexplained | (fit.heated | fit.odd)[:, None]] = np.nan
+    balance.parcel_c[np.isfinite(balance.parcel_c).sum(axis=2) < 2] = np.nan
+    balance.entry_c[np.isnan(balance.parcel_c[..., 0])] = np.nan
+    cause = _causes_by_balance(flows, night_losses(field, balance, flow_sigma).loop_w, bool(fit.heated.any()))
     ok = np.where(cause == Cause.NONE, 1.0, np.nan)
     balance.parcel_c[np.isnan(ok)] = balance.entry_c[np.isnan(ok)] = np.nan
     losses, passage = night_losses(field, balance, flow_sigma), peak_method(flows)
@@ -180,16 +233,16 @@ def _causes_by_balance(flows: SubfieldFlows, loop_w: Floats, heated: bool) -> In
     )
 
 
-def _sensor_faults(field: Field, parts: list[SubfieldFlows | LostSubfield]) -> Bools:
-    faults = {name: np.zeros(field.positions_m.shape, bool) for name in NIGHTLY_SENSOR_FAULTS}
-    samples = np.zeros(field.positions_m.shape, int)
+def _sensor_faults(field: Field, sensors: Sensors, parts: list[SubfieldFlows | LostSubfield]) -> Bools:
+    swapped = np.zeros(field.positions_m.shape, bool)
     for at, part in enumerate(parts):
-        sensors: Sensors = part.sensors if isinstance(part, LostSubfield) else part.timed.sensors
-        place = (field.subfield_index == at, slice(sensors.live.shape[1]))
-        samples[place] = np.count_nonzero(sensors.traces.known, axis=2)
-        faults["frozen"][place], faults["spikes"][place] = sensors.frozen, sensors.traces.spikes >= FEWEST_SPIKES
         if isinstance(part, SubfieldFlows):
             moved = (part.source != UNUSED) & (part.source != np.arange(part.source.shape[1]))
-            faults["swapped"][place] = moved & (part.cause == Cause.NONE)[:, None]
-    faults["missing"] = (samples == 0) & np.isfinite(field.positions_m) & (samples >= FEWEST_SAMPLES).any()
+            swapped[field.subfield_index == at, : moved.shape[1]] = moved & (part.cause == Cause.NONE)[:, None]
+    faults = {
+        "missing": sensors.missing,
+        "frozen": sensors.frozen,
+        "swapped": swapped,
+        "spikes": sensors.traces.spikes >= FEWEST_SPIKES,
+    }
     return np.stack([faults[name] for name in NIGHTLY_SENSOR_FAULTS], axis=2)

@@ -39,10 +39,15 @@ class Tube:
 # Burkholder and Kutscher measured both coatings: NREL/TP-550-45633 (the 2008 PTR70), and likewise the UVAC3.
 PTR70 = Tube(0.066, 0.070, 0.115, 0.120, (0.062, 0.0, 2e-7))
 TUBES = {"ptr70": PTR70, "uvac3": Tube(0.066, 0.070, 0.115, 0.121, (0.01663, 2.084e-4))}
+# The larger sizes have the PTR70's coating. Their walls and glass are assumed.
+TUBES |= {
+    "80mm": Tube(0.0756, 0.080, 0.125, 0.130, PTR70.coating_emittance),
+    "90mm": Tube(0.085, 0.090, 0.134, 0.140, PTR70.coating_emittance),
+}
 
 
 def tube_named(name: str) -> Tube:
     """One of the built-in tubes."""
     if name.lower() not in TUBES:
-        raise InputError(f"There is no tube named {name!r}. Choose {' or '.join(TUBES)}, or give its dimensions.")
+        raise InputError(f"There is no tube named {name!r}. Choose one of {', '.join(TUBES)}, or give its dimensions.")
     return TUBES[name.lower()]

@@ -9,22 +9,22 @@ import numpy as np
 from heatloss.night.measurement import Measurement, measure_night
 from service.analysis.results import Misfit, NightResult
 from service.plant.loading import Plant
-from tof.arrays import Bools, mean, median
-from tof.flow.calibration import PLAUSIBLE_CALIBRATION
+from tof.arrays import Bools
 from tof.media.field import Field
+from tof.media.traces import Cause, NightTraces
 from tof.night.misfits import FEWEST_LOOPS, order_by_cooling, wrong_lengths
-from tof.night.traces import Cause, NightTraces
 
 NIGHTS_HEARD = 5
 MOST_STRAYS = 12  # more, and the night is to blame
-KG_S = {"kg/s": 1.0, "t/h": 1 / 3.6, "m3/h": 1 / 4.0, "kg/h": 1 / 3600}  # of oil at 900 kg/m³
 
 
 def misfits_in(plant: Plant, night: NightTraces, measured: Measurement) -> tuple[Misfit, ...]:
     field, alike = plant.field, plant.field.commonest_build(np.ones(len(plant.field.loops), bool))
+    if (measured.cause == Cause.PUMPS_STOPPED).any():
+        return ()  # oil that stands keeps the day's order, with the outlet warmest
     if order := tuple(_order(field, night, alike)):
         return order  # all else follows from it
-    return (*_lengths(field, measured, alike), *_meters(plant, night, measured), *_strays(field, night, measured))
+    return (*_lengths(field, measured, alike), *_strays(field, night, measured))
 
 
 def lasting_misfits(nights: Sequence[NightResult]) -> tuple[Misfit, ...]:
@@ -65,29 +65,12 @@ def _lengths(field: Field, measured: Measurement, alike: Bools) -> Iterator[Misf
         )
 
 
-def _meters(plant: Plant, night: NightTraces, measured: Measurement) -> Iterator[Misfit]:
-    unit, (least, most) = plant.file.input.flow_unit.replace("³", "3"), PLAUSIBLE_CALIBRATION
-    for at, subfield in enumerate(plant.file.subfields):
-        members = plant.field.subfield_index == at
-        cause = measured.cause[members]
-        if not np.isfinite(night.subfield_flow_kg_s[at]).mean() > 0.9 or (cause == Cause.NONE).mean() < 0.8:
-            continue
-        shares = measured.shares.share[members]
-        factor = 1 / float(mean(np.where(cause == Cause.LOCKED, 0, np.nan_to_num(shares, nan=float(median(shares))))))
-        if not least <= factor <= most:
-            fitting = [other for other in KG_S if least <= factor * KG_S[other] / KG_S[unit] <= most]
-            yield Misfit(
-                str(subfield.flow_tag),
-                f"The meter {subfield.flow_tag} reads {factor:.3g} times the timed flow of its loops. "
-                + (f"That fits {' or '.join(fitting)}, not {unit}: check flow_unit under [input]." if fitting else
-                   "Check its tag, the subfield's loops and the pipe's diameters."),
-            )  # fmt: skip
-
-
 def _out_of_step(field: Field, measured: Measurement) -> Bools:
     """Working sensors that their loop's timing had to do without."""
     timed = (measured.cause == Cause.NONE) & ~measured.carried
     working = np.isfinite(field.positions_m) & ~measured.sensor_faults.any(axis=2)
+    spoilt = {tag for found in measured.removed for tag in found.tags}
+    working &= np.reshape([tag not in spoilt for tag in field.padded_tags], working.shape)
     return np.asarray(timed[:, None] & working & np.isnan(measured.transit_kg))
 
 

@@ -11,14 +11,18 @@ from heatloss.night.measurement import Measurement, measure_night
 from heatloss.night.peak_method import PeakResult
 from ingest.nights import moment
 from ingest.samples import Samples, time_range_ns
+from service.analysis.day import with_hot_hours
+from service.analysis.left_out import left_out_of, refused_night
 from service.analysis.misfits import misfits_in
+from service.analysis.offsets import with_time_offsets
 from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import LastBefore, UnfitDataError, night_traces, within
 from service.plant.loading import Plant
 from service.wording import counted
+from tof.arrays import median
 from tof.media.field import Field
-from tof.night.traces import Cause, Status
+from tof.media.traces import Cause, Status
 
 REASONS = {
     Cause.NOTHING_TO_TIME: "The oil's temperature had no bend to time, and no recent night could stand in for it. "
@@ -32,8 +36,7 @@ REASONS = {
     Cause.GAP: "The data has gaps that leave too little of the night. Check the source.",
     Cause.FEW_SENSORS: "Most loops have fewer than two sensors with enough good samples. Check the source.",
     Cause.LOCKED: "Most loops were locked: their oil stood and cooled.",
-    Cause.PUMPS_STOPPED: "The flow meters show no circulation. If the pumps ran, check flow_tag and flow_unit "
-    "in the plant file.",
+    Cause.PUMPS_STOPPED: "The oil stood and cooled for nearly all of the night, so the pumps were stopped.",
 }
 ENDS_EARLY = "The data ends before the middle of this night"
 
@@ -63,14 +66,19 @@ def measure(
     source: str | None = None,
     earlier: Earlier | None = None,
     last_before: LastBefore | None = None,
+    day: Samples | None = None,
 ) -> MeasuredNight:
-    """Only the dark part counts. `source` names a run that has no date."""
+    """Only the dark part of `samples` counts. `source` names a run that has no date. `day` has the day before."""
     if night is None:
-        return _measure(plant, night, samples, source, None, None)
+        return _measure(plant, night, samples, source, None, None, None)
     sunset_ns, sunrise_ns = dark_bounds_ns(plant, night)
-    samples = within(samples, sunset_ns, sunrise_ns) or samples
-    measured = _measure(plant, night, samples, source, earlier, last_before)
-    if plant.file.latitude is None or (last_ns := time_range_ns(samples)[1]) >= (sunset_ns + sunrise_ns) // 2:
+    samples = with_time_offsets(plant, night, samples)
+    measured = _measure(plant, night, samples, source, earlier, last_before, day)
+    if (
+        plant.file.latitude is None
+        or (last_ns := time_range_ns(within(samples, sunset_ns, sunrise_ns) or samples)[1])
+        >= (sunset_ns + sunrise_ns) // 2
+    ):
         return measured
     result, ends = measured.result, f"{ENDS_EARLY}, at {moment(last_ns, plant.zone):%H:%M}."
     if result.usable:
@@ -85,26 +93,34 @@ def _measure(
     source: str | None,
     earlier: Earlier | None,
     last_before: LastBefore | None,
+    day: Samples | None,
 ) -> MeasuredNight:
     try:
-        start_ns, traces = night_traces(plant, night is not None, samples, last_before)
+        earlier_c = float(median(earlier.measurement.balance.parcel_c.ravel())) if earlier else np.nan
+        gridded = night_traces(plant, dark_bounds_ns(plant, night) if night else None, samples, last_before, earlier_c)
     except UnfitDataError as problem:
         return unmeasured(plant, night, source, problem)
+    traces = gridded.traces
     if night and earlier:
         measured = measure_night(plant.field, traces, earlier.measurement, (night - earlier.night).days)
     else:
         measured = measure_night(plant.field, traces)
+    if night and day:
+        measured = with_hot_hours(plant, night, measured, day)
     reason = None if measured.usable else _reason(plant, samples, measured)
     loops, hours = _loops(plant.field, measured), round(measured.hours_used, 1)
-    result = NightResult(
-        night, source, measured.usable, reason, loops, hours, _note(measured), misfits_in(plant, traces, measured)
-    )
-    return MeasuredNight(result, measured, start_ns)
+    misfits = misfits_in(plant, traces, measured)
+    left_out = left_out_of(plant, night, [*gridded.removed, *measured.removed])
+    result = NightResult(night, source, measured.usable, reason, loops, hours, _note(measured), misfits, left_out)
+    return MeasuredNight(result, measured, gridded.start_ns)
 
 
 def unmeasured(plant: Plant, night: date | None, source: str | None, problem: UnfitDataError) -> MeasuredNight:
     loops = tuple(LoopNight(loop.name, "bad_data") for loop in plant.field.loops)
-    return MeasuredNight(NightResult(night, source, False, str(problem), loops), problem=problem)
+    return MeasuredNight(
+        NightResult(night, source, False, str(problem), loops, left_out=refused_night(plant, night, problem)),
+        problem=problem,
+    )
 
 
 def _note(measured: Measurement) -> str | None:

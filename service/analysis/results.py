@@ -2,16 +2,27 @@
 
 import datetime
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from pydantic_core import to_json
 
-from heatloss.diagnosis.results import Diagnosis, FieldState, FlowFinding, LoopFinding, SensorFinding, Trend
+from heatloss.diagnosis.results import (
+    Diagnosis,
+    FieldState,
+    FlowFinding,
+    HydrogenState,
+    LoopFinding,
+    SensorFinding,
+    Storm,
+    Trend,
+)
 from heatloss.night.peak_method import PeakResult
 
 LoopStatus = Literal["ok", "locked", "no_step", "unsteady_flow", "daylight", "bad_data"]
+LASTING_NIGHTS = 3
+ROUTINE = ("settling", "partial_focus", "unexplained_hours")  # a plant in good order has these too
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,25 @@ class Misfit:
 
 
 @dataclass(frozen=True)
+class LeftOut:
+    """What screening took out or did without. `tags` is empty where it concerns no tag in particular."""
+
+    check: str
+    tags: tuple[str, ...]
+    hours: float  # of the tag that lost most in each night; zero if the data was still used
+    cause: str
+    remedy: str
+    first_night: datetime.date | None
+    last_night: datetime.date | None
+    nights: int = 1
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """Meters and stations each have a trouble of their own."""
+        return (self.check, *self.tags) if self.check.startswith(("meter", "weather")) else (self.check,)
+
+
+@dataclass(frozen=True)
 class NightResult:
     """`date` is None for a run without one, and `source` is then its file."""
 
@@ -58,6 +88,29 @@ class NightResult:
     hours_used: float | None = None
     note: str | None = None
     misfits: tuple[Misfit, ...] = ()
+    left_out: tuple[LeftOut, ...] = ()
+
+
+def gathered_left_out(found: Iterable[LeftOut]) -> tuple[LeftOut, ...]:
+    """One entry for each check, over nights in order, in the words of the latest."""
+    gathered: dict[tuple[str, ...], LeftOut] = {}
+    for one in found:
+        if before := gathered.get(one.key):
+            tags, hours = tuple(dict.fromkeys(before.tags + one.tags)), round(before.hours + one.hours, 1)
+            one = replace(one, tags=tags, hours=hours, first_night=before.first_night, nights=before.nights + 1)
+        gathered[one.key] = one
+    return tuple(gathered.values())
+
+
+def lasting_left_out(nights: Sequence[NightResult]) -> tuple[LeftOut, ...]:
+    """What needs a remedy, and has struck the same tags in LASTING_NIGHTS of these nights or more."""
+    found = [one for night in nights for one in night.left_out if one.check not in ROUTINE]
+    counts = Counter((one.check, tag) for one in found for tag in one.tags or ("",))
+
+    def lasting(one: LeftOut) -> list[str]:
+        return [tag for tag in one.tags or ("",) if counts[one.check, tag] >= LASTING_NIGHTS]
+
+    return gathered_left_out(replace(one, tags=tuple(filter(None, lasting(one)))) for one in found if lasting(one))
 
 
 def repeated_reasons(nights: Iterable[NightResult]) -> dict[str, int]:
@@ -78,6 +131,9 @@ class Analysis:
     trends: tuple[Trend, ...]
     limits: tuple[str, ...]
     state: FieldState | None = None
+    left_out: tuple[LeftOut, ...] = ()
+    storms: tuple[Storm, ...] = ()
+    hydrogen: HydrogenState | None = None
 
     @classmethod
     def of(cls, plant: str, nights: list[NightResult], found: Diagnosis) -> "Analysis":
@@ -90,6 +146,9 @@ class Analysis:
             found.trends,
             found.limits,
             found.state,
+            gathered_left_out(one for night in nights for one in night.left_out),
+            found.storms,
+            found.hydrogen,
         )
 
     def to_json(self, **more: object) -> str:

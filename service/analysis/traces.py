@@ -1,33 +1,55 @@
 """One night's samples, as traces on an even grid in the units that the physics takes."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ingest.grid import Resolution, on_grid, resolution, silent
+from ingest.grid import LONGEST_DOOR_GAP_S, Resolution, on_grid, resolution, silent
 from ingest.samples import DAY_NS, SECOND_NS, Samples, Series, Times, count, time_range_ns
 from service.analysis.sun import sun_is_down
 from service.errors import UserError
 from service.plant.loading import Plant
-from tof.arrays import Bools, Floats, median
-from tof.night.subfield import BEYOND_TABLE_K
-from tof.night.traces import NightTraces
+from tof.arrays import Floats, median
+from tof.media.traces import NightTraces
+from tof.screening.checks import Check, Removed
+from tof.screening.units import SUSPECT, fluid_range_c, night_in_fahrenheit
+from tof.screening.weather import AIR_C, WIND_M_S, darkness, weather
 
 MOST_GRID_POINTS = 7200
-DARK_DNI_W_M2 = 10.0  # above a pyrheliometer's offset at night; focused, this much already cancels a sound tube's loss
-AMBIENT_RANGE_C = (-60.0, 60.0)
 
 FINE_SPACING_S, FINE_CHANGE_K = 65.0, 0.35
 COARSEST_SPACING_S, COARSEST_CHANGE_K = 330.0, 1.5
 
 _TO_CELSIUS = {"C": (1.0, 0.0), "K": (1.0, -273.15), "F": (5 / 9, -160 / 9)}
-_TO_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6}
+TO_KG_S = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6, "klb/h": 453.59237 / 3600}
+TO_M3_S = {"m3/h": 1 / 3600, "l/s": 1e-3, "l/min": 1e-3 / 60, "gpm": 3.785411784e-3 / 60}  # US gallons
 _TO_M_S = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
 
 
 LastBefore = Callable[[list[str]], Samples]  # of these tags, the last sample in the HELD_NS before the dark
 HELD_NS = 14 * DAY_NS
+DOOR_MARGIN_NS = round(LONGEST_DOOR_GAP_S) * SECOND_NS
+Period = tuple[int, int]
+Trace = Callable[[str | None], Floats]  # a tag on the grid
+
+
+@dataclass(frozen=True)
+class Gridded:
+    """`removed` is what screening found among the weather tags."""
+
+    start_ns: int
+    traces: NightTraces
+    removed: list[Removed]
+
+
+class Stations(NamedTuple):
+    """Each is by tag."""
+
+    ambient_c: dict[str, Floats]
+    wind_m_s: dict[str, Floats]
+    dni_w_m2: dict[str, Floats]
 
 
 class UnfitDataError(UserError):
@@ -36,6 +58,10 @@ class UnfitDataError(UserError):
 
 class WrongUnitError(UnfitDataError):
     """The temperatures cannot be in the unit that the plant file gives."""
+
+    def __init__(self, message: str, hours: float = 0.0) -> None:
+        super().__init__(message)
+        self.hours = round(hours, 1)
 
 
 def celsius(values: Floats, unit: str) -> Floats:
@@ -66,24 +92,34 @@ def fineness(found: Resolution) -> tuple[bool, str]:
 
 
 def night_traces(
-    plant: Plant, dated: bool, samples: Samples, last_before: LastBefore | None = None
-) -> tuple[int, NightTraces]:
-    """The traces, and the time at which they begin."""
+    plant: Plant,
+    dark_ns: Period | None,
+    around: Samples,
+    last_before: LastBefore | None = None,
+    earlier_c: float = np.nan,
+) -> Gridded:
+    """`dark_ns` is None for a run without a date. `earlier_c` is the oil's usual temperature in the night before."""
+    samples, dated = (dark_ns and within(around, *dark_ns)) or around, dark_ns is not None
     found = temperature_resolution(plant, samples)
     if not found:
         raise UnfitDataError("The loops' temperatures have almost no samples. Check the source and the tags.")
     fit, sentence = fineness(found)
     if not fit:
         raise UnfitDataError(sentence)
-    first_ns, last_ns = time_range_ns({tag: samples[tag] for tag in plant.temperature_tags if tag in samples})
+    given, temperatures = plant.file.input, set(plant.temperature_tags)
+    door = given.compression == "swinging_door" or (given.compression == "auto" and found.swinging_door)
+    if door and dark_ns and samples is not around:  # its first and last lines end outside the dark
+        samples = within(around, dark_ns[0] - DOOR_MARGIN_NS, dark_ns[1] + DOOR_MARGIN_NS)
+    present = [samples[tag] for tag in plant.temperature_tags if tag in samples]
+    first_ns, last_ns = time_range_ns({tag: samples[tag] for tag in temperatures if tag in samples})
+    if door and dark_ns and first_ns < dark_ns[1] and last_ns > dark_ns[0]:
+        first_ns, last_ns = max(first_ns, dark_ns[0]), min(last_ns, dark_ns[1])
     spacing_ns = max(round(found.spacing_s * 1000), 100) * 10**6
     step_ns = spacing_ns * -(-((last_ns - first_ns) // spacing_ns + 1) // MOST_GRID_POINTS)
     grid_ns = np.arange(first_ns, last_ns + 1, step_ns)
 
     if np.array_equal(clock_ns := next(iter(samples.values())).time_ns, grid_ns):
         grid_ns = clock_ns  # the columns of a wide table share it, and then need no comparing
-
-    given, weather = plant.file.input, plant.file.weather
 
     changes_only = found.changes_only or given.compression in ("deadband", "swinging_door")
     standing = _standing_values(plant, samples, last_before) if changes_only else {}
@@ -93,32 +129,47 @@ def night_traces(
             return np.full(len(grid_ns), standing[tag])
         if tag not in samples:
             return np.full(len(grid_ns), np.nan)
-        return on_grid(samples[tag], grid_ns, given.compression, given.longest_gap_s)
+        compression = "swinging_door" if door and tag in temperatures else given.compression
+        return on_grid(samples[tag], grid_ns, compression, given.longest_gap_s)
 
-    temperature = np.full((*plant.field.positions_m.shape, len(grid_ns)), np.nan)
+    temperature_c, step_s = loop_temperatures_c(plant, trace), step_ns / SECOND_NS
+    temperature_c[..., silent(present, grid_ns, given.longest_gap_s or (LONGEST_DOOR_GAP_S if door else None))] = np.nan
+    stations, sited = weather_stations(plant, trace), dated and plant.file.latitude is not None
+    ambient_c, of_air = weather(stations.ambient_c, AIR_C, step_s)
+    wind_m_s, of_wind = weather(stations.wind_m_s, WIND_M_S, step_s)
+    dark, of_sun = darkness(stations.dni_w_m2, sun_is_down(plant, grid_ns) if sited else None, step_s)
+    _check_units(plant, temperature_c, step_s * dated, earlier_c, of_air)
+    traces = NightTraces(
+        step_s,
+        temperature_c,
+        dark,
+        np.full((len(plant.field.subfields), len(grid_ns)), np.nan),
+        ambient_c,
+        wind_m_s,
+        meters_kg_s(plant, trace, temperature_c[:, 0]),
+        celsius(np.array([trace(subfield.inlet_tag) for subfield in plant.file.subfields]), given.temperature_unit),
+    )
+    return Gridded(first_ns, traces, of_air + of_wind + of_sun)
+
+
+def loop_temperatures_c(plant: Plant, trace: Trace) -> Floats:
+    """(loops, sensors, samples)"""
+    temperature = np.full((*plant.field.positions_m.shape, len(trace(None))), np.nan)
     for row, loop in zip(temperature, plant.field.loops, strict=True):
         for at, sensor in enumerate(loop.sensors):
             row[at] = trace(sensor.tag)
-    present = [samples[tag] for tag in plant.temperature_tags if tag in samples]
-    temperature[..., silent(present, grid_ns, given.longest_gap_s)] = np.nan
-    temperature_c = celsius(temperature, given.temperature_unit)
-    ambient_c = celsius(trace(weather.ambient_tag), given.ambient_unit or given.temperature_unit)
-    _check_units(plant, temperature_c, ambient_c)
-    flows = np.array([trace(subfield.flow_tag) for subfield in plant.file.subfields])
-    if given.flow_unit in _TO_KG_S:
-        flows_kg_s = flows * _TO_KG_S[given.flow_unit]
-    else:  # a volume meter stands in the cold header, whose oil the loops' first sensors see next
-        inlet_c = plant.field.subfield_medians(temperature_c[:, 0])
-        flows_kg_s = flows / 3600 * plant.field.fluid.density_kg_m3(inlet_c)
-    ambient_c = np.where((ambient_c > AMBIENT_RANGE_C[0]) & (ambient_c < AMBIENT_RANGE_C[1]), ambient_c, np.nan)
-    dark = _dark(plant, grid_ns if dated else None, trace(weather.dni_tag))
-    return first_ns, NightTraces(
-        step_ns / SECOND_NS,
-        temperature_c,
-        dark,
-        flows_kg_s,
-        ambient_c,
-        trace(weather.wind_tag) * _TO_M_S[given.wind_unit],
+    return celsius(temperature, plant.file.input.temperature_unit)
+
+
+def weather_stations(plant: Plant, trace: Trace) -> Stations:
+    def stations(key: str, converted: Callable[[Floats], Floats]) -> dict[str, Floats]:
+        return {tag: converted(trace(tag)) for tag in plant.file.weather.tags(key)} or {"": trace(None)}
+
+    given = plant.file.input
+    return Stations(
+        stations("ambient_tag", lambda values: celsius(values, given.ambient_unit or given.temperature_unit)),
+        stations("wind_tag", lambda values: values * _TO_M_S[given.wind_unit]),
+        stations("dni_tag", lambda values: values),
     )
 
 
@@ -127,7 +178,7 @@ def _standing_values(plant: Plant, samples: Samples, last_before: LastBefore | N
 
     That makes a temperature sensor frozen. A meter is believed only at zero, where it may well stand still.
     """
-    meters = [subfield.flow_tag for subfield in plant.file.subfields if subfield.flow_tag]
+    meters = [meter.tag for meter in plant.field.meters]
     quiet = [tag for tag in (*plant.temperature_tags, *meters) if tag not in samples or len(samples[tag].value) <= 2]
     absent = [tag for tag in quiet if tag not in samples]
     if 2 * len(quiet) > len(plant.temperature_tags):
@@ -155,22 +206,38 @@ def within(samples: Samples, start_ns: int, end_ns: int) -> Samples:
     return parts
 
 
-def _dark(plant: Plant, grid_ns: Times | None, dni_w_m2: Floats) -> Bools:
-    """A lone DNI sample above the limit is noise."""
-    lit = np.pad(dni_w_m2 > DARK_DNI_W_M2, 1)
-    shining = lit[1:-1] & (lit[:-2] | lit[2:])
-    return ~shining if grid_ns is None else ~shining & sun_is_down(plant, grid_ns)
+def meters_kg_s(plant: Plant, trace: Trace, first_c: Floats) -> Floats:
+    """A volume meter stands in the cold header, whose oil the first sensors of its loops see next."""
+    unit, field = plant.file.input.flow_unit.replace("³", "3"), plant.field
+    readings = np.array([trace(meter.tag) for meter in field.meters]).reshape(-1, first_c.shape[1])
+    if unit in TO_KG_S:
+        return readings * TO_KG_S[unit]
+    place = {loop.name: at for at, loop in enumerate(field.loops)}
+    oil_c = np.array([median(first_c[[place[name] for name in meter.loops]]) for meter in field.meters])
+    return readings * TO_M3_S[unit] * field.fluid.density_kg_m3(oil_c.reshape(readings.shape))
 
 
-def _check_units(plant: Plant, temperature_c: Floats, ambient_c: Floats) -> None:
-    low_c, *_, high_c = plant.field.fluid.temperatures_c
-    oil_range_c = (low_c - BEYOND_TABLE_K, high_c + BEYOND_TABLE_K)
-    for what, keys, typical_c, (least_c, most_c) in (
-        ("loops", "fluid and temperature_unit", median(temperature_c[:, :, ::50].ravel()), oil_range_c),
-        ("air", "temperature_unit and ambient_unit", median(ambient_c), AMBIENT_RANGE_C),
-    ):
-        if typical_c < least_c or typical_c > most_c:
-            raise WrongUnitError(
-                f"The temperature of the {what} comes to {typical_c:.1f} °C, outside {least_c:.0f} to {most_c:.0f} °C. "
-                f'Check the tags, and {keys} in the plant file: a unit under [input] is "C", "K" or "F".'
-            )
+def _check_units(plant: Plant, temperature_c: Floats, step_s: float, earlier_c: float, air: list[Removed]) -> None:
+    """The air is in the loops' unit unless the plant file parts them, so it can betray that unit."""
+    field_c, (least_c, most_c) = median(temperature_c[:, 0, ::10]), fluid_range_c(plant.field.fluid)
+    usual_c, keys = median(field_c), 'a unit under [input] is "C", "K" or "F" (Fahrenheit)'
+    hours = temperature_c.shape[2] * step_s / 3600
+    if usual_c < least_c or usual_c > most_c:
+        raise WrongUnitError(
+            f"The temperature of the loops comes to {usual_c:.1f} °C, outside {least_c:.0f} to {most_c:.0f} °C. "
+            f"Check the tags, and fluid and temperature_unit in the plant file: {keys}.",
+            hours,
+        )
+    if night_in_fahrenheit(field_c, 10 * step_s, plant.field.fluid, earlier_c):
+        raise WrongUnitError(
+            f"The loops read {usual_c:.0f} °C all night, which fits only if that is °F. Export every night in one "
+            f"unit, and check temperature_unit in the plant file: {keys}.",
+            hours,
+        )
+    wrong = [found for found in air if found.check == Check.WEATHER_UNIT]
+    if wrong and usual_c > SUSPECT * most_c and not plant.file.input.ambient_unit:
+        raise WrongUnitError(
+            f"The temperature of the air comes to {wrong[0].value:.1f} °C, and that of the loops to {usual_c:.0f} °C. "
+            f"Check the tags, and temperature_unit and ambient_unit in the plant file: {keys}.",
+            hours,
+        )

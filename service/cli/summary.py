@@ -7,9 +7,10 @@ from heatloss.digits import DASH, significant, with_interval
 from service.analysis.results import Analysis, LoopNight, NightResult, repeated_reasons
 from service.cli.terminal import out, plain, print_table
 from service.simulator.example import Planted
-from service.wording import ADVICE, count_range, places, yearly_cost
+from service.wording import ADVICE, count_range, places, some_of, yearly_cost
 
 LISTED_FROM_W = 5000
+GASES = {"getter": "hydrogen, hidden by night"}
 UNFLAGGED_SHOWN, WORST_SHOWN = 5, 15
 
 
@@ -21,6 +22,11 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
     print_table(title, ("Night", "Usable", ">Loops ok", ">Hours", "Notes"), rows)
     for reason, number in repeated.items():
         out.print(plain(f"({number}) {reason}\n"))
+    print_table(
+        "Left out",
+        ("Tags", ">Nights", ">Hours", "Cause and remedy"),
+        ((some_of(o.tags, 3) or DASH, o.nights, o.hours or DASH, f"{o.cause} {o.remedy}") for o in analysis.left_out),
+    )
     if not usable:
         return
     if len(analysis.ranking) == 1:
@@ -28,8 +34,8 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
         print_table(analysis.ranking[0].loop, ("Night", ">Flow (kg/s)", ">Heat loss (W)"), rows)
     else:
         _print_ranking(analysis, usable[-1], every_loop)
-    if analysis.state:
-        out.print(plain(f"{analysis.state.summary}\n"))
+    for summary in (state.summary for state in (analysis.state, analysis.hydrogen) if state):
+        out.print(plain(f"{summary}\n"))
     print_table("Sensor faults", ("Tag", "Fault", "Evidence"), ((s.tag, s.fault, s.evidence) for s in analysis.sensors))
     print_table(
         "Flow balance",
@@ -133,7 +139,7 @@ def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
         (
             _planted_row(faults, found.get(at))
             for at, faults in faulty.items()
-            if faults[0].since or _planted_w(faults) >= LISTED_FROM_W
+            if faults[0].since or any(fault.gas == "getter" for fault in faults) or _planted_w(faults) >= LISTED_FROM_W
         ),
     )
     false_alarms = [" ".join(at) for at, span in found.items() if span.verdict == "vacuum_loss" and at not in faulty]
@@ -151,7 +157,7 @@ def _planted_row(faults: list[Planted], span: SpanFinding | None) -> tuple[objec
     """`faults` are those of one span, a new one first."""
     return (
         faults[0].loop,
-        f"{faults[0].span}: " + ", ".join(f"{fault.receivers} {fault.gas}" for fault in faults),
+        f"{faults[0].span}: " + ", ".join(f"{fault.receivers} {GASES.get(fault.gas, fault.gas)}" for fault in faults),
         f"{_planted_w(faults):,.0f}",
         faults[0].since or "the start",
         span.verdict if span else "unknown",

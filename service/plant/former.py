@@ -34,7 +34,11 @@ def former_names(file: PlantFile, loops: Sequence[Loop]) -> FormerNames:
                 raise UserError(f"formerly: {name}, said of {loop.name}, is another loop's name too. Remove one.")
             taken.add(name.casefold())
             found.loops[name] = loop.name
-            tags = {tag_pattern(file, subfield, name).replace("{sensor}", s.name): s.tag for s in loop.sensors}
+            tags = {
+                tag_pattern(file, subfield, name).replace("{sensor}", s.name): s.tag
+                for s in loop.sensors
+                if not s.in_header
+            }
             found.tags.update({old: tag for old, tag in tags.items() if old.casefold() not in tags_in_use})
     return found
 

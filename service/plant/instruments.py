@@ -43,6 +43,9 @@ class Instruments:
     flow_tags: dict[str, str] = field(default_factory=dict)
     weather: dict[str, str] = field(default_factory=dict)
     not_used: list[str] = field(default_factory=list)
+    # Among `not_used`, for a plant file that names a list must keep its meaning. `init` writes them out.
+    loop_flow_tags: dict[str, str] = field(default_factory=dict)
+    inlet_tags: dict[str, str] = field(default_factory=dict)  # by subfield
 
 
 @dataclass(frozen=True)
@@ -86,9 +89,13 @@ def read_instruments(path: Path) -> Instruments:
     for row in rows:
         number = row.loop.zfill(2) if row.loop.isdigit() else row.loop
         _add(path, found, row, f"{row.subfield or 'L'}{number}" if prefixed else row.loop)
-    if (lone := [loop for loop, tags in found.tags.items() if len(tags) < 2]) or not found.tags:
+    headless = [loop for name, loops in found.subfields.items() if name not in found.inlet_tags for loop in loops]
+    if (lone := [loop for loop in headless if len(found.tags[loop]) < 2]) or not found.tags:
         where = f"the loop {lone[0]}" if lone else "any loop"
-        raise UserError(f"{path}: the list has fewer than two temperatures for {where}. List two or more, or none.")
+        raise UserError(
+            f"{path}: the list has fewer than two temperatures for {where}. List two or more, or add a row for its "
+            'subfield\'s inlet, with no loop and the sensor "inlet".'
+        )
     return found
 
 
@@ -120,6 +127,10 @@ def _add(path: Path, found: Instruments, row: _Row, loop: str) -> None:
         found.weather[kind] = row.tag
     else:
         found.not_used.append(row.tag)
+        if kind == "flow" and row.loop:
+            found.loop_flow_tags.setdefault(loop, row.tag)
+        elif kind in ("temperature", None) and not row.loop and re.fullmatch(r"t?_?in(let)?", row.sensor.lower()):
+            found.inlet_tags.setdefault(subfield, row.tag)
 
 
 def with_instruments(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -134,12 +145,14 @@ def with_instruments(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     if not all(isinstance(table, dict) for table in (*tables, *subfields)):
         raise UserError("loop, loops, weather and each of subfields must be a table. See the manual for their keys.")
     found, (usual, own_loops, weather) = read_instruments(folder / name), tables
-    if found.not_used:
-        log.warning("%s: not used are %s.", name, ", ".join(found.not_used[:10]))
+    inlets = found.inlet_tags if any(len(tags) < 2 for tags in found.tags.values()) else {}
+    if not_used := [tag for tag in found.not_used if tag not in inlets.values()]:
+        log.warning("%s: not used are %s.", name, ", ".join(not_used[:10]))
     loops = {loop: _loop(found, loop, usual.get("sensors_m"), own_loops.get(loop, {})) for loop in found.tags}
     stated = {str(subfield.get("name")): subfield for subfield in subfields}
     listed = {
         subfield: {"name": subfield, "loops": members, "flow_tag": found.flow_tags.get(subfield)}
+        | {"inlet_tag": inlets.get(subfield)}
         | stated.get(subfield, {})
         for subfield, members in found.subfields.items()
     }

@@ -4,13 +4,16 @@ from service.errors import UserError
 from service.plant.schema import PlantFile
 
 
-def tag_pattern(file: PlantFile, subfield: str, loop: str) -> str:
-    """Of one loop: only {sensor} is left in it."""
+def tag_pattern(file: PlantFile, subfield: str, loop: str, key: str = "tag", last: str = "{sensor}") -> str:
+    """One of the patterns under [loop], for one loop: only `last` is left in it."""
     pattern = (
-        file.loop.tag.replace("{loop}", loop)
+        str(getattr(file.loop, key))
+        .replace("{loop}", loop)
         .replace("{subfield}", subfield)
         .replace("{number}", loop.removeprefix(subfield))
     )
-    if "{" in pattern.replace("{sensor}", ""):
-        raise UserError("loop.tag may hold {loop}, {subfield}, {number} and {sensor}, and no other braces.")
+    if "{" in pattern.replace(last, ""):
+        raise UserError(
+            f"loop.{key} may hold {{loop}}, {{subfield}}, {{number}}{f' and {last}' * bool(last)}, and no other braces."
+        )
     return pattern

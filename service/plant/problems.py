@@ -3,14 +3,18 @@
 import difflib
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from ingest.errors import IngestError
 from ingest.files.text.sources import read_text
 from service.errors import UserError
+from tof.errors import InputError
 
 MOST_SHOWN = 4
 
@@ -73,3 +77,12 @@ def _sentence(key: str, holder: type[BaseModel], detail: ErrorDetails) -> str:
     if detail["type"] == "string_pattern_mismatch":
         return f"{key} begins or ends with a space, or holds a line break. Remove it."
     return f"{key} is {str(detail['input'])[:60]!r}, but {re.sub(r'^[A-Z][a-z]+ should', 'it should', detail['msg'])}."
+
+
+@contextmanager
+def at_key(key: str) -> Iterator[None]:
+    """Names the key in an error of the packages below."""
+    try:
+        yield
+    except (InputError, IngestError) as error:
+        raise UserError(f"{key}: {error}") from error

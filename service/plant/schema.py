@@ -1,5 +1,7 @@
 """The keys of the plant file."""
 
+import re
+from datetime import date
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -15,7 +17,11 @@ Diameter = Annotated[float, Field(gt=0, lt=2)]
 Stretch = Annotated[list[float], Field(min_length=2, max_length=2)]
 TemperatureUnit = Literal["C", "K", "F", "°C", "°F"]
 SurveyRole = Literal["subfield", "loop", "collector", "receiver", "glass", "class", "date", "unused"]
-MOST_LOOPS, MOST_SENSORS = 5000, 16
+FlowUnit = Literal["kg/s", "kg/h", "t/h", "klb/h", "m3/h", "m³/h", "l/s", "l/min", "gpm"]
+MOST_LOOPS, MOST_SENSORS = 5000, 33
+Sensors = Annotated[dict[Name, float], Field(min_length=1, max_length=MOST_SENSORS)]
+Count = Annotated[int, Field(ge=1)]
+Tags = Name | Annotated[list[Name], Field(min_length=1)]
 
 
 class Section(BaseModel):
@@ -39,19 +45,27 @@ class PipeSection(Section):
 
 class LoopSection(Section):
     tag: Name = "{loop}_T{sensor}"
-    sensors_m: Annotated[dict[Name, float], Field(min_length=2, max_length=MOST_SENSORS)]
+    flow_tag: Name | None = None
+    focus_tag: Name | None = None
+    sensors_m: Sensors
     collectors_m: list[Stretch] = []
     receiver_length_m: Annotated[float, Field(gt=0.1)] = Loop.receiver_length_m
 
 
-class OneLoop(Section):
-    """What differs in one loop."""
+class Build(Section):
+    """What a subfield or one loop may have of its own."""
 
-    tags: dict[Name, Name] = {}
-    sensors_m: Annotated[dict[Name, float], Field(min_length=2, max_length=MOST_SENSORS)] | None = None
+    sensors_m: Sensors | None = None
     collectors_m: list[Stretch] | None = None
     pipe: PipeSection | None = None
+    tube: Name | None = None
+    flow_tag: Name | None = None
     formerly: Name | list[Name] = []
+
+
+class OneLoop(Build):
+    tags: dict[Name, Name] = {}
+    focus_tags: list[Name] | None = None
 
 
 class TubeTable(Section):
@@ -67,19 +81,49 @@ class TubeTable(Section):
         return Tube(*diameters_m, tuple(self.coating_emittance), self.glass_emittance)
 
 
-class Subfield(Section):
+class Subfield(Build):
     name: Name
     loops: Annotated[int, Field(ge=1, le=MOST_LOOPS)] | Annotated[list[Name], Field(min_length=1)]
-    flow_tag: Name | None = None
-    formerly: Name | list[Name] = []
-    loops_per_row: Annotated[int, Field(ge=1)] | None = None
+    inlet_tag: Name | None = None
+    loops_per_row: Count | Annotated[list[Count], Field(min_length=1)] | None = None
     map_place: Annotated[list[Annotated[int, Field(ge=1, le=20)]], Field(min_length=2, max_length=2)] | None = None
 
 
 class Weather(Section):
-    ambient_tag: Name | None = None
-    wind_tag: Name | None = None
-    dni_tag: Name | None = None
+    """Each is one tag, or a list with one for each station."""
+
+    ambient_tag: Tags | None = None
+    wind_tag: Tags | None = None
+    dni_tag: Tags | None = None
+
+    def tags(self, key: str) -> list[str]:
+        given: str | list[str] | None = getattr(self, key)
+        return [given] if isinstance(given, str) else given or []
+
+
+class Focus(Section):
+    """What the values of the focus tags mean."""
+
+    kind: Literal["state", "angle"] = "state"
+    in_focus: list[float | Name] = [1]
+    out_of_focus: list[float | Name] = [0]
+    noon_angle_deg: float = 90.0  # where a collector points straight up; it grows from east to west
+    stow_tag: Name | None = None
+    stowed: list[float | Name] = [1]
+
+
+class TimeOffset(Section):
+    """`minutes` are added to the stamps of these tags, in the nights from `since` to `until`."""
+
+    tags: Tags
+    minutes: Annotated[float, Field(ge=-720, le=720)]
+    since: date = date.min
+    until: date = date.max
+
+    def covers(self, tag: str) -> bool:
+        """In a pattern, * stands for any text."""
+        patterns = [self.tags] if isinstance(self.tags, str) else self.tags
+        return any(re.fullmatch(".*".join(map(re.escape, one.split("*"))), tag, re.IGNORECASE) for one in patterns)
 
 
 class Input(Section):
@@ -100,9 +144,10 @@ class Input(Section):
     longest_gap_s: Positive | None = None
     temperature_unit: TemperatureUnit = "C"
     ambient_unit: TemperatureUnit | None = None
-    flow_unit: Literal["kg/s", "kg/h", "t/h", "m3/h", "m³/h"] = "kg/s"
+    flow_unit: FlowUnit = "kg/s"
     wind_unit: Literal["m/s", "km/h", "mph"] = "m/s"
     flow_meter_u95_percent: Annotated[float, Field(gt=0, le=20)] = 1.5
+    time_offsets: list[TimeOffset] = []
 
 
 class OperationSection(Section):
@@ -116,6 +161,7 @@ class PricesSection(Section):
     electricity_per_mwh: Positive
     receiver: Annotated[float, Field(ge=0)]
     loop_drain: Annotated[float, Field(ge=0)]
+    argon: Annotated[float, Field(ge=0)] | None = None
     currency: Name = Prices.currency
     longest_payback_years: Positive = Prices.longest_payback_years
 
@@ -141,11 +187,14 @@ class PlantFile(Section):
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
     fluid: str | FluidTable
     tube: str | TubeTable = "ptr70"
+    tubes: dict[Name, str | TubeTable] = {}
+    flow_tag: Name | None = None
     pipe: PipeSection
     loop: LoopSection
     loops: dict[str, OneLoop] = {}
     subfields: Annotated[list[Subfield], Field(min_length=1)]
     weather: Weather = Weather()
+    focus: Focus = Focus()
     input: Input = Input()
     operation: OperationSection = OperationSection()
     prices: PricesSection | None = None

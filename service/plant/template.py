@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from ingest.errors import setting_lines
 
 _USUAL_SENSORS_M = {"A": 73.1, "B": 223.3, "C": 393.8, "D": 544.0, "E": 621.2}
+HAS_EXAMPLES = "# A troughwatch plant file. The site and every length are examples: replace them from your drawings."
+_USUAL_COLLECTORS_M = [[0.0, 146.2], [150.2, 296.4], [320.7, 466.9], [471.0, 617.1]]
 _WEATHER = ("ambient_tag", "wind_tag", "dni_tag")
 
 
@@ -19,16 +21,37 @@ class Draft:
     positions_m: dict[str, float] = field(default_factory=dict)  # examples stand in where this is empty
     subfields: dict[str, int | list[str]] = field(default_factory=lambda: dict.fromkeys(("NW", "NE", "SE", "SW"), 38))
     loops: dict[str, dict[str, object]] = field(default_factory=dict)  # the keys of each [loops.NAME]
-    flow_tags: dict[str, str] = field(default_factory=dict)
-    weather: dict[str, str] = field(default_factory=dict)
+    collectors_m: list[list[float]] = field(default_factory=list)  # likewise
+    fluid: str = "therminol-vp1"
+    flow_tags: dict[str, str] = field(default_factory=dict)  # by subfield
+    field_flow_tag: str | None = None
+    loop_flow_tag: str | None = None
+    inlet_tags: dict[str, str] = field(default_factory=dict)
+    focus_tag: str | None = None
+    focus: dict[str, object] = field(default_factory=dict)
+    weather: dict[str, list[str]] = field(default_factory=dict)  # a tag for each station
     input: dict[str, object] = field(default_factory=dict)
     loops_per_row: int | None = None
     unplaced: list[str] = field(default_factory=list)
     unsure: list[str] = field(default_factory=list)
+    heading: str = HAS_EXAMPLES
+
+    @property
+    def members(self) -> dict[str, list[str]]:
+        """Each subfield's loops."""
+        return {
+            name: [f"{name}{n:02}" for n in range(1, loops + 1)] if isinstance(loops, int) else loops
+            for name, loops in self.subfields.items()
+        }
+
+
+def example_collectors_m(count: int) -> list[list[float]]:
+    even_m = [[round(617.1 * at / count, 1), round(617.1 * (at + 1) / count - 4, 1)] for at in range(count)]
+    return _USUAL_COLLECTORS_M if count == len(_USUAL_COLLECTORS_M) else even_m
 
 
 def example_positions_m(sensors: list[str]) -> dict[str, float]:
-    even_m = (round(617.1 * at / (len(sensors) - 1), 1) for at in range(len(sensors)))
+    even_m = (round(617.1 * (at + 1) / len(sensors), 1) for at in range(len(sensors)))
     return dict(zip(sensors, _USUAL_SENSORS_M.values() if len(sensors) == 5 else even_m, strict=True))
 
 
@@ -42,7 +65,7 @@ def _toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _setting(key: str, value: str | int | None, example: str | int) -> str:
+def _setting(key: str, value: object, example: str | int) -> str:
     return f"{key} = {_toml(value)}" if value else f"# {key} = {_toml(example)}"
 
 
@@ -53,21 +76,25 @@ def plant_toml(draft: Draft, name: str = "My plant") -> str:
         for loop, keys in draft.loops.items()
     )
     given = "".join(f"{line}\n" for line in setting_lines(draft.input))
-    weather = "\n".join(_setting(key, draft.weather.get(key), key.removesuffix("_tag").upper()) for key in _WEATHER)
+    stations = {key: tags[0] if len(tags) == 1 else tags for key, tags in draft.weather.items()}
+    focus = "".join(f"{key} = {_toml(value)}\n" for key, value in draft.focus.items())
+    weather = "\n".join(_setting(key, stations.get(key), key.removesuffix("_tag").upper()) for key in _WEATHER)
     subfields = "\n".join(
         f"[[subfields]]\nname = {_toml(subfield)}\nloops = {_toml(loops)}\n"
         f"{_setting('flow_tag', draft.flow_tags.get(subfield), f'{subfield}_FLOW')}\n"
+        f"{_setting('inlet_tag', draft.inlet_tags.get(subfield), f'{subfield}_TIN')}\n"
         f"{_setting('loops_per_row', draft.loops_per_row, 19)}  # along the header; shows the first span\n"
         for subfield, loops in draft.subfields.items()
     )
     return f"""\
-# A troughwatch plant file. The site and every length are examples: replace them from your drawings.
+{draft.heading}
 {doubts}name = {_toml(name)}
 timezone = "Europe/Madrid"
 latitude = 37.23
 longitude = -3.07
-fluid = "therminol-vp1"  # or dowtherm-a, syltherm-800, solar-salt, water
-tube = "ptr70"           # or uvac3
+fluid = {_toml(draft.fluid)}  # or syltherm-800, solar-salt and others: see the manual
+tube = "ptr70"  # or uvac3 and others; a subfield or a loop may name its own
+{_setting("flow_tag", draft.field_flow_tag, "FIELD_FLOW")}  # one meter for the whole field
 
 [pipe]
 inner_diameter_m = 0.066
@@ -79,10 +106,17 @@ wall_heat_capacity_j_kg_k = 500
 [loop]
 tag = {_toml(draft.tag)}
 sensors_m = {_toml(draft.positions_m or example_positions_m(draft.sensors))}
-collectors_m = [[0.0, 146.2], [150.2, 296.4], [320.7, 466.9], [471.0, 617.1]]
+collectors_m = {_toml(draft.collectors_m or _USUAL_COLLECTORS_M)}
 receiver_length_m = 4.06
+{_setting("flow_tag", draft.loop_flow_tag, "{loop}_FLOW")}  # a meter in every loop
+{_setting("focus_tag", draft.focus_tag, "{loop}_SCA{collector}_TRACK")}  # hours out of focus show hydrogen
 
-# Each is optional. Without the DNI, the sun's position says when it is dark.
+# What the focus tags' values mean, if not 1 for in focus and 0 for out of it.
+[focus]
+{focus}# in_focus = ["TRACK"]
+# out_of_focus = ["DEFOCUS", "STOW"]
+
+# Each is optional, and may list several stations. Without the DNI, the sun's position says when it is dark.
 [weather]
 {weather}
 
@@ -99,7 +133,7 @@ receiver_length_m = 4.06
 # date_order = "dmy"          # or "mdy"
 # quality_scheme = "opc_da"   # or wincc, siemens_panel, opc_ua, aveva, ip21, ignition
 # temperature_unit = "C"      # or "K", "F"
-# flow_unit = "kg/s"          # or "kg/h", "t/h", "m3/h"
+# flow_unit = "kg/s"          # or "kg/h", "t/h", "klb/h", "m3/h", "l/s", "l/min", "gpm"
 
 # How the plant runs by day, for what a fault costs.
 [operation]

@@ -2,7 +2,7 @@
 
 from datetime import date, datetime
 
-from heatloss.diagnosis.results import LoopFinding, SensorFinding, SpanFinding
+from heatloss.diagnosis.results import HydrogenState, LoopFinding, SensorFinding, SpanFinding
 from heatloss.digits import with_interval
 from service.storage.records.alerts import FROM_THE_START, Alert, NewAlert
 from service.wording import ADVICE, count_range, loop_path, places, size, yearly_cost
@@ -67,13 +67,15 @@ def no_data(since: datetime) -> NewAlert:
     return NewAlert(kind="no_data", title="No data is arriving", body=body, path="/data")
 
 
-def summary(night: date, title: str, alerts: list[NewAlert]) -> NewAlert:
+def summary(night: date, title: str, alerts: list[NewAlert], hydrogen: HydrogenState | None = None) -> NewAlert:
     alerts = sorted(alerts, key=lambda alert: alert.is_old_fault)
     lines = [alert.title + " (old)" * alert.is_old_fault for alert in alerts[:LINES_IN_SUMMARY]] or [
         "Nothing new was found."
     ]
     if len(alerts) > LINES_IN_SUMMARY:
         lines.append(f"And {len(alerts) - LINES_IN_SUMMARY} more.")
+    if hydrogen:
+        lines.append(hydrogen.summary)
     if alerts:
         lines.append("What to do: the planner's page has the place, the date and the advice for each.")
     return NewAlert(kind="summary", title=title, body="\n".join(lines), path="/planner", night=night)

@@ -57,6 +57,7 @@ class Alerter:
         tags = {sensor.tag for sensor in found.sensors}
         causes |= {alert.id for alert in open_alerts if alert.subject in tags}
         _close_cleared(connection, [alert for alert in open_alerts if alert.loop], causes, int(usable))
+        faults = self._without_storms(connection, night.date, found, faults)
         alerts = [*faults, *sensors, *_drought(connection, night, open_alerts)]
 
         old = [alert for alert in faults if alert.is_old_fault]
@@ -76,7 +77,23 @@ class Alerter:
         for alert in alerts:
             add_alert(connection, alert, "in_summary" if alert in gathered else self.delivery)
         for title, digest in digests.items():
-            add_alert(connection, alert_texts.summary(night.date, title, digest), self.delivery)
+            add_alert(connection, alert_texts.summary(night.date, title, digest, found.hydrogen), self.delivery)
+
+    def _without_storms(
+        self, connection: sqlite3.Connection, night: date, found: Diagnosis, faults: list[NewAlert]
+    ) -> list[NewAlert]:
+        """A storm alerts once. Spans of it that come to light later go on the work list without a message."""
+        for storm in found.storms:
+            struck = [alert for alert in faults if (alert.loop, alert.subject) in storm.spans]
+            faults = [alert for alert in faults if alert not in struck]
+            for alert in struck:
+                add_alert(connection, alert, "in_summary")
+            told = "SELECT 1 FROM marks WHERE name LIKE 'storm %' AND abs(julianday(value) - julianday(?)) <= 1"
+            if struck and not connection.execute(told, [str(storm.night)]).fetchone():
+                insert(connection, "marks", name=f"storm {storm.night}", value=str(storm.night))
+                title = f"{len(storm.spans)} spans failed together by the night of {storm.night}, as in a storm"
+                add_alert(connection, alert_texts.summary(night, title, struck), self.delivery)
+        return faults
 
     def _faults(
         self,

@@ -11,16 +11,18 @@ from ingest.nights import night_bounds_ns, night_of
 from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS, Flag, Samples
 from ingest.store.arrivals import Arrival
 from ingest.stream.intake import FLUSH_S
+from service.analysis.day import day_period_ns
 from service.analysis.night import Earlier, MeasuredNight, measure, unmeasured
+from service.analysis.offsets import widest_offset_ns
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import HELD_NS, UnfitDataError
+from service.analysis.traces import DOOR_MARGIN_NS, HELD_NS, UnfitDataError
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
 from service.running.diagnosing import Diagnosing
 from service.storage.folder import DataFolder
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.renaming import rename_loops
-from service.wording import counted
+from service.wording import counted, some_of
 from tof.flow.shares import LONGEST_CARRY_D
 
 PASSED_WITHIN_NS = 36 * HOUR_NS  # a sample later than this after sunrise may be a wrong stamp, and closes no night
@@ -74,7 +76,7 @@ class NightlyJob:
         if old:
             then = store.stored_field(old[-1]) or plant.field
             changed = [loop.name for loop in plant.field.loops if loop != then.by_name.get(loop.name)]
-            names = ", ".join(changed[:8]) + f" and {len(changed) - 8} more" * (len(changed) > 8)
+            names = some_of(changed, 8)
             self._folder.samples.losses.note(
                 "history",
                 plant.measuring_digest,
@@ -101,6 +103,8 @@ class NightlyJob:
             # A night without a sample in the dark still gets a result, which says so.
             period_ns = dark_ns if store.last_arrival(*dark_ns).latest_ns else night_bounds_ns(night, zone)
             arrival, expired = store.last_arrival(*period_ns), dark_ns[0] < expired_ns
+            if arrival.latest_ns and self._plant.focus_tags:  # the day before may have come later than the night
+                arrival = store.last_arrival(self._dark(night - timedelta(1))[1], period_ns[1])
             if not arrival.latest_ns or (known and self._up_to_date(known, arrival, earlier, expired)):
                 continue
             if self._complete(period_ns[1], arrival):
@@ -140,7 +144,9 @@ class NightlyJob:
     ) -> None:
         """`arrival` was noted before reading, so that samples which arrive meanwhile cause another run."""
         nights, plant = self._folder.nights, self._plant
-        samples = plant.former.under_todays_tags(self._folder.samples.read(*period_ns))
+        whole_ns, margin_ns = night_bounds_ns(night, plant.zone), max(DOOR_MARGIN_NS, widest_offset_ns(plant))
+        read_ns = max(period_ns[0] - margin_ns, whole_ns[0]), min(period_ns[1] + margin_ns, whole_ns[1])
+        samples = plant.former.under_todays_tags(self._folder.samples.read(*read_ns))
         measured = self._measured(night, samples, earlier) if samples else None
         if expired and self._is_less(measured, expired):
             nights.keep(night, arrival)
@@ -166,8 +172,11 @@ class NightlyJob:
     def _measured(self, night: date, samples: Samples, earlier: list[StoredNight]) -> MeasuredNight:
         """A night that trips the method must not hold up those after it."""
         lender = next(filter(None, map(self._lender, earlier)), None)
+        plant, day = self._plant, None
+        if plant.focus_tags:
+            day = plant.former.under_todays_tags(self._folder.samples.read(*day_period_ns(plant, night)))
         try:
-            return measure(self._plant, night, samples, None, lender, partial(self._last_before, night))
+            return measure(plant, night, samples, None, lender, partial(self._last_before, night), day)
         except (ArithmeticError, LookupError, ValueError) as error:
             log.exception("The night of %s could not be measured.", night)
             text = f"The night of {night} could not be worked out ({type(error).__name__}). Report this, with the log."

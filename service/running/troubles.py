@@ -12,14 +12,15 @@ from ingest.samples import DAY_NS
 from ingest.store.losses import LossKind
 from ingest.stream.intake import SourceState
 from service.analysis.misfits import NIGHTS_HEARD, lasting_misfits
+from service.analysis.results import lasting_left_out
 from service.plant.loading import Plant
 from service.running.delivery import Courier, Target
 from service.storage.folder import DataFolder
 from service.storage.records.alerts import Delivery, NewAlert, add_alert, close_alert, standing
 from service.storage.renaming import stored_loops
-from service.wording import counted
+from service.wording import counted, some_of
 
-Condition = Literal["source", "disk", "delivery", "plant_file"]
+Condition = Literal["source", "disk", "delivery", "plant_file", "data"]
 KINDS = (*get_args(Condition), *get_args(LossKind))
 LEAST_FREE_BYTES = 20 << 20
 SHOWN_D, SLIGHT_SHOWN_D = 7, 1
@@ -30,6 +31,7 @@ _TITLES = {
     "disk": "The disk is full",
     "delivery": "Alerts are not reaching a recipient",
     "plant_file": "The plant file does not fit the data",
+    "data": "Some of the data is spoilt, night after night",
     "retention": "Messages were lost to Kafka's retention",
     "outage": "Samples were lost in an outage",
     "damaged_file": "A stored file is damaged",
@@ -85,8 +87,11 @@ def _losses(folder: DataFolder) -> Iterator[Trouble]:
 
 def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
     nights = [night.date for night in folder.nights.published()[-NIGHTS_HEARD:]]
-    for misfit in lasting_misfits(list(filter(None, map(folder.nights.result, nights)))):
+    results = list(filter(None, map(folder.nights.result, nights)))
+    for misfit in lasting_misfits(results):
         yield Trouble("plant_file", misfit.subject, misfit.message)
+    for one in lasting_left_out(results):
+        yield Trouble("data", "/".join(one.key), f"{some_of(one.tags) or 'The archive'}: {one.cause} {one.remedy}")
     if nights and (unseen := sorted(set(folder.nights.unseen_tags(nights[-1])) & set(plant.other_tags))):
         text = f"The night of {nights[-1]} had no good sample of {', '.join(unseen)}, so its intervals are wider."
         yield Trouble("plant_file", "unseen", f"{text} Check the source, or remove the tag from the plant file.", True)
@@ -112,7 +117,7 @@ class Teller:
     def tell(self, troubles: list[Trouble]) -> None:
         now_s, current = time.monotonic(), {f"{trouble.kind}:{trouble.key}": trouble for trouble in troubles}
         for key in current.keys() - self._since_s.keys():
-            if current[key].kind in ("disk", "plant_file"):  # the others have said so where they arose
+            if current[key].kind in ("disk", "plant_file", "data"):  # the others have said so where they arose
                 log.warning("%s", current[key].text)
         self._since_s = {key: self._since_s.get(key, now_s) for key in current}
         self._sent_unstored &= current.keys()

@@ -8,9 +8,10 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from service.plant.template import Draft, plant_toml
-from service.simulator.field import HARDSHIPS, SPANS, SUBFIELDS, Fault, SensorFault, SimulatedField
+from service.simulator.field import HARDSHIPS, Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
-from service.simulator.night import simulate_night
+from service.simulator.layout import Layout
+from service.simulator.night import simulate_night, station_suffix
 from service.simulator.operation import MARGIN_S, Kind, dark_period
 from service.simulator.survey import simulate_survey
 from service.simulator.wear import old_faults
@@ -44,11 +45,14 @@ def last_night() -> date:
 
 
 def demo_field() -> SimulatedField:
-    field = SimulatedField(seed=2025, first_night=last_night() - timedelta(len(DEMO_NIGHTS) - 1))
+    field = SimulatedField(
+        seed=2025, first_night=last_night() - timedelta(len(DEMO_NIGHTS) - 1), layout=Layout(focus_tags=True)
+    )
     field.hardships = set(HARDSHIPS)
     field.faults = [
         *(fault for fault in old_faults(field, "worn") if fault.loop != LOCKED_LOOP),
         Fault(125, 2, 12, "hydrogen"),
+        Fault(47, 2, 14, "getter"),
         Fault(16, 1, 9),
         Fault(30, 2, 1, since=8),
         Fault(58, -1, 1, since=9),
@@ -69,7 +73,7 @@ def planted(field: SimulatedField) -> list[Planted]:
     return [
         Planted(
             field.names[fault.loop],
-            SPANS[fault.span],
+            field.layout.spans[fault.span],
             fault.gas,
             fault.receivers,
             None if fault.since < 0 else field.first_night + timedelta(fault.since),
@@ -87,13 +91,25 @@ def may_write_to(folder: Path) -> bool:
 
 
 def write_plant(field: SimulatedField, recording: Recording, folder: Path) -> Path:
+    layout = field.layout
     draft = Draft(
-        subfields=dict.fromkeys(SUBFIELDS, len(field.names) // len(SUBFIELDS)), loops_per_row=field.loops_per_row
+        heading="# The plant file of a simulated field.",
+        sensors=list(layout.sensors_m),
+        positions_m=layout.sensors_m,
+        collectors_m=layout.collectors_m,
+        fluid="solar-salt" if layout.salt else "therminol-vp1",
+        subfields=dict.fromkeys(layout.subfields, len(field.names) // len(layout.subfields)),
+        loops={name: {"tube": "uvac3"} for name, other in zip(field.names, field.other_make, strict=True) if other},
+        loops_per_row=field.loops_per_row,
+        inlet_tags={name: f"{name}_TIN" for name in layout.subfields if layout.sensors == "outlet"},
+        focus_tag="{loop}_SCA{collector}_TRACK" if layout.focus_tags else None,
     )
     if recording.meters:
-        draft.flow_tags = {name: f"{name}_FLOW" for name in SUBFIELDS}
-    if recording.weather:
-        draft.weather = {"ambient_tag": "AMBIENT", "wind_tag": "WIND", "dni_tag": "DNI"}
+        draft.flow_tags = {name: f"{name}_FLOW" for name in layout.subfields if layout.meters == "subfield"}
+        draft.field_flow_tag = "FIELD_FLOW" if layout.meters == "field" else None
+        draft.loop_flow_tag = "{loop}_FLOW" if layout.meters == "loop" else None
+    for name in ("AMBIENT", "WIND", "DNI") if recording.weather else ():
+        draft.weather[f"{name.lower()}_tag"] = [name + station_suffix(number) for number in range(layout.stations)]
     path = folder / "plant.toml"
     path.write_text(plant_toml(draft, NAME) + _PRICES, encoding="utf-8")
     return path

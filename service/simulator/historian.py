@@ -17,6 +17,7 @@ class Recording:
     means: bool = True  # of the scans since the sample before; otherwise single scans
     deadband_k: float = 0.0
     door_k: float = 0.0  # swinging-door compression; what it leaves out is NaN
+    whole_kelvins: bool = False
     meters: bool = True
     weather: bool = True
 

@@ -1,15 +1,17 @@
-"""One night in the simulated field, from sunset to sunrise, as its historian would record it."""
+"""One night in the simulated field, or some hours of the day before, as its historian would record it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import numpy as np
 import pyarrow as pa
 
 from service.simulator import thermal
-from service.simulator.field import SENSORS, SUBFIELDS, SimulatedField
+from service.simulator.day import DAY_WARM_UP_S, Light, operate_by_day
+from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording
 from service.simulator.operation import HOUR_S, MARGIN_S, Kind, Operation, operate, ordinary_kind, wander
+from service.simulator.sizes import Sizes
 from service.simulator.thermal import Array
 
 DNI_PER_W_M = 0.3
@@ -35,7 +37,7 @@ def operation_of(
 ) -> Operation:
     """Without a `kind`, the plant does what it ordinarily does."""
     random, night = np.random.default_rng([field.seed, day, 2]), field.first_night + timedelta(day)
-    return operate(random, night, kind or ordinary_kind(field.seed, day), step_s, flow_kg_s)
+    return operate(random, night, kind or ordinary_kind(field.seed, day), step_s, flow_kg_s, field.layout.salt)
 
 
 def inlets_c(field: SimulatedField, truth: Operation) -> Array:
@@ -52,43 +54,79 @@ def inlets_c(field: SimulatedField, truth: Operation) -> Array:
 def simulate_night(
     field: SimulatedField, day: int, recording: Recording, kind: Kind | None = None, flow_kg_s: float | None = None
 ) -> SimulatedNight:
-    truth, random = (
-        operation_of(field, day, kind, recording.scan_s, flow_kg_s),
-        np.random.default_rng([field.seed, day, 3]),
-    )
-    share, cells = field.shares(day), field.cells(day)
+    """Where the layout has focus tags, the record begins with some hours of the day before."""
+    truth = operation_of(field, day, kind, recording.scan_s, flow_kg_s)
+    focus = np.broadcast_to(truth.sun_w_m > 0, (len(field.names), field.layout.collectors, len(truth.time_s)))
+    night = _recorded(field, day, recording, truth, Light(focus * truth.sun_w_m, 1.0 * focus), -MARGIN_S)
+    kept = np.abs(night.time_s - truth.event_s) > HOUR_S / 2 if kind == "outage" else slice(None)
+    parts = [replace(night, time_s=night.time_s[kept], tags={tag: values[kept] for tag, values in night.tags.items()})]
+    if field.layout.focus_tags:
+        by_day, light = operate_by_day(field, day, truth, recording.scan_s)
+        parts.insert(0, _recorded(field, day, recording, by_day, light, by_day.time_s[0] + DAY_WARM_UP_S))
+    tags = {tag: np.concatenate([part.tags[tag] for part in parts]) for tag in night.tags}
+    return replace(night, time_s=np.concatenate([part.time_s for part in parts]), tags=tags)
+
+
+def _recorded(
+    field: SimulatedField, day: int, recording: Recording, truth: Operation, light: Light, start_s: float
+) -> SimulatedNight:
+    random = np.random.default_rng([field.seed, day, 3, round(abs(start_s))])
+    layout, share, cells = field.layout, field.shares(day), field.cells(day)
     loops_kg_s: Array = share[:, None] * truth.flow_kg_s
     oil_c: Array = np.empty((*field.lag_s.shape, len(truth.time_s)))
     thermal.run_loops(
-        len(oil_c), np.ascontiguousarray(cells.swapaxes(0, 1)), inlets_c(field, truth), loops_kg_s, truth.sun_w_m,
-        truth.air_c, truth.wind_m_s, float(recording.scan_s), field.sensors_m, field.lag_s, oil_c,
+        len(oil_c), np.ascontiguousarray(cells.swapaxes(0, 1)), inlets_c(field, truth), loops_kg_s, light.sun_w_m,
+        layout.collector_of_cell, field.washed(day, truth.time_s), layout.salt, truth.air_c, truth.wind_m_s,
+        float(recording.scan_s), field.sensors_m, field.lag_s, oil_c,
     )  # fmt: skip
 
     def sampled(scans: Array) -> Array:
-        return recording.sampled(scans[..., np.searchsorted(truth.time_s, -MARGIN_S) :])
+        return recording.sampled(scans[..., np.searchsorted(truth.time_s, start_s) :])
 
-    time_s = -MARGIN_S + recording.sample_s * np.arange(len(sampled(truth.time_s)))
+    def recorded(read_c: Array) -> Array:
+        return recording.compressed(_with_noise(field.sizes, read_c, recording, random, time_s))
+
+    time_s = start_s + recording.sample_s * np.arange(len(sampled(truth.time_s)))
     air_c, wind_m_s = sampled(truth.air_c), sampled(truth.wind_m_s)
-    read_c = field.readings_c(day, sampled(oil_c), sampled(loops_kg_s), air_c, wind_m_s)
-    read_c = _with_faults(field, day, random, recording.compressed(_with_noise(read_c, recording, random, time_s)))
-    tags = {field.tag(loop, at): read_c[loop, at] for loop in range(len(read_c)) for at in range(len(SENSORS))}
-    if recording.weather:
-        dni_w_m2 = DNI_PER_W_M * sampled(truth.sun_w_m) * (time_s < 0)
-        tags |= {"AMBIENT": air_c.round(1), "WIND": wind_m_s.round(1), "DNI": dni_w_m2.round()}
+    read_c = recorded(field.readings_c(day, sampled(oil_c), sampled(loops_kg_s), air_c, wind_m_s))
+    read_c = _with_faults(field, day, random, read_c)
+    tags = {field.tag(loop, at): read_c[loop, at] for loop, at in np.ndindex(read_c.shape[:2])}
+    if layout.sensors == "outlet":
+        inlets = recorded(
+            np.tile(sampled(truth.supply_c), (len(layout.subfields), 1, 1)) + 40 * (field.meter_gain - 1)[:, None, None]
+        )
+        tags |= {f"{name}_TIN": inlet_c[0] for name, inlet_c in zip(layout.subfields, inlets, strict=True)}
+    for number in range(layout.stations * recording.weather):
+        suffix, own = station_suffix(number), random.normal(0, 0.2 * bool(number), (2, len(time_s)))
+        tags |= {f"AMBIENT{suffix}": (air_c + own[0]).round(1), f"WIND{suffix}": np.abs(wind_m_s + own[1]).round(1)}
+        tags |= {f"DNI{suffix}": (DNI_PER_W_M * sampled(truth.sun_w_m) * (time_s < 0)).round()}
     if recording.meters:
-        totals_kg_s = loops_kg_s.reshape(len(SUBFIELDS), -1, len(truth.time_s)).sum(axis=1) * field.meter_gain[:, None]
-        totals_kg_s = sampled(totals_kg_s * random.normal(1, 0.004, totals_kg_s.shape))
-        tags |= {f"{name}_FLOW": total.round(2) for name, total in zip(SUBFIELDS, totals_kg_s, strict=True)}
-    kept = np.abs(time_s - truth.event_s) > HOUR_S / 2 if kind == "outage" else slice(None)
-    return SimulatedNight(time_s[kept], {tag: values[kept] for tag, values in tags.items()}, truth, share, cells)
+        scans_kg_s = _meters_kg_s(field, loops_kg_s)
+        tags |= {tag: sampled(flow * random.normal(1, 0.004, flow.shape)).round(3) for tag, flow in scans_kg_s.items()}
+    if layout.focus_tags:
+        focus = sampled(light.focus).round(2)
+        tags |= {f"{field.names[loop]}_SCA{at + 1}_TRACK": focus[loop, at] for loop, at in np.ndindex(focus.shape[:2])}
+    return SimulatedNight(time_s, tags, truth, share, cells)
 
 
-def _with_noise(read_c: Array, recording: Recording, random: np.random.Generator, time_s: Array) -> Array:
+def station_suffix(number: int) -> str:
+    return f"_{number + 1}" if number else ""
+
+
+def _meters_kg_s(field: SimulatedField, loops_kg_s: Array) -> dict[str, Array]:
+    subfields = field.layout.subfields
+    names = {"field": ["FIELD"], "subfield": list(subfields), "loop": field.names}[field.layout.meters]
+    totals_kg_s = loops_kg_s.reshape(len(names), -1, loops_kg_s.shape[1]).sum(axis=1)
+    return {f"{name}_FLOW": totals_kg_s[at] * field.meter_gain[at % len(subfields)] for at, name in enumerate(names)}
+
+
+def _with_noise(sizes: Sizes, read_c: Array, recording: Recording, random: np.random.Generator, time_s: Array) -> Array:
     """Each scan is noisy and rounded to 0.1 K; a mean of several is less so."""
     scans = recording.sample_s / recording.scan_s if recording.means else 1
-    read_c = read_c + wander(random, 0.012, 1800, time_s, read_c.shape[:2])
-    noise_k = 0.03 if scans == 1 else 0.042 / np.sqrt(scans)
-    return np.asarray((read_c + noise_k * random.standard_normal(read_c.shape, np.float32)).round(1 + (scans > 1)))
+    read_c = read_c + wander(random, sizes.wander_k, 1800, time_s, read_c.shape[:2])
+    noise_k = sizes.noise_k if scans == 1 else np.hypot(sizes.noise_k, 0.029) / np.sqrt(scans)
+    read_c = read_c + noise_k * random.standard_normal(read_c.shape, np.float32)
+    return np.asarray(read_c.round(0 if recording.whole_kelvins else 1 + (scans > 1)))
 
 
 def _with_faults(field: SimulatedField, day: int, random: np.random.Generator, read_c: Array) -> Array:

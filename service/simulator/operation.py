@@ -1,7 +1,8 @@
 """How the simulated plant is run through a night, and the weather that it has.
 
-The figures follow the 2016 log of Aste 1B: a hot evening, a fall of some 60 K while the flow steps down, then
-cooling by about 6 K an hour at near 2 kg/s a loop.
+The figures follow the medians of the 2016 log of Aste 1B, with its two clocks aligned. The inlet has 269 °C in the hour
+before sunset, 244 in the hour of sunset, 222 in the next and 203 four hours after. A loop has 3.7 kg/s before sunset,
+and near 2 kg/s from an hour after it.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ LATITUDE, LONGITUDE = 37.23, -3.07
 MARGIN_S = 900.0  # recorded before sunset and after sunrise
 WARM_UP_S = 2400.0
 HOUR_S = 3600.0
+COLD_TANK_C, SALT_FLOW_TIMES = 292.0, 1.7
 
 Kind = Literal[
     "quiet",  # one flow after the evening, and a plain cool-down
@@ -24,6 +26,7 @@ Kind = Literal[
     "preheat",  # the same, with a warm step before dawn
     "preheat_on_ramp",  # while the pumps speed up
     "stopped_pumps",  # for two hours
+    "cycling",  # after the evening the pumps run for 45 minutes in every 150
     "cloudy",  # the day left little heat, so the evening is cool and slow
     "still",  # nothing to time at all
     "heater",  # something warms the loops for an hour and a half
@@ -63,13 +66,15 @@ def dark_period(night: date) -> tuple[datetime, float]:
     return noon + timedelta(minutes=int(dark[0])), 60.0 * len(dark)
 
 
-def operate(random: np.random.Generator, night: date, kind: Kind, step_s: float, flow_kg_s: float | None) -> Operation:
-    """`flow_kg_s` holds the pumps at one flow all night."""
+def operate(
+    random: np.random.Generator, night: date, kind: Kind, step_s: float, flow_kg_s: float | None, salt: bool = False
+) -> Operation:
+    """`flow_kg_s` holds the pumps at one flow all night. Salt is kept warm from the cold tank, at a higher flow."""
     sunset, dark_s = dark_period(night)
     time_s = np.arange(-round((MARGIN_S + WARM_UP_S) / step_s), round((dark_s + MARGIN_S) / step_s)) * step_s
     event_s = dark_s * random.uniform(*((0.75, 0.85) if kind.startswith(("preheat", "test")) else (0.35, 0.55)))
-    evening_s = random.uniform(0.3, 1.5) * HOUR_S
-    pumps_kg_s = _pumps_kg_s(random, kind, time_s, evening_s, event_s)
+    evening_s = random.uniform(-0.2, 0.3) * HOUR_S  # when the flow is half way down
+    pumps_kg_s = _pumps_kg_s(random, kind, time_s, evening_s, event_s) * (SALT_FLOW_TIMES if salt else 1)
     heater_w_m = 150.0 * (kind == "heater") * ((time_s > event_s) & (time_s < event_s + 1.5 * HOUR_S))
     daylight_w_m = np.interp(time_s, [-MARGIN_S, -300], [900.0 * (kind not in ("cloudy", "still")), 0])
     air_c = random.normal(14 + 8 * np.cos(2 * np.pi * (night.timetuple().tm_yday - 205) / 365), 3)
@@ -77,7 +82,7 @@ def operate(random: np.random.Generator, night: date, kind: Kind, step_s: float,
         sunset,
         dark_s,
         time_s,
-        _supply_c(random, kind, time_s, evening_s, event_s),
+        _salt_supply_c(random, time_s) if salt else _supply_c(random, kind, time_s, event_s),
         pumps_kg_s if flow_kg_s is None else np.where(pumps_kg_s > 0, flow_kg_s, 0),
         daylight_w_m + heater_w_m,
         air_c + 8 * (np.exp(-time_s / (4 * HOUR_S)) - 0.4) + wander(random, 0.2, 1800, time_s),
@@ -88,15 +93,22 @@ def operate(random: np.random.Generator, night: date, kind: Kind, step_s: float,
     )
 
 
-def _supply_c(random: np.random.Generator, kind: Kind, time_s: Array, evening_s: float, event_s: float) -> Array:
+def _salt_supply_c(random: np.random.Generator, time_s: Array) -> Array:
+    left_k = random.uniform(5, 12) * (1 - np.tanh((time_s - 900) / 1500))
+    return np.asarray(COLD_TANK_C + left_k + wander(random, 0.05, 600, time_s))
+
+
+def _supply_c(random: np.random.Generator, kind: Kind, time_s: Array, event_s: float) -> Array:
     if kind == "still":
         return np.asarray(random.uniform(160, 190) - 3 * time_s / HOUR_S)
-    hot_c, fall_k = (random.uniform(190, 215), 12.0) if kind == "cloudy" else (random.normal(285, 4), 60.0)
-    since_s = np.maximum(time_s - evening_s, 0)
-    supply_c = hot_c - fall_k * (1 + np.tanh((time_s - evening_s - 1500) / random.uniform(900, 1500))) / 2
-    supply_c = 40 + (supply_c - 40) * np.exp(-since_s / (random.uniform(24, 32) * HOUR_S))
+    base_c, fall_k = (random.uniform(140, 190), 8.0) if kind == "cloudy" else (random.normal(227, 6), 25.0)
+    since_s = np.maximum(time_s, 0)
+    supply_c = 40 + (base_c - 40) * np.exp(-since_s / (random.uniform(24, 32) * HOUR_S))
+    supply_c += fall_k * (1 - np.tanh(time_s / random.uniform(1800, 2800)))
     if kind not in ("quiet", "cloudy"):
-        supply_c += 4 * np.exp(-since_s / 6000) * np.sin(2 * np.pi * since_s / random.uniform(2700, 4200))
+        supply_c += (
+            random.uniform(0.5, 3) * np.exp(-since_s / 6000) * np.sin(2 * np.pi * since_s / random.uniform(2700, 4200))
+        )
     if kind.startswith(("preheat", "test")):
         pulse_s = random.uniform(500, 1000) if kind == "test" else np.inf
         rise = np.tanh((time_s - event_s) / 90) - np.tanh((time_s - event_s - pulse_s) / 90)
@@ -106,10 +118,12 @@ def _supply_c(random: np.random.Generator, kind: Kind, time_s: Array, evening_s:
 
 def _pumps_kg_s(random: np.random.Generator, kind: Kind, time_s: Array, evening_s: float, event_s: float) -> Array:
     night_kg_s = random.uniform(1.6, 3.4) if kind == "test" else random.uniform(1.9, 2.3)
-    day_kg_s = night_kg_s if kind in ("cloudy", "still") else random.uniform(3.0, 5.0)
-    flow_kg_s = np.interp(time_s, [evening_s - 600, evening_s + 1200], [day_kg_s, night_kg_s])
+    day_kg_s = night_kg_s if kind in ("cloudy", "still") else random.uniform(3.2, 4.2)
+    flow_kg_s = np.interp(time_s, [evening_s - 1200, evening_s + 1200], [day_kg_s, night_kg_s])
     if kind in ("waves", "preheat", "outage"):
-        flow_kg_s *= np.where(time_s > random.uniform(0.3, 0.6) * time_s[-1], random.uniform(0.8, 1.15), 1)
+        flow_kg_s *= np.where(time_s > random.uniform(0.3, 0.6) * time_s[-1], random.uniform(0.88, 1.12), 1)
+    if kind == "cycling":
+        flow_kg_s *= (time_s < 1.2 * HOUR_S) | ((time_s - 1.2 * HOUR_S) % 9000 > 6300)
     if kind == "preheat_on_ramp":
         flow_kg_s *= np.interp(time_s - event_s, [-300, 1200], [1, 1.6])
     if kind == "stopped_pumps":

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from service.simulator import thermal
-from service.simulator.field import COLLECTORS_M, IS_RECEIVER, SimulatedField
+from service.simulator.field import SimulatedField
 
 # Assumptions: a lost vacuum warms the glass by 50 K and more.
 GLASS_K_PER_W_M, SOUND_GLASS_C = 0.2, (52.0, 74.0)
@@ -16,17 +16,19 @@ OIL_C, AIR_C = (293.0, 393.0), 25.0
 
 def simulate_survey(field: SimulatedField, day: int) -> pa.Table:
     """Wind and camera differ from collector to collector, and a few tubes are not read."""
-    cells, random = field.cells(day)[:, :, IS_RECEIVER], np.random.default_rng([field.seed, day, 11])
+    cells, random = (
+        field.cells(day)[:, :, field.layout.collector_of_cell >= 0],
+        np.random.default_rng([field.seed, day, 11]),
+    )
     loops, tubes = cells.shape[1:]
-    middles_m = (np.flatnonzero(IS_RECEIVER) + 0.5) * thermal.CELL_M
-    collector = np.searchsorted([start for start, _ in COLLECTORS_M], middles_m)
+    collector = 1 + np.arange(tubes) // field.layout.receivers
     receiver = np.arange(tubes) - np.searchsorted(collector, collector) + 1
     lift_k = np.linspace(*OIL_C, tubes) - AIR_C
     rise_k = (
         GLASS_K_PER_W_M * (cells[thermal.GAS] + cells[thermal.GETTER]) * lift_k + 0.5 * lift_k * cells[thermal.BARE]
     )
     glass_c = np.linspace(*SOUND_GLASS_C, tubes) + rise_k + random.normal(0, CAMERA_K, rise_k.shape)
-    glass_c += random.normal(0, FLIGHT_K, (loops, len(COLLECTORS_M)))[:, collector - 1]
+    glass_c += random.normal(0, FLIGHT_K, (loops, field.layout.collectors))[:, collector - 1]
     return pa.table(
         {
             "date": np.full(loops * tubes, str(field.first_night + timedelta(day))),

@@ -9,30 +9,32 @@ from numpy.typing import NDArray
 from tof.signal.compiler import helper, kernel
 
 Array = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
 
 CELL_M = 4.06
 BORE_M2 = pi / 4 * 0.066**2
 TUBE_J_M_K = 1688.0
 GLASS_J_M_K = 1550.0
 RADIATION_W_M_K4 = 5.670374e-8 * pi * 0.070
-GAS_W_M_K = {"air": 1.05, "hydrogen": 2.3}  # across the annulus
-GETTER_C, GETTER_WIDTH_K = 225.0, 15.0  # a getter gives its hydrogen back above about this
-ROWS = 7
-COATING, GAS, FITTINGS, WALL, WIND, GETTER, BARE = range(
-    ROWS
-)  # the rows of a loop's properties, each with a value for every cell
+GAS_W_M_K = {"air": 1.05, "hydrogen": 2.3, "argon": 0.75}  # across the annulus
+# The rows of a loop's properties, each with a value for every cell. A getter has given back half of its hydrogen at
+# GETTER_C, by a logistic law whose width is GETTER_K; that law is assumed.
+ROWS = 9
+COATING, GAS, FITTINGS, WALL, WIND, GETTER, BARE, GETTER_C, GETTER_K = range(ROWS)
+WET_WIND = 3.0  # water on the glass cools it as this much more of (m/s)^0.6 would
 
 
 @helper
-def _oil(temperature_c: float) -> tuple[float, float]:
-    """Density and heat capacity of Therminol VP-1, by its maker's equations."""
-    t = temperature_c
+def _fluid(t: float, salt: bool) -> tuple[float, float]:
+    """Density and heat capacity at t °C: of Therminol VP-1 by its maker's equations, or of solar salt by Zavoico's."""
+    if salt:
+        return 2090.0 - 0.636 * t, 1443.0 + 0.172 * t
     density_kg_m3 = 1083.25 + t * (-0.90797 + t * (7.8116e-4 - 2.367e-6 * t))
     return density_kg_m3, 1498.0 + t * (2.414 + t * (5.9591e-3 + t * (-2.9879e-5 + 4.4172e-8 * t)))
 
 
 def heat_capacity_j_kg_k(temperature_c: Array) -> Array:
-    return np.asarray(_oil.py_func(temperature_c)[1])  # type: ignore[attr-defined]
+    return np.asarray(_fluid.py_func(temperature_c, False)[1])  # type: ignore[attr-defined]
 
 
 @helper
@@ -48,18 +50,17 @@ def _flows_w_m(
 
 
 @helper
-def _released(wall_c: float) -> float:
+def _released(wall_c: float, half_c: float, width_k: float) -> float:
     """The share of a getter's hydrogen that is in the annulus."""
-    above = (wall_c - GETTER_C) / GETTER_WIDTH_K
-    return 0.5 + 0.5 * above / np.sqrt(1 + above * above)  # type: ignore[no-any-return]
+    return 1 / (1 + np.exp((half_c - wall_c) / width_k))  # type: ignore[no-any-return]
 
 
 def steady_loss_w(cells: Array, fluid_c: Array | float, air_c: Array | float, wind_m_s: Array | float) -> Array:
     """Of each cell, once its glass has settled. `cells` has the properties on its first axis."""
     flows = _flows_w_m.py_func  # type: ignore[attr-defined]
     glass_c, wind = air_c + np.zeros_like(cells[GAS]), (wind_m_s * cells[WIND]) ** 0.6
-    gas = cells[GAS] + cells[GETTER] * _released.py_func(fluid_c)  # type: ignore[attr-defined]
-    for _ in range(4):
+    gas = cells[GAS] + cells[GETTER] * _released.py_func(fluid_c, cells[GETTER_C], cells[GETTER_K])  # type: ignore[attr-defined]
+    for _ in range(5):
         annulus, outside, lost = flows(fluid_c, glass_c, air_c, wind, cells[COATING], gas, cells[FITTINGS], cells[BARE])
         glass_c = glass_c + (annulus - outside) / (3.7 + 2.9 * wind + gas)
     return np.asarray((annulus + lost) * CELL_M)
@@ -67,11 +68,14 @@ def steady_loss_w(cells: Array, fluid_c: Array | float, air_c: Array | float, wi
 
 @kernel
 def run_loops(
-    loops: NDArray[np.integer[Any]],
+    loops: Indices,
     cells: Array,
     inlet_c: Array,
     flow_kg_s: Array,
     sun_w_m: Array,
+    collector: Indices,
+    wet: Array,
+    salt: bool,
     air_c: Array,
     wind_m_s: Array,
     step_s: float,
@@ -81,6 +85,7 @@ def run_loops(
 ) -> None:
     """Fills `out_c` (loops, sensors, times) with what lagging sensors at `at_m` read. `cells` is (loops, rows, cells).
 
+    `sun_w_m` is (loops, collectors, times), `collector` says which one each cell is in, and `wet` is (loops, times).
     Losses and the oil's properties change slowly, and are worked out once a step; the oil moves in smaller ones.
     """
     count = cells.shape[2]
@@ -96,19 +101,26 @@ def run_loops(
         for sensor in range(at_m.shape[1]):
             out_c[loop, sensor, 0] = inlet_c[loop, 0]
         for time in range(1, inlet_c.shape[1]):
-            flow, air, wind, sun = flow_kg_s[loop, time], air_c[time], wind_m_s[time] ** 0.6, sun_w_m[time]
+            flow, air, wind, water = (
+                flow_kg_s[loop, time],
+                air_c[time],
+                wind_m_s[time] ** 0.6,
+                WET_WIND * wet[loop, time],
+            )
             for i in range(count):
-                filling = gas[i] + getter[i] * _released(wall[i])
+                filling = gas[i]
+                if getter[i] > 0:
+                    filling += getter[i] * _released(wall[i], cells[loop, GETTER_C, i], cells[loop, GETTER_K, i])
                 annulus, outside, lost = _flows_w_m(
-                    wall[i], glass[i], air, wind * exposure[i], coating[i], filling, fittings[i], bare[i]
+                    wall[i], glass[i], air, wind * exposure[i] + water, coating[i], filling, fittings[i], bare[i]
                 )
-                gained[i] = sun * (coating[i] > 0) - annulus - lost
+                gained[i] = sun_w_m[loop, collector[i], time] * (collector[i] >= 0) - annulus - lost
                 glass[i] += step_s * (annulus - outside) * (1 / GLASS_J_M_K)
-                density, capacity = _oil(fluid[i + 1])
+                density, capacity = _fluid(fluid[i + 1], salt)
                 per_mass[i] = 1 / (density * BORE_M2)
                 per_capacity[i] = per_mass[i] / capacity
             film_w_m_k = 15.0 + 80.0 * flow**0.8
-            parts = int(step_s * max(flow / (680 * BORE_M2 * CELL_M), film_w_m_k / 1200)) + 1
+            parts = int(step_s * max(flow / ((1700 if salt else 680) * BORE_M2 * CELL_M), film_w_m_k / 1200)) + 1
             dt = step_s / parts
             for sensor in range(at_m.shape[1]):
                 out_c[loop, sensor, time] = out_c[loop, sensor, time - 1]

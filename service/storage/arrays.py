@@ -2,20 +2,23 @@
 
 import io
 from dataclasses import fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from heatloss.night.balance import Balance
+from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
 from tof.arrays import Floats
 from tof.flow.shares import Shares
 
-_RECORDS = {"balance": Balance, "shares": Shares}
+_RECORDS = {"balance": Balance, "shares": Shares, "hot": HotBalance}
 
 
 def pack(measured: Measurement) -> bytes:
-    arrays = {name: values for name, values in vars(measured).items() if name not in _RECORDS}
-    for record in _RECORDS:
+    arrays: dict[str, Any] = {name: values for name, values in vars(measured).items() if isinstance(values, np.ndarray)}
+    for record in filter(partial(getattr, measured), _RECORDS):
         arrays |= {f"{record}_{name}": values for name, values in vars(getattr(measured, record)).items()}
     np.savez_compressed(data := io.BytesIO(), **arrays)
     return data.getvalue()
@@ -26,9 +29,11 @@ def unpack(data: bytes) -> Measurement:
         arrays = dict(archive)
     if "cause" not in arrays:
         arrays |= _beyond_format_1(arrays)
+    arrays.setdefault("balance_header_c", arrays["balance_entry_c"] * np.nan)  # new in format 3
     records = {
         record: kind(**{part.name: arrays.pop(f"{record}_{part.name}") for part in fields(kind)})
         for record, kind in _RECORDS.items()
+        if record != "hot" or "hot_drop_k" in arrays
     }
     return Measurement(**arrays, **records)
 

@@ -59,6 +59,7 @@ MIGRATIONS = (
         loops TEXT NOT NULL, notes TEXT NOT NULL, rows_left_out INTEGER NOT NULL, left_out BLOB NOT NULL,
         tubes BLOB NOT NULL)
     """,
+    "-- No table changes. Stored nights may hold hot hours, and inspections argon, which format 2 cannot read.",
 )
 
 

@@ -38,7 +38,9 @@ class FieldStore:
     def rename_loops(self, connection: sqlite3.Connection, former: FormerNames) -> None:
         for layout, packed in connection.execute("SELECT layout, field FROM fields").fetchall():
             field = _FIELD.validate_json(zlib.decompress(packed))
-            renamed = save_field(connection, replace(field, loops=tuple(_renamed(x, former) for x in field.loops)))
+            loops = tuple(_renamed(loop, former) for loop in field.loops)
+            meters = tuple(replace(m, loops=tuple(former.loops.get(n, n) for n in m.loops)) for m in field.meters)
+            renamed = save_field(connection, replace(field, loops=loops, meters=meters))
             connection.execute("UPDATE nights SET layout = ? WHERE layout = ?", [renamed, layout])
 
 
@@ -49,7 +51,8 @@ def _renamed(loop: Loop, former: FormerNames) -> Loop:
 
 def field_of_format_1(plant: Plant, result: NightResult, most_sensors: int) -> Field:
     """It kept only the names of loops and spans. All sizes are taken to have been today's."""
-    return replace(plant.field, loops=tuple(_loop_of_format_1(plant, one, most_sensors) for one in result.loops))
+    loops = tuple(_loop_of_format_1(plant, one, most_sensors) for one in result.loops)
+    return replace(plant.field, loops=loops, meters=())
 
 
 def _loop_of_format_1(plant: Plant, stored: LoopNight, most_sensors: int) -> Loop:

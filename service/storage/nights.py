@@ -18,7 +18,7 @@ from heatloss.night.carrying import carried_over
 from heatloss.night.measurement import Measurement
 from ingest.store.arrivals import Arrival
 from service.analysis.night import MeasuredNight
-from service.analysis.results import LoopStatus, NightResult
+from service.analysis.results import LeftOut, LoopStatus, NightResult, gathered_left_out
 from service.errors import UserError
 from service.plant.former import FormerNames
 from service.plant.loading import Plant
@@ -26,6 +26,8 @@ from service.storage.arrays import pack, unpack
 from service.storage.database import Database, insert
 from service.storage.fields import FieldStore, field_of_format_1, save_field
 from tof.media.field import Field
+
+LEFT_OUT_NIGHTS = 14
 
 
 class DamagedNightError(UserError):
@@ -86,7 +88,7 @@ class NightStore:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._diagnosis = lru_cache(maxsize=8)(self._read_diagnosis)
-        self._result = lru_cache(maxsize=8)(self._read_result)
+        self._result = lru_cache(maxsize=LEFT_OUT_NIGHTS + 2)(self._read_result)
         self._fields = FieldStore(database)
 
     def nights(self) -> list[StoredNight]:
@@ -176,6 +178,11 @@ class NightStore:
             return self._result(str(night), *row.values())
         return None
 
+    def left_out(self) -> tuple[LeftOut, ...]:
+        """Over the last LEFT_OUT_NIGHTS nights."""
+        results = filter(None, (self.result(night.date) for night in self.nights()[-LEFT_OUT_NIGHTS:]))
+        return gathered_left_out(one for result in results for one in result.left_out)
+
     def _read_result(self, night: str, arrival_ns: int, digest: str, rests_on: str | None) -> NightResult:
         return _RESULT.validate_json(zlib.decompress(self._column("measurements", "result", night)))
 
@@ -196,8 +203,8 @@ class NightStore:
         then = self._field_of(plant, night, measured)
         if then == plant.field:
             return measured
-        metered = np.array([bool(subfield.flow_tag) for subfield in plant.file.subfields])
-        return carried_over(measured, then, plant.field, metered[plant.field.subfield_index])
+        metered = {name for meter in plant.field.meters for name in meter.loops}
+        return carried_over(measured, then, plant.field, np.array([loop.name in metered for loop in plant.field.loops]))
 
     def stored_field(self, night: StoredNight) -> Field | None:
         return self._fields.field(night.layout)

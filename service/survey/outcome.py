@@ -3,7 +3,7 @@
 import datetime
 from dataclasses import dataclass
 
-from heatloss.diagnosis.diagnoser import Diagnoser
+from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.results import Diagnosis
 from heatloss.survey.comparison import Agreement, ByCount, SpanComparison, compare
 from heatloss.survey.tubes import SurveyedTubes
@@ -86,10 +86,13 @@ def watts_against_tubes(outcome: SurveyOutcome) -> Chart | None:
 
 
 class SurveyDay:
-    """Watches an analysis night by night, and keeps the verdicts as they stood on a survey's day."""
+    """Watches an analysis night by night, and keeps the verdicts as they stood on a survey's day.
 
-    def __init__(self, date: datetime.date) -> None:
-        self._date = date
+    The survey narrows the count of failed tubes only after that day, so that it is not compared with itself.
+    """
+
+    def __init__(self, date: datetime.date, tubes: SurveyedTubes) -> None:
+        self._date, self._failed = date, tubes.failed
         self._last: tuple[datetime.date, Diagnoser] | None = None
         self._kept: tuple[datetime.date, Diagnosis] | None = None
 
@@ -98,6 +101,7 @@ class SurveyDay:
             self._last = night, diagnoser
         else:
             self._kept, self._last = self.then(), None
+            diagnoser.surveyed(self._date, int(self._failed.sum()), len(self._failed))
 
     def then(self) -> tuple[datetime.date, Diagnosis] | None:
         return (self._last[0], self._last[1].diagnosis()) if self._last else self._kept

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from heatloss.diagnosis.results import FLAGGED, SpanFinding
-from service.storage.records.inspections import CLEARING, CONFIRMING, FINDINGS, Finding, Inspection
+from service.storage.records.inspections import CLEARING, CONFIRMING, FINDINGS, REPAIRS, Finding, Inspection
 from service.storage.records.standing import SpanThen
 from service.storage.records.work import MadeChange, State
 
@@ -33,7 +33,7 @@ def after_inspection(standing: Standing, seen: Inspection, then: SpanThen | None
     fresh = replace(standing, finding=seen.finding, remark=said, aside=None, repaired=None)
     if standing.look_again and standing.look_again <= seen.date:
         fresh = replace(fresh, look_again=None)
-    if seen.finding == "receivers_replaced":
+    if seen.finding in REPAIRS:
         return replace(fresh, state="scheduled", repaired=seen.date, look_again=None)
     if seen.finding in CONFIRMING:
         return replace(

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from service.plant.loading import Plant
-from service.storage.records.inspections import CONFIRMING, Finding, Inspection
+from service.storage.records.inspections import CONFIRMING, REPAIRS, Finding, Inspection
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ def tally_of(plant: Plant, inspections: list[Inspection]) -> Tally:
     for seen in reversed(inspections):
         if seen.withdrawn_at or seen.finding == "sensor_replaced":
             continue
-        if seen.finding == "receivers_replaced":
+        if seen.finding in REPAIRS:
             repairs[seen.loop, seen.span] += 1
             continue
         for span in _flagged_spans(plant, seen):

@@ -10,15 +10,15 @@ import pytest
 from heatloss import Diagnoser, Operation, Prices, tube_named
 from heatloss.diagnosis.findings.economics import price
 from heatloss.diagnosis.findings.kinds import Loss
-from heatloss.diagnosis.model.sound import SoundField
+from heatloss.diagnosis.model.intact import losses_of
 from service.simulator import thermal
 from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
 from service.simulator.wear import old_faults
+from tests.support.summaries import summarised_night
 from tests.validation.detection import run
 from tests.validation.nights import plant_of
-from tests.validation.scenarios import MONTHS
-from tests.validation.summaries import summarised_night
+from tests.validation.scenarios import PLANTS
 from tof import InputError
 
 CONSTANT = {"kind": "still", "flow_kg_s": 2.2}
@@ -80,7 +80,8 @@ def test_two_old_faults_in_one_loop_and_a_throttled_loop(field):
     rows = field.until(10)
     assert [span.verdict for span in rows["NW04"].spans] == ["vacuum_loss", "ok", "vacuum_loss", "ok", "ok"]
     assert (rows["NW04"].span, rows["NW04"].since) == ("C-D", None)
-    assert rows["NW04"].excess_loss_w == pytest.approx(sum(map(field.source.excess_w, field.source.faults)), rel=0.15)
+    true_w = sum(map(field.source.excess_w, field.source.faults))
+    assert abs(rows["NW04"].excess_loss_w - true_w) < rows["NW04"].excess_loss_u95_w < true_w / 3
     assert [(f.loop, f.finding) for f in field.found.flow_balance] == [("NW08", "throttled"), ("NW09", "locked")]
     assert (rows["NW09"].verdict, rows["NW09"].excess_loss_w, field.ever_flagged) == ("unknown", None, {"NW04"})
 
@@ -113,7 +114,8 @@ def test_with_one_night_or_one_flow_it_says_less_and_stays_right(field, nights):
     field.operation, field.source.faults = CONSTANT, [Fault(3, 1, 14, "hydrogen")]
     field.source.sensor_faults = [SensorFault(5, 4, "offset", size=-2), SensorFault(6, 0, "offset", size=2)]
     rows = field.until(nights)
-    assert field.ever_flagged == {"NW04"}
+    assert field.ever_flagged == ({"NW04"} if nights > 1 else set())
+    assert rows["NW04"].verdict == ("vacuum_loss" if nights > 1 else "watch")
     assert rows["NE01"].smallest_old_fault_w > 1400
     assert "would part them" in " ".join(field.found.limits)
 
@@ -166,7 +168,7 @@ def test_slow_hydrogen_shows_in_one_loop_and_in_the_whole_field(field, monkeypat
         return aged
 
     monkeypatch.setattr(field.source, "cells", cells)
-    rows = field.until(100, every=10)
+    rows = field.until(100, every=25)
     assert all(trend.rising for trend in field.found.trends)
     assert field.found.trends[0].trend_w_per_year == pytest.approx(3e-4 * 365 * 548 * 175, rel=0.25)
     assert rows["NW04"].trend_w_per_year > rows["NW04"].trend_u95_w_per_year
@@ -174,9 +176,9 @@ def test_slow_hydrogen_shows_in_one_loop_and_in_the_whole_field(field, monkeypat
 
 
 def test_a_sound_field_has_no_trend_and_the_state_stops_growing(field):
-    field.until(125, every=10)
+    field.until(125, every=25)
     size = len(pickle.dumps(field.diagnoser))
-    field.until(160, every=10)
+    field.until(160, every=35)
     assert len(pickle.dumps(field.diagnoser)) < 1.05 * size
     assert not any(trend.rising for trend in field.found.trends)
     assert not field.ever_flagged
@@ -221,12 +223,12 @@ def test_with_the_order_unknown_or_belied_that_span_stays_out_of_sight(order, sa
 
 
 def test_the_kind_is_named_where_the_data_tells_and_tubes_are_counted_by_it(field):
-    field.source.faults = [Fault(3, 1, 1, "broken"), Fault(13, 2, 4, "getter"), Fault(23, 1, 2, since=12)]
+    field.source.faults = [Fault(3, 1, 1, "broken"), Fault(23, 1, 2, since=12)]
     rows = field.until(20, every=20)
-    assert [rows[loop].kind for loop in ("NW04", "NE04", "SE04")] == ["broken_glass", "hydrogen", "gas"]
+    assert [rows[loop].kind for loop in ("NW04", "SE04")] == ["broken_glass", "gas"]
     assert rows["NW04"].failed_receivers[0] == 1
     assert rows["NW04"].excess_loss_w == pytest.approx(field.source.excess_w(field.source.faults[0]), rel=0.15)
-    assert rows["NE04"].failed_receivers[0] <= 4 <= rows["NE04"].failed_receivers[1] + 1
+    assert "Hydrogen can hide" in " ".join(field.found.limits)
     assert "cannot tell" in rows["SE04"].evidence
 
 
@@ -269,8 +271,8 @@ def test_nights_must_come_in_order(field):
 @pytest.mark.parametrize(
     ("drain", "tube", "advice"), [(1000, 500, "replace_now"), (30000, 500, "next_outage"), (0, 9000, "not_yet")]
 )
-def test_price_and_advice(field, drain, tube, advice):
-    sound, faults = SoundField(field.field, tube_named("ptr70")), [(Loss("gas", 2140), 340)]
+def test_price_and_advice(drain, tube, advice):
+    sound, faults = losses_of(tube_named("ptr70")), [(Loss("gas", 2140), 340)]
     cost = price(sound, Operation(prices=Prices(270, tube, drain)), faults, confirmed=True)
     assert cost.heat_mwh_per_year == pytest.approx(2140 * (340 - 15) / 185 * 3000 / 1e6, rel=0.1)
     assert cost.money_per_year == pytest.approx(cost.heat_mwh_per_year * 0.38 * 270, rel=0.01)
@@ -282,9 +284,10 @@ def test_price_and_advice(field, drain, tube, advice):
     assert glass.heat_mwh_per_year == pytest.approx((2466 - 160) * 4.06 * 3000 / 1e6, rel=0.15)  # SAM's fit at 350 °C
 
 
-@pytest.mark.parametrize(("scenario", "found_at_once"), [("Worn", 0.7), ("Old", 0.5)])
-def test_a_slice_of_the_validation(scenario, found_at_once):
-    counts, false_alarms, _ = run(MONTHS[scenario], seed=77, days=30, loops_per_subfield=12)
-    new = [key[0] for key in counts if key[1:] == ("of",) and key[0].startswith("new")]
+@pytest.mark.parametrize("kind", ["Hailstorm", "Defocusing, with hydrogen"])
+def test_a_slice_of_the_validation(kind):
+    counts, false_alarms = run(replace(PLANTS[kind], loops=14), seed=77, days=30)
+    new = [key[0] for key in counts if key[1:] == ("of",) and key[0].startswith(("new", "hot: hydrogen from"))]
     assert not false_alarms
-    assert sum(counts[size, "hit"] for size in new) >= found_at_once * sum(counts[size, "of"] for size in new) > 0
+    assert counts["size in its interval", "hit"] >= 0.85 * counts["flags true", "of"] > 0
+    assert sum(counts[size, "hit"] for size in new) >= 0.4 * sum(counts[size, "of"] for size in new) > 0

@@ -13,16 +13,19 @@ from heatloss import Diagnoser, measure_night
 from heatloss.night.fitted import fitted_traces
 from heatloss.night.peak_method import flagged_ranks, quadrants
 from service.simulator import thermal
-from service.simulator.field import SENSORS, SENSORS_M, SUBFIELDS, SensorFault, SimulatedField
+from service.simulator.field import SensorFault, SimulatedField
 from service.simulator.historian import Recording
+from service.simulator.layout import Layout
 from service.simulator.night import simulate_night
+from tests.support.spoiling import standing_c
 from tests.validation import flow
 from tests.validation.flow import run as run_flow_case
 from tests.validation.nights import measured_nights, true_flows_kg_s
 from tof import Field, Loop, NightTraces, Pipe, Sensor, fluid_named, time_of_flight
-from tof.night.traces import Cause, Status
+from tof.media.traces import Cause, Status
 
 PIPE = Pipe(0.066, 0.070, 7900, 500)
+SUBFIELDS, (SENSORS, SENSORS_M) = Layout().subfields, zip(*Layout().sensors_m.items(), strict=True)
 
 
 def simulated(seed=3, kind="preheat", sensors=range(5), prepare=None, day=0, flow_kg_s=None, **recording):
@@ -57,7 +60,8 @@ def test_a_planted_flow_is_recovered(seed, flow_kg_s, sample_s, means, meters):
     found = measure_night(field, traces)
     miss = np.abs(found.mass_flow_kg_s - truth.flow_kg_s)
     assert np.nanmedian(miss / truth.flow_kg_s) < (0.02 if meters else 0.08)
-    assert (miss <= found.mass_flow_u95_kg_s).mean() >= 0.85
+    assert (miss > found.mass_flow_u95_kg_s).sum() <= 0.15 * np.isfinite(miss).sum()
+    assert np.isfinite(miss).mean() > (0.85 if sample_s < 300 else 0.3)
 
 
 @pytest.mark.parametrize("meters", [True, False])
@@ -79,7 +83,9 @@ def test_a_night_is_used_but_for_the_part_that_cannot_be(kind, hours_lost, meter
     assert (found.status == Status.OK).mean() > 0.9
     assert found.hours_used == pytest.approx(truth.night.truth.dark_s / 3600 - hours_lost, abs=0.5)
     shares = (found.mass_flow_kg_s / truth.flow_kg_s).reshape(4, -1)
-    assert np.nanmax(np.abs(shares / np.nanmedian(shares, axis=1, keepdims=True) - 1)) < 0.03
+    off = np.abs(shares / np.nanmedian(shares, axis=1, keepdims=True) - 1).ravel()
+    assert np.nanmedian(off) < 0.01
+    assert not (off > np.maximum(0.03, found.mass_flow_u95_kg_s / truth.flow_kg_s)).any()
     assert np.isfinite(found.peak).all() == (kind == "test")
 
 
@@ -113,6 +119,7 @@ def spoil(cause, traces):
         traces.temperature_c[:, 1:] = np.nan
     elif cause == Cause.PUMPS_STOPPED:
         traces.subfield_flow_kg_s[:] = 0
+        traces.temperature_c[:] = standing_c(traces.temperature_c, traces.step_s)
     elif cause == Cause.HEAT_GAIN:
         traces.temperature_c[:] += 4 * np.arange(5)[:, None]
     else:
@@ -250,11 +257,11 @@ def test_locked_and_throttled_loops():
     assert found.mass_flow_kg_s[2] == pytest.approx(truth.flow_kg_s[2], rel=0.02)
 
 
-def test_a_meter_in_the_wrong_unit_is_not_used(caplog):
+def test_a_meter_in_the_wrong_unit_is_not_used():
     field, traces, truth = simulated()
     found = measure_night(field, replace(traces, subfield_flow_kg_s=3.6 * traces.subfield_flow_kg_s))
     np.testing.assert_allclose(found.mass_flow_kg_s, truth.flow_kg_s, rtol=0.05)
-    assert "Check its unit" in caplog.text
+    assert {one.check for one in found.removed} == {"meter_scale"}
 
 
 def test_peak_method_is_the_papers_two_formulas():

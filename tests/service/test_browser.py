@@ -144,7 +144,7 @@ def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
         expect(rows).to_have_count(2)
         page.get_by_label("Night", exact=True).select_option("2025-09-03")
         page.get_by_role("button", name="Show").click()
-        expect(page.get_by_text("show no circulation")).to_be_visible()
+        expect(page.get_by_text("pumps were stopped")).to_be_visible()
         assert page.url.endswith("/?date=2025-09-03")
         for model in MODELS:
             page.goto(f"/lab/{model}")

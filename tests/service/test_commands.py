@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -26,6 +27,19 @@ def test_flow_on_the_measured_pipe_bench_of_sartor(cli):
         assert abs(loop["mass_flow_kg_s"] - true_kg_s) < min(0.05 * true_kg_s, loop["mass_flow_u95_kg_s"])
         assert loop["heat_loss_w"] - loop["heat_loss_u95_w"] < 0.46 * 39 * 35  # the pipe's loss at its warmest
         assert loop["heat_loss_w"] + loop["heat_loss_u95_w"] > 0
+
+
+@needs_shared
+def test_the_clean_step_of_the_copper_pipe_is_answered(cli):
+    folder = SHARED / "data/copper-pipe"
+    printed = cli("analyze", folder / "warm-step.csv", "--plant", folder / "plant.toml", "--json")
+    (loop,) = json.loads(printed.out)["nights"][0]["loops"]
+    assert abs(loop["mass_flow_kg_s"] - 0.52) < min(0.15 * 0.52, loop["mass_flow_u95_kg_s"])
+
+
+@needs_shared
+def test_scores_on_the_plant_that_defocuses():
+    score("score_plants.py", Path(sys.executable).with_name("troughwatch"), SHARED / "data/plants/dumping")
 
 
 @needs_shared
@@ -89,7 +103,7 @@ def test_summary_and_file_report(cli, small, tmp_path):
     pd.read_parquet(small.files[0]).rename(columns={"NW02_TA": "NW02-TA"}).to_csv(tmp_path / "a.csv", index=False)
     printed = cli("analyze", tmp_path / "a.csv", *small.files[1:], "--plant", small.path)
     assert "9 of 10 nights usable" in printed.out
-    assert "show no circulation" in printed.out
+    assert "pumps were stopped" in printed.out
     assert printed.out.index("NE02") < printed.out.index("SE03")
     assert "a.csv: wide, 2025-08-31 20:28 CEST to 2025-09-01 07:57 CEST, 86 of 87 tags" in printed.err
     assert "No samples for NW02_TA (nearest: NW02-TA)" in cli("analyze", tmp_path / "a.csv", "--plant", small.path).err
@@ -121,7 +135,7 @@ def test_oil_in_kelvin_beside_air_in_celsius_and_a_header_that_says_so(cli, smal
     table = table.rename(columns={tag: f"{tag} [K]" for tag in small.plant.temperature_tags})
     assert 'Set temperature_unit = "K"' in first_night(cli, tmp_path, table, text, status=2)
     text = text.replace("[input]", '[input]\ntemperature_unit = "K"')
-    assert "ambient_unit" in first_night(cli, tmp_path, table, text, status=2)
+    assert "ambient_unit" in first_night(cli, tmp_path, table, text)["left_out"][0]["remedy"]
     assert first_night(cli, tmp_path, table, text.replace("[input]", '[input]\nambient_unit = "C"'))["usable"]
 
 
@@ -186,7 +200,7 @@ def test_a_reason_of_many_nights_is_printed_once(cli, small, tmp_path):
     )
     printed = cli("analyze", tmp_path / "a.parquet", "--plant", small.path, "--report", tmp_path / "a.html").out
     for text in (printed, (tmp_path / "a.html").read_text(encoding="utf-8").partition("<h2>Nights")[2]):
-        assert (text.count("show no circulation"), text.count("See (1).")) == (1, 3)
+        assert (text.count("pumps were stopped"), text.count("See (1).")) == (1, 3)
 
 
 def test_sunset_and_sunrise_at_the_equinox_are_twelve_hours_and_some_minutes_of_day_apart(small):

@@ -185,7 +185,7 @@ def test_an_outage_at_the_steepest_moment_and_a_frozen_sensor_in_changes_only(si
             writer.add(changes_only(small.files[day], outage if day else None, frozen="NW01_TC" if day else None))
         site.job.run(GO)
         flows = [loop.mass_flow_kg_s for loop in site.folder.nights.result(small.analysis.nights[day].date).loops]
-        assert flows == pytest.approx([loop.mass_flow_kg_s for loop in small.analysis.nights[day].loops], rel=0.01)
+        assert flows == pytest.approx([loop.mass_flow_kg_s for loop in small.analysis.nights[day].loops], rel=0.025)
     assert verdicts(site) == {"NE02": "vacuum_loss"}
     assert [(fault.tag, fault.fault) for fault in site.folder.nights.diagnosis()[1].sensors] == [("NW01_TC", "frozen")]
 

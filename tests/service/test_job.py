@@ -137,7 +137,7 @@ def test_a_carried_night_is_worked_out_again_when_the_night_before_it_arrives(si
 
 def test_old_faults_come_as_one_digest_and_a_new_one_on_its_own(site, small, tmp_path):
     field = SimulatedField(small.field.seed, 4)
-    field.faults = [Fault(loop, 1, 9) for loop in (1, 5, 9, 13)] + [Fault(5, 1, 2, since=6)]
+    field.faults = [Fault(loop, 1, 9) for loop in (1, 5, 9, 13)] + [Fault(5, 1, 4, since=6)]
     for day in range(12):
         stream(site, write_night(field, day, Recording(), tmp_path, "waves"))
     assert sent(site) == [("summary", None), ("fault_grown", "NE02")]

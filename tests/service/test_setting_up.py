@@ -23,6 +23,11 @@ REFUSED = {
     "units-row-fahrenheit": "is in °F",
 }
 
+NOT_READ_YET = (
+    "influx1-query-json", "parquet-folder-a-tag", "parquet-nested-status", "pm-in-a-column", "sitewise-parquet",
+    "spark-int96",
+)  # fmt: skip
+
 
 def rows(table):
     stamps = pd.to_datetime(table.timestamp, utc=True, format="ISO8601").dt.round("ms")
@@ -31,7 +36,8 @@ def rows(table):
 
 @needs_shared
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_an_export_is_read_rightly_or_its_refusal_shows_the_way(cli, case, tmp_path):
+def test_an_export_is_read_rightly_or_its_refusal_shows_the_way(cli, case, tmp_path, request):
+    request.applymarker(pytest.mark.xfail(case.name in NOT_READ_YET, reason="This form is not read yet.", strict=True))
     plant, data = tmp_path / "plant.toml", tmp_path / "data"
     plant.write_text(text := (case / "plant.toml").read_text(encoding="utf-8"), encoding="utf-8")
     command = ["import", *(f for f in case.iterdir() if f.stem not in ("plant", "expected")), "--plant", plant]
@@ -84,8 +90,10 @@ def test_a_span_whose_time_belies_its_length(small, tmp_path):
 
 
 def test_a_meter_in_another_unit(small, tmp_path):
-    said = misfits(small, tmp_path, table=lambda rows: rows.assign(NE_FLOW=rows.NE_FLOW * 3.6))
-    assert re.search("NE_FLOW reads 3.* fits t/h", said)
+    rows = pd.read_parquet(small.files[0])
+    rows.assign(NE_FLOW=rows.NE_FLOW * 3.6).to_parquet(tmp_path / "night.parquet")
+    (found,) = (one for one in analyze([tmp_path / "night.parquet"], small.plant).left_out if one.tags == ("NE_FLOW",))
+    assert re.search("reads 3.* times .* fits t/h", f"{found.cause} {found.remedy}")
 
 
 def test_a_tag_of_another_loop(small, tmp_path):

@@ -1,4 +1,4 @@
-"""What each format version wrote, of three simulated nights. These files must open for ever: never write them anew."""
+"""What each format version wrote, of a few simulated nights. These files must open for ever: never write them anew."""
 
 import json
 import time
@@ -62,6 +62,24 @@ def test_a_folder_of_format_2_opens_whole(cli, tmp_path):
         assert (item["state"], item["work_order"], survey["agreement"]["both"]) == ("scheduled", "WO-7", 1)
         assert [(len(seen["tubes"]), bool(seen["withdrawn_at"])) for seen in records] == [(1, False), (0, True)]
         assert [loss.key for loss in site.folder.samples.losses.all()] == ["pinned"]
+        site.job.run(Event())
+
+
+@pytest.mark.parametrize("expired", [False, True])
+def test_a_folder_of_format_3_opens_whole(cli, tmp_path, expired):
+    stored = STORED.with_name("format-3")
+    cli("restore", stored / "backup.zip", "--data", tmp_path / "data")
+    site = Installation(load_plant(stored / "plant.toml"), tmp_path / "data")
+    if expired:
+        site.folder.samples.expire(time.time_ns())
+    for _ in ("as stored", "after the job has looked at it"):
+        night, found = site.folder.nights.diagnosis()
+        assert (found.ranking[0].loop, found.ranking[0].kind) == ("NW04", "hydrogen")
+        assert (found.hydrogen.spans_with_hydrogen, bool(site.folder.nights.measurement(night).hot)) == (1, True)
+        assert ("filled", ("NW02_TB",)) in [(one.check, one.tags) for one in site.folder.nights.left_out()]
+        assert [(seen.finding, seen.receivers) for seen in site.folder.inspections.inspections()] == [
+            ("argon_filled", 2)
+        ]
         site.job.run(Event())
 
 

@@ -100,12 +100,13 @@ def test_the_same_comparison_offline_from_a_workbook_in_fahrenheit(cli, two_span
 
 @pytest.mark.parametrize(("day", "stood"), [(1, None), (3, (3, 2)), (5, (3, 2)), (6, (6, 3)), (20, (7, 4))])
 def test_the_verdicts_are_worked_out_once_as_they_stood_on_its_day(day, stood):
-    added, watched = [], SurveyDay(date(2026, 5, day))
+    added, watched = [], SurveyDay(date(2026, 5, day), Mock(failed=np.array([True, False])))
     diagnoser = Mock(diagnosis=Mock(side_effect=lambda: len(added)))
     for night in (2, 3, 6, 7):
         watched.before_night(date(2026, 5, night), diagnoser)
         added.append(night)
     assert watched.then() == (stood and (date(2026, 5, stood[0]), stood[1]))
+    assert diagnoser.surveyed.call_count == sum(night > day for night in added)
     assert diagnoser.diagnosis.call_count == bool(stood)
 
 

@@ -110,6 +110,7 @@ def test_correlation_equals_scipys(samples, first_lag, lags):
         ("syltherm-800", "S800", -39, 397),
         ("solar-salt", "NaK", 301, 599),
         ("water", "Water", 2, 198),
+        ("therminol-66", "T66", 1, 345),
     ],
 )
 def test_fluids_against_coolprop(name, reference, low_c, high_c):

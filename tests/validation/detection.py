@@ -1,39 +1,44 @@
-"""Detection rates and false alarms on simulated fields: python -m tests.validation.detection"""
+"""True flags, false alarms and detection on simulated plants, from traces: python -m tests.validation.detection"""
 
 import argparse
 from collections import Counter
 from datetime import timedelta
+from itertools import count, pairwise
 
+import numpy as np
 from scipy.stats import chi2
 
-from heatloss import Diagnoser
 from tests.validation.nights import measured_nights, plant_of, pool, print_head, print_row
-from tests.validation.scenarios import MONTHS, YEARS, planted_field
-from tests.validation.summaries import summarised_night
-from tests.validation.tally import OLD_JUDGED_ON_DAYS, Tally
+from tests.validation.scenarios import PLANTS, planted_field
+from tests.validation.tally import MONTH_D, OLD_SIZES_W, PROBABILITIES, Tally
 
-MONTH_D, YEAR_D = 30, 365
-NEW_A_DAY = {MONTH_D: 2.0, YEAR_D: 0.25}  # in 152 loops; far more than a plant has, to have cases to count
+FIELD_YEAR = 152 * 365  # loop-nights
+NEW_SINGLE, OLD_LARGE = ("new in 7 nights: 1 air",), ("old: 3", "old: 4")
+ROUTINE = ("settling", "partial_focus", "stale_focus")  # of the day, which the simulator does spoil
 
 
-def run(scenario, seed, days, loops_per_subfield=38):
-    """A month goes through the traces, and a year through the hourly balances."""
-    simulated = planted_field(scenario, seed, days, NEW_A_DAY[days] * loops_per_subfield / 38, loops_per_subfield)
-    field, tally = plant_of(simulated, scenario.recording).field, Tally(simulated)
-    if days == YEAR_D:
-        nights = (summarised_night(simulated, field, day, scenario.recording) for day in range(days))
-    else:
-        nights = (found.measurement for _, found in measured_nights(simulated, scenario.recording, [None] * days))
-    diagnoser = Diagnoser(field)
-    for day, measured in enumerate(nights):
-        diagnoser.add_night(simulated.first_night + timedelta(day), measured)
+def run(scenario, seed, days):
+    simulated = planted_field(scenario, seed, days)
+    plant, tally = plant_of(simulated, scenario.recording), Tally(simulated)
+    diagnoser = plant.diagnoser()
+    for day, (night, found) in enumerate(measured_nights(simulated, scenario.recording, [scenario.night] * days)):
+        if found.measurement:
+            diagnoser.add_night(simulated.first_night + timedelta(day), found.measurement)
+            removed = (one for one in found.measurement.removed if one.check not in ROUTINE)
+            tally.counts["hours left out", "hit"] += sum(one.hours * len(one.tags) for one in removed)
+            tally.counts["hours left out", "of"] += len(plant.temperature_tags) * night.truth.dark_s / 3600
         tally.judge(day, diagnoser.diagnosis())
-    tally.counts["days"] = days * loops_per_subfield / 38
-    return tally.counts, tally.false_alarms, dict(tally.count_errors)
+    return tally.counts, tally.false_alarms
 
 
-def share(counts, what):
-    return f"{counts[what, 'hit'] / counts[what, 'of']:.0%} of {counts[what, 'of']}" if counts[what, "of"] else "–"
+def ratio(counts, *whats):
+    cases = sum(counts[what, "of"] for what in whats)
+    return sum(counts[what, "hit"] for what in whats) / cases if cases else np.nan
+
+
+def share(counts, *whats):
+    hits, cases = (sum(counts[what, part] for what in whats) for part in ("hit", "of"))
+    return f"{hits:,} of {cases:,}" if cases else "–"
 
 
 def upper_bound(episodes, years):
@@ -41,56 +46,64 @@ def upper_bound(episodes, years):
     return chi2.ppf(0.95, 2 * (episodes + 1)) / 2 / years
 
 
-def print_table(title, results):
-    print(f"\n{title}\n")
+def print_plants(results):
     print_head(
-        "Field", "Field-years", "False alarms", "Old dated as new", "Sound spans on watch", "New single found",
-        "Old from 1,900 W", "Failed tubes, counted / true",
-    )  # fmt: skip
-    totals = {name: sum((counts for counts, _, _ in runs), Counter()) for name, runs in results.items()}
-    for name, counts in totals.items():
-        counted = [f"{found} / {true}" for *_, errors in results[name] for found, true, _ in errors[max(errors)]]
+        "Plant", "Flags true", "False alarms", "New single tube", "Old, from 1,900 W", "Size in interval", "Left out"
+    )
+    for name, runs in results.items():
+        counts = sum((counts for counts, _ in runs), Counter())
         print_row(
-            name, f"{counts['days'] / YEAR_D:.1f}", counts["false"], counts["misdated"],
-            f"{counts['watch'] / counts['nights']:.1f}", share(counts, "new 1 air"), share(counts, "old large 29"),
-            ", ".join(counted),
+            name, share(counts, "flags true"), counts["false", False] + counts["false", True],
+            share(counts, *NEW_SINGLE), share(counts, *OLD_LARGE), share(counts, "size in its interval"),
+            f"{ratio(counts, 'hours left out'):.2%}",
         )  # fmt: skip
-    counts = sum(totals.values(), Counter())
-    years = counts["days"] / YEAR_D
-    print(f"\n{counts['false']} false in {years:.1f} field-years, at most {upper_bound(counts['false'], years):.2f}")
-    for what in sorted({key[0] for key in counts if key[1:] == ("of",)}):
-        print(f"{what}: {share(counts, what)}")
-    for day in OLD_JUDGED_ON_DAYS:
-        held = [held for runs in results.values() for *_, errors in runs for *_, held in errors.get(day, [])]
-        print(f"count in its range on day {day + 1}: {sum(held)} of {len(held)}")
+
+
+def print_spread(plants):
+    print_head("Over the plants", "Median", "Worst tenth")
+    for whats in (("flags true",), NEW_SINGLE, OLD_LARGE, ("size in its interval",)):
+        print_row(whats[0], *(f"{x:.0%}" for x in np.nanquantile([ratio(one, *whats) for one in plants], [0.5, 0.1])))
+
+
+def print_totals(counts):
+    print_head("Period", "Field-years", "False alarms", "A field-year", "At most (95%)")
+    for later in (False, True):
+        if years := counts["loop-nights", later] / FIELD_YEAR:
+            false, name = counts["false", later], "Later months" if later else "First month"
+            print_row(name, f"{years:.2f}", false, f"{false / years:.1f}", f"{upper_bound(false, years):.1f}")
+    print_head("Stated probability", "Spans", "Mean stated", "Observed")
+    for band, (low, high) in enumerate(pairwise((0, *PROBABILITIES, 1))):
+        if cases := counts[what := f"stated {band}", "of"]:
+            print_row(
+                f"{low} to {high}", f"{cases:,}", f"{counts[what, 'sum'] / cases:.3f}", f"{ratio(counts, what):.3f}"
+            )
+    for what in sorted({key[0] for key in counts if key[1:] == ("of",) and not key[0].startswith(("stated", "hours"))}):
+        print(f"{what}: {share(counts, what)}, {ratio(counts, what):.1%}")
+    print(f"Old sizes 1 to 4 begin at {OLD_SIZES_W} W. Old faults dated as new: {counts['misdated']}.")
+    print(f"Left out: {ratio(counts, 'hours left out'):.3%} of the sensors' dark hours.")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--years", type=int, default=2, help="fields of one year each, for each scenario")
-    parser.add_argument("--months", type=int, default=1, help="fields of 30 days from traces, for each scenario")
+    parser.add_argument("--months", type=int, nargs="+", default=[1, 2], help="a plant of each kind for each figure")
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--list", action="store_true", help="also list each false alarm")
-    parser.add_argument("--only", default="", help="the scenarios whose name ends so")
+    parser.add_argument("--only", default="", help="the kinds whose name holds this")
     given = parser.parse_args()
-    seeds = iter(range(given.first_seed, 2**31))
+    seeds = count(given.first_seed)
     with pool() as workers:
-        tables = {
-            title: {
-                name: [workers.submit(run, scenario, next(seeds), days) for _ in range(fields)]
-                for name, scenario in scenarios.items()
-                if name.endswith(given.only) and fields
-            }
-            for title, scenarios, days, fields in (
-                ("A month each, from traces", MONTHS, MONTH_D, given.months),
-                ("A year each, from hourly balances", YEARS, YEAR_D, given.years),
-            )
+        jobs = {
+            name: [workers.submit(run, scenario, next(seeds), months * MONTH_D) for months in given.months]
+            for name, scenario in PLANTS.items()
+            if given.only in name
         }
-        for title, jobs in ((title, jobs) for title, jobs in tables.items() if jobs):
-            results = {name: [future.result() for future in futures] for name, futures in jobs.items()}
-            print_table(title, results)
-            for name, runs in results.items() if given.list else ():
-                print(name, *(alarm for _, alarms, _ in runs for alarm in alarms), sep="\n  ")
+        results = {name: [future.result() for future in futures] for name, futures in jobs.items()}
+    plants = [counts for runs in results.values() for counts, _ in runs]
+    print_plants(results)
+    print_spread(plants)
+    print_totals(sum(plants, Counter()))
+    for name, runs in results.items() if given.list else ():
+        print(name, *(alarm for _, alarms in runs for alarm in alarms), sep="\n  ")
 
 
 if __name__ == "__main__":

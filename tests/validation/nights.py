@@ -36,7 +36,8 @@ def measured_nights(simulated, recording, kinds, flow_kg_s=None):
     plant, earlier = plant_of(simulated, recording), None
     for day, kind in enumerate(kinds):
         night, date = simulate_night(simulated, day, recording, kind, flow_kg_s), simulated.first_night + timedelta(day)
-        measured = measure(plant, date, samples_of(night), earlier=earlier)
+        samples = samples_of(night)
+        measured = measure(plant, date, samples, earlier=earlier, day=samples if plant.focus_tags else None)
         earlier = Earlier(date, measured.measurement) if measured.measurement else earlier
         yield night, measured
 

@@ -1,6 +1,5 @@
-"""Sets the timed flows against the subfield meters, which fix the steel that the drawing does not show."""
+"""Sets the timed flows against the flow meters, which calibrate the heat capacity of joints and supports."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +17,15 @@ PLAUSIBLE_CALIBRATION = (0.85, 1.2)  # unknown steel cannot explain more
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """One meter's reading over the timed flow of its loops."""
+
+    factor: float
+    timing_sigma: float
+    subfields: Floats  # each one's part in that flow
+
+
+@dataclass(frozen=True)
 class Calibration:
     """For each subfield: what its timed flows are multiplied by, and the relative uncertainty that its loops share."""
 
@@ -25,11 +33,27 @@ class Calibration:
     sigma: Floats
 
 
-def calibrate(field: Field, factors: Floats, unmetered_sigma: Floats) -> Calibration:
-    """From each subfield's `meter_factor`, NaN where it has none."""
-    if np.isnan(factors).all():
-        return Calibration(np.ones(len(factors)), unmetered_sigma)
-    return _pool(factors, field.flow_meter_u95_percent / 100 / Z95)
+def compared(reading_kg_s: float, flow_kg_s: Floats, sigma: Floats, locked: Bools, field: Field) -> Comparison | None:
+    """The arrays are of the meter's loops, which `field` holds in part. None if too few were timed."""
+    timed = np.isfinite(flow_kg_s)
+    if not timed.any() or timed[~locked].mean() < METERED_SHARE:
+        return None
+    flow_kg_s = np.where(locked, 0, np.where(timed, flow_kg_s, median(flow_kg_s)))
+    parts = np.bincount(field.subfield_index, flow_kg_s) / flow_kg_s.sum()
+    return Comparison(reading_kg_s / flow_kg_s.sum(), float(median(sigma[timed]) / np.sqrt(timed.sum())), parts)
+
+
+def calibrate(field: Field, comparisons: list[Comparison], unmetered_sigma: Floats) -> Calibration:
+    """Subfields are built alike, so each meter says something of all, and speaks for one that has none."""
+    if not comparisons:
+        return Calibration(np.ones(len(field.subfields)), unmetered_sigma)
+    factors, parts = np.array([one.factor for one in comparisons]), np.array([one.subfields for one in comparisons])
+    noise = (field.flow_meter_u95_percent / 100 / Z95) ** 2 + np.array([one.timing_sigma for one in comparisons]) ** 2
+    between = max(factors.var(ddof=1) - noise.mean() if len(factors) > 1 else 0.0, LOOP_STEEL_SIGMA**2)
+    prior = 1.0 + between * np.eye(len(field.subfields))  # what all share is left to the meters
+    gain = np.linalg.solve(parts @ prior @ parts.T + np.diag(noise), parts @ prior).T
+    variance = np.diag(prior - gain @ parts @ prior) + (FLUID_SIGMA * ~parts.any(axis=0)) ** 2
+    return Calibration(1 + gain @ (factors - 1), np.sqrt(variance))
 
 
 def steel_sigma(field: Field, temperature_c: float) -> float:
@@ -37,32 +61,3 @@ def steel_sigma(field: Field, temperature_c: float) -> float:
     wall_kg_m = field.wall_j_m_k / field.fluid.heat_capacity_j_kg_k(temperature_c)
     wall_share = median(wall_kg_m / field.front_kg_m(np.full(len(field.loops), temperature_c)))
     return float(np.hypot(WALL_SIGMA * wall_share, FLUID_SIGMA))
-
-
-def meter_factor(subfield: str, share: Floats, locked: Bools) -> float:
-    """The meter's reading over the sum of its loops, or NaN where the two cannot be compared."""
-    timed = np.isfinite(share[~locked])
-    if not timed.any() or timed.mean() < METERED_SHARE:
-        return np.nan
-    factor = float(len(share) / np.where(timed, share[~locked], median(share[~locked])).sum())
-    if not PLAUSIBLE_CALIBRATION[0] <= factor <= PLAUSIBLE_CALIBRATION[1]:
-        logging.getLogger(__name__).warning(
-            "The flow meter of subfield %s reads %.1f times the sum of its loops, so it is not used for calibration. "
-            "Check its unit, the number of loops and the pipe's diameters.",
-            subfield,
-            factor,
-        )
-        return np.nan
-    return factor
-
-
-def _pool(factors: Floats, meter_sigma: float) -> Calibration:
-    """Subfields are built alike, so the others' meters say something too, and speak for one that has none."""
-    metered = np.isfinite(factors)
-    common = factors[metered].mean()
-    between = max(factors[metered].var(ddof=1) - meter_sigma**2 if metered.sum() > 1 else 0.0, LOOP_STEEL_SIGMA**2)
-    trust = np.where(metered, between / (between + meter_sigma**2), 0.0)
-    variance = (1 - trust) * between + (1 - trust) ** 2 * (between + meter_sigma**2) / metered.sum()
-    return Calibration(
-        common + trust * np.nan_to_num(factors - common), np.sqrt(variance + (FLUID_SIGMA * ~metered) ** 2)
-    )

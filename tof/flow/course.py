@@ -8,7 +8,6 @@ from tof.arrays import Bools, Floats, runs
 
 METERED_SHARE = 0.6  # of the usable time; a meter that is silent for longer is passed over
 METER_GAP_S = 1200.0  # bridged by a straight line; a pump change could hide in a longer one
-METER_SPIKE = 5.0  # times the night's high flow
 STOPPED_SHARE = 0.2  # of the night's high flow; below it a meter's zero error and natural circulation take over
 STOPPED_KG_S = 0.02  # a loop's
 
@@ -23,15 +22,14 @@ class Course:
     sigma: float = 0.0  # relative, of the flow away from the night's clearest front
 
 
-def metered_course(meter_kg_s: Floats, loops: int, usable: Bools, step_s: float) -> Course | None:
-    """None if the meter says too little."""
+def metered_course(meter_kg_s: Floats, usable: Bools, step_s: float) -> Course | None:
+    """From the meter's reading for each of its loops. None if it says too little."""
     known = np.isfinite(meter_kg_s)
     if (known & usable).sum() < METERED_SHARE * usable.sum():
         return None
     high_kg_s = float(np.quantile(meter_kg_s[known & usable], 0.9))
-    known &= meter_kg_s <= max(METER_SPIKE * high_kg_s, high_kg_s)
-    flow_kg_s = np.interp(np.arange(len(known)), np.flatnonzero(known), meter_kg_s[known]) / loops
-    usable = usable & circulating(flow_kg_s, high_kg_s / loops)
+    flow_kg_s = np.interp(np.arange(len(known)), np.flatnonzero(known), meter_kg_s[known])
+    usable = usable & circulating(flow_kg_s, high_kg_s)
     for start, end in runs(~known):
         usable[start:end] &= (end - start) * step_s <= METER_GAP_S
     return Course(flow_kg_s, usable, metered=True)

@@ -15,7 +15,6 @@ UNUSED = -1
 SENSOR_LAG_SIGMA_S = 2.5
 SENSOR_POSITION_SIGMA_M = 0.5
 SPAN_SLACK, SENSOR_SLACK_S = 0.07, 15.0  # of a span's time for uneven steel and misplacement; seconds for sensor lag
-LOOSEST_PACE = 0.055  # relative; a flow less sure than this is not given
 FEWEST_FOR_MEDIAN = 5
 CLEAR_COHERENCE = 0.9  # a sensor is moved or distrusted only if all the others then fit this well
 CLEARLY_BETTER = 5.0  # times less unexplained, before two sensors count as swapped
@@ -27,6 +26,7 @@ class Timing:
 
     pace_cells_m: Floats
     sigma: Floats  # relative
+    fit_sigma: Floats  # the part of that which the traces leave; the rest is the sensors' lags and places
     shape_sigma: float  # relative, and common to all
     source: Ints  # (loops, sensors): the trace that belongs at each position, or UNUSED
     shift_m: Floats  # (sensors,): how much further along each seems to lie in the typical loop, for uneven steel
@@ -67,9 +67,10 @@ def time_loops(positions_m: Floats, traces: CellTraces, stretch: Floats, live: B
     links.cells[~order.agrees] = np.nan
     shift_m = _usual_shift_m(_line(positions_m, links, order.timed), 1)
     line = _line(positions_m + usual_m, links, order.timed)
-    sigma = _pace_sigma(line, links, cell_s)
+    fit_sigma = _fit_sigma(line, links)
+    sigma = np.hypot(fit_sigma, _sensors_sigma(line, cell_s))
     shape_sigma = float(np.nan_to_num(median((links.shape_sigma_cells / links.cells).ravel())))
-    return Timing(np.where(sigma < LOOSEST_PACE, line.pace_cells_m, np.nan), sigma, shape_sigma, order.trusted, shift_m)
+    return Timing(line.pace_cells_m, sigma, fit_sigma, shape_sigma, order.trusted, shift_m)
 
 
 def _empty_table(loops: int, sensors: int) -> Delays:
@@ -180,8 +181,13 @@ def _enough_left(given: Ints, trial: Ints, clear: Bools) -> Bools:
     return np.asarray((left < (given != UNUSED).sum(axis=1)) & (left >= np.where(clear, 2, 3)))
 
 
-def _pace_sigma(line: _Line, links: Delays, cell_s: float) -> Floats:
-    """Relative: from the fits, and from the sensors' lags and places, or their scatter if that is larger."""
+def _fit_sigma(line: _Line, links: Delays) -> Floats:
+    whole_cells = np.where(np.isfinite(line.pace_cells_m), np.nansum(links.cells, axis=1), np.nan)
+    return np.asarray(np.sqrt(np.nansum(links.sigma_cells**2, axis=1)) / whole_cells)
+
+
+def _sensors_sigma(line: _Line, cell_s: float) -> Floats:
+    """Relative: from the sensors' lags and places, or their scatter if that is larger."""
     sensor_cells = np.hypot(SENSOR_LAG_SIGMA_S / cell_s, SENSOR_POSITION_SIGMA_M * line.pace_cells_m)
     sensors = np.isfinite(line.residual_cells).sum(axis=1)
     if (spare := sensors > 2).sum() >= FEWEST_FOR_MEDIAN:
@@ -189,8 +195,4 @@ def _pace_sigma(line: _Line, links: Delays, cell_s: float) -> Floats:
         sensor_cells = np.maximum(sensor_cells, spread((line.residual_cells[spare] * unbiased[:, None]).ravel()))
     own_cells2 = np.nansum(line.residual_cells**2, axis=1)
     sensor_cells = np.maximum(sensor_cells, np.sqrt((own_cells2 + sensor_cells**2) / np.maximum(sensors - 1, 1)))
-    whole_cells = np.where(sensors > 0, np.nansum(links.cells, axis=1), np.nan)
-    fitted = np.sqrt(np.nansum(links.sigma_cells**2, axis=1)) / whole_cells
-    return np.asarray(
-        np.sqrt(fitted**2 + (sensor_cells / (line.pace_cells_m * line.lever_m)) ** 2 + LOOP_STEEL_SIGMA**2)
-    )
+    return np.asarray(np.hypot(sensor_cells / (line.pace_cells_m * line.lever_m), LOOP_STEEL_SIGMA))

@@ -40,11 +40,28 @@ class Pipe:
 
 @dataclass(frozen=True)
 class Sensor:
-    """A temperature sensor, `position_m` along the flow."""
+    """A sensor, `position_m` along the flow. One `in_header` is at the subfield's inlet, and counts as 0 m."""
 
     name: str
     tag: str
     position_m: float
+    in_header: bool = False
+
+
+@dataclass(frozen=True)
+class Meter:
+    """A flow meter, and the names of the loops whose flow passes it."""
+
+    tag: str
+    loops: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Header:
+    """The loops that draw from one header, and how far along it each is, from 0."""
+
+    loops: Ints
+    places: Ints
 
 
 @dataclass(frozen=True)
@@ -58,6 +75,8 @@ class Loop:
     collectors_m: tuple[tuple[float, float], ...] = ()
     receiver_length_m: float = 4.06
     header_place: tuple[int, int] | None = None  # which header of its subfield, and how many loops along it
+    make: str = ""  # of its tubes; empty for the plant's usual one
+    focus_tags: tuple[str, ...] = ()  # one for each collector
 
     def __post_init__(self) -> None:
         positions_m = [sensor.position_m for sensor in self.sensors]
@@ -107,6 +126,7 @@ class Field:
     loops: tuple[Loop, ...]
     fluid: Fluid
     flow_meter_u95_percent: float = 1.5
+    meters: tuple[Meter, ...] = ()  # if there is none here, `NightTraces` may give each subfield's flow
 
     @cached_property
     def subfields(self) -> tuple[str, ...]:
@@ -132,6 +152,30 @@ class Field:
         for row, loop in zip(positions_m, self.loops, strict=True):
             row[: len(loop.sensors)] = [sensor.position_m for sensor in loop.sensors]
         return positions_m
+
+    @cached_property
+    def padded_tags(self) -> list[str]:
+        """In the order of `positions_m`, and empty where that has NaN."""
+        most = self.positions_m.shape[1]
+        return [tag for loop in self.loops for tag in [*(s.tag for s in loop.sensors), *[""] * most][:most]]
+
+    @cached_property
+    def last_sensor(self) -> Ints:
+        return np.array([len(loop.sensors) - 1 for loop in self.loops])
+
+    @cached_property
+    def from_header(self) -> Bools:
+        """The loops whose first sensor is their subfield's."""
+        return np.array([loop.sensors[0].in_header for loop in self.loops])
+
+    @cached_property
+    def headers(self) -> list[Header]:
+        """Those whose loops have a stated place."""
+        members: dict[tuple[str, int], dict[int, int]] = {}
+        for index, loop in enumerate(self.loops):
+            if loop.header_place:
+                members.setdefault((loop.subfield, loop.header_place[0]), {})[index] = loop.header_place[1]
+        return [Header(np.array(list(one)), np.array(list(one.values()))) for one in members.values()]
 
     @cached_property
     def bore_m2(self) -> Floats:

@@ -27,6 +27,11 @@ class Fluid:
         if not np.all(np.array(columns[1:]) > 100):
             raise InputError("A liquid's density and heat capacity are above 100. Give them in kg/m³ and J/(kg K).")
 
+    @property
+    def is_oil(self) -> bool:
+        """Organic and silicone oils give off hydrogen as they age. Salt is far denser; water holds far more heat."""
+        return self.densities_kg_m3[0] < 1400 and self.heat_capacities_j_kg_k[0] < 3500
+
     def density_kg_m3(self, temperature_c: Floats | float) -> Floats:
         return np.asarray(np.interp(temperature_c, self.temperatures_c, self.densities_kg_m3))
 
@@ -49,6 +54,11 @@ FLUIDS = {
     "therminol-vp1": _VP1,
     "dowtherm-a": _VP1,
     "syltherm-800": _tabulate("syltherm-800", -40, 398, (954.232, -91.775, 4.22615, -1.67404), (1574.6, 170.665)),
+    "therminol-66": _tabulate(
+        "therminol-66", 0, 345, (1021.67, -66.4016, 0.333618, -0.63132), (1496.05, 332.404, 8.484)
+    ),
+    # Fitted to the figures in D. Müllenborn's Solar Performance Calculator, not to the maker's own.
+    "helisol-xlp": _tabulate("helisol-xlp", 100, 425, (1003.772, -154.737, 34.689, -7.833), (1321.8, 267.42)),
     "solar-salt": _tabulate("solar-salt", 240, 600, (2090.0, -63.6), (1443.0, 17.2)),
     "water": _tabulate("water", 1, 199, (1003.51, -10.2243, -35.0769, 3.28259), (4180.4, -41.9784, 30.9232, 30.2391)),
 }

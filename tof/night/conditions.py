@@ -1,4 +1,4 @@
-"""The method's conditions, each as a named mask."""
+"""What the plant must be doing for the method to hold, each as a named mask."""
 
 from dataclasses import dataclass
 
@@ -8,9 +8,6 @@ from tof.arrays import Bools, Floats, median, runs
 from tof.media.field import Field
 from tof.signal.cleaning import CleanTraces
 
-FEWEST_SAMPLES = 12
-FROZEN_FOR_S = 2400.0  # oil cooling at 2 K/h crosses a 0.2 K deadband six times in this time
-FROZEN_WHILE_OTHERS_MOVE_K = 1.0
 OUTAGE_S = 600.0  # long enough to hide a pulse
 
 LONGEST_TRANSIT_S = 3600.0  # a loop of 600 m at 0.7 kg/s
@@ -21,6 +18,12 @@ FLUSH_OVER_S, FLUSH_TIMES, FLUSH_K = 120.0, 3.0, 0.7
 # Standing oil cools three times as fast as the circuit, and is soon far from it; a throttled loop is within a few K.
 LOCKED_AWAY_K, LOCKED_AWAY_SHARE, LOCKED_RISE_K = 8.0, 0.25, 1.0
 BEND_S, CLEAR_BEND_K = 600.0, 3.0  # above the bumps that a change of pump speed leaves
+
+# Standing oil 185 K above the air loses about this, in an intact loop with its fittings; more in a worn one.
+STANDING_W_M, STANDING_LIFT_K, STANDING_POWER = 53.0, 185.0, 1.6
+STANDS_FROM, FLOWS_BELOW = 0.65, 0.5  # of the rate at which that cools it; the circuit as a whole cools at a third
+STANDING_DROP = 0.8  # of the usual drop along the loop. Oil that flows while it falls so fast arrives with none
+STOP_S = 1200.0
 
 
 @dataclass(frozen=True)
@@ -33,39 +36,14 @@ class TypicalLoop:
     spans: int  # how many went into it
 
 
-def frozen_sensors(traces: CleanTraces) -> Bools:
-    """Sensors that repeat one value for long while all the others in the loop move."""
-    start, end = traces.longest_flat[..., 0], traces.longest_flat[..., 1]
-    suspect = (end - start) * traces.step_s >= FROZEN_FOR_S
-    frozen = np.zeros_like(suspect)
-    for loop, sensor in np.argwhere(suspect).tolist():
-        # Only the middle counts: a sound sensor is flat too while the step is still on its way to it.
-        quarter = (end[loop, sensor] - start[loop, sensor]) // 4
-        whole_night = end[loop, sensor] - start[loop, sensor] >= traces.known[loop, sensor].sum()
-        middle = slice(None) if whole_night else slice(start[loop, sensor] + quarter, end[loop, sensor] - quarter)
-        others = ~suspect[loop] & traces.known[loop].any(axis=1)
-        if others.any():
-            frozen[loop, sensor] = (
-                np.ptp(traces.filled_c[loop, others, middle], axis=1).min() > FROZEN_WHILE_OTHERS_MOVE_K
-            )
-    return frozen
-
-
-def still_sensors(traces: CleanTraces) -> Bools:
-    """Sensors with one value throughout, in a loop where others have more.
-
-    A short or calm record cannot show that they are frozen, nor that they work.
-    """
-    flat = np.diff(traces.longest_flat)[..., 0] >= np.count_nonzero(traces.known, axis=2)
-    return np.asarray(flat & ~flat.all(axis=1, keepdims=True))
-
-
-def typical_loop(field: Field, filled_c: Floats, live: Bools, most: int) -> TypicalLoop:
+def typical_loop(field: Field, traces: CleanTraces, live: Bools, most: int) -> TypicalLoop:
     """Of about `most` loops of the commonest build. A median is blind to the few that are locked or miswired."""
     alike = field.commonest_build(live.sum(axis=1) >= 2)
+    recorded = np.count_nonzero(traces.known, axis=(1, 2))
+    alike &= recorded >= 0.9 * np.median(recorded[alike])  # a bridged gap is no measurement
     alike &= np.cumsum(alike) % max(1, alike.sum() // most) == 0
     sensors = np.flatnonzero(live[alike].sum(axis=0) >= np.sort(live[alike].sum(axis=0))[-2] / 2)
-    temperature_c = np.array([_middle(filled_c[alike & live[:, sensor], sensor]) for sensor in sensors])
+    temperature_c = np.array([_middle(traces.filled_c[alike & live[:, sensor], sensor]) for sensor in sensors])
     loop = int(alike.argmax())
     return TypicalLoop(
         loop, field.positions_m[loop, sensors], temperature_c, int(live[alike][:, sensors].sum() - alike.sum())
@@ -73,8 +51,9 @@ def typical_loop(field: Field, filled_c: Floats, live: Bools, most: int) -> Typi
 
 
 def recorded(known: Bools, step_s: float) -> Bools:
-    """The times outside the subfield's outages."""
-    return ~_lasting(~np.any(known, axis=(0, 1)), OUTAGE_S / step_s)
+    """The times outside the subfield's outages, in which most of its loops have fewer than two sensors."""
+    loops = (np.count_nonzero(known, axis=1) >= 2).sum(axis=0)
+    return ~_lasting(2 * loops <= loops.max(), OUTAGE_S / step_s)
 
 
 def unheated(typical: TypicalLoop, step_s: float) -> Bools:
@@ -99,6 +78,30 @@ def settled(typical: TypicalLoop, step_s: float) -> Bools:
     first_k, last_k = typical.temperature_c[[0, -1], :hour] - typical.temperature_c[[0, -1], over : hour + over]
     flushing = np.flatnonzero((last_k > FLUSH_TIMES * np.maximum.accumulate(np.abs(first_k)) + FLUSH_K)[: hour // 2])
     return np.arange(samples) >= (flushing[-1] + 2 * over if len(flushing) else 0)
+
+
+def cooling_against_standing(field: Field, typical: TypicalLoop, air_c: float, step_s: float) -> Floats:
+    """How fast the typical loop cools, over how fast it would with the pumps stopped."""
+    loop_c, reach = typical.temperature_c.mean(axis=0), max(1, round(STOP_S / 4 / step_s))
+    padded_c = np.pad(loop_c, reach, mode="edge")
+    cooling_k_s = (padded_c[: -2 * reach] - padded_c[2 * reach :]) / (2 * reach * step_s)
+    capacity_j_m_k = field.alone(typical.loop).front_kg_m(loop_c[None])[0] * field.fluid.heat_capacity_j_kg_k(loop_c)
+    loss_w_m = STANDING_W_M * (np.maximum(loop_c - air_c, 1.0) / STANDING_LIFT_K) ** STANDING_POWER
+    return np.asarray(cooling_k_s * capacity_j_m_k / loss_w_m)
+
+
+def standing(typical: TypicalLoop, cooling: Floats, usable: Bools, step_s: float) -> Bools:
+    """Without a meter: the times when the oil cools as if it stood, and keeps its drop along the loop."""
+    drop_k, margin = typical.temperature_c[0] - typical.temperature_c[-1], round(STOP_S / 4 / step_s)
+    usual_k = np.nan_to_num(median(drop_k[usable & (cooling < FLOWS_BELOW)]))
+    stands = _lasting(usable & (cooling > STANDS_FROM) & (drop_k > STANDING_DROP * usual_k), STOP_S / step_s)
+    return np.asarray(_running_max(np.pad(stands, margin).astype(float), 2 * margin + 1) > 0)
+
+
+def flowing_unmetered(cooling: Floats, stopped: Bools, step_s: float) -> bool:
+    """Whether the oil cooled far too slowly to have stood, in most of the time that a meter calls `stopped`."""
+    stopped = _lasting(stopped, 1.5 * STOP_S / step_s)
+    return bool(stopped.any() and np.median(cooling[stopped]) < FLOWS_BELOW)
 
 
 def locked_loops(temperature_c: Floats, live: Bools, flowing: Bools) -> Bools:

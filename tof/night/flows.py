@@ -1,19 +1,24 @@
 """From a night's traces to the flow of each loop."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from tof.arrays import Bools, Floats, Ints, mean, median
-from tof.errors import InputError
-from tof.flow.calibration import calibrate, meter_factor, steel_sigma
-from tof.flow.shares import Shares, carried_level, carried_sigma
+from tof.flow.calibration import calibrate, steel_sigma
+from tof.flow.header import COMMON_SIGMA
+from tof.flow.shares import LOOSEST_SHARE, Share, Shares, carried_level, pooled
 from tof.flow.timing import UNUSED
-from tof.media.field import Field
-from tof.night.subfield import LostSubfield, TimedSubfield, time_subfield
-from tof.night.traces import Cause, NightTraces
+from tof.media.field import Field, Meter
+from tof.media.traces import Cause
+from tof.night.metering import time_with_meters
+from tof.night.subfield import LostSubfield, TimedSubfield
+from tof.screening.checks import Removed
+from tof.screening.stage import Screened
 
 AT_FRONT_SIGMA = 0.01  # of an unmetered course, while the front that fixed it passes
+RELATIVE_SIGMA = 0.02  # the meter's error, and what stays in a loop's share however many nights are pooled
+FITTED_LEVEL_SIGMA = 0.12  # of a course that was fitted to coarse traces
 NEAR_THE_MEDIAN = (0.45, 0.5, 0.55)  # half an hour more or less of a night
 
 
@@ -29,11 +34,13 @@ class SubfieldFlows:
     source: Ints
     carried: Bools
     cause: Ints
+    lasting: Share  # as `share`, over this night and the earlier ones
 
     @property
     def transit_cells(self) -> Floats:
         """From the inlet to each sensor, at the night's mean temperature."""
-        return self.pace_cells_m[:, None] * (self.timed.field.positions_m + self.timed.timing.shift_m)
+        pace_cells_m = self.pace_cells_m + self.timed.header.pace_cells_m
+        return pace_cells_m[:, None] * (self.timed.field.positions_m + self.timed.timing.shift_m)
 
     @property
     def step_passing(self) -> slice | None:
@@ -68,47 +75,39 @@ class SubfieldFlows:
     def mass_flow_sigma(self) -> Floats:
         course_sigma = self.timed.circulation.course.sigma
         course_sigma = min(course_sigma, AT_FRONT_SIGMA) if self.timed.step else course_sigma
-        return np.asarray(np.sqrt(self.own_sigma**2 + self.shared_sigma**2 + course_sigma**2))
+        return np.sqrt(self.own_sigma**2 + self.timed.header.sigma**2 + self.shared_sigma**2 + course_sigma**2)
 
 
-def measure_flows(field: Field, night: NightTraces, earlier: Shares) -> list[SubfieldFlows | LostSubfield]:
-    """One for each subfield."""
-    if night.temperature_c.shape[:2] != field.positions_m.shape:
-        raise InputError(f"The traces must be shaped {(*field.positions_m.shape, 'samples')}: loops, sensors, time.")
-    parts = [time_subfield(part, _part_of(field, night, at)) for at, part in enumerate(field.parts)]
-    scale = calibrate(
-        field, np.array([_meter_factor(p) for p in parts]), np.array([_unmetered_sigma(p) for p in parts])
-    )
-    return [
-        _flows(part, float(scale.factor[at]), float(scale.sigma[at]), _shares_of(field, earlier, at))
-        if isinstance(part, TimedSubfield)
-        else part
-        for at, part in enumerate(parts)
-    ]
+def measure_flows(
+    field: Field, screened: Screened, meters: dict[Meter, Floats], earlier: Shares
+) -> tuple[list[SubfieldFlows | LostSubfield], list[Removed]]:
+    """One for each subfield, and the meters that the oil did not bear out."""
+    timed = time_with_meters(field, screened, meters)
+    unmetered_sigma = np.array([_unmetered_sigma(part) for part in timed.parts])
+    scale, parts = calibrate(field, timed.comparisons, unmetered_sigma), list[SubfieldFlows | LostSubfield]()
+    for at, part in enumerate(timed.parts):
+        if isinstance(part, LostSubfield):
+            parts.append(part)
+            continue
+        factor = float(scale.factor[at]) if part.absolute else _course_level(part)
+        sigma = float(scale.sigma[at]) if part.absolute else _relative_sigma(part)
+        parts.append(_flows(part, factor, sigma, _shares_of(field, earlier, at)))
+    return parts, timed.removed
 
 
 def remembered(field: Field, parts: list[SubfieldFlows | LostSubfield], earlier: Shares) -> Shares:
-    """The shares for later nights: tonight's where a loop was timed, and none where it is locked."""
+    """The shares for later nights: pooled with tonight's where a loop was timed, and none where it is locked."""
     later = Shares(earlier.share.copy(), earlier.sigma.copy(), earlier.source.copy())
     for at, part in enumerate(parts):
         if isinstance(part, SubfieldFlows):
             members, sensors = np.flatnonzero(field.subfield_index == at), part.source.shape[1]
-            timed, locked = (part.cause == Cause.NONE) & ~part.carried, part.cause == Cause.LOCKED
-            level = 1.0 if part.timed.circulation.course.metered else mean(np.where(locked, 0, part.share))
-            later.share[members[timed]], later.sigma[members[timed]] = part.share[timed] / level, part.own_sigma[timed]
+            timed, locked = np.isfinite(part.timed.share.value), part.cause == Cause.LOCKED
+            level = 1.0 if part.timed.circulation.course.metered else mean(np.where(locked, 0, part.lasting.value))
+            later.share[members[timed]] = part.lasting.value[timed] / level
+            later.sigma[members[timed]] = part.lasting.sigma[timed]
             later.source[members[timed], :sensors] = np.where(part.source == UNUSED, range(sensors), part.source)[timed]
             later.share[members[locked]] = np.nan
     return later
-
-
-def _part_of(field: Field, night: NightTraces, at: int) -> NightTraces:
-    members, sensors = np.flatnonzero(field.subfield_index == at), field.parts[at].positions_m.shape[1]
-    rows = slice(members[0], members[-1] + 1) if np.ptp(members) < len(members) else members  # a view if it can be
-    return replace(
-        night,
-        temperature_c=night.temperature_c[rows, :sensors],
-        subfield_flow_kg_s=night.subfield_flow_kg_s[at : at + 1],
-    )
 
 
 def _shares_of(field: Field, shares: Shares, at: int) -> Shares:
@@ -116,39 +115,46 @@ def _shares_of(field: Field, shares: Shares, at: int) -> Shares:
     return Shares(shares.share[members], shares.sigma[members], shares.source[members, :sensors])
 
 
-def _timed_share(part: TimedSubfield) -> Floats:
-    return np.where(part.cause == Cause.NONE, part.circulation.share(part.timing.pace_cells_m), np.nan)
-
-
-def _meter_factor(part: TimedSubfield | LostSubfield) -> float:
-    if isinstance(part, LostSubfield) or not part.circulation.course.metered:
-        return np.nan
-    return meter_factor(part.field.subfields[0], _timed_share(part), part.cause == Cause.LOCKED)
-
-
 def _unmetered_sigma(part: TimedSubfield | LostSubfield) -> float:
     if isinstance(part, LostSubfield):
         return np.nan
     usual_c = float(mean(part.circulation.cells.temperature_c[:, ::8].ravel()))
-    return float(np.hypot(steel_sigma(part.field, usual_c), part.timing.shape_sigma))
+    header_sigma = COMMON_SIGMA * part.field.from_header.any()
+    return float(np.linalg.norm([steel_sigma(part.field, usual_c), part.timing.shape_sigma, header_sigma]))
+
+
+def _course_level(part: TimedSubfield) -> float:
+    """For loops that were timed only against each other: what restores the course's level, once the header is out."""
+    whole = part.circulation.share(part.circulation.share(part.share.value) + part.header.pace_cells_m)
+    return float(mean(whole) / mean(part.share.value))
+
+
+def _relative_sigma(part: TimedSubfield) -> float:
+    """Loops that were timed only against each other have the meter's level, or else that of the fitted course."""
+    return (
+        RELATIVE_SIGMA
+        if part.circulation.course.metered
+        else float(np.hypot(_unmetered_sigma(part), FITTED_LEVEL_SIGMA))
+    )
 
 
 def _flows(part: TimedSubfield, factor: float, shared_sigma: float, earlier: Shares) -> SubfieldFlows:
-    """Tonight's share of each loop, or the earlier one where that is surer and nothing speaks against it."""
-    timed = factor * _timed_share(part)
-    borrowed = earlier.share * carried_level(timed, earlier.share, part.circulation.course.metered)
-    borrowed_sigma = carried_sigma(earlier.sigma)
-    untimed = np.isin(part.cause, (Cause.NOTHING_TO_TIME, Cause.GAP))
-    carried = np.isfinite(borrowed) & (untimed | (np.isfinite(timed) & (part.timing.sigma > borrowed_sigma)))
-    share = np.where(carried, borrowed, timed)
+    """Tonight's share of each loop, pooled with the earlier ones where it is loose."""
+    timed = Share(factor * part.share.value, part.share.sigma)
+    level = carried_level(timed.value, earlier.share, part.circulation.course.metered)
+    untimed = np.isin(part.cause, (Cause.NOTHING_TO_TIME, Cause.GAP)) | np.isfinite(timed.value)
+    found = pooled(timed, Share(np.where(untimed, earlier.share * level, np.nan), earlier.sigma))
+    given = (part.cause == Cause.NONE) | (found.tonight.sigma < LOOSEST_SHARE)
+    share = np.where(given, found.tonight.value, np.nan)
     earlier_source = np.where(np.take_along_axis(part.sensors.live, earlier.source, 1), earlier.source, UNUSED)
     return SubfieldFlows(
         part,
         part.circulation.share(share / factor),
         share,
-        np.where(carried, borrowed_sigma, part.timing.sigma),
+        found.tonight.sigma,
         shared_sigma,
-        np.where(carried[:, None], earlier_source, part.timing.source),
-        carried,
-        np.where(carried, Cause.NONE, part.cause),
+        np.where((found.carried & (part.cause != Cause.NONE))[:, None], earlier_source, part.timing.source),
+        found.carried & given,
+        np.where(given, Cause.NONE, part.cause),
+        found.lasting,
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tof.arrays import Bools, Floats, median
-from tof.night.traces import NightTraces
+from tof.media.traces import NightTraces
 
 FEWEST_LOOPS = 3  # fewer cannot tell a wrong drawing from a wrong sensor
 CLEAR_RISE_K = 0.7  # from one sensor to the next, in most loops and for most of the night

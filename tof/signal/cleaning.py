@@ -15,14 +15,13 @@ REAL_PULSE_S = 30.0  # between samples further apart a real pulse can come and g
 
 @dataclass(frozen=True)
 class CleanTraces:
-    """Traces on an even grid, time on the last axis. The last three fields hold one value a trace."""
+    """Traces on an even grid, time on the last axis. The last two fields hold one value a trace."""
 
     step_s: float
     filled_c: Floats  # straight lines across gaps, held at the ends; NaN only where a trace has no sample at all
     known: Bools
     noise_k: Floats
     spikes: Ints
-    longest_flat: Ints  # start and end of the longest stretch of one repeated value
 
 
 @helper
@@ -84,13 +83,12 @@ def _clean(
     known: Bools,
     noise: Floats,
     spikes: Ints,
-    flat: Ints,
 ) -> None:
     for row in rows:
         trace = raw[row]
         noise[row] = _noise_k(trace)
         limit_k = max(spike_k, SPIKE_SIGMAS * noise[row])
-        flat_from, flat_c, longest, missing, count, was_spike = 0, np.nan, 0, 0, 0, False
+        missing, count, was_spike = 0, 0, False
         for i in range(len(trace)):
             spike = (trace[i] < low_c) | (trace[i] > high_c)
             if not spike and (i < 2 or not abs(trace[i] - trace[i - 2]) <= limit_k):
@@ -99,10 +97,6 @@ def _clean(
             was_spike = spike
             good = (not spike) & np.isfinite(trace[i])
             known[row, i], filled[row, i], missing = good, trace[i], missing + (not good)
-            moved = good & (trace[i] != flat_c)  # noise makes this a toss-up, so it must not be a branch
-            flat_from, flat_c = (i if moved else flat_from), (trace[i] if moved else flat_c)
-            if good & (i + 1 - flat_from > longest):
-                flat[row, 0], flat[row, 1], longest = flat_from, i + 1, i + 1 - flat_from
         spikes[row] = count
         if missing:
             _bridge(filled[row], known[row])
@@ -113,14 +107,13 @@ def clean(temperature_c: Floats, step_s: float, low_c: float = -np.inf, high_c: 
     shape = temperature_c.shape
     raw = np.ascontiguousarray(temperature_c, float).reshape(-1, shape[-1])
     filled, known = np.empty_like(raw), np.empty(raw.shape, bool)
-    noise, spikes, flat = np.empty(len(raw)), np.zeros(len(raw), np.int64), np.zeros((len(raw), 2), np.int64)
+    noise, spikes = np.empty(len(raw)), np.zeros(len(raw), np.int64)
     spike_k = SPIKE_K * max(1.0, step_s / REAL_PULSE_S) ** 2
-    _clean(len(raw), raw, spike_k, float(low_c), float(high_c), filled, known, noise, spikes, flat)
+    _clean(len(raw), raw, spike_k, float(low_c), float(high_c), filled, known, noise, spikes)
     return CleanTraces(
         step_s,
         filled.reshape(shape),
         known.reshape(shape),
         noise.reshape(shape[:-1]),
         spikes.reshape(shape[:-1]),
-        flat.reshape((*shape[:-1], 2)),
     )

@@ -1,18 +1,19 @@
 """Watts into receivers, places and money."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from heatloss.diagnosis.findings.kinds import Loss
-from heatloss.diagnosis.model.sound import REFERENCE, REFERENCE_FLUID_C, SoundField, gas_excess_w
+from heatloss.diagnosis.model.intact import REFERENCE, REFERENCE_FLUID_C, TubeLosses, excess_w
 from heatloss.diagnosis.results import Advice, Cost, ReceiverRange
 from heatloss.receiver.model import Annulus
 from heatloss.receiver.tubes import Tube
 from tof.media.field import Loop
 
 GASES: tuple[Annulus, ...] = ("air", "hydrogen")
+BARE: tuple[Annulus, ...] = ("broken",)
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Prices:
     loop_drain: float  # draining and refilling a loop, however many tubes are changed
     currency: str = "EUR"
     longest_payback_years: float = 3.0
+    argon: float | None = None  # filling one tube with argon, in place
 
 
 @dataclass(frozen=True)
@@ -59,25 +61,52 @@ def receivers_between(loop: Loop, start_m: float, end_m: float) -> tuple[Receive
 @cache
 def _by_day(tube: Tube, annulus: Annulus, fluid_c: float) -> float:
     """A failed tube's excess at this temperature, over that at reference conditions."""
-    day_w, reference_w = (gas_excess_w(tube, annulus, at_c, REFERENCE) for at_c in (fluid_c, REFERENCE_FLUID_C))
+    day_w, reference_w = (excess_w(tube, annulus, at_c, REFERENCE) for at_c in (fluid_c, REFERENCE_FLUID_C))
     return float(day_w / reference_w)
 
 
-def yearly_heat_mwh(tube: Tube, operation: Operation, loss: Loss, day_c: float) -> float:
+def yearly_heat_mwh(make: TubeLosses, operation: Operation, loss: Loss, day_c: float) -> float:
     """A gas of unknown kind is taken for the one that costs less."""
-    gas = min(_by_day(tube, gas, round(day_c)) for gas in (("hydrogen",) if loss.kind == "hydrogen" else GASES))
-    day_w = (loss.gas_w + loss.hot_w) * gas + loss.bare_w * _by_day(tube, "broken", round(day_c))
-    return day_w * operation.hours_per_year / 1e6
+    gas, bare, hydrogen = (
+        min(_by_day(make.tube, one, round(day_c)) for one in kinds) for kinds in (GASES, BARE, GASES[1:])
+    )
+    return (loss.gas_w * gas + loss.bare_w * bare + loss.hydrogen_w * hydrogen) * operation.hours_per_year / 1e6
 
 
-def price(sound: SoundField, operation: Operation, faults: list[tuple[Loss, float]], confirmed: bool) -> Cost:
+def as_at_night_w(make: TubeLosses, loss: Loss, day_c: float) -> float:
+    """The excess at night that would cost as much as this loss's hydrogen."""
+    return loss.hydrogen_w and loss.hydrogen_w * _by_day(make.tube, "hydrogen", round(day_c)) / _by_day(
+        make.tube, "air", round(day_c)
+    )
+
+
+def price(make: TubeLosses, operation: Operation, faults: list[tuple[Loss, float]], confirmed: bool) -> Cost:
     """The cost of a loop's faults, each with its fluid temperature by day.
 
     A gas of unknown kind is taken to need the most tubes, so the advice errs on the side of waiting.
     """
-    heat_mwh = sum(yearly_heat_mwh(sound.tube, operation, loss, day_c) for loss, day_c in faults)
-    fewest = sum(max(1, round(loss.fewest_tubes(sound))) for loss, _ in faults)
-    return cost_of(operation, heat_mwh, sum(loss.tubes_to_order(sound) for loss, _ in faults), fewest, confirmed)
+    heat_mwh = sum(yearly_heat_mwh(make, operation, loss, day_c) for loss, day_c in faults)
+    fewest = sum(max(1, round(loss.fewest_tubes(make))) for loss, _ in faults)
+    cost = cost_of(operation, heat_mwh, sum(loss.tubes_to_order(make) for loss, _ in faults), fewest, confirmed)
+    return _with_argon(cost, make, operation, faults)
+
+
+def _with_argon(cost: Cost, make: TubeLosses, operation: Operation, faults: list[tuple[Loss, float]]) -> Cost:
+    """Argon can take the place of a gas, but not of a glass."""
+    prices, gases = (
+        operation.prices,
+        [(replace(loss, bare_w=0), day_c) for loss, day_c in faults if loss.kind in ("gas", "hydrogen")],
+    )
+    if not prices or prices.argon is None or not gases:
+        return cost
+    tubes = [loss.tubes_to_order(make) for loss, _ in gases]
+    left_w = sum(
+        count * make.argon_w * _by_day(make.tube, "argon", round(day_c))
+        for count, (_, day_c) in zip(tubes, gases, strict=True)
+    )
+    saved_mwh = sum(yearly_heat_mwh(make, operation, *one) for one in gases) - left_w * operation.hours_per_year / 1e6
+    saving = saved_mwh * operation.electric_efficiency * prices.electricity_per_mwh
+    return replace(cost, argon_cost=prices.argon * sum(tubes), argon_saving_per_year=round(saving))
 
 
 def cost_of(operation: Operation, heat_mwh: float, tubes: int, fewest_tubes: int, confirmed: bool) -> Cost:

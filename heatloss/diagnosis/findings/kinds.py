@@ -3,14 +3,20 @@
 from dataclasses import dataclass
 from math import ceil, floor
 
-from heatloss.diagnosis.memory.estimates import Estimate
-from heatloss.diagnosis.model.sound import SoundField
+from heatloss.diagnosis.findings.estimates import Estimate
+from heatloss.diagnosis.model.intact import TubeLosses
 from heatloss.diagnosis.results import FaultKind
+from heatloss.origin import Assumed
 
-KIND_SIGMAS = 3.0
-HALF_A_TUBE = 0.45
-GETTER_SHARE = 0.6  # of the excess at 200 °C; air and plain hydrogen depart from their model by far less
-LEAST_BARE = 0.3  # of a bare tube's loss follows the wind, even in a sheltered row
+
+@dataclass(frozen=True)
+class Constants:
+    sigmas: Assumed = 3.0
+    half_a_tube: Assumed = 0.45
+    least_bare: Assumed = 0.3  # of a bare tube's loss follows the wind, even in a sheltered row
+
+
+C = Constants()
 
 
 @dataclass(frozen=True)
@@ -20,36 +26,44 @@ class Loss:
     kind: FaultKind
     gas_w: float
     bare_w: float = 0.0
-    hot_w: float = 0.0  # what a getter gives back in the hot evening
+    hydrogen_w: float = 0.0  # seen only in hot hours: what it would lose here if the getters gave it back
 
-    def tubes_to_order(self, sound: SoundField) -> int:
-        per_tube_w = sound.hydrogen_w if self.kind == "hydrogen" else sound.air_filled_w
-        return max(1, round(self.bare_w / sound.bare_w) + round((self.gas_w + self.hot_w) / per_tube_w))
+    def tubes_to_order(self, tube: TubeLosses) -> int:
+        return max(
+            1, round(self.bare_w / tube.bare_w) + round(self.gas_w / tube.air_w + self.hydrogen_w / tube.hydrogen_w)
+        )
 
-    def fewest_tubes(self, sound: SoundField) -> float:
+    def fewest_tubes(self, tube: TubeLosses) -> float:
         """If every tube with air in it has an oxidised coating."""
-        per_tube_w = sound.hydrogen_w if self.kind == "hydrogen" else sound.oxidised_w
-        return self.bare_w / sound.bare_w + (self.gas_w + self.hot_w) / per_tube_w
+        return self.bare_w / tube.bare_w + self.gas_w / tube.oxidised_w + self.hydrogen_w / tube.hydrogen_w
 
 
-def loss_of(sound: SoundField, estimate: Estimate, excess_w: float) -> Loss:
-    """Bare steel follows the wind. Hydrogen that a getter takes back shows in the evening more than at dawn."""
-    bare, hot, half_w = estimate.bare, estimate.hot, HALF_A_TUBE * sound.bare_w
-    tubes = round(estimate.old_chance * estimate.old_bare_tubes) + estimate.new_bare_tubes
-    if tubes > 0 and excess_w > half_w and bare.mean > KIND_SIGMAS * bare.sigma:
-        bare_w = min(tubes * sound.bare_w, excess_w)
+@dataclass(frozen=True)
+class HotSpan:
+    """What the hot hours say of a span, with the oil at 350 °C."""
+
+    excess_w: float
+    excess_u95_w: float
+    hydrogen_w: float  # the part of it that the nights do not explain
+    may_be_hydrogen: bool  # by one day alone
+    is_hydrogen: bool
+    hydrogen_at_reference_w: float  # what those tubes would lose at 200 °C, were the gas not taken back
+
+
+def loss_of(tube: TubeLosses, estimate: Estimate, excess_w: float) -> Loss:
+    """Bare steel follows the wind. By night, air and hydrogen look alike."""
+    bare, half_w, tubes = estimate.bare, C.half_a_tube * tube.bare_w, round(estimate.bare_tubes)
+    if tubes > 0 and excess_w > half_w and bare.mean > C.sigmas * bare.sigma:
+        bare_w = min(tubes * tube.bare_w, excess_w)
         return Loss("broken_glass", excess_w - bare_w, bare_w)
-    if hot.mean > max(GETTER_SHARE * excess_w, HALF_A_TUBE * sound.hydrogen_w, KIND_SIGMAS * hot.sigma):
-        return Loss("hydrogen", max(excess_w, 0), hot_w=hot.mean)
-    no_glass = excess_w < half_w or bare.mean + KIND_SIGMAS * bare.sigma < LEAST_BARE * sound.bare_w
+    no_glass = excess_w < half_w or bare.mean + C.sigmas * bare.sigma < C.least_bare * tube.bare_w
     return Loss("gas" if no_glass else "unknown", excess_w)
 
 
-def failed_receivers(sound: SoundField, loss: Loss, u95_w: float, present: int) -> tuple[int, int]:
-    """Fewest and most. Gases look alike at night, so it runs from air on a spoilt coating to air on a sound one."""
-    bare, gas_w = round(loss.bare_w / sound.bare_w), loss.gas_w + loss.hot_w
-    largest_w = {"unknown": sound.bare_w, "hydrogen": sound.hydrogen_w}.get(loss.kind, sound.oxidised_w)
-    smallest_w = sound.hydrogen_w if loss.kind == "hydrogen" else sound.air_filled_w
-    fewest = max(1, bare + max(0, ceil((gas_w - u95_w) / largest_w - 0.25)))
-    most = max(fewest, bare + floor((gas_w + u95_w) / smallest_w + 0.25))
+def failed_receivers(tube: TubeLosses, loss: Loss, u95_w: float, present: int) -> tuple[int, int]:
+    """Fewest and most: from air on an oxidised coating to air on an intact one. A getter may hold hydrogen back."""
+    certain = round(loss.bare_w / tube.bare_w), loss.hydrogen_w / tube.hydrogen_w
+    largest_w = tube.bare_w if loss.kind == "unknown" else tube.oxidised_w
+    fewest = max(1, certain[0] + floor(0.7 * certain[1]) + max(0, ceil((loss.gas_w - u95_w) / largest_w - 0.25)))
+    most = max(fewest, certain[0] + ceil(2 * certain[1]) + floor((loss.gas_w + u95_w) / tube.air_w + 0.25))
     return (min(fewest, present), min(most, present)) if present else (fewest, most)

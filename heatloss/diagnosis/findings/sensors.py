@@ -1,32 +1,34 @@
 """Sensor faults: those that one night shows, and those that only the history can."""
 
+from dataclasses import dataclass
 from datetime import date
 from typing import cast
 
 import numpy as np
 
-from heatloss.diagnosis.memory.estimates import SensorEstimates
-from heatloss.diagnosis.memory.tracking import SMALLEST_CHANGE_K
-from heatloss.diagnosis.model.sound import REFERENCE_FLUID_C
-from heatloss.diagnosis.results import SensorFault, SensorFinding
+from heatloss.diagnosis.findings.estimates import SensorEstimates
+from heatloss.diagnosis.model.intact import REFERENCE_FLUID_C
+from heatloss.diagnosis.results import Reason, SensorFault, SensorFinding
+from heatloss.diagnosis.smoother.onsets import C as ONSETS
+from heatloss.diagnosis.smoother.onsets import Place
 from heatloss.night.losses import class_a_tolerance_k
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS
+from heatloss.origin import Assumed, Measured
 from tof.arrays import Bools
 from tof.media.field import Field
 
-LISTED_FOR_D = 14  # after a night last showed the fault
-JUMP_LISTED_FOR_D = 90
-OFFSET_K = 2 * float(class_a_tolerance_k(REFERENCE_FLUID_C))
-SMALLEST_DRIFT_K_D = 0.002
-SIGMAS = 4.5
-_UNDATED = date.min
 
-_NIGHTLY_TEXT = {
-    "missing": "It gave no good sample while the others did. Check its wiring and its tag.",
-    "frozen": "It repeated one value while the oil's temperature moved. Check its transmitter.",
-    "swapped": "Fronts reach it out of turn, so it is swapped with its neighbour. The analysis allows for that.",
-    "spikes": "It jumps for single samples, which are left out. Check its contacts and shielding.",
-}
+@dataclass(frozen=True)
+class Constants:
+    listed_for_d: Assumed = 14  # after a night last showed the fault
+    jump_listed_for_d: Assumed = 90
+    offset_k: Measured = 2 * float(class_a_tolerance_k(REFERENCE_FLUID_C))  # twice class A of IEC 60751
+    smallest_drift_k_d: Assumed = 0.002
+    sigmas: Assumed = 4.5
+
+
+C = Constants()
+_UNDATED = date.min
 
 
 class SensorLog:
@@ -39,7 +41,7 @@ class SensorLog:
 
     def add(self, night: date | None, faults: Bools) -> None:
         self._night = night = night or self._night
-        self._seen = {key: days for key, days in self._seen.items() if (night - days[1]).days <= LISTED_FOR_D}
+        self._seen = {key: days for key, days in self._seen.items() if (night - days[1]).days <= C.listed_for_d}
         for loop, sensor, fault in np.argwhere(faults).tolist():
             self._seen[loop, sensor, fault] = (self._seen.get((loop, sensor, fault), (night,))[0], night)
 
@@ -52,43 +54,34 @@ class SensorLog:
             self._seen.items(), key=lambda item: (item[1][1], -item[0][2])
         ):
             name = NIGHTLY_SENSOR_FAULTS[fault]
-            text = _NIGHTLY_TEXT[name] + (f" Last seen on {last}." if last < self._night else "")
-            found[loop, sensor] = (cast(SensorFault, name), None if first == _UNDATED else first, text)
+            reasons = (Reason(name), Reason("last_seen", {"day": last}))[: 1 + (last < self._night)]
+            found[loop, sensor] = (None if first == _UNDATED else first, reasons)
         loops = self._field.loops
-        return tuple(
-            SensorFinding(loops[loop].sensors[sensor].tag, fault, loops[loop].name, since, text)
-            for (loop, sensor), (fault, since, text) in sorted(found.items())
+        named = (
+            SensorFinding(
+                loops[loop].sensors[sensor].tag, cast(SensorFault, reasons[0].key), loops[loop].name, since, "", reasons
+            )
+            for (loop, sensor), (since, reasons) in sorted(found.items())
         )
+        return tuple({finding.tag: finding for finding in named}.values())  # loops may share an inlet sensor
 
 
-def _from_history(night: date, e: SensorEstimates) -> dict[tuple[int, int], tuple[SensorFault, date | None, str]]:
-    changed = np.abs(e.change_k.mean) > np.maximum(SMALLEST_CHANGE_K, SIGMAS * e.change_k.sigma)
-    drifting = (np.abs(e.drifted_k) > SMALLEST_CHANGE_K) & (
-        np.abs(e.rate_k_d.mean) > np.maximum(SMALLEST_DRIFT_K_D, SIGMAS * e.rate_k_d.sigma)
+def _from_history(night: date, e: SensorEstimates) -> dict[Place, tuple[date | None, tuple[Reason, ...]]]:
+    changed = np.abs(e.change_k.mean) > np.maximum(ONSETS.smallest_change_k, C.sigmas * e.change_k.sigma)
+    drifting = (np.abs(e.drifted_k) > ONSETS.smallest_change_k) & (
+        np.abs(e.rate_k_d.mean) > np.maximum(C.smallest_drift_k_d, C.sigmas * e.rate_k_d.sigma)
     )
     offset_k, sigma_k = e.baseline_k.mean + e.change_k.mean, np.hypot(e.baseline_k.sigma, e.change_k.sigma)
-    off = np.abs(offset_k) > OFFSET_K + sigma_k / 2
-    found: dict[tuple[int, int], tuple[SensorFault, date | None, str]] = {}
+    off = np.abs(offset_k) > C.offset_k + sigma_k / 2
+    found: dict[Place, tuple[date | None, tuple[Reason, ...]]] = {}
     for loop, sensor in np.argwhere(changed | drifting | off).tolist():
         at, onset = (loop, sensor), e.onsets.get((loop, sensor))
         if at in e.replaced:
             continue
         if drifting[at]:
-            found[at] = (
-                "drift",
-                onset,
-                f"It drifts by {30 * e.rate_k_d.mean[at]:+.2f} K a month. Calibrate or replace it.",
-            )
-        elif changed[at] and onset and (night - onset).days <= JUMP_LISTED_FOR_D:
-            found[at] = (
-                "jump",
-                onset,
-                f"Its reading moved by {e.change_k.mean[at]:+.2f} K. If it was replaced, record that.",
-            )
+            found[at] = onset, (Reason("drift", {"rate": round(30 * float(e.rate_k_d.mean[at]), 2)}),)
+        elif changed[at] and onset and (night - onset).days <= C.jump_listed_for_d:
+            found[at] = onset, (Reason("jump", {"change": round(float(e.change_k.mean[at]), 2)}),)
         elif off[at]:
-            found[at] = (
-                "offset",
-                onset,
-                f"It reads {offset_k[at]:+.1f} K off at 200 °C, over twice class A. Calibrate it.",
-            )
+            found[at] = onset, (Reason("offset", {"offset": round(float(offset_k[at]), 1)}),)
     return found

@@ -1,1 +1,1 @@
-"""The model of a night: its terms, its noise, and what it says of each loop."""
+"""The observation equation and its noise: what one night says about the state of each loop."""

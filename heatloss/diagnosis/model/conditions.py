@@ -1,67 +1,103 @@
-"""A night's balance, set out for the model. The header is sensor 0 of every loop, and `inlet-A` is span 0."""
+"""A night's heat balance, set out span by span for the observation equation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatloss.diagnosis.model.sound import FITTINGS_W_M_K, SoundField
-from heatloss.night.balance import Balance, capacity_rate_w_k, weather_or_reference
+from heatloss.diagnosis.model.intact import FITTINGS_W_M_K, IntactField, Shapes
+from heatloss.night.balance import Balance
 from heatloss.night.parcels import fill_along
-from tof.arrays import Bools, Floats
+from tof.arrays import Bools, Floats, median
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """Every array is (loops, windows, ·): by sensor, by span, or of length one. NaN where nothing was measured."""
+    """Every array is (loops, windows, spans), or broadcasts to that. NaN where nothing was measured."""
 
-    sensor_c: Floats  # straight lines across sensors that were not used; the header's is its first sensor's
-    known: Bools
+    intact: IntactField
+    fluid_c: Floats
     warming_k_s: Floats
     air_c: Floats
     wind_m_s: Floats
-    flow_kg_s: Floats  # by sensor
-    span_c: Floats
+    flow_kg_s: Floats
+    header_flow_kg_s: Floats  # of the subfield's median loop
     transit_s: Floats
     rate_w_k: Floats  # ṁ cp
-    receiver_w_m: Floats  # a sound receiver's loss, by its model
-    gas_shape: Floats  # the excess of a gas-filled receiver, over that at reference conditions
-    bare_shape: Floats  # likewise without glass
-    guess_k: Floats  # the drop of a sound span, before the field's level corrects it
+    shapes: Shapes
+    weather_recorded: bool = True
 
     @property
     def lift_k(self) -> Floats:
-        return np.maximum(self.span_c - self.air_c, 1.0)
+        return np.maximum(self.fluid_c - self.air_c, 1.0)
 
     @property
-    def guess_w_m(self) -> Floats:
+    def receiver_w_m(self) -> Floats:
+        return self.shapes.coating * self.intact.intact_w_m[:, None]
+
+    @property
+    def model_w_m(self) -> Floats:
         return self.receiver_w_m + FITTINGS_W_M_K * self.lift_k
 
+    @property
+    def model_k(self) -> Floats:
+        """The drop over an intact span, before the hour's level corrects it."""
+        return self.model_w_m * self.intact.lengths_m[:, None] / self.rate_w_k
 
-def night_conditions(sound: SoundField, balance: Balance) -> Conditions:
-    field, flow_kg_s = sound.field, _with_header(balance.mass_flow_kg_s)
-    sensor_c = _with_header(fill_along(balance.parcel_c, field.positions_m))
-    warming_k_s = np.where(np.isfinite(balance.parcel_c), balance.warming_k_s, np.nan)
-    air_c, wind_m_s = weather_or_reference(balance.ambient_c, balance.wind_m_s)
-    span_c = (sensor_c[..., 1:] + sensor_c[..., :-1]) / 2
-    rate_w_k, lengths_m = capacity_rate_w_k(field, flow_kg_s, sensor_c), sound.lengths_m[:, None, :]
-    shapes = sound.shapes(span_c, air_c, wind_m_s)
-    guess_w_m = shapes.receiver_w_m + FITTINGS_W_M_K * np.maximum(span_c - air_c[..., None], 1.0)
+
+@dataclass(frozen=True)
+class Drops:
+    """The observations, (loops, windows, spans). Across a sensor that was not used, its two spans share the drop."""
+
+    drop_k: Floats
+    ends_at_sensor: Bools  # which was in use
+
+    @property
+    def direct(self) -> Bools:
+        """Spans with a sensor in use at both ends, or from the header to one."""
+        begins_at_sensor = np.pad(self.ends_at_sensor[..., :-1], ((0, 0), (0, 0), (1, 0)), constant_values=True)
+        return self.ends_at_sensor & begins_at_sensor & np.isfinite(self.drop_k)
+
+
+def conditions_of(
+    intact: IntactField, fluid_c: Floats, warming_k_s: Floats, flow_kg_s: Floats, air_c: Floats, wind_m_s: Floats
+) -> Conditions:
+    """The weather is (loops, windows), and has no NaN."""
+    field = intact.field
     return Conditions(
-        sensor_c,
-        np.pad(np.isfinite(balance.parcel_c), ((0, 0), (0, 0), (1, 0))),
-        _with_header(fill_along(warming_k_s, field.positions_m)),
+        intact,
+        fluid_c,
+        warming_k_s,
         air_c[..., None],
         wind_m_s[..., None],
-        _with_header(flow_kg_s),
-        span_c,
-        field.front_kg_m(span_c) * lengths_m / flow_kg_s,
-        rate_w_k,
-        shapes.receiver_w_m,
-        shapes.gas,
-        shapes.bare,
-        guess_w_m * lengths_m / rate_w_k,
+        flow_kg_s,
+        field.subfield_medians(median(flow_kg_s, axis=2))[field.subfield_index, :, None],
+        field.front_kg_m(fluid_c) * intact.lengths_m[:, None] / flow_kg_s,
+        flow_kg_s * field.fluid.heat_capacity_j_kg_k(fluid_c),
+        intact.shapes(fluid_c, air_c, wind_m_s),
     )
 
 
-def _with_header(values: Floats) -> Floats:
-    return np.concatenate([values[..., :1], values], axis=2)
+def night_conditions(intact: IntactField, balance: Balance, air_c: Floats, wind_m_s: Floats) -> Conditions:
+    positions_m = intact.field.positions_m
+    warming_k_s = fill_along(np.where(np.isfinite(balance.parcel_c), balance.warming_k_s, np.nan), positions_m)
+    flow_kg_s = np.concatenate([balance.mass_flow_kg_s[..., :1], balance.mass_flow_kg_s], axis=2)
+    fluid_c = span_means(fill_along(balance.parcel_c, positions_m))
+    now = conditions_of(intact, fluid_c, span_means(warming_k_s), flow_kg_s, air_c, wind_m_s)
+    return replace(
+        now, weather_recorded=bool(np.isfinite(balance.ambient_c).any() and np.isfinite(balance.wind_m_s).any())
+    )
+
+
+def night_drops(intact: IntactField, balance: Balance) -> Drops:
+    """Span 0 begins at the subfield's median first sensor; in a small subfield, at the header's own sensor."""
+    field = intact.field
+    others_c = field.subfield_medians(balance.entry_c)[field.subfield_index]
+    header_c = np.where(intact.header_is_compared[:, None], others_c, balance.header_c)
+    inlet_k = np.where(np.isfinite(intact.lengths_m[:, :1]), header_c - balance.entry_c, np.nan)
+    drop_k = np.concatenate([inlet_k[..., None], -np.diff(fill_along(balance.parcel_c, field.positions_m))], axis=2)
+    return Drops(drop_k, np.isfinite(balance.parcel_c))
+
+
+def span_means(by_sensor: Floats) -> Floats:
+    """The mean of each span's two ends. Span 0 has only its last."""
+    return np.asarray((by_sensor + np.concatenate([by_sensor[..., :1], by_sensor[..., :-1]], axis=2)) / 2)

@@ -1,46 +1,42 @@
-"""The header as one more sensor of every loop: its temperature is smooth along a row, and facing loops share it."""
+"""Whether the oil's arrival bears out the loops' order along each header, as the plant file states it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.diagnosis.model.sound import SoundField
+from heatloss.diagnosis.model.common_mode import robust_fit
+from heatloss.diagnosis.model.intact import IntactField
 from heatloss.night.balance import Balance
-from tof.arrays import Bools, Floats, Ints, mean, spread
-
-FEWEST_LOOPS = 8  # on one header
-LOOPS_A_DEGREE, HIGHEST_DEGREE = 6, 3  # of the curve along it; lumps beyond that are each place's own
-ORDER_MEMORY = 0.95  # of the evidence for the order, from one night to the next
-BORNE_OUT = 0.7  # the share of the arrival times' variance that the stated order must explain
-LEAST_SURPRISE_K = 0.01
+from heatloss.origin import Assumed, Tuned
+from tof.arrays import mean
+from tof.media.field import Header
 
 
 @dataclass(frozen=True)
-class Header:
-    """The loops of one header, by the plant file."""
-
-    loops: Ints
-    places: Ints
-    curves: Floats  # (loops, degrees), orthonormal
-
-    @property
-    def leverage(self) -> Floats:
-        """How much of each loop's own reading is in the curve at its place; most at the two ends."""
-        return np.asarray((self.curves**2).sum(axis=1))
+class Constants:
+    fewest_loops: Assumed = 8  # on one header
+    memory: Assumed = 0.95  # of the evidence, from one night to the next
+    borne_out: Tuned = 0.7  # the share of the arrival times' variance that a parabola along the header must explain
 
 
-class Headers:
-    """Knows the stated order, and whether the oil's arrival bears it out."""
+C = Constants()
 
-    def __init__(self, sound: SoundField) -> None:
-        self.stated = _stated_headers(sound)
+
+class HeaderOrder:
+    """Loops that share one inlet sensor show no arrival, so their order is taken as stated."""
+
+    def __init__(self, intact: IntactField) -> None:
+        self._from_sensor = intact.field.from_header
+        has_span = np.isfinite(intact.lengths_m[intact.from_header])
+        headers = (Header(h.loops[has_span[h.loops]], h.places[has_span[h.loops]]) for h in intact.field.headers)
+        self.stated = [h for h in headers if len(h.loops) >= C.fewest_loops and np.ptp(h.places) > 1]
         self.trusted: list[Header] = []
-        self._delay_k2_s, self._weight_k2_s2 = np.zeros((2, len(sound.field.loops)))
+        self._delay_k2_s, self._weight_k2_s2 = np.zeros((2, len(has_span)))
 
     def note_arrivals(self, balance: Balance) -> None:
         """A loop that the oil reaches later reads lower than the others as the oil warms, and higher as it cools."""
-        self._delay_k2_s *= ORDER_MEMORY
-        self._weight_k2_s2 *= ORDER_MEMORY
+        self._delay_k2_s *= C.memory
+        self._weight_k2_s2 *= C.memory
         for header in self.stated:
             entry_c = balance.entry_c[header.loops]
             windows = np.isfinite(entry_c).mean(axis=0) > 0.5
@@ -51,50 +47,14 @@ class Headers:
             warming_k_s = warming_k_s - warming_k_s.mean()
             self._delay_k2_s[header.loops[whole]] -= (entry_c - entry_c.mean(axis=0)) @ warming_k_s
             self._weight_k2_s2[header.loops[whole]] += warming_k_s @ warming_k_s
-        self.trusted = [header for header in self.stated if self._explained(header) >= BORNE_OUT]
-
-    def temperatures_c(self, seen_c: Floats) -> Floats:
-        """The smooth curve through what each loop says of its header, (loops, windows). NaN where there is none."""
-        curve_c = np.full(seen_c.shape, np.nan)
-        for header in self.trusted:
-            curve_c[header.loops] = _robust_curves(header.curves, seen_c[header.loops])
-        return curve_c
+        self.trusted = [h for h in self.stated if self._from_sensor[h.loops].all() or self._explained(h) >= C.borne_out]
 
     def _explained(self, header: Header) -> float:
         timed = self._weight_k2_s2[header.loops] > 0
-        if timed.sum() < FEWEST_LOOPS:
+        if timed.sum() < C.fewest_loops:
             return 0.0
         delay_s = self._delay_k2_s[header.loops[timed]] / self._weight_k2_s2[header.loops[timed]]
-        left_s = delay_s - _robust_curves(header.curves[timed], delay_s[:, None])[:, 0]
-        spare = len(delay_s) / (len(delay_s) - header.curves.shape[1])
-        return float(
-            1 - spare * np.quantile(left_s**2, 0.8) / max(np.quantile((delay_s - np.median(delay_s)) ** 2, 0.8), 1e-9)
-        )
-
-
-def _stated_headers(sound: SoundField) -> list[Header]:
-    members: dict[tuple[str, int], dict[int, int]] = {}
-    for index, loop in enumerate(sound.field.loops):
-        if loop.header_place and loop.has_inlet_span:
-            members.setdefault((loop.subfield, loop.header_place[0]), {})[index] = loop.header_place[1]
-    headers = []
-    for loops, places in ((np.array(list(one)), np.array(list(one.values()))) for one in members.values()):
-        if len(loops) >= FEWEST_LOOPS and np.ptp(places) > 0:
-            degree = min(len(loops) // LOOPS_A_DEGREE, HIGHEST_DEGREE)
-            headers.append(Header(loops, places, np.linalg.qr(np.vander(places / places.max(), degree + 1))[0]))
-    return headers
-
-
-def _robust_curves(curves: Floats, values: Floats) -> Floats:
-    """Fitted to each column of `values`. A loop that strays in the mean counts little, and alike in every column."""
-    known: Bools = np.isfinite(values)
-    enough = known.sum(axis=0) >= min(2 * curves.shape[1] + 2, len(values))
-    level = mean(values)
-    values, trust = np.nan_to_num(values - level), np.ones(len(values))
-    for _ in range(6):
-        weighted = curves.T * (known * trust[:, None]).T[:, None, :]
-        normal = weighted @ curves + 1e-9 * np.eye(curves.shape[1])
-        fitted = curves @ np.linalg.solve(normal, weighted @ values.T[..., None])[..., 0].T
-        stray = mean(np.where(known & enough, values - fitted, np.nan), axis=1)
-        trust = 1 / (1 + np.nan_to_num(stray / (2.5 * np.fmax(spread(stray), LEAST_SURPRISE_K))) ** 2) ** 2
-    return np.where(enough, fitted + level, np.nan)
+        delay_s, design = delay_s - np.median(delay_s), np.vander(header.places[timed] / header.places.max(), 3)
+        left_s = delay_s - design @ robust_fit(design[:, None], delay_s[:, None], np.full(3, 1e4), gently=True)[0]
+        spare = len(delay_s) / (len(delay_s) - design.shape[1])
+        return float(1 - spare * np.quantile(left_s**2, 0.8) / max(np.quantile(delay_s**2, 0.8), 1e-9))

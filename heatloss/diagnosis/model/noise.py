@@ -1,109 +1,171 @@
-"""What differs from night to night and from hour to hour, and so says nothing of a loop's lasting state.
+"""The observation noise: what differs from night to night or hour to hour, and says nothing of a lasting state.
 
-The figures are the least assumed. `scatter` scales them up.
+It is a sum of variance components. Each has a shape, and a scale that `noise_scales` estimates from the innovations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from heatloss.diagnosis.model.conditions import Conditions
-from heatloss.diagnosis.model.terms import across
-from tof.arrays import Bools, Floats, mean, median
+from heatloss.diagnosis.model.conditions import Conditions, Drops
+from heatloss.diagnosis.model.terms import across, wind_film
+from heatloss.night.balance import WINDOW_S
+from heatloss.night.measurement import Measurement
+from heatloss.origin import Assumed
+from tof.arrays import Bools, Floats, median
 
-SENSOR_NIGHT_K, SENSOR_WINDOW_K = 0.006, 0.004
-LAG_NIGHT_S = 0.7
-SPAN_NIGHT, SPAN_WINDOW = 0.005, 0.004  # shares of a sound span's drop: local wind
-FLOW_NIGHT = 0.004  # of a loop's flow, where its timing says no more
-GAS_NIGHT, BARE_NIGHT, EXCESS_WINDOW = 0.04, 0.17, 0.02  # shares of an excess: its wind is not the mast's
-UNSTEADY_SHARE = 0.15  # of a night's odd loss, from hour to hour: lagging dries, and the wind turns
-HEADER_STEEP, HEADER_UNUSUAL = 0.04, 0.15
-USUAL_PACE = 0.15  # the loops of a balanced field lie this close
-UNSEEN_K = 30.0
-EDGE_SOUND, EDGE_GAS, EDGE_BARE = 0.015, 0.05, 0.45  # likewise at the end of a row, which is windward or in the lee
+Pattern = Literal["span", "sensor", "loop"]
 
 
 @dataclass(frozen=True)
-class Sources:
-    """The night's own sizes, each (loops, windows, ·) by sensor or by span."""
+class Constants:
+    """Standard deviations at a scale of one. Where no unit is named, they are shares of the drop in question."""
 
-    valid: Bools
-    sensor_k: Floats  # the scatter measured within the night
-    span_k: Floats
-    sound_k: Floats
-    gas_k: Floats
-    bare_k: Floats
-    flow_sigma: Floats  # by loop
-    at_edge: Bools
+    sensor_night_k: Assumed = 0.01
+    sensor_hour_k: Assumed = 0.006
+    stem_night: Assumed = 0.15  # of what the wind does to a sensor, whose wind is not the mast's
+    lag_night_s: Assumed = 0.7
+    intact_night: Assumed = 0.007  # local wind
+    intact_hour: Assumed = 0.004
+    loop_hour: Assumed = 0.003  # a flow that wavers; mirrors being washed
+    least_flow: Assumed = 0.003
+    insulation_w_m_k: Assumed = 0.05  # rain soaks it for a night or two
+    insulation_hour: Assumed = 0.15  # of that, as it dries
+    transient: Assumed = 0.005  # of the heat that oil and steel store, and of its change from hour to hour
+    header_k: Assumed = 0.01
+    header_share: Assumed = 0.02  # of the header's own drop
+    closed_beyond_k: Assumed = 0.4  # if all loops further along the header were closed, which slows its oil
+    gas_night: Assumed = 0.04  # a failed tube's wind is not the mast's
+    bare_night: Assumed = 0.15
+    unexpected_night: Assumed = 0.1  # of an innovation, which may be a new fault of either kind
+    excess_hour: Assumed = 0.03
+    edge_intact: Assumed = 0.015  # the end of a row is windward or in the lee
+    edge_gas: Assumed = 0.05
+    edge_bare: Assumed = 0.4
+    usual_pace: Assumed = 0.15  # the loops of a balanced field lie this close to the median flow
+    unused_sensor_k: Assumed = 30.0
+
+
+C = Constants()
 
 
 @dataclass(frozen=True)
-class Scales:
-    """Of the assumed noise."""
+class Component:
+    """One source of noise. It takes one random value for each span, sensor or loop, anew each night or each hour."""
 
-    field: float
-    place: Floats  # (spans,): of a span's nightly part, beyond `field`
-    own_k: Floats  # (loops, spans): nightly scatter beyond both
+    pattern: Pattern
+    nightly: bool
+    size_k: Floats  # (loops, windows, spans): its effect on each drop
+    weight: Floats | None = None  # (loops, sensors): for a noise that differs from sensor to sensor
 
+    def effect_k(self) -> Floats:
+        """Of each of its random values: (loops, windows, spans, values)."""
+        spans = self.size_k.shape[2]
+        pattern = {"span": np.eye(spans), "sensor": across(spans), "loop": np.ones((spans, 1))}[self.pattern]
+        return self.size_k[..., None] * (pattern if self.weight is None else pattern * self.weight[:, None, None, :])
 
-def header_k(along_k: Floats) -> Floats:
-    """A curve follows the header less well where that is steep, and in an hour unlike the others, as after a stop."""
-    unusual_k = along_k - median(along_k, axis=1)[:, None]
-    return np.asarray(np.nan_to_num(np.hypot(HEADER_STEEP * along_k, HEADER_UNUSUAL * unusual_k)))
-
-
-def off_pace_k(now: Conditions, course_sigma: Floats) -> Floats:
-    """An error of the flow's course drops out with the field's level, but less so in a much slower loop."""
-    off = np.abs(median(now.flow_kg_s[..., 1:]) / now.flow_kg_s[..., 1:] - 1)
-    moved_k = now.guess_k + now.transit_s * np.abs(now.warming_k_s[..., 1:])
-    return np.nan_to_num(np.maximum(off - USUAL_PACE, 0) * course_sigma[:, None, None] * moved_k)
+    def of(self, loops: slice) -> "Component":
+        return replace(self, size_k=self.size_k[loops], weight=None if self.weight is None else self.weight[loops])
 
 
-def covariance(now: Conditions, sources: Sources, scales: Scales) -> Floats:
-    """Of each loop's drops, (loops, windows · spans, windows · spans)."""
-    loops, windows, spans = sources.valid.shape
-    nightly = nightly_errors_k(now, sources, scales).reshape(loops, windows * spans, -1)
-    whole = (nightly @ nightly.swapaxes(1, 2)).reshape(loops, windows, spans, windows, spans)
-    whole[:, range(windows), :, range(windows), :] += hourly_errors_k2(now, sources, scales).swapaxes(0, 1)
-    return whole.reshape(loops, windows * spans, -1)
+@dataclass(frozen=True)
+class Expected:
+    """The parts of each drop in K, (loops, windows, spans), by the state before the night."""
+
+    intact: Floats
+    gas: Floats
+    bare: Floats
+    header: Floats
+    unexpected: Floats  # the night's mean innovation
+    stem_in_wind: Floats  # (loops, sensors): in K, how far the wind moves each sensor
 
 
-def nightly_errors_k(now: Conditions, sources: Sources, scales: Scales) -> Floats:
-    """One column for each error that lasts the night: (loops, windows, spans, errors)."""
-    spans = sources.valid.shape[2]
-    between, own = across(spans + 1), np.eye(spans)
-    warming_k_s = np.nan_to_num(now.warming_k_s)
-    whole_k = sources.sound_k + sources.gas_k + sources.bare_k
-    flow_k = whole_k + np.nan_to_num(now.transit_s) * warming_k_s[..., 1:]
-    flow_sigma = np.fmax(sources.flow_sigma, scales.field * FLOW_NIGHT)[:, None, None]
-    windward_k = EDGE_SOUND * sources.sound_k + EDGE_GAS * sources.gas_k + EDGE_BARE * sources.bare_k
-    columns = [
-        between * np.full((*sources.valid.shape[:2], 1, 1), scales.field * SENSOR_NIGHT_K),
-        between * (LAG_NIGHT_S * warming_k_s)[:, :, None, :],
-        own * (scales.field * SPAN_NIGHT * sources.sound_k)[:, :, None, :],
-        own * np.hypot(_like_gas_k(now, sources, scales), GAS_NIGHT * sources.gas_k)[:, :, None, :],
-        own * (BARE_NIGHT * sources.bare_k)[:, :, None, :],
-        (flow_sigma * flow_k)[..., None],
-        (sources.at_edge[:, None, None] * windward_k)[..., None],
+def components(now: Conditions, measured: Measurement, expected: Expected, leakiness: Floats) -> dict[str, Component]:
+    """Those whose scale is estimated."""
+    intact, balance, ones = now.intact, measured.balance, np.ones_like(now.fluid_c)
+    averaging = np.sqrt(WINDOW_S / np.maximum(balance.duration_s, 60))[..., None]
+    stored_k = now.transit_s * now.warming_k_s
+    gas_k, bare_k = np.abs(expected.gas), np.abs(expected.bare)
+    flow_sigma = np.fmax(measured.own_flow_sigma / 2, C.least_flow)[:, None, None]
+    insulation_k = C.insulation_w_m_k * (leakiness * intact.insulated_m)[:, None] * now.lift_k / now.rate_w_k
+    header_k = intact.from_header[:, None] * np.hypot(C.header_k, C.header_share * expected.header)
+    unsteady_k_s = np.abs(now.warming_k_s - median(now.warming_k_s, axis=1)[:, None])
+    edge_k = C.edge_intact * expected.intact + C.edge_gas * gas_k + C.edge_bare * bare_k
+    return {
+        "sensor by night": Component("sensor", True, C.sensor_night_k * ones),
+        "sensor by hour": Component(
+            "sensor", False, np.hypot(balance.sensor_noise_k[..., None], C.sensor_hour_k * averaging) * ones
+        ),
+        "stem by night": Component(
+            "sensor", True, C.stem_night * wind_film(now.wind_m_s) * ones, expected.stem_in_wind
+        ),
+        "intact by night": Component("span", True, C.intact_night * expected.intact),
+        "intact by hour": Component("span", False, C.intact_hour * expected.intact * averaging),
+        "flow": Component("loop", True, flow_sigma * (expected.intact + gas_k + bare_k + stored_k)),
+        "loop by hour": Component("loop", False, C.loop_hour * (expected.intact + gas_k + 3 * bare_k)),
+        "insulation": Component("span", True, insulation_k),
+        "insulation by hour": Component("span", False, C.insulation_hour * insulation_k),
+        "transient": Component("span", False, C.transient * now.transit_s * unsteady_k_s * averaging),
+        "header by night": Component("span", True, header_k),
+        "header by hour": Component("span", False, header_k * averaging * (1 + 300 * unsteady_k_s)),
+        "excess by night": Component("span", True, np.hypot(C.gas_night * gas_k, C.bare_night * bare_k)),
+        "excess by hour": Component("span", False, C.excess_hour * (gas_k + bare_k)),
+        "edge": Component("loop", True, intact.at_edge[:, None, None] * edge_k),
+    }
+
+
+def fixed_covariance(now: Conditions, measured: Measurement, drops: Drops, expected: Expected, valid: Bools) -> Floats:
+    """Of the noise whose size the night itself has measured. A drop that is not `valid` gets a variance of one."""
+    intact, spans = now.intact, valid.shape[2]
+    scatter_k = np.pad(measured.balance.span_noise_k, ((0, 0), (0, 0), (1, 0)), mode="edge")
+    # An error of the flow's course drops out with the level, but less so in a much slower loop.
+    off_pace = np.maximum(np.abs(now.header_flow_kg_s / now.flow_kg_s - 1) - C.usual_pace, 0)
+    moved_k = expected.intact + now.transit_s * np.abs(now.warming_k_s)
+    unexpected_k = C.unexpected_night * expected.unexpected
+    parts = [
+        Component("sensor", True, C.lag_night_s * now.warming_k_s),
+        Component("span", False, np.hypot(np.nan_to_num(scatter_k), unexpected_k / 3)),
+        Component("span", False, off_pace * measured.shared_flow_sigma[:, None, None] * moved_k),
+        Component("span", True, unexpected_k),
+        Component("span", True, C.closed_beyond_k * (_closed_beyond(now)[:, None] * intact.from_header)[:, None]),
     ]
-    return np.concatenate(columns, axis=3) * sources.valid[..., None]
+    total = covariance([within(part, valid) for part in parts], np.ones(len(parts)))
+    unused = across(spans) * (C.unused_sensor_k * ~drops.ends_at_sensor)[:, :, None, :] * valid[..., None]
+    _add_hourly(total, unused @ unused.swapaxes(2, 3) + np.eye(spans) * ~valid[..., None])
+    return total
 
 
-def _like_gas_k(now: Conditions, sources: Sources, scales: Scales) -> Floats:
-    """Damp lagging and a restless span lose in proportion to the oil's lift, as a gas does, and not as a coating."""
-    shape = np.where(sources.valid, now.gas_shape / now.rate_w_k, np.nan)
-    sound_k = mean(np.where(sources.valid, sources.sound_k, np.nan), axis=1)
-    size_k2 = (scales.place**2 - 1) * (scales.field * SPAN_NIGHT * sound_k) ** 2 + scales.own_k**2
-    return np.nan_to_num(shape * (np.sqrt(size_k2) / mean(shape, axis=1))[:, None, :])
+def within(component: Component, valid: Bools) -> Component:
+    return replace(component, size_k=np.where(valid, np.nan_to_num(component.size_k), 0))
 
 
-def hourly_errors_k2(now: Conditions, sources: Sources, scales: Scales) -> Floats:
-    """The errors of each window alone: (loops, windows, spans, spans)."""
-    spans = sources.valid.shape[2]
-    between = across(spans + 1)
-    sensor_k2 = sources.sensor_k**2 + (scales.field * SENSOR_WINDOW_K) ** 2
-    span_k2 = sources.span_k**2 + (scales.field * SPAN_WINDOW * sources.sound_k) ** 2
-    span_k2 += (EXCESS_WINDOW * (np.abs(sources.gas_k) + np.abs(sources.bare_k))) ** 2
-    span_k2 += (UNSTEADY_SHARE * _like_gas_k(now, sources, scales)) ** 2
-    span_k2 = np.where(sources.valid, span_k2, UNSEEN_K**2)
-    return np.asarray((between * sensor_k2[:, :, None, :]) @ between.T + np.eye(spans) * span_k2[:, :, None, :])
+def covariance(parts: list[Component], scales: Floats) -> Floats:
+    """Of each loop's drops, (loops, windows · spans, windows · spans)."""
+    loops, windows, spans = parts[0].size_k.shape
+    effects = {True: list[Floats](), False: list[Floats]()}
+    for part, scale in zip(parts, scales, strict=True):
+        effects[part.nightly].append(scale * part.effect_k())
+    nightly, hourly = (
+        np.concatenate(effects[True], axis=3).reshape(loops, windows * spans, -1),
+        np.concatenate(effects[False], axis=3),
+    )
+    total = nightly @ nightly.swapaxes(1, 2)
+    _add_hourly(total, hourly @ hourly.swapaxes(2, 3))
+    return np.asarray(total)
+
+
+def _add_hourly(total: Floats, blocks: Floats) -> None:
+    loops, windows, spans, _ = blocks.shape
+    total.reshape(loops, windows, spans, windows, spans)[:, range(windows), :, range(windows), :] += blocks.swapaxes(
+        0, 1
+    )
+
+
+def _closed_beyond(now: Conditions) -> Floats:
+    """By loop: the share of the loops at its place or further along its header that were not measured."""
+    closed, share = np.asarray(np.isnan(now.fluid_c).all(axis=(1, 2))), np.zeros(len(now.fluid_c))
+    for header in now.intact.field.headers:
+        beyond = header.places >= header.places[:, None]
+        share[header.loops] = beyond @ closed[header.loops].astype(float) / beyond.sum(axis=1)
+    return share

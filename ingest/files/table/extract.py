@@ -27,6 +27,7 @@ from ingest.files.times.order import RowOrder, TwoSeriesError
 from ingest.quality import value_flags
 from ingest.samples import Flag, Samples, Series, group
 from ingest.settings import InputSettings
+from ingest.states import state_number
 from ingest.tags import TagMatcher
 
 Mask = NDArray[np.bool_] | None  # None is all rows
@@ -143,6 +144,7 @@ class Extractor:
         """Every row of a channel, and which of them are samples."""
         cells, units = without_units(rows.columns[channel.value.at])
         values, empty = numbers(cells, self._decimal_mark)
+        values = self._with_states(values, rows.columns[channel.value.at], tags)
         flags = value_flags(values, self._settings.bad_values)
         if flags.any():
             values = np.where(flags == Flag.NOT_A_NUMBER, np.nan, values)
@@ -157,6 +159,13 @@ class Extractor:
                 flags = np.where((stated > 0) & ((stated > flags) | (flags == Flag.NOT_A_NUMBER)), stated, flags)
             self._look_beside(rows, channel, tags, ours & (flags == Flag.GOOD), units)
         return Series(clock.time_ns, values, flags), keep
+
+    def _with_states(self, values: NDArray[np.float64], cells: pa.Array, tags: RowTags) -> NDArray[np.float64]:
+        is_state = np.array([tag in self._settings.state_tags for tag in tags.tags])
+        if not is_state.any() or not (worded := is_state[tags.codes] & np.isnan(values)).any():
+            return values
+        codes, words = encoded(cells)
+        return np.where(worded, np.array([state_number(word) for word in words])[codes], values)
 
     def _look_beside(
         self, rows: Rows, channel: Channel, tags: RowTags, good: NDArray[np.bool_], units: pa.Array | None

@@ -10,17 +10,17 @@ from service.plant.loading import Plant
 def check_stated_units(report: FileReport, plant: Plant) -> None:
     """Samples are stored in the source's units, so every file must have those of the plant file."""
     given, weather = plant.file.input, plant.file.weather
-    meters = [subfield.flow_tag for subfield in plant.file.subfields]
+    meters = [meter.tag for meter in plant.field.meters]
     expected = (
         ("temperature_unit", given.temperature_unit, TEMPERATURES, plant.temperature_tags),
-        ("ambient_unit", given.ambient_unit or given.temperature_unit, TEMPERATURES, [weather.ambient_tag]),
+        ("ambient_unit", given.ambient_unit or given.temperature_unit, TEMPERATURES, weather.tags("ambient_tag")),
         ("flow_unit", given.flow_unit, FLOWS, meters),
-        ("wind_unit", given.wind_unit, SPEEDS, [weather.wind_tag]),
+        ("wind_unit", given.wind_unit, SPEEDS, weather.tags("wind_tag")),
     )
     for key, setting, possible, tags in expected if report.units or report.general_units else ():
         general = report.general_units.intersection(possible)
         for tag in (tag for tag in tags if tag in report.matched):
-            stated = report.units.get(tag or "", general) - {setting.lstrip("°").replace("³", "3"), *ANY_DEGREES}
+            stated = report.units.get(tag, general) - {setting.lstrip("°").replace("³", "3"), *ANY_DEGREES}
             if others := stated.intersection(possible):
                 raise NeedsSettingError(
                     f"{report.name}: {tag} is in {_shown(min(others))}, and the plant file expects {_shown(setting)}. "

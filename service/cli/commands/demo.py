@@ -88,7 +88,7 @@ def _analysed(plant: "Plant", files: list[Path], survey: "ReadSurvey") -> tuple[
     from service.cli.terminal import TerminalProgress
     from service.survey.outcome import SurveyDay, outcome_of
 
-    day = SurveyDay(survey.date)
+    day = SurveyDay(survey.date, survey.tubes)
     analysis = analyze_files(files, plant, TerminalProgress(notes=False), day.before_night)
     return analysis, outcome_of(survey.date, survey.tubes, day.then())
 

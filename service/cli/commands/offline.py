@@ -38,7 +38,8 @@ def analyze(
         from service.cli.surveys import print_outcome, survey_in
         from service.survey.outcome import SurveyDay, outcome_of
 
-        day = SurveyDay((read := survey_in(survey, loaded, survey_date)).date)
+        read = survey_in(survey, loaded, survey_date)
+        day = SurveyDay(read.date, read.tubes)
     analysis = analyze_files(
         files, loaded, TerminalProgress(), day.before_night if day else None, writer.observe if writer else None
     )
@@ -56,26 +57,27 @@ def analyze(
 
 
 def init(
-    sample: Annotated[
-        Path | None, typer.Argument(metavar="[SAMPLE_FILE]", help="An export, or an instrument list.")
+    samples: Annotated[
+        list[Path] | None, typer.Argument(metavar="[SAMPLE_FILE]...", help="An export, an instrument list, or both.")
     ] = None,
     out: Annotated[Path, option("out", "Where to write.")] = Path("plant.toml"),
 ) -> None:
     """Write a commented plant file."""
     from service.cli.terminal import err, plain
+    from service.plant.abilities import abilities
+    from service.plant.drafting.draft import draft_from, loaded
     from service.plant.template import Draft, plant_toml
     from service.wording import counted
 
     if out.exists():
         raise UserError(f"{out} exists already. Move it away, or name another file with --out.")
     draft = Draft()
-    if sample:
+    if samples:
         from service.analysis.batch import analyze
-        from service.plant.drafting.draft import draft_from
 
         logging.disable(logging.WARNING)  # of the trial run, whose lengths are only examples
         try:
-            draft = draft_from(sample, lambda plant: analyze([sample], plant))
+            draft = draft_from(samples, lambda export, plant: analyze([export], plant))
         finally:
             logging.disable(logging.NOTSET)
     out.write_text(plant_toml(draft), encoding="utf-8")
@@ -84,6 +86,8 @@ def init(
         err.print(plain(line), soft_wrap=True)
     loops = sum(loops if isinstance(loops, int) else len(loops) for loops in draft.subfields.values())
     typer.echo(
-        f"Wrote {out}: {counted(loops, 'loop')} with the sensors {', '.join(draft.sensors)}. "
+        f"Wrote {out}: {counted(loops, 'loop')} with the sensor{'s' * (len(draft.sensors) > 1)} "
+        f"{', '.join(draft.sensors)}. "
         "Its site and lengths are examples: replace them from your drawings."
     )
+    typer.echo("\n".join(["What this set-up can show:", *(f"- {line}" for line in abilities(loaded(out, draft)))]))

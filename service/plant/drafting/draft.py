@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,33 +12,41 @@ import numpy as np
 from ingest.errors import IngestError, NeedsSettingError
 from ingest.files.columns import header_of
 from ingest.files.text.sources import sources_in
-from ingest.units import FLOWS, SPEEDS, TEMPERATURES
+from ingest.units import SPEEDS, TEMPERATURES
+from service.analysis.traces import celsius
 from service.errors import UserError
 from service.plant.drafting.levels import Export, Level, read_export
-from service.plant.drafting.naming import along_the_flow, find_naming, natural
-from service.plant.drafting.quantities import Quantities, sort_tags
-from service.plant.instruments import Instruments, is_instrument_list, is_label, read_instruments
+from service.plant.drafting.naming import along_the_flow, find_naming, natural, one_sensor_a_loop
+from service.plant.drafting.placing import add_flow_unit, add_focus, add_inlets, add_meters
+from service.plant.drafting.quantities import INLET, OUTLET, Quantities, says, sort_tags
+from service.plant.instruments import ONE_SUBFIELD, Instruments, is_instrument_list, is_label, read_instruments
 from service.plant.loading import Plant, load_plant
 from service.plant.template import Draft, example_positions_m, plant_toml
+from service.wording import some_of
 
-HOTTEST_OIL_C = 400.0
+HOTTEST_OIL_C, WARMEST_OIL_NIGHT_C = 400.0, 255.0
 KELVIN_AIR, FAHRENHEIT_AIR = 230.0, 50.0  # no night's air reads higher in °C
-LOOP_FLOWS = {"kg/s": 11.0, "t/h": 200.0, "kg/h": np.inf}  # the most that one loop reads in each unit
 ASK_FOR_A_LIST = (
-    "Give `init` an instrument list instead: a CSV or xlsx file with the columns tag, subfield, loop and sensor, "
+    "Give `init` an instrument list too: a CSV or xlsx file with the columns tag, subfield, loop and sensor, "
     "and perhaps position_m and kind."
 )
 
 
-def draft_from(path: Path, analyze: Callable[[Plant], object]) -> Draft:
-    """`analyze` runs a plant on the export, and raises where it would for a user."""
-    if path.is_file() and is_instrument_list(header_of(next(sources_in(path)), is_label)):
-        _loaded(path, draft := _of_instruments(read_instruments(path)))
+def draft_from(paths: list[Path], analyze: Callable[[Path, Plant], object]) -> Draft:
+    """From an export, an instrument list, or both. `analyze` tries a plant, and raises where it would for a user."""
+    lists = [p for p in paths if p.is_file() and is_instrument_list(header_of(next(sources_in(p)), is_label))]
+    exports = [path for path in paths if path not in lists]
+    if len(lists) > 1 or len(exports) > 1:
+        raise UserError("`init` takes one export, one instrument list, or one of each. For more, name their folder.")
+    listed = read_instruments(lists[0]) if lists else None
+    if listed and not exports:
+        loaded(lists[0], draft := _of_instruments(listed))
         return draft
-    export = read_export(path)
+    export = read_export(path := exports[0])
     while True:
         try:
-            analyze(_loaded(path, draft := _of_export(path, export)))
+            draft = _of_both(listed, export) if listed else _of_export(path, export)
+            analyze(path, loaded(path, draft))
         except NeedsSettingError as error:
             export.guess(error)
         except IngestError as error:
@@ -46,7 +55,7 @@ def draft_from(path: Path, analyze: Callable[[Plant], object]) -> Draft:
             return draft
 
 
-def _loaded(path: Path, draft: Draft) -> Plant:
+def loaded(path: Path, draft: Draft) -> Plant:
     with TemporaryDirectory() as folder:
         (file := Path(folder, "plant.toml")).write_text(plant_toml(draft), encoding="utf-8")
         try:
@@ -64,12 +73,18 @@ def _of_instruments(found: Instruments) -> Draft:
         positions_m=usual_m,
         subfields={name: list(loops) for name, loops in found.subfields.items()},
         loops={
-            loop: {"tags": tags} | ({} if builds[loop] == usual_m else {"sensors_m": builds[loop]})
+            loop: {"tags": tags}
+            | ({} if builds[loop] == usual_m else {"sensors_m": builds[loop]})
+            | ({"flow_tag": found.loop_flow_tags[loop]} if loop in found.loop_flow_tags else {})
             for loop, tags in found.tags.items()
         },
-        flow_tags=found.flow_tags,
-        weather=found.weather,
-        unplaced=found.not_used,
+        flow_tags={name: tag for name, tag in found.flow_tags.items() if name in found.subfields},
+        field_flow_tag=None if ONE_SUBFIELD in found.subfields else found.flow_tags.get(ONE_SUBFIELD),
+        inlet_tags=found.inlet_tags,
+        weather={key: [tag] for key, tag in found.weather.items()},
+        unplaced=[
+            tag for tag in found.not_used if tag not in {*found.loop_flow_tags.values(), *found.inlet_tags.values()}
+        ],
         unsure=[f"The list lacks positions, first in {guessed[0]}: examples stand in, in the order of its rows."]
         if guessed
         else [],
@@ -81,15 +96,33 @@ def _positions_m(found: Instruments, loop: str) -> dict[str, float]:
     return stated_m if len(stated_m) == len(found.tags[loop]) else example_positions_m(list(found.tags[loop]))
 
 
+def _of_both(listed: Instruments, export: Export) -> Draft:
+    """The list says what each tag is. The export gives the units, and what the list leaves out."""
+    draft, found = _of_instruments(listed), sort_tags(export.levels)
+    temperatures = [tag for tags in listed.tags.values() for tag in tags.values()]
+    if absent := [tag for tag in temperatures if tag not in export.levels]:
+        draft.unsure.append(f"The export lacks these tags of the list: {some_of(absent)}.")
+    draft.weather = found.weather | draft.weather
+    found = replace(found, temperatures=[tag for tag in temperatures if tag in export.levels], weather=draft.weather)
+    placed = [*temperatures, *draft.inlet_tags.values(), *add_focus(draft, found, export.levels)]
+    served = {tag: len(listed.subfields[name]) for name, tag in draft.flow_tags.items()}
+    served |= dict.fromkeys(listed.loop_flow_tags.values(), 1)
+    served |= dict.fromkeys(filter(None, [draft.field_flow_tag]), len(listed.tags))
+    add_flow_unit(draft, served, export.levels)
+    return _finished(draft, found, export, [*placed, *(served or add_meters(draft, found, export.levels))])
+
+
 def _of_export(path: Path, export: Export) -> Draft:
     found = sort_tags(export.levels)
     low = {tag: export.levels[tag].low for tag in found.temperatures}
-    if not (naming := find_naming(low)):
+    naming = find_naming(low)
+    if any(says(tag, f"{INLET}|{OUTLET}") for tag in low):
+        naming = one_sensor_a_loop(low, naming) or naming
+    if not naming:
         names = ", ".join((found.temperatures or list(export.levels))[:4])
         raise UserError(f"{path}: neither its tags ({names}) nor their values show loops and sensors. {ASK_FOR_A_LIST}")
     sensors, borne_out = along_the_flow(naming, low)
     draft = Draft(sensors=sensors, subfields=_subfields(list(naming.tags)), weather=found.weather)
-    draft.unsure += export.doubts
     if naming.pattern:
         draft.tag = naming.pattern
     else:
@@ -97,16 +130,31 @@ def _of_export(path: Path, export: Export) -> Draft:
         draft.unsure.append(f"The tags are serial numbers, so the loops were told from the values. {ASK_FOR_A_LIST}")
     if not found.by_values:
         draft.unsure.append("No tag reads like warm oil, so the temperatures were chosen by their names alone.")
-    if not borne_out:
+    if len(sensors) == 1:
+        draft.unsure.append(f"Is each tag like {draft.tag} the only sensor of its loop, at the outlet?")
+    elif not borne_out:
         draft.unsure.append(f"The values do not bear out the order {', '.join(sensors)} along the flow.")
-    _add_meters(draft, found, export.levels)
+    placed = [tag for tags in naming.tags.values() for tag in tags.values()]
+    placed += [draft.tag.replace("{loop}", loop).replace("{sensor}", s) for loop in naming.tags for s in sensors]
+    placed += add_inlets(draft, sorted(low.keys() - set(placed)))
+    placed += add_meters(draft, found, export.levels) + add_focus(draft, found, export.levels)
+    return _finished(draft, found, export, placed)
+
+
+def _finished(draft: Draft, found: Quantities, export: Export, placed: list[str]) -> Draft:
     _add_units(draft, found, export.levels)
     draft.input |= export.guesses
+    draft.unsure += export.doubts
     draft.unsure += [f"No tag was found for {key}." for key in ("ambient_tag", "wind_tag") if key not in found.weather]
-    placed = {*draft.flow_tags.values(), *found.weather.values()}
-    placed |= {tag for tags in naming.tags.values() for tag in tags.values()}
-    placed |= {draft.tag.replace("{loop}", loop).replace("{sensor}", s) for loop in naming.tags for s in sensors}
-    draft.unplaced = [tag for tag in export.levels if tag not in placed]
+    lows = [export.levels[tag].low for tag in found.temperatures]
+    if (
+        lows
+        and (coolest_c := np.median(celsius(np.array(lows), str(draft.input["temperature_unit"]))))
+        > WARMEST_OIL_NIGHT_C
+    ):
+        draft.unsure.append(f'The loops stay at {coolest_c:.0f} °C. Is it molten salt? Then set fluid = "solar-salt".')
+    known = {*placed, *(tag for tags in found.weather.values() for tag in tags)}
+    draft.unplaced = [tag for tag in export.levels if tag not in known]
     return draft
 
 
@@ -122,25 +170,8 @@ def _subfields(loops: list[str]) -> dict[str, int | list[str]]:
     }
 
 
-def _add_meters(draft: Draft, found: Quantities, levels: dict[str, Level]) -> None:
-    """A subfield's meter bears its name, and is the only one that does: loops may have their own."""
-    for name, loops in draft.subfields.items():
-        members = [f"{name}{n:02}" for n in range(1, loops + 1)] if isinstance(loops, int) else loops
-        free = [tag for tag in found.meters if not any(re.search(rf"{re.escape(m)}(?!\d)", tag) for m in members)]
-        stem = re.escape(re.split(r"[\W_]", name)[0])
-        named = free if len(draft.subfields) == 1 else [t for t in free if re.search(rf"(?<![A-Z]){stem}(?![A-Z])", t)]
-        if len(named) == 1 and named[0] not in draft.flow_tags.values():
-            draft.flow_tags[name], level = named[0], levels[named[0]]
-            unit = next((unit for unit, most in LOOP_FLOWS.items() if level.low / len(members) < most), "kg/s")
-            draft.input.setdefault("flow_unit", level.unit if level.unit in FLOWS else unit)
-    if unstated := [tag for tag in draft.flow_tags.values() if not levels[tag].unit]:
-        draft.unsure.append(f"{', '.join(unstated)}: taken for a subfield's flow meter, in {draft.input['flow_unit']}.")
-    if without := [name for name in draft.subfields if name not in draft.flow_tags]:
-        draft.unsure.append(f"No flow meter was found for {', '.join(without)}.")
-
-
 def _add_units(draft: Draft, found: Quantities, levels: dict[str, Level]) -> None:
-    oil, air = (levels[tag] for tag in found.temperatures), levels.get(found.weather.get("ambient_tag", ""))
+    oil, air = (levels[tag] for tag in found.temperatures), levels.get(found.weather.get("ambient_tag", [""])[0])
     unit = next((level.unit for level in oil if level.unit in TEMPERATURES), None)
     air_unit = air and (air.unit or ("K" if air.low > KELVIN_AIR else "F" if air.low > FAHRENHEIT_AIR else None))
     if unit is None:
@@ -150,5 +181,5 @@ def _add_units(draft: Draft, found: Quantities, levels: dict[str, Level]) -> Non
     draft.input["temperature_unit"] = unit
     if air and (own := air_unit or ("C" if unit == "K" else unit)) != unit:
         draft.input["ambient_unit"] = own
-    if (wind := levels.get(found.weather.get("wind_tag", ""))) and wind.unit in SPEEDS:
+    if (wind := levels.get(found.weather.get("wind_tag", [""])[0])) and wind.unit in SPEEDS:
         draft.input["wind_unit"] = wind.unit

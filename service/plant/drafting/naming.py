@@ -52,6 +52,19 @@ def find_naming(low: dict[str, float]) -> Naming | None:
     return best
 
 
+def one_sensor_a_loop(low: dict[str, float], otherwise: Naming | None) -> Naming | None:
+    """Tags that all end alike, if the `otherwise` best reading finds no sensors that stand at different heights."""
+    cuts = {tag: cut for tag in low if (cut := re.match(r"(.*\d)(\D*)$", tag))}
+    tail = Counter(cut[2] for cut in cuts.values()).most_common(1)[0][0] if cuts else ""
+    loops = {tag: cut[1] for tag, cut in cuts.items() if cut[2] == tail}
+    if len(loops) < max(0.7 * len(low), 2):
+        return None
+    if otherwise and len(otherwise.tags) > 1 and _scatter(otherwise, low) < np.var([low[tag] for tag in loops]) / 2:
+        return None
+    loop_of, form = _loop_names(set(loops.values()))
+    return Naming({loop_of[loop]: {"OUT": tag} for tag, loop in loops.items()}, form + tail)
+
+
 def along_the_flow(naming: Naming, low: dict[str, float]) -> tuple[list[str], bool]:
     """The sensors in order, and whether their heights bear it out: in the dark, oil cools on its way."""
     by_name = sorted(naming.sensors, key=_place_by_name)

@@ -17,6 +17,12 @@ _OTHER = (
     r"angle|[aá]ngulo|winkel|press|presi|druck|valve|v[aá]lvula|setpoint|level|speed|humid|power|压力|角度"
     rf"|{_EDGE}(pos|ang|sp|dp|p[ti]t?|z[ti]|l[ti]|c[pgl])(?![a-z])"
 )
+ANGLE, STOW = rf"angle|[aá]ngulo|winkel|角度|{_EDGE}(pos|ang)(?![a-z])", r"stow|abatim"
+INLET, OUTLET = (
+    rf"{_EDGE}(t_?)?(in(let)?|ent(rada)?|ein|cold)(?![a-z])|进口|入口",
+    rf"{_EDGE}(t_?)?(out|sal|aus|hot)|出口",
+)
+_STATE = rf"track|focus|foco|fokus|state|status|estado|mode|{STOW}|{ANGLE}"
 _WEATHER = {
     "ambient_tag": (r"amb|t_?air|air_?t|au(ss|ß)en|dry_?bulb|环境|气温", (-60, 335), TEMPERATURES),
     "wind_tag": (r"(wind|viento|风速)(?!.*(dir|richt))|(?<![a-z])ws(?![a-z])", (0, 120), SPEEDS),
@@ -30,35 +36,39 @@ class Quantities:
 
     temperatures: list[str]
     meters: list[str]
-    weather: dict[str, str]
+    weather: dict[str, list[str]]
+    states: list[str]  # what may say whether a collector is in focus
     by_values: bool
 
 
 def sort_tags(levels: dict[str, Level]) -> Quantities:
-    weather = {key: tag for key in _WEATHER if (tag := _weather_tag(key, levels))}
-    rest = {tag: level for tag, level in levels.items() if tag not in weather.values()}
-    meters = [tag for tag, level in rest.items() if level.unit in FLOWS or (not level.unit and _says(tag, _FLOW))]
+    weather = {key: tags for key in _WEATHER if (tags := _weather_tags(key, levels))}
+    states = [tag for tag in levels if says(tag, _STATE) and not says(tag, f"temp|valve|{_FLOW}")]
+    rest = {tag: level for tag, level in levels.items() if not any(tag in tags for tags in weather.values())}
+    meters = [tag for tag, level in rest.items() if level.unit in FLOWS or (not level.unit and says(tag, _FLOW))]
     possible = {tag: level for tag, level in rest.items() if tag not in meters and _may_be_a_temperature(tag, level)}
     oil = _reading_alike(possible)
-    return Quantities(oil or list(possible), meters, weather, bool(oil))
+    return Quantities(oil or list(possible), meters, weather, states, bool(oil))
 
 
-def _says(tag: str, words: str) -> bool:
+def says(tag: str, words: str) -> bool:
     return re.search(words, tag.casefold()) is not None
 
 
-def _weather_tag(key: str, levels: dict[str, Level]) -> str | None:
+def _weather_tags(key: str, levels: dict[str, Level]) -> list[str]:
+    """The likeliest, and those whose names differ from it only by a station's number."""
     words, (least, most), units = _WEATHER[key]
     plausible = [tag for tag, level in levels.items() if not level.low < least and not level.low > most]
-    named = [tag for tag in plausible if _says(tag, words) and levels[tag].unit in (None, *units)]
+    named = [tag for tag in plausible if says(tag, words) and levels[tag].unit in (None, *units)]
     by_unit = [tag for tag in plausible if levels[tag].unit in units and units != TEMPERATURES]
-    return next(iter(named + by_unit), None)
+    stems = {tag: re.sub(r"[\W_]*\d+", "", tag) for tag in named + by_unit}
+    return [tag for tag, stem in stems.items() if stem == stems[(named + by_unit)[0]]]
 
 
 def _may_be_a_temperature(tag: str, level: Level) -> bool:
     if level.unit and level.unit not in ANY_DEGREES:
         return level.unit in TEMPERATURES
-    return _says(tag, "temp") or not _says(tag, _OTHER)
+    return says(tag, "temp") or not says(tag, _OTHER)
 
 
 def _reading_alike(levels: dict[str, Level]) -> list[str]:

@@ -20,7 +20,13 @@ from service.storage.records.standing import SpanThen
 from tof.media.field import Loop
 
 Finding = Literal[
-    "vacuum_loss_confirmed", "broken_glass", "other_cause", "nothing_found", "receivers_replaced", "sensor_replaced"
+    "vacuum_loss_confirmed",
+    "broken_glass",
+    "other_cause",
+    "nothing_found",
+    "receivers_replaced",
+    "sensor_replaced",
+    "argon_filled",
 ]
 FINDINGS: dict[Finding, str] = {
     "vacuum_loss_confirmed": "Vacuum loss confirmed",
@@ -28,9 +34,11 @@ FINDINGS: dict[Finding, str] = {
     "other_cause": "Insulation or another cause",
     "nothing_found": "Nothing found",
     "receivers_replaced": "Receivers replaced",
+    "argon_filled": "Filled with argon",
     "sensor_replaced": "Sensor replaced",
 }
-REPLACEMENTS: tuple[Finding, ...] = ("receivers_replaced", "sensor_replaced")
+REPAIRS: tuple[Finding, ...] = ("receivers_replaced", "argon_filled")
+REPLACEMENTS: tuple[Finding, ...] = (*REPAIRS, "sensor_replaced")
 CONFIRMING: tuple[Finding, ...] = ("vacuum_loss_confirmed", "broken_glass")
 CLEARING: tuple[Finding, ...] = ("other_cause", "nothing_found")
 Text = Annotated[str, Field(max_length=200)]
@@ -141,7 +149,7 @@ class InspectionStore:
 
     def replaced_since(self, night: datetime.date) -> set[tuple[str, str | None]]:
         """The loops and spans whose repair that night's verdicts cannot know of."""
-        return {(s.loop, s.span) for s in self.inspections() if s.finding == "receivers_replaced" and s.date >= night}
+        return {(s.loop, s.span) for s in self.inspections() if s.finding in REPAIRS and s.date >= night}
 
 
 def _rediagnose_after(connection: sqlite3.Connection, seen: Inspection) -> None:
@@ -189,8 +197,10 @@ def _checked(plant: Plant, new: NewInspection) -> NewInspection:
     if new.date and new.date > today:
         raise UserError("The date lies in the future. Record the work once it is done.")
     span = loop.span_name(*plant.field.find_span(new.loop, new.span)[1]) if new.span else None
-    if not span and new.finding == "receivers_replaced":
-        raise UserError(f"Say in which span the receivers were replaced, such as {loop.span_name(0, 1)}.")
+    if not span and new.finding in REPAIRS:
+        raise UserError(f"Say in which span the receivers were replaced or filled, such as {loop.span_name(0, 1)}.")
+    if new.finding == "argon_filled" and not (new.receivers or new.tubes):
+        raise UserError("Say which tubes were filled with argon, or how many receivers.")
     tags = {sensor.tag.casefold(): sensor.tag for sensor in loop.sensors}
     if not (tag := tags.get((new.tag or "").casefold())) and (new.tag or new.finding == "sensor_replaced"):
         raise UserError(f"Say which sensor it was: one of {', '.join(tags.values())}.")

@@ -4,6 +4,7 @@ import datetime
 import hashlib
 import io
 import json
+import sqlite3
 import zlib
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,6 +16,7 @@ from pydantic_core import to_json
 from heatloss.survey.tubes import SurveyedTubes
 from service.errors import UserError
 from service.storage.database import Database, insert, now_text
+from service.storage.nights import reopen_from
 from service.survey.reading import LeftOut, ReadSurvey
 
 _ARRAYS = ("loop", "collector", "receiver", "failed", "glass_c")
@@ -36,6 +38,13 @@ class StoredSurvey:
 
 
 _SURVEYS, _LEFT_OUT = TypeAdapter(list[StoredSurvey]), TypeAdapter(list[LeftOut])
+
+
+def _rediagnose_after(connection: sqlite3.Connection, number: int) -> None:
+    """A survey narrows the later nights' count of failed tubes."""
+    reopen_from(
+        connection, connection.execute("SELECT date(date, '+1 day') FROM surveys WHERE id = ?", [number]).fetchone()[0]
+    )
 
 
 class SurveyStore:
@@ -76,6 +85,7 @@ class SurveyStore:
                     tubes=packed.getvalue(),
                 )
             )
+            _rediagnose_after(connection, number)
         return next(stored for stored in self.surveys() if stored.id == number)
 
     def withdraw(self, number: int, by: str) -> None:
@@ -83,6 +93,7 @@ class SurveyStore:
             query = "UPDATE surveys SET withdrawn_at = ?, withdrawn_by = ? WHERE id = ? AND withdrawn_at IS NULL"
             if not connection.execute(query, [now_text(), by, number]).rowcount:
                 raise UserError(f"There is no survey {number} to withdraw. The surveys page lists them.")
+            _rediagnose_after(connection, number)
 
     def left_out(self, survey: StoredSurvey) -> list[LeftOut]:
         (row,) = self._database.rows("SELECT left_out FROM surveys WHERE id = ?", survey.id)

@@ -5,8 +5,18 @@ from dataclasses import dataclass
 
 from fastapi import APIRouter, HTTPException, Response
 
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, FlowFinding, LoopFinding, SensorFinding, Trend
-from service.analysis.results import LoopNight, Misfit
+from heatloss.diagnosis.results import (
+    FLAGGED,
+    Diagnosis,
+    FieldState,
+    FlowFinding,
+    HydrogenState,
+    LoopFinding,
+    SensorFinding,
+    Storm,
+    Trend,
+)
+from service.analysis.results import LeftOut, LoopNight, Misfit
 from service.running.installation import Installation
 from service.storage.nights import LoopPoint, NightSummary
 from service.web.api.tables import Page, Paging
@@ -24,12 +34,27 @@ class Ranking(Page):
     trends: list[Trend]
     limits: list[str]
     state: FieldState | None
+    storms: list[Storm]
+    hydrogen: HydrogenState | None
+    left_out: list[LeftOut]
 
 
 @dataclass
 class State:
     date: datetime.date | None
     state: FieldState | None
+
+
+@dataclass
+class Hydrogen:
+    date: datetime.date | None
+    hydrogen: HydrogenState | None
+    limits: list[str]
+
+
+@dataclass
+class LeftOutList(Page):
+    left_out: list[LeftOut]
 
 
 @dataclass
@@ -52,6 +77,7 @@ class Night(Page):
     hours_used: float | None
     note: str | None
     misfits: list[Misfit]
+    left_out: list[LeftOut]
     loops: list[LoopNight]
 
 
@@ -101,6 +127,9 @@ def ranking(site: Site, paging: Paging, date: datetime.date | None = None) -> Re
         trends=found.trends,
         limits=found.limits,
         state=found.state,
+        storms=found.storms,
+        hydrogen=found.hydrogen,
+        left_out=_left_out_of(site, date) if date else (),
     )
 
 
@@ -109,6 +138,26 @@ def state(site: Site, date: datetime.date | None = None) -> State:
     """How many tubes of the whole field have probably failed, what they cost, and where they lie."""
     date, found = diagnosis_of(site, date)
     return State(date, found.state)
+
+
+@router.get("/hydrogen")
+def hydrogen(site: Site, date: datetime.date | None = None) -> Hydrogen:
+    """What the hours out of focus show of the whole field. Without any, `limits` says how to get some."""
+    date, found = diagnosis_of(site, date)
+    return Hydrogen(date, found.hydrogen, list(found.limits))
+
+
+@router.get("/left-out", response_model=LeftOutList)
+def left_out(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+    """What screening took out or did without, in that night or over the last 14."""
+    found = _left_out_of(site, date) if date else site.folder.nights.left_out()
+    return paging.answer("left_out", LeftOut, found)
+
+
+def _left_out_of(site: Installation, date: datetime.date) -> tuple[LeftOut, ...]:
+    if not (found := site.folder.nights.result(date)):
+        raise _no_night(date)
+    return found.left_out
 
 
 @router.get("/flags", response_model=Flags)
@@ -140,6 +189,7 @@ def night(site: Site, paging: Paging, date: datetime.date) -> Response:
         hours_used=found.hours_used,
         note=found.note,
         misfits=found.misfits,
+        left_out=found.left_out,
     )
 
 

@@ -13,7 +13,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from heatloss.diagnosis.results import FieldState
+from heatloss.diagnosis.results import FieldState, HydrogenState
 from ingest.samples import Flag
 from ingest.store.losses import LossKind
 from service.analysis.sun import dark_bounds_ns
@@ -48,6 +48,14 @@ def _state(state: FieldState) -> Iterator[Metric]:
     yield _family(
         "field_lost_money_per_year", "The same in money.", "currency", [(state.currency, state.money_per_year)]
     )
+
+
+def _hydrogen(state: HydrogenState) -> Iterator[Metric]:
+    counts = (("measured", state.spans_measured), ("hydrogen", state.spans_with_hydrogen))
+    yield _family("hot_spans", "Spans measured out of focus by day, and those with hydrogen.", "finding", counts)
+    yield _family("field_hydrogen_loss_watts", "What it loses in them, at 350 °C.", "", [(state.hydrogen_loss_w,)])
+    ratios = ((place.span, place.loss_w / place.receiver_model_w) for place in state.along)
+    yield _family("span_hot_loss_ratio", "Loss at 350 °C over the receiver model's, by place.", "span", ratios)
 
 
 class _Readings(Collector):
@@ -112,6 +120,8 @@ class _Readings(Collector):
         yield _family("sound_loop_loss_watts", "A sound loop's loss at reference conditions.", "subfield", levels)
         if found.state:
             yield from _state(found.state)
+        if found.hydrogen:
+            yield from _hydrogen(found.hydrogen)
 
     def _service(self) -> Iterator[Metric]:
         site, now_s = self._site, time.time()

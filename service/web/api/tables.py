@@ -14,7 +14,7 @@ from heatloss.night.peak_method import PeakResult
 from heatloss.survey.comparison import Agreement
 
 _NESTED = {"cost": Cost, "peak_method": PeakResult, "agreement": Agreement}
-_LISTS = ("spans", "out_of_sight", "spans_then", "by_count", "notes")  # too deep for a cell
+_LISTS = ("spans", "out_of_sight", "spans_then", "by_count", "notes", "reasons")  # too deep for a cell
 
 
 @dataclass
@@ -47,6 +47,8 @@ def _cell(value: object) -> object:
     """A spreadsheet would run text that begins like a formula."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return " ".join(f"{tube['collector']}/{tube['receiver']}" for tube in value)
+    if isinstance(value, list) and value and isinstance(value[0], str):
+        value = " ".join(value)
     if isinstance(value, list):
         return " to ".join(map(str, dict.fromkeys(value)))
     return (
@@ -64,6 +66,7 @@ def csv_response(name: str, kind: type, rows: Sequence[Any]) -> Response:
         for inner in ([f.name for f in fields(_NESTED[part.name])] if part.name in _NESTED else [""])
         if inner != "tubes"  # which would move the columns that follow
     ]
+    columns.sort(key=lambda column: column[1].startswith("argon"))  # likewise
     cells = (
         [(row[outer] or {}).get(inner) if inner else row[outer] for outer, inner in columns]
         for row in to_jsonable_python(rows)

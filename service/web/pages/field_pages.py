@@ -12,12 +12,13 @@ from ingest.nights import moment, night_of
 from ingest.store.losses import LossKind
 from service.analysis.night import ENDS_EARLY
 from service.analysis.sun import dark_bounds_ns
-from service.storage.nights import NightStore
+from service.storage.nights import LEFT_OUT_NIGHTS, NightStore
 from service.web.api.field import diagnosis_of, known_loop
 from service.web.api.tables import csv_response
 from service.web.context import Site
 from service.web.pages.content.drawing import drawing
 from service.web.pages.content.field_map import MAPS, field_map
+from service.web.pages.content.hydrogen import hydrogen_charts
 from service.web.pages.content.loop import history_charts
 from service.web.pages.content.morning import news, quadrant_chart, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
@@ -65,6 +66,7 @@ def morning(
         days_old=0 if later else (datetime.datetime.now(site.plant.zone).date() - date).days,
         news=news(found, before[1] if before else None, date),
         state_chart=state_chart(found.state),
+        hydrogen_charts=hydrogen_charts(found.hydrogen),
         troubles=site.troubles(),
         work=None if later and "date" in request.query_params else work_list(site.folder, site.plant).items,
         open_alerts=len(site.folder.alerts.alerts(only_open=True)),
@@ -156,6 +158,8 @@ def data(request: Request, site: Site) -> Response:
         ],
         newest=newest_ns and moment(newest_ns, site.plant.zone),
         collecting=newest_ns and (night := night_of(newest_ns, site.plant.zone)) not in nights and night,
+        left_out=site.folder.nights.left_out(),
+        left_out_nights=min(len(nights), LEFT_OUT_NIGHTS),
         unseen=site.folder.nights.unseen_tags(date) if date else [],
         nights=nights,
         months=[

@@ -44,6 +44,7 @@ templates = Environment(
 )
 _HELPERS: dict[str, object] = {
     "interval": with_interval,
+    "some_of": wording.some_of,
     "count_range": wording.count_range,
     "places": wording.places,
     "yearly_cost": wording.yearly_cost,

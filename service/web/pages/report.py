@@ -6,12 +6,12 @@ from datetime import date
 from importlib.resources import files
 from pathlib import Path
 
-from heatloss.diagnosis.diagnoser import Diagnoser
+from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.results import FLAGGED, Diagnosis
 from ingest.samples import Samples
 from service.analysis.misfits import lasting_misfits
 from service.analysis.night import MeasuredNight
-from service.analysis.results import NightResult, repeated_reasons
+from service.analysis.results import NightResult, gathered_left_out, repeated_reasons
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import within
 from service.charts.chart import Chart
@@ -22,6 +22,7 @@ from service.survey.outcome import SurveyOutcome, watts_against_tubes
 from service.survey.reading import ReadSurvey
 from service.web.pages.content.drawing import drawing
 from service.web.pages.content.field_map import MAPS, field_map
+from service.web.pages.content.hydrogen import hydrogen_charts
 from service.web.pages.content.loop import history_charts
 from service.web.pages.content.morning import news, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
@@ -92,6 +93,8 @@ class Report:
             found=found,
             news=news(found, self._diagnoses[0] if len(self._diagnoses) > 1 else None, night.date),
             state_chart=state_chart(found.state),
+            hydrogen_charts=hydrogen_charts(found.hydrogen),
+            left_out=gathered_left_out(one for result in self._nights for one in result.left_out),
             replaced=set(),
             maps=[field_map(plant, found, kind) for kind in MAPS],
             rows=ranking_rows(found, night),

@@ -1,12 +1,14 @@
 """The field map: a cell for each loop, laid out by subfield and header."""
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from math import ceil
 
 import numpy as np
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, LoopFinding
 from heatloss.digits import significant, with_interval
+from service.plant.layout import row_lengths
 from service.plant.loading import Plant
 
 # Title, the published figure that it shows, and that figure's unit.
@@ -74,13 +76,14 @@ def field_map(plant: Plant, found: Diagnosis, kind: str) -> FieldMap:
             )
             for name in (loop.name for loop in plant.field.loops if loop.subfield == subfield.name)
         ]
-        width = subfield.loops_per_row or ceil(len(cells) / (2 * ceil(len(cells) / (2 * MOST_IN_A_ROW))))
+        width = ceil(len(cells) / (2 * ceil(len(cells) / (2 * MOST_IN_A_ROW))))
+        edges = accumulate(row_lengths(subfield) or [width] * ceil(len(cells) / width), initial=0)
         place = subfield.map_place or (_COMPASS[subfield.name] if compass else (at // 2 + 1, at % 2 + 1))
         blocks.append(
             Block(
                 subfield.name,
                 (place[0], place[1]),
-                [cells[start : start + width] for start in range(0, len(cells), width)],
+                [cells[start:end] for start, end in pairwise(edges)],
             )
         )
     if kind == "flagged":

@@ -7,7 +7,7 @@ import numpy as np
 from heatloss.diagnosis.results import LoopFinding
 from service.charts.chart import Chart, Line, X
 from service.storage.nights import LoopPoint
-from service.storage.records.inspections import REPLACEMENTS, Inspection
+from service.storage.records.inspections import REPAIRS, REPLACEMENTS, Inspection
 
 
 def history_charts(history: list[LoopPoint], finding: LoopFinding | None, inspections: list[Inspection]) -> list[Chart]:
@@ -17,7 +17,7 @@ def history_charts(history: list[LoopPoint], finding: LoopFinding | None, inspec
         (span.since, f"onset {span.span}") for span in (finding.spans if finding else ()) if span.since
     ]
     marks += [
-        (seen.date, "repair" if seen.finding == "receivers_replaced" else "new sensor")
+        (seen.date, "repair" if seen.finding in REPAIRS else "new sensor")
         for seen in inspections
         if seen.finding in REPLACEMENTS
     ]

@@ -39,7 +39,11 @@ def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[N
     """Faults of the last week come first, the newest on top. Old ones that have come to light share a line."""
     was = {(row.loop, span.span): span for row in before.ranking for span in row.spans} if before else {}
     begun, old, cleared = [], [], []
-    for loop, span in ((row.loop, span) for row in now.ranking for span in row.spans):
+    struck = {place for storm in now.storms for place in storm.spans}
+    for storm in (storm for storm in now.storms if night and (night - storm.night).days < NEW_FOR_D):
+        text = f"{len(storm.spans)} spans failed together by the night of {storm.night:%d %b}, as in a storm."
+        begun.append(((True, storm.night), News(None, "", text)))
+    for loop, span in ((row.loop, s) for row in now.ranking for s in row.spans if (row.loop, s.span) not in struck):
         earlier = was.get((loop, span.span))
         changed = not earlier or (earlier.verdict, earlier.since) != (span.verdict, span.since)
         text = f"span {span.span}, {size(span)}"

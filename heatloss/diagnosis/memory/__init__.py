@@ -1,1 +1,0 @@
-"""What the nights add up to, and what has changed."""

@@ -1,0 +1,94 @@
+"""The mixture's components: what a span or a sensor can be, and how common each is before the field says otherwise."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from heatloss.diagnosis.model.intact import REFERENCE_FLUID_C, TubeLosses, excess_w
+from heatloss.diagnosis.model.terms import EXCESS
+from heatloss.night.balance import REFERENCE_AMBIENT_C
+from heatloss.origin import Assumed
+from heatloss.receiver.model import Annulus, Surroundings
+from tof.arrays import Floats
+
+USUAL_RECEIVERS = 36
+SINGLE, DOUBLE = 1, 2  # among the components of a span
+USUAL_WINDS_M_S = np.linspace(0.5, 7, 14)
+
+
+@dataclass(frozen=True)
+class Component:
+    """What it adds to the terms of a span (in kW) or of a sensor (in K), beyond their usual spread."""
+
+    share: Assumed  # a span's is for USUAL_RECEIVERS; tubes that fail one by one come on top
+    mean: tuple[float, ...]
+    sigma: tuple[float, ...]
+    gas_tubes: float = 0.0  # if the gas is air
+    bare_tubes: float = 0.0
+    sheltered_kw: float = 0.0  # what they lose at reference conditions beyond what `EXCESS` allows for their shelter
+
+    def padded(self, part: str, size: int) -> list[float]:
+        """Its `mean` or `sigma`, with zero for the terms that it leaves alone."""
+        return [*getattr(self, part), *[0.0] * size][:size]
+
+
+SENSOR_COMPONENTS = (
+    Component(0.9, (), ()),
+    Component(0.05, (0, 0.25, 0.06), (0, 0.15, 0.07, 0.03, 0.05, 0.04)),  # poorly insulated
+    Component(0.025, (0, 0.8, 0.2), (0, 0.35, 0.2, 0.12, 0.2, 0.15)),  # barely reaches the oil
+    Component(0.01, (0, 2.0, 0.5), (0, 0.8, 0.4, 0.3, 0.5, 0.4)),
+    Component(0.015, (), (1.4,)),  # out of tolerance
+)
+
+
+@cache
+def span_components(tube: TubeLosses) -> tuple[Component, ...]:
+    """Intact first; then gas, by the number of air-filled tubes that would lose as much; then broken glass."""
+    air_kw, bare_kw = tube.air_w / 1000, tube.bare_w / 1000
+
+    def gas(share: float, tubes: float, sigma: float) -> Component:
+        kw = tubes * air_kw / EXCESS["gas"]
+        return Component(share, (kw,), (sigma * air_kw, 0.05 * kw, 0.05 * kw, 0.08 * kw), tubes)
+
+    def glass(share: float, tubes: float, exposure: float, sigma: float) -> Component:
+        """With, as like as not, a gas-filled tube beside them."""
+        as_gas_kw, as_bare_kw = (tubes * _sheltered_bare_kw(tube, exposure)).tolist()
+        sigmas = (air_kw * tubes**0.5, sigma * bare_kw, 0.15 * tubes)
+        return Component(
+            share,
+            (as_gas_kw + air_kw / 2, as_bare_kw),
+            sigmas,
+            0.4,
+            tubes,
+            tubes * bare_kw - EXCESS["gas"] * as_gas_kw - EXCESS["bare"] * as_bare_kw,
+        )
+
+    return (
+        Component(0.0, (), ()),
+        gas(0.0, 1, 0.12),
+        gas(0.01, 2, 0.25),
+        gas(0.012, 3.2, 0.55),
+        gas(0.016, 5.3, 1.2),
+        gas(0.006, 9.5, 2.5),
+        gas(0.003, 20, 6),
+        glass(0.004, 1, 0.35, 0.09),
+        glass(0.005, 1, 0.6, 0.09),
+        glass(0.004, 1, 1.1, 0.14),
+        glass(0.002, 2, 0.6, 0.33),
+        glass(0.0005, 3.6, 0.6, 0.7),
+        Component(0.002, (0, 0, 0.3, 2.0), (0.5, 0.2, 1.0, 2.0)),  # getters that give off hydrogen early in the night
+        Component(0.0005, (-3.0,), (2.0, 1.0, 2.0, 2.0)),  # far below the others, as with a wrong length; no fault
+    )
+
+
+def _sheltered_bare_kw(tube: TubeLosses, exposure: float) -> Floats:
+    """A bare tube in this share of the mast's wind passes for so much gas and so much bare steel."""
+
+    def in_wind_w(state: Annulus, wind_m_s: Floats) -> Floats:
+        return excess_w(tube.tube, state, REFERENCE_FLUID_C, Surroundings.outdoors(REFERENCE_AMBIENT_C, wind_m_s))
+
+    shapes = [in_wind_w("air", USUAL_WINDS_M_S) / tube.air_w, in_wind_w("broken", USUAL_WINDS_M_S) / tube.bare_w]
+    return np.asarray(
+        np.linalg.lstsq(np.column_stack(shapes), in_wind_w("broken", exposure * USUAL_WINDS_M_S))[0] / 1000
+    )

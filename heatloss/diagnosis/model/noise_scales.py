@@ -1,0 +1,96 @@
+"""Estimates the scale of each variance component from a night's innovations, by maximum marginal likelihood.
+
+This is the only way in which the noise adapts. It uses MacKay's fixed point, with the earlier nights as the prior.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heatloss.diagnosis.model.noise import Component, covariance
+from heatloss.diagnosis.model.state import apply
+from heatloss.origin import Assumed, Tuned
+from tof.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Constants:
+    first_scale: Tuned = 1.8  # of what lasts a night: the first has no past to show how noisy it was
+    least_nightly: Tuned = 0.25
+    least_hourly: Tuned = 0.6  # neighbouring hours err alike, which makes their noise seem smaller than it counts
+    prior_values: Tuned = 4.0  # the earlier nights weigh as much as this many values of tonight
+    memory: Tuned = 0.75  # of the usual scale, from one night to the next
+    outlier_sigmas: Tuned = 4.0  # a value beyond this may be a new fault, and does not count as noise
+    hour_sigmas: Assumed = 3.0  # one hour of one span beyond this gets the variance that its miss shows
+    tail: Tuned = 0.3  # an unusual night hits some spans far harder than others: its rise is raised to this power more
+    prior_leaks: Assumed = 2.0  # likewise, nights of one span
+    leak_memory: Assumed = 0.98
+    iterations: Assumed = 8
+    settled: Assumed = 0.15  # the largest change of a scale, at which they stop
+    most_drops: Assumed = 5000  # that are looked at; a large field is sampled
+
+
+C = Constants()
+
+
+class NoiseScales:
+    """A night may be noisier than usual, as after rain, but is never taken to be quieter."""
+
+    def __init__(self, loops: int, spans: int) -> None:
+        self.usual: dict[str, float] = {}
+        self._seen, self._due = np.zeros((2, loops, spans))
+
+    @property
+    def leakiness(self) -> Floats:
+        """(loops, spans): how much more than the others each span's insulation is soaked by rain."""
+        return np.asarray(np.sqrt((C.prior_leaks + self._seen) / (C.prior_leaks + self._due)))
+
+    def note_leaks(self, insulation: Component, scale: float, precision: Floats, innovation_k: Floats) -> None:
+        """The same fixed point, for each span over the nights. A new fault counts only up to a few deviations."""
+        score2, due = (values[:, 0] * scale**2 for values in _scores(insulation, precision, innovation_k))
+        self._seen = C.leak_memory * self._seen + np.minimum(score2, C.hour_sigmas**2 * due) * self.leakiness**2
+        self._due = C.leak_memory * self._due + due
+
+    def estimate(self, parts: dict[str, Component], known: Floats, innovation_k: Floats) -> Floats:
+        """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""
+        some = slice(None, None, int(innovation_k.size // C.most_drops) + 1)
+        sampled = [part.of(some) for part in parts.values()]
+        scales = usual = np.array([self.usual.get(name, C.first_scale**part.nightly) for name, part in parts.items()])
+        for _ in range(int(C.iterations)):
+            precision = np.linalg.inv(known[some] + covariance(sampled, scales))
+            seen, due = np.array([_scatter(part, precision, innovation_k[some]) for part in sampled]).T * scales**2
+            before, scales = scales, np.sqrt((C.prior_values * usual**2 + scales**2 * seen) / (C.prior_values + due))
+            if np.abs(np.log(scales / before)).max() < C.settled:
+                break
+        later = np.maximum(
+            usual**C.memory * scales ** (1 - C.memory),
+            [C.least_nightly if part.nightly else C.least_hourly for part in parts.values()],
+        )
+        self.usual = dict(zip(parts, later.tolist(), strict=True))
+        return np.asarray(np.maximum(scales * (scales / usual) ** C.tail, later))
+
+
+def outlier_variance_k2(precision: Floats, innovation_k: Floats) -> Floats:
+    """What to add for each drop that the loop's other drops do not explain, so that it counts for little."""
+    alone = np.diagonal(precision, axis1=1, axis2=2)
+    score2 = apply(precision, innovation_k) ** 2 / alone
+    return np.asarray(np.where(score2 > C.hour_sigmas**2, (score2 - 1) / alone, 0))
+
+
+def _scatter(part: Component, precision: Floats, innovation_k: Floats) -> tuple[float, float]:
+    """Over a component's random values: the sum of their squared scores, and what that sum should be."""
+    score2, due = _scores(part, precision, innovation_k)
+    counted = score2 <= C.outlier_sigmas**2 * due
+    return float(score2[counted].sum()), float(due[counted].sum())
+
+
+def _scores(part: Component, precision: Floats, innovation_k: Floats) -> tuple[Floats, Floats]:
+    loops, windows, spans = part.size_k.shape
+    effect = part.effect_k()
+    if part.nightly:
+        effect, weighted = effect.reshape(loops, 1, windows * spans, -1), apply(precision, innovation_k)[:, None]
+        blocks = precision[:, None]
+    else:
+        weighted = apply(precision, innovation_k).reshape(loops, windows, spans)
+        blocks = np.einsum("lwawb->lwab", precision.reshape(loops, windows, spans, windows, spans))
+    return (effect * weighted[..., None]).sum(axis=2) ** 2, (blocks @ effect * effect).sum(axis=2)

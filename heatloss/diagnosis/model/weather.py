@@ -1,0 +1,76 @@
+"""The field as its own weather station, for nights without tags for the air or the wind.
+
+The wind shows in the level of all spans. The air shows in the transmitters, each of which follows it in its own way.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heatloss.diagnosis.model.common_mode import robust_fit
+from heatloss.origin import Assumed, Tuned
+from tof.arrays import Floats, mean, spread
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The wind is counted by its cooling, over that at reference conditions."""
+
+    air_sigma_k: Assumed = 4.0  # around its usual course
+    air_fall_k: Assumed = 6.0  # from sunset to sunrise
+    level_in_wind: Assumed = 0.08  # how much more a field with its fittings loses, for one unit of the wind
+    wind_sigma: Tuned = 0.1  # around what the level says
+    local_wind: Assumed = 0.15  # at one span, against the field's
+    first_wind: Assumed = 1.3  # about 3 m/s
+    least_wind: Assumed = 0.25  # of a whole night
+    memory: Assumed = 0.8  # of the level in the reference wind, from one night with a tag to the next
+    ageing: Assumed = 0.005  # how fast it follows nights without one
+
+
+C = Constants()
+
+
+def usual_air_k(windows: int) -> Floats:
+    """The air's usual course through a night, around its mean."""
+    fall = np.exp(-2.5 * np.linspace(0, 1, windows))
+    return np.asarray(C.air_fall_k * (fall - fall.mean()))
+
+
+class WindGauge:
+    """Knows the field's level in the reference wind: from nights with a tag, or else as assumed for the first."""
+
+    def __init__(self) -> None:
+        self._level = np.nan
+
+    def note(self, level: Floats, wind: Floats) -> None:
+        """Of a night with a tag. Both are by window."""
+        tonight = float(mean(np.log(level.clip(0.1)) - C.level_in_wind * (wind - 1)))
+        self._level = float(
+            np.nan_to_num(C.memory * self._level + (1 - C.memory) * tonight, nan=np.fmax(tonight, self._level))
+        )
+
+    def wind(self, level: Floats) -> Floats:
+        """Of a night without, by window, beyond the reference wind. None is below calm; the level ages slowly."""
+        level = np.log(level.clip(0.1))
+        tonight, first, calm = (
+            float(mean(level)) - C.level_in_wind * (wind - 1) for wind in (1, C.first_wind, C.least_wind)
+        )
+        self._level = (
+            first if np.isnan(self._level) else min(self._level + C.ageing * np.nan_to_num(tonight - self._level), calm)
+        )
+        return np.asarray(np.nan_to_num((level - self._level) / C.level_in_wind).clip(-1, 2.5))
+
+
+def refined_weather(innovation_k: Floats, by_air_k: Floats, by_wind_k: Floats) -> tuple[Floats, Floats]:
+    """What the innovations add to the air in K and to the wind, by window.
+
+    The arguments are (loops, windows, spans): the innovation, and its change for one unit of each.
+    """
+    windows = innovation_k.shape[1]
+    design = np.stack([by_air_k, by_wind_k], axis=3).swapaxes(1, 2).reshape(-1, windows, 2)
+    values_k = innovation_k.swapaxes(1, 2).reshape(-1, windows)
+    scale = np.hypot(1, C.local_wind * design[..., 1] / np.fmax(spread(values_k), 1e-3))
+    fitted = robust_fit(
+        design / scale[..., None], values_k / scale, np.array([C.air_sigma_k, C.wind_sigma]), gently=True
+    )
+    return fitted[:, 0], fitted[:, 1]

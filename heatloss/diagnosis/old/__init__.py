@@ -1,1 +1,0 @@
-"""Faults older than the data, or too slow to date: each span against an intact one."""

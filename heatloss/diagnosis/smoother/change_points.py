@@ -1,0 +1,270 @@
+"""The change-point search: which changes explain a loop's recent nights? Each is weighed by prior and Bayes factor.
+
+The search is greedy. Where the data leaves a competing hypothesis standing, that stays in the model too. The size of
+either is then uncertain, which is what makes a verdict `watch` until later nights part them.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from math import log
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+
+from heatloss.diagnosis.model.state import Gaussian, StateLayout
+from heatloss.diagnosis.model.terms import CALIBRATION, EXCESS
+from heatloss.origin import Assumed, Tuned
+from tof.arrays import Bools, Floats, Ints
+
+Kind = Literal["loss", "breakage", "growth", "jump", "drift", "recalibration", "header", "outlier"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+LOSSES = KINDS[:3]
+STEP, RAMP, ONCE = range(3)
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The prior probability of each change for one span or sensor in one night, and its likely size."""
+
+    loss: Assumed = 2e-4  # about 0.2% of the receivers a year. A repair that nobody recorded is as likely
+    loss_kw: Assumed = 2.0
+    breakage: Assumed = 3e-5
+    breakage_kw: Assumed = 6.0
+    least_breakage_kw: Assumed = 1.5  # a third of a bare tube; a smaller step is a gas
+    other_shape: Assumed = 0.12  # of either: how much of it may look like the other
+    growth: Assumed = 1e-5
+    growth_kw_d: Assumed = 0.03
+    jump: Assumed = 1e-4
+    jump_k: Assumed = 0.5
+    jump_gain_k: Assumed = 0.1
+    drift: Assumed = 5e-5
+    drift_k_d: Assumed = 0.02
+    recalibration: Assumed = 2e-5
+    outlier: Assumed = 2e-4
+    competing: Tuned = 0.002  # a hypothesis this likely beside the best one stays in the model
+
+
+C = Constants()
+PRIORS = np.array([C.loss, C.breakage, C.growth, C.jump, C.drift, C.recalibration, C.jump, C.outlier])
+
+
+class Change(NamedTuple):
+    """`place` is a span or a sensor, and `night` counts from the oldest night of the window."""
+
+    kind: Kind
+    place: int
+    night: int
+    profile: int
+    variables: tuple[int, ...]
+    sigmas: tuple[float, ...]
+
+
+def sensor_changes(layout: StateLayout, sensor: int, night: int) -> list[Change]:
+    offset, gain = int(layout.of["offset"][sensor]), int(layout.of["gain"][sensor])
+    return [
+        Change("jump", sensor, night, STEP, (offset, gain), (C.jump_k, C.jump_gain_k)),
+        Change("drift", sensor, night, RAMP, (offset,), (C.drift_k_d,)),
+        Change("outlier", sensor, night, ONCE, (offset,), (C.jump_k,)),
+    ]
+
+
+def span_changes(layout: StateLayout, span: int, night: int) -> list[Change]:
+    gas, bare = (int(layout.of[term][span]) for term in ("gas", "bare"))
+    return [
+        Change("loss", span, night, STEP, (gas, bare), (C.loss_kw, C.other_shape * C.loss_kw)),
+        Change("breakage", span, night, STEP, (bare, gas), (C.breakage_kw, 2 * C.other_shape * C.breakage_kw)),
+        Change("growth", span, night, RAMP, (gas,), (C.growth_kw_d,)),
+        Change("outlier", layout.spans + span, night, ONCE, (gas, bare), (C.loss_kw, C.loss_kw)),
+    ]
+
+
+def replacement(layout: StateLayout, span: int) -> Change:
+    return span_changes(layout, span, 0)[0]._replace(sigmas=(C.breakage_kw, C.breakage_kw))
+
+
+def _loop_changes(layout: StateLayout, night: int) -> list[Change]:
+    sensors, gases = (*layout.of["offset"].tolist(), *layout.of["gain"].tolist()), tuple(layout.of["gas"].tolist())
+    return [
+        Change("recalibration", 0, night, STEP, sensors, (C.jump_k,) * layout.spans + (C.jump_gain_k,) * layout.spans),
+        Change("header", 0, night, STEP, tuple(layout.of["header_offset"].tolist()), (C.jump_k,)),
+        Change("outlier", -1, night, ONCE, gases, (C.loss_kw,) * layout.spans),
+    ]
+
+
+class _Batch(NamedTuple):
+    """Candidates that move equally many variables."""
+
+    changes: list[Change]
+    columns: Ints
+    sigmas: Floats
+    kinds: Ints
+    nights: Ints
+
+
+def _columns(change: Change, layout: StateLayout, nights: int) -> list[int]:
+    return [(change.profile * nights + change.night) * layout.sudden + index for index in change.variables]
+
+
+@cache
+def _candidates(layout: StateLayout, nights: int) -> list[_Batch]:
+    changes: list[Change] = []
+    for night in range(nights):
+        changes += [
+            c for at in range(layout.spans) for of in (sensor_changes, span_changes) for c in of(layout, at, night)
+        ]
+        changes += _loop_changes(layout, night)
+    groups = [[c for c in changes if len(c.variables) == rank] for rank in sorted({len(c.variables) for c in changes})]
+    return [
+        _Batch(
+            group,
+            np.array([_columns(c, layout, nights) for c in group]),
+            np.array([c.sigmas for c in group]),
+            np.array([KINDS.index(c.kind) for c in group]),
+            np.array([c.night for c in group]),
+        )
+        for group in groups
+    ]
+
+
+def log_bayes_factor(precision: Floats, score: Floats) -> Floats:
+    """Of each candidate, whose variables are scaled to a prior of one. Most move one or two, which needs no solver."""
+    if score.shape[1] > 2:
+        fit = (score * np.linalg.solve(precision, score[..., None])[..., 0]).sum(axis=1)
+        return np.asarray((fit - np.linalg.slogdet(precision)[1]) / 2)
+    first = np.maximum(precision[:, 0, 0], 1.0)
+    twice = score[:, 0] ** 2 / first - np.log(first)
+    if score.shape[1] == 2:
+        share = precision[:, 0, 1] / first
+        second = np.maximum(precision[:, 1, 1] - share * precision[:, 0, 1], 1.0)
+        twice += (score[:, 1] - share * score[:, 0]) ** 2 / second - np.log(second)
+    return np.asarray(twice / 2)
+
+
+def profiles(days: Floats) -> Floats:
+    """How a step, a ramp and a single night that begin on each night weigh on each night: (3 · nights, nights)."""
+    since_d = days[None, :] - days[:, None]
+    return np.concatenate([since_d >= 0, np.maximum(since_d, 0), np.eye(len(days))])
+
+
+@dataclass(frozen=True)
+class LoopWindow:
+    """One loop's nights in the window, with the fit that assumes no change."""
+
+    layout: StateLayout
+    days: Floats
+    information: Floats  # (nights, sudden, sudden)
+    coupling: Floats  # (nights, sudden, observed + moving): information times the map from the oldest night's state
+    residual: Floats  # (nights, sudden), weighted by the information
+    state: Gaussian  # at the oldest night
+    possible: Bools  # (kinds, nights)
+    priors: Floats  # likewise
+
+
+class Search:
+    """The search for one loop. A column is one variable that changes with one profile from one night."""
+
+    def __init__(self, window: LoopWindow) -> None:
+        self._window = window
+        self._profiles = profiles(window.days)
+        self._score = (self._profiles @ window.residual).ravel()
+        self._coupling = np.tensordot(self._profiles, window.coupling, 1).reshape(len(self._score), -1)
+        self._absorbed = self._coupling @ window.state.covariance[: self._coupling.shape[1]]
+        self._information = np.moveaxis(window.information, 0, -1)
+        self._batches = _candidates(window.layout, len(window.days))
+        self._odds: dict[frozenset[Change], Floats] = {}
+        self._changes = [change for batch in self._batches for change in batch.changes]
+        self._own = [self._gram(batch.columns) for batch in self._batches]
+        self.best: list[Change] = []
+
+    def run(self, known: list[Change]) -> dict[Change, float]:
+        """The `known` changes, those that the data asks for, and their competitors.
+
+        With each comes how far it would have moved its span or sensor by tonight, were it the true explanation.
+        """
+        while len(self.best) < self._window.layout.spans + 3 and (odds := self._log_odds(known + self.best)).max() > 0:
+            self.best.append(self._changes[odds.argmax()])
+            if len(self.best) > 1:
+                self._reconsider(known)
+        sizes = dict.fromkeys(known, 0.0)
+        for at, change in enumerate(self.best):
+            others = known + self.best[:at] + self.best[at + 1 :]
+            for competitor in self._with_competitors(change, others):
+                if competitor.kind == "breakage" and abs(self._size(competitor, others)) < C.least_breakage_kw:
+                    competitor = span_changes(self._window.layout, competitor.place, competitor.night)[0]
+                sizes.setdefault(competitor, self._size(competitor, others))
+        return sizes
+
+    def state_tonight(self, changes: list[Change]) -> Gaussian:
+        layout, days = self._window.layout, self._window.days
+        columns, covariance = self._fit(changes)
+        effect = np.zeros((layout.size, len(columns)))
+        for at, column in enumerate(columns):
+            profile, index = divmod(int(column), layout.sudden)
+            if profile // len(days) != ONCE:
+                effect[index, at] = self._profiles[profile, -1]
+            if profile // len(days) == RAMP:
+                effect[layout.rate(np.array(index)), at] = 1
+                effect[layout.baseline(np.array(index)), at] = effect[index, at]
+        effect -= layout.transition(days[-1] - days[0]) @ self._absorbed[columns].T
+        moved = layout.predict(self._window.state, days[-1] - days[0])
+        return Gaussian(
+            moved.mean + effect @ covariance @ self._score[columns], moved.covariance + effect @ covariance @ effect.T
+        )
+
+    def _size(self, change: Change, others: list[Change]) -> float:
+        columns, covariance = self._fit([change, *others])
+        weights = [(EXCESS | CALIBRATION).get(self._window.layout.term_of(at), 1.0) for at in change.variables]
+        moved = weights @ covariance[: len(weights)] @ self._score[columns]
+        return float(moved * self._profiles[columns[0] // self._window.layout.sudden, -1])
+
+    def _reconsider(self, known: list[Change]) -> None:
+        """An early pick may have stood in for two changes, so each is chosen again with the others in place."""
+        for change in list(self.best):
+            others = [other for other in self.best if other != change]
+            self.best = [*others, self._changes[self._log_odds(known + others).argmax()]]
+
+    def _with_competitors(self, change: Change, others: list[Change]) -> list[Change]:
+        odds = self._log_odds(others)
+        best = odds[self._changes.index(change)]
+        likely = [self._changes[at] for at in np.argsort(-odds)[: (odds > best + log(C.competing)).sum()]]
+        return list({(c.kind, c.place): c._replace(night=change.night) for c in [change, *likely]}.values())
+
+    def _gram(self, columns: Ints) -> Floats:
+        """Of (..., columns) with themselves."""
+        profile, index = np.divmod(columns, self._window.layout.sudden)
+        weights, information = self._profiles[profile], self._information[index[..., :, None], index[..., None, :]]
+        direct = (weights[..., :, None, :] * weights[..., None, :, :] * information).sum(-1)
+        return np.asarray(
+            direct - self._absorbed[columns, : self._coupling.shape[1]] @ self._coupling[columns].swapaxes(-1, -2)
+        )
+
+    def _cross(self, columns: Ints) -> Floats:
+        """The gram of every column with these few."""
+        profile, index = np.divmod(columns, self._window.layout.sudden)
+        nightly = self._window.information[:, :, index] * self._profiles[profile].T[:, None, :]
+        direct = (self._profiles @ nightly.reshape(len(nightly), -1)).reshape(len(self._score), len(columns))
+        return np.asarray(direct - self._coupling @ self._absorbed[columns, : self._coupling.shape[1]].T)
+
+    def _fit(self, changes: list[Change]) -> tuple[Ints, Floats]:
+        window = self._window
+        columns = np.array([c for change in changes for c in _columns(change, window.layout, len(window.days))], int)
+        precision = np.array([sigma**-2 for change in changes for sigma in change.sigmas])
+        return columns, np.linalg.inv(self._gram(columns) + np.diag(precision))
+
+    def _log_odds(self, given: list[Change]) -> Floats:
+        """Of each candidate, once the `given` changes are in the model."""
+        if (key := frozenset(given)) in self._odds:
+            return self._odds[key]
+        columns, covariance = self._fit(given)
+        cross, parts = self._cross(columns), []
+        explained = cross @ covariance
+        score = self._score - explained @ self._score[columns]
+        for batch, own in zip(self._batches, self._own, strict=True):
+            gram = own - explained[batch.columns] @ cross[batch.columns].swapaxes(1, 2)
+            precision = np.eye(gram.shape[1]) + gram * batch.sigmas[:, :, None] * batch.sigmas[:, None, :]
+            odds = log_bayes_factor(precision, score[batch.columns] * batch.sigmas)
+            odds += np.log(self._window.priors[batch.kinds, batch.nights])
+            parts.append(np.where(self._window.possible[batch.kinds, batch.nights], odds, -np.inf))
+        self._odds[key] = odds = np.concatenate(parts)
+        odds[[self._changes.index(change) for change in given if change in self._changes]] = -np.inf
+        return odds

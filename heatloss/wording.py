@@ -1,0 +1,116 @@
+"""Every sentence of a diagnosis, as a template in English. The numerics only give a `Reason`: a key and its figures."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from string import Formatter
+from typing import Any
+
+from heatloss.diagnosis.results import Diagnosis, Reason
+from heatloss.digits import significant, with_interval
+
+# In a field, `watts` formats a value with its interval, and `rounded` gives two digits.
+TEMPLATES = {
+    "not_measured": "This span has not been measured.",
+    "loop_not_measured": "It has not been measured.",
+    "needs_a_date": "A verdict needs a usable night with a date.",
+    "just_replaced": "Receivers were replaced on {day}; the next usable night will show whether it worked.",
+    "impossible": "Span {span} seems to lose more than its tubes could, even without glass. Check its sensors.",
+    "rose": "The loss of span {span} rose by {rise:watts} on {day}, which no change of a sensor explains.",
+    "with_before": "With what was there before, it is {size:watts}.",
+    "with_possibly_before": "With what may have been there before, it is {size:watts}.",
+    "stands": "The loss of span {span} stands at {size:watts} above an intact one's, which no sensor error explains.",
+    "crept": "The loss of span {span} has crept up since {day} to {size:watts} above an intact one's, which no sensor "
+    "error explains.",
+    "drop_rose": "The drop over span {span} rose on {day}: a loss of {rise:watts}, or a sensor, or one odd night.",
+    "may_be_sensor": "Span {span} seems to lose {size:watts} more than an intact one, but a sensor's error or a poor "
+    "coating could look the same.",
+    "may_be_repaired": "Span {span} seems to lose {size:watts} more than an intact one, but it may have been repaired.",
+    "settle_by_sensor": "More nights, some at a clearly different flow, or a check of {tags} would settle it.",
+    "settle_by_camera": "More nights, some at a clearly different flow, or an infrared look would settle it.",
+    "no_excess": "No excess loss shows.",
+    "no_excess_in_loop": "No excess loss shows; an old fault would from {smallest:,.0f} W.",
+    "of_span": "Span {span}:",
+    "kind_broken_glass": "It follows the wind, as a tube without its glass does.",
+    "kind_gas": "The data cannot tell air from hydrogen.",
+    "kind_unknown": "The data cannot tell which kind of failure it is.",
+    "hydrogen": "Out of focus by day, span {span} loses {hot:watts} more than an intact one at 350 °C, but only "
+    "{size:watts} at night. That is hydrogen, which the getters take back as the tubes cool.",
+    "one_hot_day": "On one day out of focus, span {span} lost {hot:watts} more than an intact one at 350 °C. That may "
+    "be hydrogen, and a second such day will tell.",
+    "cured": "The replacement of {day} worked.",
+    "not_cured": "The replacement of {day} did not cure it.",
+    "missing": "It gave no good sample while the others did. Check its wiring and its tag.",
+    "frozen": "It repeated one value while the oil's temperature moved. Check its transmitter.",
+    "swapped": "Fronts reach it out of turn, so it is swapped with its neighbour. The analysis allows for that.",
+    "spikes": "It jumps for single samples, which are left out. Check its contacts and shielding.",
+    "last_seen": "Last seen on {day}.",
+    "drift": "It drifts by {rate:+.2f} K a month. Calibrate or replace it.",
+    "jump": "Its reading moved by {change:+.2f} K. If it was replaced, record that.",
+    "offset": "It reads {offset:+.1f} K off at 200 °C, over twice class A. Calibrate it.",
+    "count": "Of the {receivers:,} receivers in sight, about {count:,} ({fewest:,} to {most:,}) have probably failed, "
+    "those too small to name included.",
+    "count_by_survey": "That count rests on the last infrared survey too.",
+    "cost": "They cost about {heat:rounded} MWh of heat a year: {electricity:rounded} MWh of electricity.",
+    "cost_in_money": "They cost about {heat:rounded} MWh of heat a year: {electricity:rounded} MWh of electricity, or "
+    "{money:rounded} {currency}.",
+    "spread_evenly": "No part of the loops stands out.",
+    "gathered": "They gather in span {span}: {share:.1%} of its tubes, against {rate:.1%} in all.",
+    "count_unmoved": "Sudden failures and repairs have not moved the count in the last {days} days.",
+    "count_raised": "Sudden failures and repairs have raised the count by about {count} in the last {days} days.",
+    "count_lowered": "Sudden failures and repairs have lowered the count by about {count} in the last {days} days.",
+    "high_floor": "Even the best spans lose {share:.0%} more than the receiver model allows, so nearly all may hold "
+    "failed tubes, or the coating has aged. The count is then too low; check the tube in the plant file, and take an "
+    "infrared look at one good loop.",
+    "no_verdicts": "No verdicts yet: they need a usable night with a date.",
+    "smallest": "A fault older than the data shows from about {old:,.0f} W, and a new one from {new:,.0f} W.",
+    "smallest_old": "A fault older than the data shows from about {old:,.0f} W, and a new one needs more nights.",
+    "few_loops": "There are few loops to compare, so each span is judged against its own past and the receiver model.",
+    "one_flow": "The flow has stayed near {flow:.1f} kg/s a loop, so a sensor's offset and an old fault look alike. "
+    "Two nights at half or twice that flow would part them.",
+    "out_of_sight": "{count:,} receivers are out of sight, before the first or beyond the last working sensor.",
+    "order_belied": "The oil's arrival does not, or not yet, bear out the loops' order along every header. Check "
+    "loops_per_row and the order of the loops in the plant file.",
+    "order_unknown": "State loops_per_row in the plant file, and those before the first sensor come into sight.",
+    "hydrogen_hidden": "Hydrogen can hide from the nights: a tube's getter takes it back as the oil cools.",
+    "hydrogen_needs_tags": "To see it, name the collectors' focus_tag in the plant file.",
+    "hydrogen_needs_meter": "Hours out of focus also need a flow meter.",
+    "hydrogen_test": "A test would show it: on {days} clear days, turn collectors {first} to {last} of each loop "
+    "out of focus for {minutes} minutes at full flow, a few loops at a time. That costs about {electricity:rounded} "
+    "MWh of electricity for the whole field, and nothing while the storage is full.",
+    "hydrogen_partly_seen": "{count:,} of {spans:,} spans at the hot end have had no hours out of focus lately, and "
+    "hydrogen can hide there.",
+    "hydrogen_in_field": "Out of focus by day, {flagged:,} of {spans:,} measured spans show hydrogen. "
+    "On average a span loses {ratio:.2f} times what the receiver model gives at 350 °C.",
+}
+
+
+class _Figures(Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if format_spec == "watts":
+            return with_interval(value[0], value[1], "W")
+        return significant(value) if format_spec == "rounded" else str(format(value, format_spec))
+
+
+def in_words(reasons: Iterable[Reason], translated: Callable[[str], str] = str) -> str:
+    """`translated` turns an English template into one of another language, with the same fields."""
+    return " ".join(_Figures().vformat(translated(TEMPLATES[one.key]), (), one.figures) for one in reasons)
+
+
+def worded(found: Diagnosis) -> Diagnosis:
+    """With its text fields filled in from its reasons."""
+    ranking = tuple(
+        replace(
+            row,
+            evidence=in_words(row.reasons),
+            spans=tuple(replace(s, evidence=in_words(s.reasons)) for s in row.spans),
+        )
+        for row in found.ranking
+    )
+    return replace(
+        found,
+        ranking=ranking,
+        sensors=tuple(replace(sensor, evidence=in_words(sensor.reasons)) for sensor in found.sensors),
+        limits=tuple(in_words([reason]) for reason in found.limit_reasons),
+        state=found.state and replace(found.state, summary=in_words(found.state.reasons)),
+        hydrogen=found.hydrogen and replace(found.hydrogen, summary=in_words(found.hydrogen.reasons)),
+    )

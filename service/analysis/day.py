@@ -1,0 +1,89 @@
+"""The day before a night: its samples as traces, and what its hot hours measure."""
+
+from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
+
+from heatloss.night.hot_hours import DayTraces, hot_balance, loop_flows_kg_s
+from heatloss.night.measurement import Measurement
+from ingest.grid import on_grid
+from ingest.samples import SECOND_NS, Flag, Samples, Series, Times
+from ingest.states import state_number
+from service.analysis.offsets import with_time_offsets
+from service.analysis.sun import dark_bounds_ns
+from service.analysis.traces import Period, loop_temperatures_c, meters_kg_s, weather_stations, within
+from service.plant.loading import Plant
+from service.sun_position import tracking_deg
+from tof.arrays import Bools, Floats, median
+from tof.screening.checks import Check
+from tof.screening.stage import screened_temperatures
+
+STEP_S = 30.0
+IN_FOCUS_DEG, OUT_OF_FOCUS_DEG = 1.0, 5.0  # off the sun
+PARTLY = 0.5
+_BY_DAY = (Check.FILLED, Check.HELD, Check.CLAMPED, Check.COPIED)  # the other checks speak of a night's oil
+_LASTING = (Check.METER_REVERSED, Check.METER_SCALE, Check.METER_COURSE, Check.CLOCK, Check.FAHRENHEIT)
+
+
+def day_period_ns(plant: Plant, night: date) -> Period:
+    """What must be read for the day before this night. A state may last have changed in the evening before."""
+    return dark_bounds_ns(plant, night - timedelta(1))[0], dark_bounds_ns(plant, night)[0]
+
+
+def with_hot_hours(plant: Plant, night: date, measured: Measurement, samples: Samples) -> Measurement:
+    """`samples` cover `day_period_ns`. The night gives each loop's share of the flow, and says what to distrust."""
+    start_ns, end_ns = day_period_ns(plant, night)
+    samples = within(with_time_offsets(plant, night, samples), start_ns, end_ns)
+    grid_ns = np.arange(dark_bounds_ns(plant, night - timedelta(1))[1], end_ns, round(STEP_S) * SECOND_NS)
+    if not measured.usable or not len(grid_ns) or not any(tag in samples for tag in plant.focus_tags):
+        return measured
+    given = plant.file.input
+    distrusted = {tag for one in measured.removed if one.check in _LASTING for tag in one.tags}
+
+    def trace(tag: str | None) -> Floats:
+        if tag not in samples or tag in distrusted:
+            return np.full(len(grid_ns), np.nan)
+        return on_grid(samples[tag], grid_ns, given.compression, given.longest_gap_s)
+
+    temperature_c, _, _, removed = screened_temperatures(plant.field, loop_temperatures_c(plant, trace), STEP_S)
+    temperature_c[measured.sensor_faults.any(axis=2)] = np.nan
+    day = DayTraces(
+        STEP_S,
+        temperature_c,
+        _focus(plant, samples, grid_ns),
+        loop_flows_kg_s(plant.field, meters_kg_s(plant, trace, temperature_c[:, 0]), measured.usual_flows_kg_s),
+        *(median(np.array(list(stations.values()))) for stations in weather_stations(plant, trace)),
+    )
+    hot, of_focus = hot_balance(plant.field, day)
+    return replace(
+        measured, hot=hot, removed=(*measured.removed, *(one for one in removed if one.check in _BY_DAY), *of_focus)
+    )
+
+
+def _focus(plant: Plant, samples: Samples, grid_ns: Times) -> Floats:
+    meaning, loops = plant.file.focus, plant.field.loops
+    focus = np.full((len(loops), max(len(loop.collectors_m) for loop in loops), len(grid_ns)), np.nan)
+    sun_deg = meaning.noon_angle_deg + tracking_deg(grid_ns, plant.file.latitude or 0, plant.file.longitude or 0)
+    for row, loop in zip(focus, loops, strict=True):
+        for at, tag in enumerate(loop.focus_tags):
+            if tag in samples and meaning.kind == "angle":
+                off_deg = np.abs(on_grid(samples[tag], grid_ns, "auto", None) - sun_deg)
+                row[at] = np.where(off_deg < IN_FOCUS_DEG, 1, PARTLY * (off_deg < OUT_OF_FOCUS_DEG)) + 0 * off_deg
+            elif tag in samples:
+                state = _held(samples[tag], grid_ns)
+                partly = PARTLY * ~_is_among(state, meaning.out_of_focus)
+                row[at] = np.where(_is_among(state, meaning.in_focus), 1, partly) + 0 * state
+    if meaning.stow_tag in samples:
+        focus[..., _is_among(_held(samples[meaning.stow_tag], grid_ns), meaning.stowed)] = 0
+    return focus
+
+
+def _held(series: Series, grid_ns: Times) -> Floats:
+    """A state stands until the next sample. NaN before the first, and from a bad one on."""
+    values = np.r_[np.nan, np.where(series.flag == Flag.GOOD, series.value, np.nan)]
+    return np.asarray(values[np.searchsorted(series.time_ns, grid_ns, side="right")])
+
+
+def _is_among(state: Floats, states: list[float | str]) -> Bools:
+    return np.isin(state, [state_number(one) for one in states])

@@ -1,0 +1,64 @@
+"""Some hours of a sunny afternoon in the simulated field, in which full storage turns collectors out of focus."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from service.simulator.field import SimulatedField
+from service.simulator.operation import HOUR_S, Operation, wander
+from service.simulator.thermal import Array
+
+DAY_WARM_UP_S, RECORDED_S = 600.0, 2.5 * HOUR_S
+ENDS_BEFORE_SUNSET_S = 3 * HOUR_S
+INLET_C, RISE_K, OIL_J_KG_K = 293.0, 100.0, 2440.0
+# All are assumptions.
+FOCUSED_W_M, PLAIN_SUN_W_M = 2700.0, 50.0  # into a tube in full sun: through its mirrors, and straight from the sky
+DUMPING_DAYS, DUMPING_LOOPS, WHOLE_LOOPS = 0.75, 0.45, 0.15  # of the days, of the loops then, and of those loops
+PARTIAL_SHARE, STALE_SHARE, CLOUDY_DAYS = (
+    0.05,
+    0.01,
+    0.25,
+)  # of the collectors that leave the focus; of all; of the days
+
+
+@dataclass(frozen=True)
+class Light:
+    """Each is (loops, collectors, times)."""
+
+    sun_w_m: Array
+    focus: Array  # as its tag says
+
+
+def operate_by_day(field: SimulatedField, day: int, night: Operation, step_s: float) -> tuple[Operation, Light]:
+    """The afternoon before `night`, on the same clock."""
+    random, layout = np.random.default_rng([field.seed, day, 16]), field.layout
+    time_s = np.arange(-RECORDED_S - DAY_WARM_UP_S, 0, step_s) - ENDS_BEFORE_SUNSET_S
+    clear = random.uniform(0.85, 1.0) + wander(random, 0.015, 600, time_s)
+    cloud = (random.random() < CLOUDY_DAYS) * np.clip(wander(random, 0.6, 700, time_s), 0, 0.9)
+    sun_w_m = FOCUSED_W_M * clear * (1 - cloud)
+    flow_kg_s = FOCUSED_W_M * clear * layout.is_receiver.sum() * 4.06 / (RISE_K * OIL_J_KG_K)
+    focus, said = _focus(random, (len(field.names), layout.collectors), time_s)
+    spill = field.sizes.spill * random.exponential(1, (*focus.shape[:2], 1))
+    operation = replace(
+        night,
+        time_s=time_s,
+        supply_c=INLET_C + wander(random, 0.3, 900, time_s),
+        flow_kg_s=flow_kg_s,
+        sun_w_m=sun_w_m,
+        air_c=night.air_c[0] + random.uniform(2, 7) + wander(random, 0.3, 1800, time_s),
+        wind_m_s=np.abs(random.uniform(1, 6) + wander(random, 0.6, 900, time_s)),
+    )
+    return operation, Light(sun_w_m * (focus + (1 - focus) * spill + PLAIN_SUN_W_M / FOCUSED_W_M), said)
+
+
+def _focus(random: np.random.Generator, shape: tuple[int, int], time_s: Array) -> tuple[Array, Array]:
+    """The share of its light that each collector gives, and what its tag says. A few leave the focus only in part."""
+    loops, collectors = shape
+    dumping = (random.random(loops) < DUMPING_LOOPS) & (random.random() < DUMPING_DAYS)
+    first = np.where(random.random(loops) < WHOLE_LOOPS, 0, collectors // 2)
+    start_s = random.uniform(time_s[0], time_s[-1] - HOUR_S / 2, (loops, 1))
+    during = (time_s > start_s) & (time_s < start_s + random.uniform(0.4, 1.6, (loops, 1)) * HOUR_S)
+    out = (dumping[:, None] & (np.arange(collectors) >= first[:, None]))[..., None] & during[:, None]
+    left = np.where(random.random(shape) < PARTIAL_SHARE, random.uniform(0.03, 0.5, shape), 0)[..., None]
+    stale = (random.random(shape) < STALE_SHARE)[..., None]
+    return np.where(out, left, 1.0), np.where(out | stale, 0.0, 1.0)

@@ -1,0 +1,150 @@
+"""The screening stage: a night's traces in, the same without what was spoilt out, and a record of each removal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tof.arrays import Bools, Floats, Ints, median
+from tof.errors import InputError
+from tof.media.field import Field, Meter
+from tof.media.traces import NightTraces
+from tof.screening import stretches
+from tof.screening.checks import Check, Removed, removed_by
+from tof.screening.clocks import clock_shifts, set_back
+from tof.screening.lines import EXACT_K
+from tof.screening.meters import screened_meter
+from tof.screening.units import fluid_range_c, tags_in_fahrenheit
+from tof.screening.weather import AIR_C, WIND_M_S, weather
+from tof.signal.cleaning import CleanTraces, clean
+
+FEWEST_SAMPLES = 12
+COARSE_QUANTUM_K = 0.35
+LOOPS_FOR_A_CLOCK = 7
+SHORTEST_FROZEN_S = 3600.0
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """The temperatures after screening, and what they say of the sensors. The masks are (loops, sensors)."""
+
+    traces: CleanTraces
+    missing: Bools
+    frozen: Bools
+    live: Bools
+    coarse: bool  # compressed or rounded so that gentle bends are lost
+
+    def of(self, loops: Ints, sensors: int) -> "Sensors":
+        rows = slice(loops[0], loops[-1] + 1) if np.ptp(loops) < len(loops) else loops  # a view if it can be
+        parts = {name: values[rows, :sensors] for name, values in vars(self.traces).items() if name != "step_s"}
+        missing, frozen, live = (values[rows, :sensors] for values in (self.missing, self.frozen, self.live))
+        return Sensors(replace(self.traces, **parts), missing, frozen, live, self.coarse)
+
+
+@dataclass(frozen=True)
+class Screened:
+    night: NightTraces
+    sensors: Sensors
+    meters: dict[Meter, Floats]
+    removed: list[Removed]
+
+
+def screen(field: Field, night: NightTraces) -> Screened:
+    if night.temperature_c.shape[:2] != field.positions_m.shape:
+        raise InputError(f"The traces must be shaped {(*field.positions_m.shape, 'samples')}: loops, sensors, time.")
+    samples = np.count_nonzero(np.isfinite(night.temperature_c), axis=2)
+    missing = (samples == 0) & np.isfinite(field.positions_m) & (samples >= FEWEST_SAMPLES).any()
+    temperature_c, held, coarse, removed = screened_temperatures(field, night.temperature_c, night.step_s)
+    meters = night.meters(field)
+    removed += _set_clocks(field, night, temperature_c, meters)
+    for meter, flow_kg_s in meters.items():
+        meters[meter], found = screened_meter(meter.tag, flow_kg_s, len(meter.loops), night.step_s)
+        removed += found
+    ambient_c, of_air = weather({"ambient_c": night.ambient_c}, AIR_C, night.step_s)
+    wind_m_s, of_wind = weather({"wind_m_s": night.wind_m_s}, WIND_M_S, night.step_s)
+
+    inlet_c = None if night.inlet_c is None else _screened_inlets(night.inlet_c, night.step_s, field)
+    traces = clean(temperature_c, night.step_s, *fluid_range_c(field.fluid))
+    stood = (2 * held > samples) & (held * night.step_s >= SHORTEST_FROZEN_S)
+    frozen = stood & ((samples > 0) & ~stood).any(axis=1, keepdims=True)  # a whole loop is held by its link
+    live = (np.count_nonzero(traces.known, axis=2) >= FEWEST_SAMPLES) & ~frozen & ~_still(traces)
+    return Screened(
+        replace(night, temperature_c=temperature_c, ambient_c=ambient_c, wind_m_s=wind_m_s, inlet_c=inlet_c),
+        Sensors(traces, missing, frozen, live, coarse),
+        meters,
+        removed + of_air + of_wind,
+    )
+
+
+def screened_temperatures(
+    field: Field, temperature_c: Floats, step_s: float
+) -> tuple[Floats, Ints, bool, list[Removed]]:
+    """Also how many samples of each sensor were held, and whether the archive is coarse."""
+    shape, tags, removed = temperature_c.shape, field.padded_tags, list[Removed]()
+    traces_c, sensors = np.array(temperature_c, float).reshape(-1, shape[2]), shape[1]
+
+    def take_out(check: Check, mask: Bools, value: float | None = None) -> bool:
+        if found := mask.any():
+            removed.extend(removed_by(check, mask & np.isfinite(traces_c), tags, step_s, value))
+            traces_c[mask] = np.nan
+        return bool(found)
+
+    take_out(Check.FAHRENHEIT, np.broadcast_to(tags_in_fahrenheit(traces_c)[:, None], traces_c.shape))
+    archive = stretches.archive_of(traces_c, step_s)
+    # What whole subfields share would pass for the archive's own manner, so it goes first.
+    changed = [
+        take_out(Check.CLAMPED, np.abs(traces_c - end_c) < EXACT_K, round(end_c, 1))
+        for end_c in stretches.range_ends_c(traces_c, archive, sensors)
+    ]
+    subfield = field.subfield_index.repeat(sensors)
+    if take_out(Check.FILLED, stretches.filled_at_once(traces_c, archive, subfield)) or any(changed):
+        archive = stretches.archive_of(traces_c, step_s)
+    held, filled = stretches.held(traces_c, archive, sensors), stretches.filled(traces_c, archive, sensors)
+    take_out(Check.HELD, held)
+    take_out(Check.FILLED, filled)
+    take_out(Check.COPIED, stretches.copied(traces_c, archive, tags))
+    if archive.coarsely_compressed:
+        removed.append(Removed(Check.COMPRESSED, (), 0.0))
+    elif archive.quantum_k > COARSE_QUANTUM_K and archive.level_is_natural and not archive.sloping_is_natural:
+        removed.append(Removed(Check.ROUNDED, (), 0.0, round(archive.quantum_k, 1)))
+    coarse = any(found.check in (Check.COMPRESSED, Check.ROUNDED) for found in removed)
+    return traces_c.reshape(shape), np.count_nonzero(held, axis=1).reshape(shape[:2]), coarse, removed
+
+
+def _screened_inlets(inlet_c: Floats, step_s: float, field: Field) -> Floats:
+    """The headers' own sensors only serve as a reference, so an hour with a line or a spike goes without them."""
+    archive, cleaned = stretches.archive_of(inlet_c, step_s), clean(inlet_c, step_s, *fluid_range_c(field.fluid))
+    spoilt = stretches.held(inlet_c, archive, 1) | stretches.filled(inlet_c, archive, 1)
+    return np.where(np.isfinite(inlet_c) & ~spoilt, cleaned.filled_c, np.nan)
+
+
+def _set_clocks(field: Field, night: NightTraces, temperature_c: Floats, meters: dict[Meter, Floats]) -> list[Removed]:
+    """Moves the traces of a subfield whose clock disagrees with the others, and those of its own meters."""
+    members = [np.flatnonzero(field.subfield_index == at) for at in range(len(field.subfields))]
+    if len(members) < 2:
+        return []
+    first_c, last_c = (
+        np.array([median(temperature_c[loops[:LOOPS_FOR_A_CLOCK], end[loops[0]]]) for loops in members])
+        for end in (0 * field.last_sensor, field.last_sensor)
+    )
+    removed = []
+    for part, loops, ahead in zip(
+        field.parts, members, clock_shifts(first_c, last_c, night.dark, night.step_s).tolist(), strict=True
+    ):
+        if ahead:
+            own = [meter for meter in meters if set(meter.loops) <= part.by_name.keys()]
+            temperature_c[loops] = set_back(temperature_c[loops], ahead)
+            meters |= {meter: set_back(meters[meter], ahead) for meter in own}
+            tags = (*filter(None, dict.fromkeys(part.padded_tags)), *(meter.tag for meter in own))
+            removed.append(
+                Removed(Check.CLOCK, tags, abs(ahead) * night.step_s / 3600, round(ahead * night.step_s / 60))
+            )
+    return removed
+
+
+def _still(traces: CleanTraces) -> Bools:
+    """Sensors with one value throughout, in a loop where others have more.
+
+    A short or calm record cannot show that they are frozen, nor that they work.
+    """
+    flat = ~(np.ptp(traces.filled_c, axis=2) > 0)
+    return np.asarray(flat & ~flat.all(axis=1, keepdims=True))

@@ -1,0 +1,136 @@
+"""Stretches of temperature that no sensor measured: clamped, filled by a line, held, or copied from another tag.
+
+Behind a deadband level lines are natural, and behind a swinging door sloping ones. Such a line is then taken out only
+if something else speaks against it. All traces are (loops · sensors, samples).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tof.arrays import Bools, Floats, Ints, runs
+from tof.screening.lines import EXACT_K, Lines, quantum, straight_lines
+
+SHORTEST_S = 600.0  # a shorter fill is within a sensor's noise of the truth, or shows as a spike
+NATURAL_LEVEL, NATURAL_SLOPING = 0.15, 0.4  # shares of the time in such lines, from which the archive itself makes them
+UNUSUAL_LENGTH = 4.0  # times the 95th percentile: with a geometric tail, six in a million lines are so long by chance
+ROUNDED_LINE_S, ROUNDED_LINE_TIMES = 2700.0, 6.0  # a line that was rounded again is harder to tell from a calm hour
+AT_ONCE_SHARE, AT_ONCE_TRACES = 0.8, 8  # of a subfield's traces; compression never cuts so many at the same two times
+BELIED_FOR_S, BELIED_BY_K = 2400.0, 1.0  # oil cooling at 2 K/h crosses a 0.2 K deadband six times in this time
+LEAP_TIMES = 3.0  # the step that ends a hold, against the rounding and against the step after it
+FEWEST_CLAMPED = 3
+COPIED_SAMPLES = 30  # two sensors that agree in two samples of three agree in all of these once in 200,000 times
+COARSE_LINE_S = 1500.0  # half of the time in lines this long: a swinging door of more than about 0.2 K
+
+
+@dataclass(frozen=True)
+class Archive:
+    """What the traces show of how they were stored."""
+
+    step_s: float
+    quantum_k: float
+    lines: Lines
+    level_is_natural: bool
+    sloping_is_natural: bool
+
+    @property
+    def coarsely_compressed(self) -> bool:
+        return self.lines.share_of_time(level=False, shortest=round(COARSE_LINE_S / self.step_s)) > 0.5
+
+
+def archive_of(traces_c: Floats, step_s: float) -> Archive:
+    lines = straight_lines(traces_c, EXACT_K, round(SHORTEST_S / step_s))
+    level, sloping = lines.share_of_time(level=True), lines.share_of_time(level=False)
+    natural = sloping > NATURAL_SLOPING  # a swinging door draws level lines too
+    return Archive(step_s, quantum(traces_c), lines, natural or level > NATURAL_LEVEL, natural)
+
+
+def range_ends_c(traces_c: Floats, archive: Archive, sensors: int) -> list[float]:
+    """The lowest or highest value of all, if sensors at both ends of a loop stay at it together: oil would cool."""
+    lines, ends_c = archive.lines, []
+    value_c = traces_c[lines.row, lines.start]
+    for extreme_c in _extremes_c(traces_c) if lines.level.sum() >= FEWEST_CLAMPED else ():
+        there = lines.level & (np.abs(value_c - extreme_c) < EXACT_K)
+        if len(set(lines.row[there])) < FEWEST_CLAMPED:
+            continue
+        together = lines.mask(there, traces_c.shape).reshape(-1, sensors, traces_c.shape[1]).sum(axis=1)
+        at_rest = len(traces_c) < AT_ONCE_TRACES or np.nanmax(traces_c) - np.nanmin(traces_c) < BELIED_BY_K
+        if not at_rest and (not archive.level_is_natural or together.max() >= min(sensors, max(4, sensors / 2))):
+            ends_c.append(float(extreme_c))
+    return ends_c
+
+
+def _extremes_c(traces_c: Floats) -> tuple[float, float]:
+    """But for two traces, which may be broken in another way."""
+    lows_c, highs_c = np.sort(np.fmin.reduce(traces_c, axis=1)), np.sort(-np.fmax.reduce(traces_c, axis=1))
+    at = min(FEWEST_CLAMPED, len(traces_c)) - 1
+    return float(lows_c[at]), float(-highs_c[at])
+
+
+def filled_at_once(traces_c: Floats, archive: Archive, subfield: Ints) -> Bools:
+    """Sloping lines that begin and end together in nearly all traces of a subfield: an outage that was bridged."""
+    lines, recorded = archive.lines, np.isfinite(traces_c).any(axis=1)
+    places = np.column_stack([subfield[lines.row], lines.start, lines.end])
+    _, group, count = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+    needed = np.maximum(AT_ONCE_SHARE * np.bincount(subfield, recorded), AT_ONCE_TRACES)[subfield[lines.row]]
+    mask = lines.mask(~lines.level & (count[group.ravel()] >= needed), traces_c.shape)
+    for at in np.unique(subfield[mask.any(axis=1)]):
+        mask[subfield == at] = mask[subfield == at].any(axis=0)
+    return mask & np.isfinite(traces_c)
+
+
+def filled(traces_c: Floats, archive: Archive, sensors: int) -> Bools:
+    """Sloping lines that are too long for this archive, or that the loop's other sensors do not follow."""
+    lines = archive.lines
+    unusual = (lines.length >= UNUSUAL_LENGTH * lines.usual_length) & (not archive.sloping_is_natural)
+    mask = lines.mask(~lines.level & unusual, traces_c.shape)
+    if archive.quantum_k < 10 * EXACT_K or archive.sloping_is_natural:
+        return mask
+    lines = straight_lines(traces_c, archive.quantum_k + EXACT_K, round(ROUNDED_LINE_S / archive.step_s))
+    unusual = (lines.length >= ROUNDED_LINE_TIMES * lines.usual_length) & (not archive.level_is_natural)
+    return mask | lines.mask(~lines.level & (unusual | _belied(traces_c, lines, archive, sensors)), traces_c.shape)
+
+
+def held(traces_c: Floats, archive: Archive, sensors: int) -> Bools:
+    """Level lines that are too long for this archive, end in a leap, or stand while the loop's other sensors move."""
+    lines = archive.lines
+    unusual = (lines.length >= UNUSUAL_LENGTH * lines.usual_length) & (not archive.level_is_natural)
+    after = np.minimum(lines.end[:, None] + np.arange(-1, 2), traces_c.shape[1] - 1)
+    leap_k, next_k = np.abs(np.diff(traces_c[lines.row[:, None], after])).T
+    leaps = leap_k > np.maximum(LEAP_TIMES * np.maximum(next_k, archive.quantum_k), BELIED_BY_K)
+    return lines.mask(lines.level & (unusual | leaps | _belied(traces_c, lines, archive, sensors)), traces_c.shape)
+
+
+def copied(traces_c: Floats, archive: Archive, tags: list[str]) -> Bools:
+    """Two tags with the very same values. The data cannot say which is the true one, so both go."""
+    mask = np.zeros(traces_c.shape, bool)
+    if archive.level_is_natural:
+        return mask
+    size = max(COPIED_SAMPLES, round(SHORTEST_S / archive.step_s))
+    blocks_c = traces_c[:, : traces_c.shape[1] // size * size].reshape(len(traces_c), -1, size)
+    digest = (blocks_c * np.sqrt(np.arange(2, size + 2))).sum(axis=2)
+    order = np.argsort(digest, axis=0)
+    at, block = np.nonzero(np.diff(np.take_along_axis(digest, order, 0), axis=0) == 0)
+    for one, other in set(zip(order[at, block].tolist(), order[at + 1, block].tolist(), strict=True)):
+        for start, end in runs(traces_c[one] == traces_c[other]) if tags[one] != tags[other] else ():
+            mask[[one, other], start:end] |= end - start >= size and np.ptp(traces_c[one, start:end]) > BELIED_BY_K
+    return mask
+
+
+def _belied(traces_c: Floats, lines: Lines, archive: Archive, sensors: int) -> Bools:
+    """Lines that every other sensor of the loop moves away from, unless it is a level line itself.
+
+    Only the middle counts: a sound sensor is calm too while a front is still on its way to it.
+    """
+    belied, known = np.zeros(len(lines.row), bool), np.count_nonzero(np.isfinite(traces_c), axis=1)
+    for at in np.flatnonzero(lines.length * archive.step_s >= BELIED_FOR_S):
+        row, quarter = lines.row[at], lines.length[at] // 4 * (lines.length[at] < known[lines.row[at]])
+        loop_c = traces_c[row - row % sensors :][:sensors, lines.start[at] + quarter : lines.end[at] - quarter]
+        others_c = np.delete(loop_c, row % sensors, axis=0)
+        apart_k = _range(others_c - loop_c[row % sensors])[_range(others_c) > 0]
+        belied[at] = len(apart_k) and apart_k.min() > BELIED_BY_K + 2 * archive.quantum_k
+    return belied
+
+
+def _range(traces_c: Floats) -> Floats:
+    return np.asarray(np.fmax.reduce(traces_c, axis=1) - np.fmin.reduce(traces_c, axis=1))
