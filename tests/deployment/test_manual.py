@@ -51,6 +51,16 @@ def test_the_plant_file_page(desk):
     assert load_plant("plant.toml").field.loops[6].sensors[-1].tag == "NW07_TC_NEW"
 
 
+def test_each_set_up_loads(tmp_path):
+    head, _, pipe = blocks("plant-file.md", "toml")[0].partition("[loop]")[0].partition("[pipe]")
+    sizes = []
+    for block in blocks("set-ups.md", "toml"):
+        (tmp_path / "plant.toml").write_text(f"{head}{block}\n[pipe]{pipe}", encoding="utf-8")
+        field = load_plant(tmp_path / "plant.toml").field
+        sizes.append((len(field.loops), len(field.meters)))
+    assert sizes == [(38, 1), (38, 1), (42, 4), (52, 0), (1, 0)]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
