@@ -18,15 +18,13 @@ REFUSED = {
     "header-says-mst": "may or may not include summer time",
     "joined-files-columns-reordered": "Split the file at this line",
     "labview-lvm": "Export with a date and a time in each row",
+    "parquet-nested-status": "whether quality code 0 is good or bad",
     "tags-in-rows": "transpose the table",
     "twelve-hour-no-marker": "Export with a 24-hour clock",
     "units-row-fahrenheit": "is in °F",
 }
 
-NOT_READ_YET = (
-    "influx1-query-json", "parquet-folder-a-tag", "parquet-nested-status", "pm-in-a-column", "sitewise-parquet",
-    "spark-int96",
-)  # fmt: skip
+NOT_READ_YET = ("influx1-query-json", "parquet-folder-a-tag", "sitewise-parquet")  # each is refused
 
 
 def rows(table):

@@ -76,6 +76,9 @@ def _is_time_of_day(column: Column) -> bool:
 
 def _dates_with_clocks(columns: list[Column]) -> list[Clock]:
     dates, clocks = list(filter(_is_date, columns)), list(filter(_is_time_of_day, columns))
+    halves = [c for c in columns if c.filled and all(re.fullmatch(r"(?i)[ap]\.? ?m\.?", cell) for cell in c.filled)]
+    if len(dates) == len(clocks) == len(halves):
+        return [Clock(parts) for parts in zip(dates, clocks, halves, strict=True)]
     if len(dates) == len(clocks):
         return [Clock(pair) for pair in zip(dates, clocks, strict=True)]
     return [Clock((date, clock)) for date in dates for clock in clocks]

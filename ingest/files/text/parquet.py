@@ -39,7 +39,9 @@ class ParquetTable:
     def __init__(self, stream: IO[bytes], size_bytes: int, title: str = "") -> None:
         # Arrow's threads would queue up for a Python stream, so a small file is handed over whole.
         self._file = pq.ParquetFile(pa.py_buffer(stream.read()) if size_bytes < BLOCK_BYTES else stream)
-        schema = self._file.schema_arrow
+        self._in_utc = _int96_columns(self._file)
+        self._parents = {part.name: one.name for one in self._file.schema_arrow for part in one.flatten()}
+        schema = pa.schema(part for one in self._file.schema_arrow for part in one.flatten())
         self._names: list[str] = schema.names
         if len(self._names) > MAX_COLUMNS:
             raise too_many_columns()
@@ -51,7 +53,7 @@ class ParquetTable:
             for one in schema
             if not (wide and pa.types.is_floating(one.type)) and not pa.types.is_nested(one.type)
         ]
-        first = next(self._file.iter_batches(sample_rows(len(self._names)), columns=looked_at), None)
+        first = next(self._batches(sample_rows(len(self._names)), looked_at), None)
         cells = {name: as_text(first[name]).to_pylist() for name in looked_at} if first else {}
         count = max(map(len, cells.values()), default=0)
         sample = [[cells[name][row] if name in cells else "0.5" for name in self._names] for row in range(count)]
@@ -62,8 +64,28 @@ class ParquetTable:
     ) -> Iterator[Rows]:
         wanted = sorted({*texts, *names, *numbers})
         size = max(1, min(CELLS_A_BLOCK // len(wanted), self._file.metadata.num_rows))
-        for batch in self._file.iter_batches(size, columns=[self._names[at] for at in wanted]):
-            yield Rows(dict(zip(wanted, batch.columns, strict=True)), lambda text: f"row with {text}", _no_line)
+        for batch in self._batches(size, [self._names[at] for at in wanted]):
+            yield Rows(dict(zip(wanted, batch.values(), strict=True)), lambda text: f"row with {text}", _no_line)
+
+    def _batches(self, size: int, names: list[str]) -> Iterator[dict[str, pa.Array]]:
+        """Each field of a struct is a column of its own, named like `Status.Code`."""
+        parents = list(dict.fromkeys(self._parents[name] for name in names))
+        for batch in self._file.iter_batches(size, columns=parents):
+            columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+            for one in (one for one in batch.schema if pa.types.is_struct(one.type)):
+                columns |= zip((part.name for part in one.flatten()), columns[one.name].flatten(), strict=True)
+            columns |= {name: columns[name].cast(pa.timestamp("ns", "UTC")) for name in self._in_utc & columns.keys()}
+            yield {name: columns[name] for name in names}
+
+
+def _int96_columns(file: pq.ParquetFile) -> set[str]:
+    """Spark and Hive write instants so, in UTC, and name no zone."""
+    naive = {one.name for one in file.schema_arrow if pa.types.is_timestamp(one.type) and not one.type.tz}
+    if not naive or not file.num_row_groups:
+        return set()
+    group = file.metadata.row_group(0)
+    chunks = (group.column(at) for at in range(group.num_columns))
+    return {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "INT96"} & naive
 
 
 def _no_line(row: int) -> Line:
