@@ -139,6 +139,8 @@ def _build(file: PlantFile) -> Plant:
             raise UserError(f"input.time_offsets: no tag is like {offset.tags!r}. Tags are like {plant.tags[0]}.")
     if plant.focus_tags and file.latitude is None:
         raise UserError("focus_tag needs timezone, latitude and longitude, to tell the days from the nights. Add them.")
+    if file.focus.stow_tag and not any(loop.collectors_m for loop in loops):
+        raise UserError("focus.stow_tag needs loop.collectors_m, which says where each collector lies. Add that key.")
     worded = plant.focus_tags if file.focus.kind == "state" else filter(None, [file.focus.stow_tag])
     return replace(plant, input=replace(plant.input, state_tags=frozenset(worded)))
 

@@ -153,7 +153,8 @@ class NightlyJob:
             text = f"The samples that came again for {night} are only a part of that night, so its result stands."
             self._folder.samples.losses.note("history", f"{night}/{arrival.latest_ns}", text, slight=True)
         elif measured:
-            unseen = [tag for tag in plant.tags if tag not in samples or not (samples[tag].flag == Flag.GOOD).any()]
+            nightly = plant.temperature_tags + plant.other_tags  # a focus tag may well be silent all night
+            unseen = [tag for tag in nightly if tag not in samples or not (samples[tag].flag == Flag.GOOD).any()]
             alone = measured.measurement and measured.measurement.self_contained
             nights.save(plant, measured, arrival, unseen, None if alone else _version(earlier))
             self.nights_measured += 1

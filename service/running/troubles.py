@@ -90,8 +90,10 @@ def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
     results = list(filter(None, map(folder.nights.result, nights)))
     for misfit in lasting_misfits(results):
         yield Trouble("plant_file", misfit.subject, misfit.message)
+    faulty = {sensor.tag for _, found in filter(None, [folder.nights.diagnosis()]) for sensor in found.sensors}
     for one in lasting_left_out(results):
-        yield Trouble("data", "/".join(one.key), f"{some_of(one.tags) or 'The archive'}: {one.cause} {one.remedy}")
+        if not one.tags or set(one.tags) - faulty:  # a faulty sensor has an alert of its own
+            yield Trouble("data", "/".join(one.key), f"{some_of(one.tags) or 'The archive'}: {one.cause} {one.remedy}")
     if nights and (unseen := sorted(set(folder.nights.unseen_tags(nights[-1])) & set(plant.other_tags))):
         text = f"The night of {nights[-1]} had no good sample of {', '.join(unseen)}, so its intervals are wider."
         yield Trouble("plant_file", "unseen", f"{text} Check the source, or remove the tag from the plant file.", True)

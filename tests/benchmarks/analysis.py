@@ -15,9 +15,9 @@ from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
 from tests.benchmarks.measuring import medians_s, process, say, warm_process
 from tests.support.processes import TROUGHWATCH
+from tests.support.summaries import summarised_night
 from tests.validation.nights import samples_of
-from tests.validation.scenarios import Scenario, planted_field
-from tests.validation.summaries import summarised_night
+from tests.validation.scenarios import worn_field
 
 READING = "import sys, pandas; [pandas.read_parquet(file) for file in sys.argv[1:]]"
 
@@ -63,14 +63,14 @@ def archive(folder):
 
 
 def _written(folder, nights, recording):
-    field = planted_field(Scenario(), seed=1, days=nights, new_per_day=0.12)
+    field = worn_field(nights)
     files = [example.write_night(field, day, recording, folder) for day in range(nights)]
     return files, example.write_plant(field, recording, folder)
 
 
 def year(folder):
     """Adding a night's hourly balance and ranking. Measuring the night, which comes first, knows no history."""
-    field = planted_field(Scenario(), seed=1, days=365, new_per_day=0.12)
+    field = worn_field(365)
     diagnoser = Diagnoser(geometry := load_plant(example.write_plant(field, Recording(), folder)).field)
 
     def add(copies, day, measured):

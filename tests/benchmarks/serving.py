@@ -19,14 +19,14 @@ from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
 from tests.benchmarks.measuring import say, seconds
 from tests.support.processes import TROUGHWATCH, eventually, free_port, running, serving
+from tests.support.summaries import summarised_night
 from tests.validation.nights import samples_of
-from tests.validation.scenarios import Scenario, planted_field
-from tests.validation.summaries import summarised_night
+from tests.validation.scenarios import worn_field
 
 
 def _store(folder, loops, nights):
     """One night is measured from traces. Its figures stand for all, and each night has its own hourly balance."""
-    field = planted_field(Scenario(), 1, nights, 0.12 * loops / 152, loops // 4)
+    field = worn_field(nights, loops)
     path = write_plant(field, Recording(), folder)
     site = Installation(plant := load_plant(path), folder / "data")
     first = measure(plant, FIRST_NIGHT, samples_of(simulate_night(field, 0, Recording())))

@@ -82,6 +82,16 @@ def test_each_form_of_tag_gives_the_same_hot_loss(dumping, tmp_path, form, meani
     assert now == pytest.approx(then, rel=0.02)
 
 
+def test_a_tag_that_stows_the_field_is_enough(dumping, tmp_path):
+    rows = pd.concat(map(pd.read_parquet, dumping.files))
+    rows["STOW"] = np.where((rows.NW04_SCA3_TRACK == 0) & (rows.NW04_SCA4_TRACK == 0), "on", "off")
+    rows.to_parquet(tmp_path / "all.parquet", index=False)
+    changes = ("\nfocus_tag", "\n# focus_tag"), ("\n[focus]\n", '\n[focus]\nstow_tag = "STOW"\nstowed = ["ON"]\n')
+    found = analyze([tmp_path / "all.parquet"], plant_with(dumping, tmp_path, *changes))
+    assert [place for place, span in spans(found).items() if span.kind == "hydrogen"] == [("NW04", "C-D")]
+    assert spans(found)["NW04", "A-B"].hot_excess_loss_w is None  # the sun still heated it
+
+
 def test_a_message_may_carry_a_state_but_a_temperature_may_not(dumping):
     plant = load_plant(dumping.path)
     buffer = SampleBuffer(TagMatcher(plant.tags), plant.input)

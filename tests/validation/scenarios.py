@@ -112,3 +112,8 @@ def _plant_events(simulated, random, loops, days):
     for loop in loops[-6:]:
         for sensor in range(simulated.lag_s.shape[1]):
             simulated.sensor_faults.append(SensorFault(loop, sensor, "replaced", day, random.normal(0, 0.3)))
+
+
+def worn_field(days, loops=152):
+    """Of four subfields, with about as many new faults as a plant has. For the benchmarks."""
+    return planted_field(Scenario(Layout(), loops // 4), seed=1, days=days, new_per_day=8e-4)

@@ -17,7 +17,7 @@ class Constants:
     old_probability: Tuned = 0.99  # from which a span is `vacuum_loss`
     new_probability: Tuned = 0.98
     watch_probability: Tuned = 0.93
-    doubtful: Tuned = 1.4  # a large loss is worth a look at less: from this probability times its tubes squared
+    doubtful: Tuned = 2.0  # a large loss is worth a look at less: from this probability times its tubes squared
     nights: Assumed = 2  # that must each show a fault by themselves
     old_nights: Tuned = 3  # likewise for a pre-existing one, which only a variety of nights parts from a sensor,
     plain_sigmas: Tuned = 8.0  # unless it stands out this far
