@@ -25,6 +25,7 @@ class Constants:
     # The likelihood takes the spreads as known, though they too can stand in for the rate. So it counts for no more
     # than this many spans, however large the field is.
     trusted_spans: Tuned = 30.0
+    trusted_spans_without_wind: Tuned = 10.0
     hydrogen_share: Assumed = 0.3  # of plants, in which the larger losses are hydrogen or oxidised coatings
     upper_share: Tuned = 0.987  # not 0.975: many single failures pass for coatings, so the count errs low
     count_sigma: Assumed = 0.1  # a tube's loss is not known better
@@ -68,7 +69,8 @@ def census(
     ).sum()
 
     receivers = intact.receivers * in_sight
-    trust = C.trusted_spans / (in_sight.sum() + 2 * C.trusted_spans)
+    trusted = C.trusted_spans if wind_is_known else C.trusted_spans_without_wind
+    trust = trusted / (in_sight.sum() + 2 * trusted)
     by_rate = _log_prior() + trust * np.array([_log_likelihood(posterior, rate) for rate in RATES])
     singles = RATES * receivers.sum()
     means = np.maximum(np.r_[singles, singles - fewer] + as_air.sum(), 0)

@@ -17,6 +17,7 @@ HEADER_TERMS = ("header_loss", "header_offset")
 MOVED = 6  # a component moves at most this many terms of its span or sensor: the first ones above
 AT_REFERENCE = {"gas": 1.0, "bare": 1.0, "coating": 1.0}  # a span's loss as it stands, shelter included
 UNKNOWN_SHAPE_KW = 4.0
+LOSS_AS_OFFSET_KW = 1.2  # tuned on simulation
 SPANS, SENSORS = slice(0, None, 2), slice(1, None, 2)  # of the places along a loop
 
 
@@ -113,5 +114,8 @@ def without_wind(variables: Variables, likelihood: Information, usual_wind: floa
         {"stem_in_wind": 1.0, "stem": 1 - usual_wind},
         {"stem_in_gale": 1.0, "stem": usual_wind - usual_wind ** (1 / FILM_POWER)},
     )
-    free = np.concatenate([variables.sums(weights) for weights in unknown])
+    # A wind that is inferred from the losses can also make an offset pass for one.
+    downstream = np.triu(np.ones((variables.state.spans,) * 2)) @ variables.sums({"offset": 1000 / REFERENCE_RATE_W_K})
+    as_offset = LOSS_AS_OFFSET_KW * (variables.sums({"gas": 1.0}) + downstream)
+    free = np.concatenate([as_offset, *(variables.sums(weights) for weights in unknown)])
     return likelihood.marginal(np.zeros_like(likelihood.vector), free.T @ free)
