@@ -50,8 +50,9 @@ def _judged(judge: Judge, e: Estimate, hot: HotSpan | None) -> Judged:
     size, rise = rounded(ruling.excess), rounded(ruling.rise)
     loss = loss_of(judge.tube, e, ruling.excess.mean) if ruling.verdict in FLAGGED else None
     reasons = [replace(one, figures=one.figures | {"size": size, "rise": rise}) for one in ruling.reasons]
+    as_gas = Loss("gas", max(ruling.excess.mean, 0))
     if hot and hot.is_hydrogen:
-        at_night = loss if loss and ruling.verdict == "vacuum_loss" else Loss("gas", max(ruling.excess.mean, 0))
+        at_night = loss if loss and ruling.verdict == "vacuum_loss" else as_gas
         loss = replace(at_night, kind="hydrogen", hydrogen_w=hot.hydrogen_at_reference_w)
         figures = {"span": judge.name(e), "hot": (round(hot.excess_w), round(hot.excess_u95_w)), "size": size}
         reasons = [*reasons * (ruling.verdict == "vacuum_loss"), Reason("hydrogen", figures)]
@@ -67,7 +68,7 @@ def _judged(judge: Judge, e: Estimate, hot: HotSpan | None) -> Judged:
         reasons = [
             Reason("one_hot_day", {"span": judge.name(e), "hot": (round(hot.excess_w), round(hot.excess_u95_w))})
         ]
-        ruling, loss = replace(ruling, verdict="watch"), Loss("gas", max(ruling.excess.mean, 0))
+        ruling, loss = replace(ruling, verdict="watch"), as_gas
     if e.replaced:
         reasons.append(Reason("not_cured" if loss else "cured", {"day": e.replaced}))
     finding = SpanFinding(
