@@ -15,6 +15,7 @@ USUAL_SCAN_NS, SLOWEST_SCAN_NS = 10.0 * SECOND_NS, 60.0 * SECOND_NS
 LONGEST_GAP_S = 1800.0
 LONGEST_DOOR_GAP_S = 4 * 3600.0  # a swinging door keeps nothing of an even cool-down
 TAGS_LOOKED_AT = 15
+FEW_LINES, WIDEST_DEADBAND = 30, 3.0  # a door cuts an even cool-down into a few lines that fall alike, by many degrees
 MISSED_SAMPLES = 25.0  # by chance, that many due in a silence would fail to come once in 10¹¹ times
 RATE_OVER_S = 300.0
 
@@ -58,6 +59,7 @@ def resolution(tags: Iterable[Series]) -> Resolution | None:
             steps = np.abs(np.diff(series.value[series.flag == Flag.GOOD]))
             steps = steps[steps > 1e-9]
             lines = not even and not _looks_held(intervals_ns / SECOND_NS, series.value, spacing_ns / SECOND_NS)
+            lines = lines or (not even and 0 < len(steps) < FEW_LINES and np.median(steps) > WIDEST_DEADBAND)
             doors.append(lines)
             changes.append(np.quantile(steps, 0.05) if len(steps) and not lines else 0.0)
     if not changes:

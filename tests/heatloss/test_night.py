@@ -310,6 +310,18 @@ def test_sensors_that_lack_one_early_hour_raise_no_alarm(small):
     assert [row.loop for row in diagnoser.diagnosis().ranking if row.verdict != "ok"] == ["NE02"]
 
 
+def test_without_meter_or_bends_no_wild_flow_is_given():
+    _, loops = run_flow_case("Nothing to time, no meter", seed=3000, nights=1)
+    assert not (np.abs(loops[:, 0]) > 0.3).any()
+
+
+def test_a_door_that_leaves_a_few_lines_is_not_taken_for_a_deadband():
+    nights, loops = run_flow_case("Ordinary, swinging door 0.5 K", seed=3000, nights=3, loops_per_subfield=8)
+    error, _, interval, _ = np.abs(loops[np.isfinite(loops[:, 0])]).T
+    assert nights[:, 0].all()
+    assert (error <= interval).mean() > 0.85
+
+
 def test_five_minute_means_are_timed_within_their_interval():
     _, loops = run_flow_case("Ordinary, 5 min means", seed=5, nights=2, loops_per_subfield=6)
     assert (np.abs(loops[:, 0]) <= loops[:, 2]).mean() >= 0.9
