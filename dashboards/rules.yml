@@ -22,7 +22,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.part }} is not working. The data page says why."}
       - alert: TroughwatchSourceSilent
-        expr: increase(troughwatch_stored_samples_total[1h]) == 0
+        expr: increase(troughwatch_stored_samples_total{source!="watch"}[1h]) == 0
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.source }} has brought no sample for over an hour. Check what feeds it."}
@@ -36,3 +36,12 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "Alerts are not reaching a target. Run troughwatch test-alert."}
+      - alert: TroughwatchSamplesLost
+        expr: increase(troughwatch_losses_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Samples were lost ({{ $labels.kind }}). The data page says which period to import."}
+      - alert: TroughwatchDiskLow
+        expr: troughwatch_disk_free_bytes < 2e9
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Under 2 GB are free for the data folder. Make room, or set retention_days."}

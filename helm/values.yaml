@@ -4,16 +4,12 @@ image:
   pullPolicy: IfNotPresent
   pullSecrets: []
 
-# Your plant file: --set-file plant=plant.toml. This stand-in only lets the pod start.
-plant: |
-  name = "No plant file was given"
-  fluid = "therminol-vp1"
-  pipe = { inner_diameter_m = 0.066, outer_diameter_m = 0.070, wall_density_kg_m3 = 7900, wall_heat_capacity_j_kg_k = 500 }
-  loop = { sensors_m = { A = 73.1, B = 223.3 } }
-  subfields = [{ name = "NW", loops = 1 }]
+# Your plant file. Every install and every upgrade needs it: --set-file plant=plant.toml
+plant: ""
 
 # A Secret of yours, whose keys become variables: TROUGHWATCH_READ_TOKEN, TROUGHWATCH_WRITE_TOKEN,
-# TROUGHWATCH_ALERT_URLS, TROUGHWATCH_KAFKA_PASSWORD, TROUGHWATCH_OPCUA_PASSWORD.
+# TROUGHWATCH_ALERT_URLS, TROUGHWATCH_KAFKA_PASSWORD, TROUGHWATCH_OPCUA_PASSWORD, TROUGHWATCH_SQL_PASSWORD,
+# TROUGHWATCH_PI_PASSWORD.
 credentialsSecret: troughwatch
 # A Secret of certificates and keys, which appear as files in /etc/troughwatch/certificates.
 certificatesSecret: ""
@@ -29,6 +25,13 @@ kafka:
 opcua:
   url: ""
   node: ""
+sql:
+  url: ""
+  query: ""
+pi:
+  url: ""
+watch:
+  existingClaim: ""  # a volume into which exports are put; it is only read
 # Further variables that are no secrets, such as TROUGHWATCH_KAFKA_USERNAME.
 env: {}
 

@@ -13,6 +13,8 @@ MINUTE_NS = 60 * SECOND_NS
 HOUR_NS = 60 * MINUTE_NS
 DAY_NS = 24 * HOUR_NS
 FUTURE_NS = HOUR_NS  # a source's clock may run this far ahead
+EARLIEST_S, LATEST_S = 315_532_800, 4_102_444_800  # 1980 to 2100; the epoch units do not overlap in this range
+EPOCH_UNITS_NS = (SECOND_NS, 10**6, 10**3, 1)
 Times = NDArray[np.int64]
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from ingest.errors import IngestError
+from ingest.units import ExpectedUnit
 
 Scheme = Literal["opc_da", "wincc", "siemens_panel", "opc_ua", "aveva", "ip21", "ignition"]
 Compression = Literal["auto", "none", "deadband", "swinging_door"]
@@ -42,6 +43,7 @@ class InputSettings:
     keep_rows: Mapping[str, str] = field(default_factory=dict)
     broken_rows: BrokenRows | None = None
     state_tags: frozenset[str] = frozenset()  # whose values may be words
+    units: Mapping[str, ExpectedUnit] = field(default_factory=dict)  # by tag
 
 
 def zone_named(name: str) -> tzinfo:

@@ -1,8 +1,11 @@
-"""Units as exports write them."""
+"""Units as exports write them, and their check against the plant file."""
 
 import re
 import unicodedata
+from dataclasses import dataclass
 from functools import lru_cache
+
+from ingest.errors import IngestError, NeedsSettingError
 
 _DEGREES = r"(?:°|o|deg(?:rees?)?\.?|grados?|grad)?"
 _SPELLINGS = {
@@ -37,3 +40,30 @@ def unit_of(text: str) -> str | None:
     plain = re.sub(r"[\s_()\[\]]", "", unicodedata.normalize("NFKC", text[:40]).casefold())
     known = next((unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, plain)), None)
     return known or (plain if re.fullmatch(_OTHERS, plain) else None)
+
+
+@dataclass(frozen=True)
+class ExpectedUnit:
+    """What the plant file's `key` says of a tag. Samples are stored in the source's units, so all must agree."""
+
+    key: str
+    unit: str
+    possible: tuple[str, ...]
+
+    def check(self, tag: str, stated: set[str]) -> None:
+        stated, ours = stated - {self.unit.lstrip("°").replace("³", "3"), *ANY_DEGREES}, _shown(self.unit)
+        if others := stated.intersection(self.possible):
+            raise NeedsSettingError(
+                f"{tag} is in {_shown(min(others))}, and the plant file expects {ours}. "
+                f'Set {self.key} = "{min(others)}", or export in {ours} if samples in it are stored already.',
+                {self.key: min(others)},
+            )
+        if stated and self.key == "temperature_unit":  # a row of units may give the whole table's
+            raise IngestError(
+                f"{tag} is in {min(stated)}, and the plant file expects {ours}. "
+                f"Check that it is the right tag, or export it in one of {', '.join(self.possible)}."
+            )
+
+
+def _shown(unit: str) -> str:
+    return f"°{unit}" if unit in ("C", "F") else unit

@@ -203,6 +203,9 @@ def service() -> Json:
         ),
         panel("timeseries", "Kafka lag", (12, 8), "suffix: messages", (metric("consumer_lag_messages"), "lag")),
         panel("timeseries", "Time of the nightly job", (12, 8), "s", (metric("job_duration_seconds"), "last run")),
+        panel("timeseries", "Troubles, by kind", (8, 8), "none", (metric("troubles"), "{{kind}}")),
+        panel("timeseries", "Losses of samples, by kind", (8, 8), "none", (metric("losses_total"), "{{kind}}")),
+        panel("timeseries", "Free disk", (8, 8), "bytes", (metric("disk_free_bytes"), "data folder")),
     ]
     return dashboard("service", "2d", [], panels)
 

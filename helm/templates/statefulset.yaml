@@ -1,3 +1,9 @@
+{{- if or (empty (trim .Values.plant)) (contains "No plant file was given" .Values.plant) }}
+{{- fail "The plant file is missing. Give it with every install and upgrade: --set-file plant=plant.toml" }}
+{{- end }}
+{{- if ne (empty (.Values.sql).url) (empty (.Values.sql).query) }}
+{{- fail "sql.url and sql.query belong together. Set both." }}
+{{- end }}
 {{- if not (or .Values.credentialsSecret .Values.behindProxy) }}
 {{- fail "Set credentialsSecret to a Secret with the tokens, or behindProxy=true if a proxy asks for the login." }}
 {{- end }}
@@ -50,7 +56,7 @@ spec:
             {{- if .Values.behindProxy }}
             - --behind-proxy
             {{- end }}
-            {{- range $flag, $value := dict "public-url" $url "kafka" .Values.kafka.servers "topic" .Values.kafka.topic "group" .Values.kafka.group "opcua" .Values.opcua.url "opcua-node" .Values.opcua.node }}
+            {{- range $flag, $value := dict "public-url" $url "kafka" .Values.kafka.servers "topic" .Values.kafka.topic "group" .Values.kafka.group "opcua" .Values.opcua.url "opcua-node" .Values.opcua.node "sql" (.Values.sql).url "query" (.Values.sql).query "pi" (.Values.pi).url "watch" (empty (.Values.watch).existingClaim | ternary "" "/exports") }}
             {{- if $value }}
             - {{ printf "--%s=%s" $flag $value | quote }}
             {{- end }}
@@ -89,6 +95,9 @@ spec:
             - {name: plant, mountPath: /etc/troughwatch/plant, readOnly: true}
             - {name: data, mountPath: /var/lib/troughwatch}
             - {name: tmp, mountPath: /tmp}
+            {{- if (.Values.watch).existingClaim }}
+            - {name: exports, mountPath: /exports, readOnly: true}
+            {{- end }}
             {{- if .Values.certificatesSecret }}
             - {name: certificates, mountPath: /etc/troughwatch/certificates, readOnly: true}
             {{- end }}
@@ -99,6 +108,10 @@ spec:
           persistentVolumeClaim: {claimName: {{ .Values.persistence.existingClaim | default (include "troughwatch.name" .) | quote }}}
         - name: tmp
           emptyDir: {}
+        {{- with (.Values.watch).existingClaim }}
+        - name: exports
+          persistentVolumeClaim: {claimName: {{ . | quote }}, readOnly: true}
+        {{- end }}
         {{- with .Values.certificatesSecret }}
         - name: certificates
           secret: {secretName: {{ . | quote }}, defaultMode: 288}

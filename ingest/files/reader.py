@@ -1,7 +1,7 @@
 """The one reader behind `analyze`, `import`, `replay`, `init` and the lab commands."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -17,10 +17,12 @@ from ingest.files.text.converted import as_blocks, record_rows, sheets
 from ingest.files.text.delimited import DelimitedTable
 from ingest.files.text.encodings import Decoder
 from ingest.files.text.header import IsLabel
-from ingest.files.text.parquet import ParquetTable
+from ingest.files.text.parquet import ParquetFile
 from ingest.files.text.sources import Source, blaming, check_unpacked, text_blocks
 from ingest.files.text.table import Cells, Table
-from ingest.messages import SampleBuffer, is_envelope, load_json, readings_in, units_in_pi
+from ingest.messages.buffer import SampleBuffer
+from ingest.messages.decoding import load_json
+from ingest.messages.shapes import is_envelope, readings_in
 from ingest.samples import Samples
 from ingest.settings import InputSettings
 from ingest.tags import TagMatcher
@@ -39,21 +41,32 @@ def read_samples(
     """The samples of the `wanted` tags (None: of all), block by block. `report` is complete at the end."""
     matcher, decoder = TagMatcher(wanted), Decoder(settings.encoding)
 
-    def is_label(cell: str) -> bool:
-        return is_role(cell) or matcher.knows(cell) or matcher.knows(hint_of(cell).stem)
-
     with blaming(source.name):
-        for tables in tables_in(source, is_label, decoder):
-            for samples in _from_tables(tables, is_label, matcher, settings, report):
-                report.tally(samples)
-                yield samples
-        report.unknown = [name for name in matcher.unknown if name]
-        for tag, behind in matcher.units.items():
-            report.note_units(tag, units_in([behind]))
+        yield from read_tables(tables_in(source, _label_test(matcher), decoder), matcher, settings, report)
         if decoder.guessed:
             report.roles["read as"] = [decoder.guessed]
         if not report.period_ns and not report.unknown and not +report.dropped:
             raise IngestError("the file has a header but no samples. Check the period of the export.")
+
+
+def read_tables(
+    parts: Iterable[Tables | Documents], matcher: TagMatcher, settings: InputSettings, report: FileReport
+) -> Iterator[Samples]:
+    """Of a file or of a database's answer. The units that it states are checked at the end."""
+    for tables in parts:
+        for samples in _from_tables(tables, _label_test(matcher), matcher, settings, report):
+            report.tally(samples)
+            yield samples
+    report.unknown = [name for name in matcher.unknown if name]
+    for tag, behind in matcher.units.items():
+        report.note_units(tag, units_in([behind]))
+    for tag in sorted(report.matched & settings.units.keys()) if report.units or report.general_units else ():
+        expected = settings.units[tag]
+        expected.check(tag, report.units.get(tag, report.general_units.intersection(expected.possible)))
+
+
+def _label_test(matcher: TagMatcher) -> IsLabel:
+    return lambda cell: is_role(cell) or matcher.knows(cell) or matcher.knows(hint_of(cell).stem)
 
 
 def _from_tables(
@@ -89,7 +102,7 @@ def tables_in(source: Source, is_label: IsLabel, decoder: Decoder) -> Iterator[T
     """The tables of the source, a workbook's sheets together. JSON that is no table comes as its documents."""
     if source.kind == "parquet":
         with source.open() as stream:
-            yield (ParquetTable(stream, source.packed_bytes, source.title),)
+            yield (ParquetFile(stream, source.packed_bytes).table(source.title),)
     elif source.kind == "workbook":
         with sheets(source) as texts:
             yield _sheet_tables(texts, source.title, is_label)
@@ -174,9 +187,8 @@ def _from_envelopes(
     samples = buffer.samples()
     report.dropped += buffer.dropped
     report.layout = "PI Web API" if isinstance(documents[0], dict) and "Items" in documents[0] else "messages"
-    for name, unit in units_in_pi(documents):
-        if tag := matcher.known.get(name):
-            report.note_units(tag, units_in([unit]))
+    if buffer.unused_keys:
+        report.roles["not used"] = sorted(buffer.unused_keys.union(report.roles.get("not used", ())))
     cut = [tag for tag, series in samples.items() if len(series.time_ns) == PI_DEFAULT_MAX_COUNT]
     if cut and report.layout == "PI Web API":
         report.notes.append(

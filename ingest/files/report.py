@@ -21,6 +21,7 @@ class FileReport:
     period_ns: tuple[int, int] | None = None
     matched: set[str] = field(default_factory=set)
     unknown: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)  # tags that a historian says it does not have
     units: dict[str, set[str]] = field(default_factory=dict)  # as the file states them, by tag
     general_units: set[str] = field(default_factory=set)  # stated for no tag in particular
     roles: dict[str, list[str]] = field(default_factory=dict)  # the columns that have each

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,6 +24,15 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def keep_private(path: Path) -> None:
+    """From other users. A group that may also write, as on a shared volume, has been let in on purpose."""
+    status = path.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    private = mode & ~(stat.S_IRWXO if mode & stat.S_IWGRP else stat.S_IRWXO | stat.S_IRWXG)
+    if private != mode and os.name != "nt" and os.geteuid() in (0, status.st_uid) and os.access(path, os.W_OK):
+        path.chmod(private)
 
 
 class Change:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 NAME = "_losses.jsonl"
-LossKind = Literal["retention", "outage", "damaged_file", "history"]
+LossKind = Literal["retention", "outage", "damaged_file", "history", "unread_file"]
 
 log = logging.getLogger(__name__)
 

@@ -9,16 +9,18 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ingest.samples import DAY_NS, HOUR_NS, Samples, Series, count, merge, same_sample, split_at, time_range_ns
 from ingest.store.arrivals import Arrival, last_arrival, note_arrivals
+from ingest.store.bookmarks import Bookmark, note_older_format, read_bookmark, write_bookmark
 from ingest.store.disk import Change, changing, holding, migrate, sync
 from ingest.store.parts import Part, day_folder, day_of, read_part, write_part
 from ingest.store.shelf import Shelf
 
 # Step n takes format version n to n + 1. Add steps; never change one that has been released.
-# Version 2 may hold the flag OUTAGE, and moves nothing.
-MIGRATIONS: tuple[Callable[[Path, Change], None], ...] = (lambda root, change: None,) * 2
+# Version 2 may hold the flag OUTAGE, and moves nothing. Version 3 keeps the sources' bookmarks.
+MIGRATIONS: tuple[Callable[[Path, Change], None], ...] = (*(lambda root, change: None,) * 2, note_older_format)
 MOST_PARTS_AN_HOUR = 60
 QUIET_S = 600.0  # an hour that nothing was added to for this long becomes one file
 EXPIRED = "_expired_before"
@@ -42,6 +44,9 @@ class Writer:
         for _, some in split_at(samples, np.arange(first_ns // HOUR_NS, last_ns // HOUR_NS + 2) * HOUR_NS):
             self._add_within_hour(merge([some], self.dropped))
 
+    def mark(self, source: str, bookmark: Bookmark) -> None:
+        write_bookmark(self.root, self.change, source, bookmark)
+
     def remove(self, tags: set[str], first_ns: int, last_ns: int) -> None:
         for part in self._parts(first_ns, last_ns):
             samples = self._read(part)
@@ -51,6 +56,15 @@ class Writer:
             if any(mask.any() for mask in inside.values()):
                 self._note({tag: samples[tag].pick(mask) for tag, mask in inside.items()})
                 self._replace([part], {tag: samples[tag].pick(~mask) for tag, mask in inside.items() if not mask.all()})
+
+    def give_way_to(self, samples: Samples) -> None:
+        """Takes out the stored samples that differ from one of these for the same tag and time."""
+        for part in self._parts(*time_range_ns(samples)):
+            stored = self._read(part)
+            outdated = {tag: _differing(stored[tag], samples[tag]) for tag in stored.keys() & samples.keys()}
+            if any(mask.any() for mask in outdated.values()):
+                kept = stored | {tag: stored[tag].pick(~mask) for tag, mask in outdated.items()}
+                self._replace([part], {tag: series for tag, series in kept.items() if len(series.time_ns)})
 
     def compact(self, parts: list[Part]) -> None:
         self._replace(parts, merge(map(self._read, parts)))
@@ -110,6 +124,12 @@ class Writer:
             write_part(self.change.put(Part.new(self.root, samples).path), samples)
 
 
+def _differing(stored: Series, offered: Series) -> NDArray[np.bool_]:
+    order = np.argsort(offered.time_ns)
+    rival = offered.pick(order[np.minimum(np.searchsorted(offered.time_ns[order], stored.time_ns), len(order) - 1)])
+    return np.asarray((rival.time_ns == stored.time_ns) & ~same_sample(stored, rival))
+
+
 class SampleStore:
     """Several threads and processes may use one store at once."""
 
@@ -128,6 +148,10 @@ class SampleStore:
     def read(self, start_ns: int, end_ns: int, tags: list[str] | None = None) -> Samples:
         with holding(self.root):
             return self._read(start_ns, end_ns, tags)
+
+    def bookmark(self, source: str) -> Bookmark:
+        with holding(self.root):
+            return read_bookmark(self.root, source)
 
     def last_before(self, tags: Collection[str], start_ns: int, end_ns: int) -> Samples:
         """Each tag's last sample in this period, if it has one."""

@@ -1,19 +1,21 @@
-"""Where a live source puts what it gets, and says how it is doing."""
+"""Where a live source puts what it gets."""
 
 import json
 import logging
 import os
 import time
-from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from ingest.files.report import count_flags, describe_dropped
-from ingest.messages import SampleBuffer
-from ingest.samples import FUTURE_NS
+from ingest.files.report import count_flags
+from ingest.messages.buffer import SampleBuffer
+from ingest.samples import FUTURE_NS, HOUR_NS
 from ingest.settings import InputSettings
+from ingest.store.bookmarks import OLDER_FORMAT, Bookmark
 from ingest.store.store import SampleStore
+from ingest.stream.matching import Matching
+from ingest.stream.state import SourceState
 from ingest.tags import TagMatcher
 
 FLUSH_S = 2.0
@@ -21,53 +23,40 @@ FLUSH_SAMPLES = 200_000
 MOST_REJECTED_BYTES_A_DAY = 200 << 20
 REJECTED_KEPT_D = 30
 RETRY_S = 3.0
-REFUSALS_THAT_BLOCK, STRANGERS_THAT_BLOCK = 5, 500  # in a row; fewer may be one bad sender, or others' tags
+REFUSALS_THAT_BLOCK = 5  # in a row; fewer may be one bad sender
+AFTER_CLOCK_RESETS_NS = 1_104_537_600 * 10**9  # 2005; a clock that lost its battery starts at 1970, 1980, 2000 or 2001
 REFUSAL_SHOWN_S = 86400.0
 
 log = logging.getLogger(__name__)
 
 
-@dataclass
-class SourceState:
-    """Read by the pages, `/readyz` and the metrics. `concerns` say what it lacks although it works."""
+@dataclass(frozen=True)
+class Wanted:
+    """What the plant file asks of every source. `former_tags` are those that it has renamed."""
 
-    name: str
-    ready: bool = False
-    detail: str = "starting"
-    stored: int = 0
-    dropped: Counter[str] = field(default_factory=Counter)
-    lag_messages: int | None = None
-    concerns: dict[str, str] = field(default_factory=dict)
+    tags: Collection[str]
+    settings: InputSettings
+    former_tags: Collection[str] = ()
+    may_be_fewer: bool = False  # the user means to read fewer tags than before
 
-    @property
-    def summary(self) -> str:
-        return f"{self.detail}; {self.stored:,} samples stored; dropped: {describe_dropped(self.dropped)}"
-
-    def report(self, ready: bool, detail: str) -> None:
-        if (ready, detail) != (self.ready, self.detail):
-            log.log(logging.INFO if ready else logging.WARNING, "%s: %s", self.name, detail)
-        self.ready, self.detail = ready, detail
-
-    def concern(self, subject: str, text: str | None) -> None:
-        """None ends it."""
-        if text and subject not in self.concerns:
-            log.warning("%s: %s", self.name, text)
-        self.concerns = {key: value for key, value in (self.concerns | {subject: text}).items() if value}
+    def matching(self, usual: Collection[str]) -> Matching:
+        left_out = () if self.may_be_fewer else set(usual).difference(self.tags, self.former_tags)
+        return Matching(usual, self.tags, left_out)
 
 
 class Intake:
     """Holds samples and unreadable messages until `flush` has put both on disk."""
 
-    def __init__(self, store: SampleStore, tags: Collection[str], settings: InputSettings, state: SourceState) -> None:
-        self.store, self.tags, self.settings, self.state = store, tags, settings, state
+    def __init__(self, store: SampleStore, wanted: Wanted, state: SourceState) -> None:
+        self.store, self.tags, self.settings, self.state = store, wanted.tags, wanted.settings, state
+        self._wanted, self.matching = wanted, wanted.matching(())
         self._folder = store.root.parent / "rejected"
-        self._matcher = TagMatcher(tags)
-        self.buffer = SampleBuffer(self._matcher, settings)
+        self.buffer = SampleBuffer(TagMatcher(self.tags), self.settings)
+        self.buffer.earliest_allowed_ns = AFTER_CLOCK_RESETS_NS
         self._rejected: list[str] = []
         self._rejected_bytes = 0
         self._flushed_s = time.monotonic()
         self._refusals, self._refusal, self._refused_s = 0, "", -REFUSAL_SHOWN_S
-        self._strangers: int | None = 0  # None once one of our tags has come
         self.read_clock()
 
     @property
@@ -75,13 +64,20 @@ class Intake:
         """Why nothing of use is coming in, although messages are."""
         if self._refusals >= REFUSALS_THAT_BLOCK:
             return f"the messages are being set aside in {self._folder.name}/, as {self._refusal}"
-        if (self._strangers or 0) >= STRANGERS_THAT_BLOCK:
-            names = ", ".join(self._matcher.unknown[:3])
-            return f"no message so far names a tag of the plant file; they name {names}. Check the topic and the tags."
-        return None
+        return self.matching.blockage
 
     def report(self, ready: bool, detail: str) -> None:
+        if unused := sorted(self.buffer.unused_keys):
+            detail += f"; not used in the messages: {', '.join(unused[:10])}"
         self.state.report(ready and not self.blockage, self.blockage or detail)
+
+    def resume(self, source: str) -> Bookmark:
+        """The source's bookmark. It also says which tags the source has brought."""
+        usual = (bookmark := self.store.bookmark(source)).get("tags")
+        if usual is None and self.store.bookmark(OLDER_FORMAT) and (newest_ns := self.store.newest_sample_ns()):
+            usual = list(self.store.read(newest_ns - HOUR_NS, newest_ns + 1))
+        self.matching = self._wanted.matching(usual or ())
+        return bookmark
 
     def read_clock(self) -> None:
         self.buffer.latest_allowed_ns = time.time_ns() + FUTURE_NS
@@ -104,30 +100,36 @@ class Intake:
             or time.monotonic() - self._flushed_s >= FLUSH_S
         )
 
-    def flush(self) -> None:
-        """If this raises, everything is still held."""
-        dropped = Counter(unreadable_message=len(self._rejected)) + self.buffer.dropped
-        if len(self.buffer):
-            samples = self.buffer.samples()
-            with self.store.writing() as writer:
-                writer.add(samples)
-            flagged = count_flags(samples)
-            del flagged["good"]
-            dropped += flagged + writer.dropped
-            self.state.stored += writer.added
+    def flush(self, source: str = "", reached: Bookmark | None = None) -> None:
+        """`reached` becomes the source's bookmark, unless what was read may be needed again.
+
+        If this raises, the samples are still held.
+        """
+        dropped = +self.buffer.dropped
         if self._rejected:
             self._write_rejected()
-        self.state.dropped = self.state.dropped + dropped
         self._take_stock()
+        moves = reached is not None and self.matching.settled and not self.blockage
+        if len(self.buffer) or moves:
+            samples = self.buffer.samples() if len(self.buffer) else {}
+            with self.store.writing() as writer:
+                writer.add(samples)
+                if moves and reached:
+                    writer.mark(source, reached | {"tags": sorted(self.matching.usual)})
+            flagged = count_flags(samples)
+            flagged.pop("good", None)
+            dropped += flagged + writer.dropped
+            self.state.stored += writer.added
+        self.state.dropped = self.state.dropped + dropped
         self.discard()
 
     def _take_stock(self) -> None:
         kept, refused = len(self.buffer), len(self._rejected)
         self._refusals = 0 if kept > refused else self._refusals + refused
-        self._strangers = (
-            None if kept or self._strangers is None else self._strangers + self.buffer.dropped["unknown_tag"]
-        )
+        self.matching.note(self.buffer.names, self.buffer.dropped["unknown_tag"])
         self._refused_s = time.monotonic() if refused else self._refused_s
+        self.state.dropped["unreadable_message"] += refused
+        self._rejected, self._rejected_bytes = [], 0
         count, recent = self.state.dropped["unreadable_message"], time.monotonic() - self._refused_s < REFUSAL_SHOWN_S
         text = f"messages set aside in {self._folder.name}/: {count:,} since the start, the last as {self._refusal}"
         self.state.concern("rejected", text if count and recent and not self.blockage else None)
@@ -137,7 +139,7 @@ class Intake:
         self._rejected, self._rejected_bytes, self._flushed_s = [], 0, time.monotonic()
 
     def _write_rejected(self) -> None:
-        self._folder.mkdir(exist_ok=True)
+        self._folder.mkdir(0o700, exist_ok=True)
         today = datetime.now(UTC).date()
         for old in self._folder.glob("*.jsonl"):
             if old.stem < str(today - timedelta(REJECTED_KEPT_D)):

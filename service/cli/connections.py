@@ -1,4 +1,4 @@
-"""Options and secrets for Kafka and OPC UA. Secrets come only from the environment or from a file."""
+"""Options and secrets for the live sources. Secrets come only from the environment or from a file."""
 
 import logging
 import os
@@ -12,6 +12,8 @@ from service.cli.options import option
 from service.errors import UserError
 
 if TYPE_CHECKING:
+    from ingest.stream.historian.periods import Historian
+    from ingest.stream.historian.pi import PiHistorian
     from ingest.stream.kafka.connection import Broker
     from ingest.stream.opcua.connection import OpcServer
 
@@ -20,6 +22,10 @@ Topic = Annotated[str | None, option("topic", "The Kafka topic.")]
 Group = Annotated[str | None, option("group", "The consumer group; else the data folder's own.")]
 OpcUa = Annotated[str | None, option("opcua", "An OPC UA server to read from.", metavar="URL")]
 OpcNode = Annotated[str | None, option("opcua-node", 'Node ids, such as "ns=2;s={tag}"; else the server is browsed.')]
+Sql = Annotated[str | None, option("sql", "A database to read from, as SQLAlchemy names it.", metavar="URL")]
+Query = Annotated[str | None, option("query", "The query for --sql. Its time lies from :start up to :end.")]
+Pi = Annotated[str | None, option("pi", "A PI Web API to read from, such as https://pi/piwebapi.", metavar="URL")]
+Watch = Annotated[Path | None, option("watch", "A folder into which exports are put.", metavar="FOLDER")]
 MECHANISMS = ("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN")
 
 
@@ -48,6 +54,10 @@ def _choice(name: str, choices: tuple[str, ...]) -> str:
     return chosen
 
 
+def is_set(name: str) -> bool:
+    return _choice(name, ("false", "true")) == "true"
+
+
 def broker(servers: str | None, topic: str | None, group: str | None = None) -> "Broker":
     from ingest.stream.kafka.connection import Broker
 
@@ -66,7 +76,7 @@ def broker(servers: str | None, topic: str | None, group: str | None = None) -> 
         servers,
         topic,
         group or None,
-        tls=_choice("KAFKA_TLS", ("false", "true")) == "true",
+        tls=is_set("KAFKA_TLS"),
         ca_file=_file("KAFKA_CA_FILE"),
         certificate_file=_file("KAFKA_CERTIFICATE_FILE"),
         key_file=_file("KAFKA_KEY_FILE"),
@@ -87,8 +97,8 @@ def opc_url(url: str) -> str:
 def opc_server(url: str, node_pattern: str | None) -> "OpcServer":
     from ingest.stream.opcua.connection import POLICIES, OpcServer
 
-    if node_pattern and not re.fullmatch(r"(ns=\d+;)?s=.*\{tag\}.*", node_pattern):
-        raise UserError('--opcua-node takes a pattern like "ns=2;s={tag}".')
+    if node_pattern and not re.fullmatch(r"(ns=\d+;|nsu=[^;]+;)?s=.*\{tag\}.*", node_pattern):
+        raise UserError('--opcua-node takes a pattern like "ns=2;s={tag}" or "nsu=urn:plant;s={tag}".')
     files = [_file(f"OPCUA_{name}_FILE") for name in ("CERTIFICATE", "KEY", "SERVER_CERTIFICATE")]
     if any(files) and not all(files):
         raise UserError(
@@ -96,9 +106,33 @@ def opc_server(url: str, node_pattern: str | None) -> "OpcServer":
             "`troughwatch certificate` makes them."
         )
     login = setting("OPCUA_USERNAME"), secret("OPCUA_PASSWORD")
-    return OpcServer(
-        opc_url(url), node_pattern, *login, files[0], files[1], files[2], _choice("OPCUA_POLICY", tuple(POLICIES))
-    )
+    policy, in_the_open = _choice("OPCUA_POLICY", tuple(POLICIES)), is_set("ALLOW_PLAIN_PASSWORD")
+    return OpcServer(opc_url(url), node_pattern, *login, files[0], files[1], files[2], policy, in_the_open)
+
+
+def historians(sql: str | None, query: str | None, pi: str | None) -> list["Historian"]:
+    if bool(sql) != bool(query):
+        raise UserError("--sql and --query belong together. Give both.")
+    found: list[Historian] = [_pi_historian(pi)] if pi else []
+    if sql and query:
+        from ingest.stream.historian.sql import SqlHistorian
+
+        found.append(SqlHistorian(sql, query, secret("SQL_PASSWORD"), url_may_hold_secrets=sql == setting("SQL")))
+    return found
+
+
+def _pi_historian(url: str) -> "PiHistorian":
+    from ingest.stream.historian.pi import PiHistorian
+    from service.web.access import is_loopback
+
+    parts, login = urlsplit(url), (setting("PI_USERNAME"), secret("PI_PASSWORD"), secret("PI_TOKEN"))
+    if parts.scheme not in ("http", "https") or not parts.hostname or "@" in parts.netloc or parts.query:
+        raise UserError("--pi takes https://HOST/piwebapi. A login goes into TROUGHWATCH_PI_USERNAME and _PASSWORD.")
+    if bool(login[0]) != bool(login[1]):
+        raise UserError("TROUGHWATCH_PI_USERNAME and TROUGHWATCH_PI_PASSWORD belong together. Set both.")
+    if any(login) and parts.scheme == "http" and not (is_loopback(parts.hostname) or is_set("ALLOW_PLAIN_PASSWORD")):
+        raise UserError("PI's login would go out unencrypted. Use https, or set TROUGHWATCH_ALLOW_PLAIN_PASSWORD=true.")
+    return PiHistorian(url, setting("PI_SERVER"), *login, is_set("PI_KERBEROS"), _file("PI_CA_FILE"))
 
 
 def log_as_service() -> None:

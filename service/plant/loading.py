@@ -14,6 +14,8 @@ from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.settings import InputSettings, zone_named
+from ingest.stream.intake import Wanted
+from ingest.units import FLOWS, SPEEDS, TEMPERATURES, ExpectedUnit
 from service.errors import UserError
 from service.plant.former import FormerNames, former_names
 from service.plant.input import input_settings
@@ -45,6 +47,9 @@ class Plant:
     @property
     def tube(self) -> Tube:
         return self.tubes[""]
+
+    def wanted(self, may_be_fewer: bool = False) -> Wanted:
+        return Wanted(self.tags, self.input, self.former.tags, may_be_fewer)
 
     def diagnoser(self) -> Diagnoser:
         return Diagnoser(self.field, self.tube, self.operation, makes=self.tubes)
@@ -142,7 +147,20 @@ def _build(file: PlantFile) -> Plant:
     if file.focus.stow_tag and not any(loop.collectors_m for loop in loops):
         raise UserError("focus.stow_tag needs loop.collectors_m, which says where each collector lies. Add that key.")
     worded = plant.focus_tags if file.focus.kind == "state" else filter(None, [file.focus.stow_tag])
-    return replace(plant, input=replace(plant.input, state_tags=frozenset(worded)))
+    return replace(plant, input=replace(plant.input, state_tags=frozenset(worded), units=_units(plant)))
+
+
+def _units(plant: Plant) -> dict[str, ExpectedUnit]:
+    given, weather = plant.file.input, plant.file.weather
+    air = ExpectedUnit("ambient_unit", given.ambient_unit or given.temperature_unit, TEMPERATURES)
+    groups = (
+        (ExpectedUnit("temperature_unit", given.temperature_unit, TEMPERATURES), plant.temperature_tags),
+        (air, weather.tags("ambient_tag")),
+        (ExpectedUnit("flow_unit", given.flow_unit, FLOWS), [meter.tag for meter in plant.field.meters]),
+        (ExpectedUnit("wind_unit", given.wind_unit, SPEEDS), weather.tags("wind_tag")),
+    )
+    units = {tag: unit for unit, tags in groups for tag in tags}
+    return units | {old: units[tag] for old, tag in plant.former.tags.items() if tag in units}
 
 
 def _refuse_twice(names: list[str], message: str) -> None:

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import logging
+import re
 import time
 from collections import Counter
 from typing import Any
@@ -10,9 +11,12 @@ from typing import Any
 import apprise
 
 from service.errors import UserError
+from service.running.sending import Outcome, attempt, listen_to_apprise
 from service.storage.records.alerts import Alert, AlertStore, NewAlert
 
-FIRST_RETRY_S, LONGEST_RETRY_S = 3.0, 900.0
+FIRST_RETRY_S, LONGEST_RETRY_S, LONGEST_ASKED_WAIT_S = 3.0, 900.0, 6 * 3600.0
+ANSWER_S = 60.0
+MOST_UNANSWERED = 2  # tries of a message that went out and got no answer; each may have arrived
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +29,40 @@ class Target:
     """One recipient of an Apprise URL. That holds secrets, so only its number and scheme are ever shown."""
 
     def __init__(self, name: str, url: str, service: Any, recipient: str = "") -> None:
-        self.name, self._apprise = name, apprise.Apprise(service)
-        self.key = _key(url + recipient)
-        self.keys = {self.key, _key(url)}  # format 1 noted the whole URL
-        self.failures, self.next_try_s = 0, 0.0  # in a row
+        self.name, self._url, self._apprise = name, url, apprise.Apprise(service)
+        self.key = _key(_address(url, service))
+        self.keys = {self.key, _key(url + recipient), _key(url)}  # formats 2 and 1 noted the whole URL
+        self.failures, self.next_try_s, self.asked_to_wait = 0, 0.0, False  # failures in a row
         self.refused: Counter[int] = Counter()  # by alert
+        self.unanswered: Counter[int] = Counter()
         self.taken: set[int] = set()  # in case that this cannot be stored
+        self.cause = ""
 
-    def send(self, title: str, body: str) -> bool:
-        return bool(self._apprise.notify(body, title, apprise.NotifyType.WARNING, apprise.NotifyFormat.TEXT))
+    def send(self, title: str, body: str) -> Outcome:
+        kind, form = apprise.NotifyType.WARNING, apprise.NotifyFormat.TEXT
+        return attempt(lambda: bool(self._apprise.notify(body, title, kind, form)), self._url)
+
+
+def _address(url: str, service: Any) -> str:
+    """Who gets the message. It stays the same when a password or another recipient is corrected."""
+    listed = getattr(service, "targets", None)
+    if url.lower().startswith("mailto") and listed:
+        return f"mail {listed[0][1].lower()}"
+    if isinstance(listed, list) and listed:
+        return f"{service.service_name} {service.host} {listed[0]}"
+    return f"{service.service_name} {service.host}:{service.port}{service.fullpath}" if service.host else url
 
 
 def targets_in(urls: str | None) -> list[Target]:
-    logging.getLogger("apprise").disabled = True  # its messages quote the URL
-    return [target for number, url in enumerate((urls or "").split(), 1) for target in _targets(number, url)]
+    listen_to_apprise()
+    targets = [target for number, url in enumerate((urls or "").split(), 1) for target in _targets(number, url)]
+    seen = Counter[str]()
+    for target in targets:  # two that differ only in their options are still two
+        seen[key := target.key] += 1
+        if seen[key] > 1:
+            target.key = _key(f"{key} {seen[key]}")
+            target.keys = target.keys - {key} | {target.key}
+    return targets
 
 
 def _targets(number: int, url: str) -> list[Target]:
@@ -48,8 +72,13 @@ def _targets(number: int, url: str) -> list[Target]:
         raise UserError(
             f"Alert URL {number} is none that Apprise knows. Write it like json://host/path or mailtos://user:password@host."
         )
+    service.redirects = False  # it would follow with a GET, which drops the message
+    if not re.search(r"[?&]rto=", url):
+        service.socket_read_timeout = ANSWER_S
     name, listed = f"target {number} ({url.partition(':')[0]})", getattr(service, "targets", None)
     is_mail = url.lower().startswith("mailto")
+    if is_mail and not re.search(r"[?&]cto=", url):
+        service.socket_connect_timeout = ANSWER_S  # SMTP has this one limit for all
     recipients = list(listed) if isinstance(listed, list) else []
     recipients += [(False, address) for address in sorted(service.cc | service.bcc)] if is_mail else []
     if len(recipients) < 2:
@@ -87,22 +116,28 @@ class Courier:
     def send_unstored(self, alert: NewAlert) -> None:
         """For when the database cannot be written."""
         for target in self._targets:
-            if not self._send(target, alert):
-                log.warning("It did not reach %s.", target.name)
+            if cause := self._send(target, alert).cause:
+                log.warning("It did not reach %s: %s", target.name, cause)
 
-    def _send(self, target: Target, alert: NewAlert) -> bool:
+    def _send(self, target: Target, alert: NewAlert) -> Outcome:
         return target.send(f"{self._plant_name}: {alert.title}", f"{alert.body}\n{self._public_url}{alert.path}")
 
     def _tried(self, target: Target, alert: Alert) -> bool:
-        if target.refused[alert.id] and time.monotonic() < target.next_try_s:
+        if (target.refused[alert.id] or target.asked_to_wait) and time.monotonic() < target.next_try_s:
             return False
-        if self._send(target, alert):
-            target.failures, target.next_try_s = 0, 0.0
+        outcome = self._send(target, alert)
+        target.unanswered[alert.id] += outcome.unanswered
+        if not outcome.cause or target.unanswered[alert.id] >= MOST_UNANSWERED:
+            if outcome.cause:
+                log.warning("Alert %d counts as delivered to %s, although %s", alert.id, target.name, outcome.cause)
+            target.failures, target.next_try_s, target.asked_to_wait = 0, 0.0, False
             target.taken.add(alert.id)
-            del target.refused[alert.id]
+            del target.refused[alert.id], target.unanswered[alert.id]
             return True
         wait_s = min(FIRST_RETRY_S * 2 ** min(target.failures, 20), LONGEST_RETRY_S)
+        wait_s = LONGEST_RETRY_S if outcome.unanswered else max(wait_s, min(outcome.wait_s, LONGEST_ASKED_WAIT_S))
         target.failures, target.next_try_s = target.failures + 1, time.monotonic() + wait_s
+        target.asked_to_wait, target.cause = bool(outcome.wait_s), outcome.cause
         target.refused[alert.id] += 1
-        log.warning("Alert %d did not reach %s; next try in %.0f s.", alert.id, target.name, wait_s)
+        log.warning("Alert %d did not reach %s: %s Next try in %.0f s.", alert.id, target.name, outcome.cause, wait_s)
         return False

@@ -10,23 +10,18 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 from threading import Event, Thread
-from typing import Protocol
 
 from ingest.errors import IngestError
 from ingest.samples import DAY_NS
-from ingest.stream.intake import Intake, SourceState
-from ingest.stream.kafka.connection import Broker
-from ingest.stream.kafka.source import KafkaSource
-from ingest.stream.opcua.connection import OpcServer
-from ingest.stream.opcua.source import OpcSource
+from ingest.stream.state import SourceState
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
 from service.running.delivery import Courier, Target
 from service.running.job import NightlyJob
+from service.running.sources import Feed
 from service.running.troubles import Teller, Trouble, troubles_of
 from service.storage.folder import DataFolder
 
-Feed = Broker | OpcServer
 TICK_S = 1.0
 RESCAN_S = 60.0
 AFTER_FAILURE_S = 10.0
@@ -34,12 +29,6 @@ TROUBLES_S = 2.0
 STOP_WAIT_S = 20.0
 
 log = logging.getLogger(__name__)
-
-
-class Source(Protocol):
-    state: SourceState
-
-    def run(self, stop: Event) -> None: ...
 
 
 class Installation:
@@ -52,9 +41,10 @@ class Installation:
         feeds: Sequence[Feed] = (),
         targets: Sequence[Target] = (),
         public_url: str = "",
+        fewer_tags: bool = False,
     ) -> None:
         self.plant, self.folder, self.targets = plant, DataFolder(data), list(targets)
-        self.sources = [self._source(feed) for feed in feeds]
+        self.sources = [feed(self.folder.samples, plant.wanted(fewer_tags)) for feed in feeds]
         self._alerter = Alerter(plant, bool(targets))
         self.job = NightlyJob(plant, self.folder, self._alerter)
         self.job_state = SourceState("nightly job", True, "waiting for data")
@@ -64,11 +54,6 @@ class Installation:
         self._scanned_s, self._tidied_s = -RESCAN_S, -RESCAN_S
         self._seen_change_ns = 0
         self._waiting = True
-
-    def _source(self, feed: Feed) -> Source:
-        state = SourceState("kafka" if isinstance(feed, Broker) else "opcua")
-        intake = Intake(self.folder.samples, self.plant.tags, self.plant.input, state)
-        return KafkaSource(feed, intake) if isinstance(feed, Broker) else OpcSource(feed, intake)
 
     @property
     def states(self) -> list[SourceState]:

@@ -10,7 +10,7 @@ from typing import Literal, get_args
 
 from ingest.samples import DAY_NS
 from ingest.store.losses import LossKind
-from ingest.stream.intake import SourceState
+from ingest.stream.state import SourceState
 from service.analysis.misfits import NIGHTS_HEARD, lasting_misfits
 from service.analysis.results import lasting_left_out
 from service.plant.loading import Plant
@@ -35,6 +35,7 @@ _TITLES = {
     "retention": "Messages were lost to Kafka's retention",
     "outage": "Samples were lost in an outage",
     "damaged_file": "A stored file is damaged",
+    "unread_file": "An export could not be read",
     "history": "A night could not be worked out",
 }
 
@@ -70,9 +71,7 @@ def troubles_of(
         concerns = state.concerns.items() if state.ready else ()
         found += [Trouble("source", f"{state.name}/{subject}", f"{state.name}: {text}") for subject, text in concerns]
     found += [
-        Trouble(
-            "delivery", t.key, f"{counted(len(t.refused), 'alert')} did not reach {t.name}. Run troughwatch test-alert."
-        )
+        Trouble("delivery", t.key, f"{counted(len(t.refused), 'alert')} did not reach {t.name}: {t.cause}")
         for t in targets
         if t.refused
     ]

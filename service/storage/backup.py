@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ingest.store.disk import LOCK, STAGING
+from ingest.store.disk import LOCK, STAGING, sync
 from ingest.store.shelf import DAMAGED
 from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
@@ -24,12 +24,15 @@ def back_up(folder: DataFolder, archive: Path) -> None:
         raise UserError(f"{archive}: there is no folder {archive.parent}. Create it first.")
     with TemporaryDirectory(dir=archive.parent, prefix=".backup-") as scratch:
         folder.database.copy_to(Path(scratch, DATABASE))
+        Path(scratch, "archive").touch(0o600)
         with zipfile.ZipFile(Path(scratch, "archive"), "w") as packed, folder.samples.checked():
             packed.write(Path(scratch, DATABASE), DATABASE, zipfile.ZIP_DEFLATED)
             for path in sorted(folder.samples.root.rglob("*")):
                 if path.is_file() and path.name != LOCK and path.parent.name not in (STAGING, DAMAGED):
                     packed.write(path, path.relative_to(folder.path).as_posix())
+        sync(Path(scratch, "archive"))
         Path(scratch, "archive").replace(archive)
+        sync(archive.parent)
 
 
 def restore(archive: Path, folder: Path) -> None:
@@ -48,6 +51,9 @@ def restore(archive: Path, folder: Path) -> None:
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
             raise UserError(f"{archive} is damaged or cut short ({error}). Use another backup.") from error
         DataFolder.existing(Path(scratch))  # refuses a newer format
+        for path in Path(scratch).rglob("*"):
+            sync(path)
         for name in (SAMPLES, DATABASE):
             shutil.move(Path(scratch, name), folder / name)
     give_own_group(folder)
+    sync(folder)

@@ -1,11 +1,12 @@
 """The data folder: the sample store and the database."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from ingest.store.disk import keep_private
 from ingest.store.store import SampleStore
 from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
@@ -29,8 +30,13 @@ class DataFolder:
             with FileLock(path / "new.lock"):
                 if not (path / SAMPLES).exists():
                     give_own_group(path)
-                    (path / SAMPLES).mkdir()
+                    (path / SAMPLES).mkdir(0o700)
         self.samples = SampleStore(path / SAMPLES)
+        if not (path / DATABASE).exists():
+            (path / DATABASE).touch(0o600)
+        for own in (SAMPLES, DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm", "rejected"):
+            with suppress(FileNotFoundError):
+                keep_private(path / own)
         self.database = Database(path / DATABASE)
         self.nights = NightStore(self.database)
         self.alerts = AlertStore(self.database)

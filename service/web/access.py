@@ -5,6 +5,7 @@ import binascii
 import hashlib
 import hmac
 import ipaddress
+import secrets
 import time
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -74,13 +75,16 @@ class Access:
             default=Right.NONE,
         )
 
-    def session(self, right: Right, until_s: int | None = None) -> str:
-        """Signed with the token itself, so that a new token ends every session."""
-        until_s = int(time.time()) + SESSION_S if until_s is None else until_s
-        signature = hmac.new(self._tokens[right].encode(), f"session {until_s}".encode(), hashlib.sha256)
-        return f"{until_s}.{signature.hexdigest()}"
+    def session(self, right: Right) -> str:
+        """A cookie: its end, a number of its own, and a signature."""
+        return self._signed(right, f"{int(time.time()) + SESSION_S}.{secrets.token_hex(8)}")
 
-    def right_of(self, request: Request) -> Right:
+    def _signed(self, right: Right, session: str) -> str:
+        """With the token itself, so that a new token ends every session."""
+        signature = hmac.new(self._tokens[right].encode(), f"session {session}".encode(), hashlib.sha256)
+        return f"{session}.{signature.hexdigest()}"
+
+    def right_of(self, request: Request, logged_out: bool = False) -> Right:
         if not self.guarded:
             return Right.WRITE
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
@@ -89,17 +93,11 @@ class Access:
         if scheme.lower() == "basic":
             return self.right_of_token(_basic_login(request)[1])
         cookie = request.cookies.get(COOKIE, "")
-        until = cookie.partition(".")[0]
-        if not (until.isascii() and until.isdigit() and len(until) < 12 and int(until) > time.time()):
+        until, session = cookie.partition(".")[0], cookie.rpartition(".")[0]
+        if logged_out or not (until.isascii() and until.isdigit() and len(until) < 12 and int(until) > time.time()):
             return Right.NONE
-        return max(
-            (
-                right
-                for right in self._tokens
-                if hmac.compare_digest(cookie.encode(), self.session(right, int(until)).encode())
-            ),
-            default=Right.NONE,
-        )
+        signed = (r for r in self._tokens if hmac.compare_digest(cookie.encode(), self._signed(r, session).encode()))
+        return max(signed, default=Right.NONE)
 
     def name_of(self, request: Request) -> str:
         """Who acts: the proxy's user, or else the name given at login, which nobody has checked."""

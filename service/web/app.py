@@ -19,7 +19,8 @@ from service.running.installation import Installation
 from service.running.troubles import disk_trouble
 from service.web.access import Access
 from service.web.api import field, lab, metrics, records, surveys, work
-from service.web.guard import FailedLogins, Guard
+from service.web.guard import Guard
+from service.web.logins import EndedSessions, FailedLogins
 from service.web.pages import field_pages, lab_page, login, planner_pages, record_pages, survey_pages
 from service.web.pages.rendering import page, templates
 from tof.errors import InputError
@@ -35,6 +36,7 @@ def create_app(installation: Installation, access: Access) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.installation, app.state.access, app.state.failed_logins = installation, access, FailedLogins()
+    app.state.ended_sessions = EndedSessions(installation.folder.database)
     for router in (field.router, records.router, work.router, surveys.router, lab.router, metrics.router):
         app.include_router(router)
     for pages in (field_pages, planner_pages, record_pages, survey_pages, lab_page, login):
@@ -46,7 +48,7 @@ def create_app(installation: Installation, access: Access) -> FastAPI:
     for kind in (HTTPException, RequestValidationError, UserError, InputError, IngestError, *_STORAGE):
         app.add_exception_handler(kind, _refusal)
     app.add_middleware(GZipMiddleware, minimum_size=20_000, compresslevel=1)
-    app.add_middleware(Guard, access=access, failed=app.state.failed_logins)
+    app.add_middleware(Guard, access=access, failed=app.state.failed_logins, ended=app.state.ended_sessions)
     return app
 
 

@@ -1,7 +1,5 @@
 """What is refused before a route sees it."""
 
-import logging
-import time
 from urllib.parse import urlencode, urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
@@ -10,7 +8,8 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.web.access import Access, Right, is_loopback
+from service.web.access import COOKIE, Access, Right, is_loopback
+from service.web.logins import EndedSessions, FailedLogins
 
 MAX_BODY_BYTES, MAX_LAB_BODY_BYTES, MAX_SURVEY_BYTES = 64 << 10, 8 << 20, 128 << 20
 SURVEY_PATHS = ("/api/v1/surveys", "/surveys")
@@ -20,25 +19,7 @@ POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; base-uri 'none'; "
     "form-action 'self'; frame-ancestors 'none'"
 )
-LOGGED_A_MINUTE = 30  # of failed logins; the rest are counted
-
-log = logging.getLogger(__name__)
-
-
-class FailedLogins:
-    """Never logs what was typed."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self._minute, self._this_minute = 0, 0
-
-    def note(self, request: Request) -> None:
-        minute = int(time.monotonic() / 60)
-        self._minute, self._this_minute = minute, 1 + self._this_minute * (minute == self._minute)
-        self.count += 1
-        if self._this_minute <= LOGGED_A_MINUTE:
-            where = request.client.host if request.client else "an unknown address"
-            log.warning("Failed login from %s at %r (%d since the start).", where, request.url.path[:80], self.count)
+TOO_MANY = "Too many wrong logins have come from this address. Wait a minute."
 
 
 def _cross_site(headers: Headers) -> bool:
@@ -51,8 +32,8 @@ def _cross_site(headers: Headers) -> bool:
 class Guard:
     """ASGI middleware."""
 
-    def __init__(self, app: ASGIApp, access: Access, failed: FailedLogins) -> None:
-        self._app, self._access, self._failed = app, access, failed
+    def __init__(self, app: ASGIApp, access: Access, failed: FailedLogins, ended: EndedSessions) -> None:
+        self._app, self._access, self._failed, self._ended = app, access, failed, ended
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -61,8 +42,12 @@ class Guard:
         request, received = Request(scope), 0
         most_bytes = MAX_LAB_BODY_BYTES if scope["path"].startswith(LAB_PATHS) else MAX_BODY_BYTES
         most_bytes = MAX_SURVEY_BYTES if scope["path"] in SURVEY_PATHS else most_bytes
-        request.state.right, request.state.name = self._access.right_of(request), self._access.name_of(request)
-        if "authorization" in request.headers and not request.state.right:
+        if (has_token := "authorization" in request.headers) and not await self._failed.turn(request):
+            await _refuse(429, TOO_MANY, {"Retry-After": "60"})(scope, receive, send)
+            return
+        request.state.right = self._access.right_of(request, request.cookies.get(COOKIE, "") in self._ended)
+        request.state.name = self._access.name_of(request)
+        if has_token and not request.state.right:
             self._failed.note(request)
 
         async def limited() -> Message:

@@ -3,6 +3,9 @@ credentialsSecret: tokens
 certificatesSecret: certificates
 kafka: {servers: "kafka.example:9093", topic: field}
 opcua: {url: "opc.tcp://plc.example:4840", node: "ns=2;s={tag}"}
+sql: {url: "postgresql://reader@db.example/plant", query: "SELECT * FROM h WHERE t >= :start AND t < :end"}
+pi: {url: "https://pi.example/piwebapi"}
+watch: {existingClaim: exports}
 env: {TROUGHWATCH_KAFKA_TLS: "true"}
 persistence: {storageClass: fast, size: 1Ti}
 nodeSelector: {site: plant}

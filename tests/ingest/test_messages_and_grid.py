@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from ingest.errors import IngestError
 from ingest.grid import on_grid, resolution
-from ingest.messages import SampleBuffer, readings_in_message
+from ingest.messages.buffer import SampleBuffer
+from ingest.messages.decoding import readings_in_message
 from ingest.samples import Flag, Series
 from ingest.settings import InputSettings, Qualities
 from ingest.tags import TagMatcher

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ingest.messages import SampleBuffer
+from ingest.messages.buffer import SampleBuffer
+from ingest.messages.records import Reading
 from ingest.samples import Flag
 from ingest.states import state_number
 from ingest.tags import TagMatcher
@@ -96,7 +97,7 @@ def test_a_message_may_carry_a_state_but_a_temperature_may_not(dumping):
     plant = load_plant(dumping.path)
     buffer = SampleBuffer(TagMatcher(plant.tags), plant.input)
     values = {"NW01_SCA1_TRACK": "Stow", "NW01_SCA2_TRACK": True, "NW01_TA": "Stow"}
-    buffer.add(iter((tag, "2025-09-01T12:00:00Z", value, Flag.GOOD) for tag, value in values.items()))
+    buffer.add(Reading(tag, "2025-09-01T12:00:00Z", value, Flag.GOOD) for tag, value in values.items())
     stow, tracking, temperature = (buffer.samples()[tag] for tag in values)
     assert (stow.value[0], tracking.value[0], temperature.flag[0]) == (state_number("STOW"), 1, Flag.NOT_A_NUMBER)
 

@@ -18,13 +18,10 @@ REFUSED = {
     "header-says-mst": "may or may not include summer time",
     "joined-files-columns-reordered": "Split the file at this line",
     "labview-lvm": "Export with a date and a time in each row",
-    "parquet-nested-status": "whether quality code 0 is good or bad",
     "tags-in-rows": "transpose the table",
     "twelve-hour-no-marker": "Export with a 24-hour clock",
     "units-row-fahrenheit": "is in °F",
 }
-
-NOT_READ_YET = ("influx1-query-json", "parquet-folder-a-tag", "sitewise-parquet")  # each is refused
 
 
 def rows(table):
@@ -34,8 +31,7 @@ def rows(table):
 
 @needs_shared
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_an_export_is_read_rightly_or_its_refusal_shows_the_way(cli, case, tmp_path, request):
-    request.applymarker(pytest.mark.xfail(case.name in NOT_READ_YET, reason="This form is not read yet.", strict=True))
+def test_an_export_is_read_rightly_or_its_refusal_shows_the_way(cli, case, tmp_path):
     plant, data = tmp_path / "plant.toml", tmp_path / "data"
     plant.write_text(text := (case / "plant.toml").read_text(encoding="utf-8"), encoding="utf-8")
     command = ["import", *(f for f in case.iterdir() if f.stem not in ("plant", "expected")), "--plant", plant]

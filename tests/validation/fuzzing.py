@@ -18,7 +18,8 @@ with atheris.instrument_imports(include=["ingest"]):
     from ingest.files.reader import read_samples
     from ingest.files.report import FileReport, describe_roles
     from ingest.files.text.sources import sources_of
-    from ingest.messages import SampleBuffer, readings_in_message
+    from ingest.messages.buffer import SampleBuffer
+    from ingest.messages.decoding import readings_in_message
     from ingest.settings import InputSettings, Qualities, zone_named
     from ingest.tags import TagMatcher
 

@@ -81,6 +81,8 @@ def stretch_estimates(history: History, posterior: Posterior, in_sight: Bools) -
     )
     nights = np.array([night.night for night in smoother.window])
     nightly_w = 1000 * np.where(marked > 0, smoother.nightly_steps_kw()[:, :, None], 0).sum(axis=3)
+    insulation_w = 1000 * np.array([night.insulation_kw for night in smoother.window])
+    nightly_w -= WINDOW.wet_sigmas * np.where(marked > 0, insulation_w[:, :, None], 0).max(axis=3)
     lasting = (nightly_w > -500 * old.if_faulty.mean).sum(axis=0)
 
     def estimate(loop: int, row: int) -> Estimate:

@@ -28,6 +28,7 @@ class Likelihood:
     inferred_wind: float | None  # its cooling over that at reference conditions, in a night without a tag
     anomaly_kw: Floats  # (loops, spans): the night's mean drop beyond the level, as a gas at reference conditions
     design_kw: Floats  # (loops, spans, observed): what each variable adds to that
+    insulation_kw: Floats  # (loops, spans): the standard deviation of what wet insulation added to it
 
     def own_reading_kw(self, baselines: Floats) -> Floats:
         """What this night alone says of each span's loss, beyond a state of the observed variables."""
@@ -64,6 +65,12 @@ class _Anomalies:
         return self.anomaly_k - self.predicted_k()
 
 
+@dataclass(frozen=True)
+class _Noise:
+    covariance: Floats  # of each loop's drops
+    insulation_k: Floats  # (loops, windows, spans): the standard deviation of that component alone
+
+
 class Observer:
     """Remembers only how noisy the field usually is, and its level in the reference wind."""
 
@@ -95,9 +102,9 @@ class Observer:
         film = mean(wind_film(found.now.wind_m_s[..., 0]))
         if not no_wind:
             self._gauge.note(level, film)
-        covariance = _noise_covariance(found, drops, measured, self._scales)
+        tonight = _noise(found, drops, measured, self._scales)
         weight = np.where(drops.direct, balance.duration_s[..., None], np.nan)
-        return _likelihood(night, found, drops, covariance, float(mean(film)) if no_wind else None), FieldLevel(
+        return _likelihood(night, found, drops, tonight, float(mean(film)) if no_wind else None), FieldLevel(
             found.now, found.level, weight
         )
 
@@ -133,7 +140,7 @@ def _inferred_weather(
     return now.air_c[..., 0] + air_k, REFERENCE_WIND_M_S * film ** (1 / FILM_POWER)
 
 
-def _noise_covariance(found: _Anomalies, drops: Drops, measured: Measurement, scales: NoiseScales) -> Floats:
+def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: NoiseScales) -> _Noise:
     now, valid, loops = found.now, np.isfinite(found.anomaly_k), len(found.anomaly_k)
     innovation_k, observed = found.innovation_k, found.design.shape[3]
     design = (found.design * valid[..., None]).reshape(loops, -1, observed)
@@ -159,7 +166,7 @@ def _noise_covariance(found: _Anomalies, drops: Drops, measured: Measurement, sc
     precision = np.linalg.inv(total + of_state)
     scales.note_leaks(parts["insulation"], tonight["insulation"], precision, flat_k)
     np.einsum("lii->li", total)[...] += outlier_variance_k2(precision, flat_k)
-    return np.asarray(total)
+    return _Noise(total, tonight["insulation"] * parts["insulation"].size_k)
 
 
 def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:
@@ -170,9 +177,9 @@ def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:
 
 
 def _likelihood(
-    night: date, found: _Anomalies, drops: Drops, covariance: Floats, inferred_wind: float | None
+    night: date, found: _Anomalies, drops: Drops, tonight: _Noise, inferred_wind: float | None
 ) -> Likelihood:
-    valid = np.isfinite(found.anomaly_k)
+    valid, covariance = np.isfinite(found.anomaly_k), tonight.covariance
     design = (found.design * valid[..., None]).reshape(*covariance.shape[:2], -1)
     weighted = np.linalg.solve(covariance, design).swapaxes(1, 2)
     vector = apply(weighted, np.nan_to_num(found.anomaly_k).reshape(len(valid), -1))
@@ -187,6 +194,5 @@ def _likelihood(
         )[:, None]
     )
     means = (share * np.nan_to_num(found.anomaly_k)).sum(axis=1), np.einsum("lws,lwsv->lsv", share, found.design)
-    return Likelihood(
-        night, weighted @ design, vector, seen, np.asarray(valid[..., 0].any(axis=1)), inferred_wind, *means
-    )
+    inlet_seen, insulation_kw = np.asarray(valid[..., 0].any(axis=1)), (share * tonight.insulation_k).sum(axis=1)
+    return Likelihood(night, weighted @ design, vector, seen, inlet_seen, inferred_wind, *means, insulation_kw)

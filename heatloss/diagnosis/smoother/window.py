@@ -9,7 +9,7 @@ import numpy as np
 from heatloss.diagnosis.model.observation import Likelihood
 from heatloss.diagnosis.model.state import Gaussian, StateLayout, apply
 from heatloss.diagnosis.smoother.change_points import KINDS, ONCE, PRIORS, RAMP, Change, LoopWindow, Search, profiles
-from heatloss.origin import Assumed
+from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats
 
 
@@ -18,6 +18,7 @@ class Constants:
     nights: Assumed = 16  # usable ones, for which a change can be dated or explained anew
     search_sigmas: Assumed = 4.0  # below this no change could overcome its prior, so the loop is not searched
     nights_to_confirm: Assumed = 3  # for which the smallest visible step is stated
+    wet_sigmas: Tuned = 2.0  # a night shows a fault only beyond what wet insulation may add, for rain can last
     by_chance: Assumed = 3  # more loops with the same change in one night, and a storm or a crew was at work
 
 

@@ -4,15 +4,10 @@ from dataclasses import dataclass
 
 from ingest.files.roles.clocks import Clock
 from ingest.files.roles.columns import Column
-from ingest.files.roles.names import ASIDE, TRUE_IS_BAD, TRUE_IS_DOUBT, TRUE_IS_GOOD, preference
+from ingest.files.roles.names import ASIDE, TRUE_IS_BAD, TRUE_IS_DOUBT, TRUE_IS_GOOD, preference, scheme_of
 from ingest.samples import Flag
 from ingest.settings import Scheme
 
-_SCHEME_OF_COLUMN: dict[str, Scheme] = {
-    "opcquality": "opc_da",
-    "dataintegrity": "ignition",
-    "validity": "siemens_panel",
-}
 _YES_OR_NO = {"0", "1", "true", "false", "yes", "no"}
 
 
@@ -74,4 +69,4 @@ def _scheme(name: str, labels: set[str]) -> Scheme | None:
         return "aveva"
     if name == "status" and {"name", "ts", "value"} <= labels:
         return "ip21"
-    return _SCHEME_OF_COLUMN.get(name)
+    return scheme_of(name)

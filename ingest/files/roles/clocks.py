@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ingest.errors import IngestError, NeedsSettingError, key_of
 from ingest.files.roles.columns import Column
-from ingest.files.roles.names import MILLISECONDS, OTHER_TIME, TIME_PARTS, is_role, preference
+from ingest.files.roles.names import FRACTIONS_NS, OTHER_TIME, TIME_PARTS, is_role, preference
 from ingest.files.times.clock import QUARTER_NS
 from ingest.files.times.dates import NO_TIME
 from ingest.files.times.stamps import StampReader
@@ -27,7 +27,7 @@ class Clock:
     """The columns that make a stamp when joined. A `relative` one counts seconds from the start of a run."""
 
     columns: tuple[Column, ...]
-    milliseconds: Column | None = None
+    fraction: Column | None = None  # of a second
     time_format: str | None = None
     relative: bool = False
 
@@ -37,7 +37,7 @@ class Clock:
 
     @property
     def places(self) -> set[int]:
-        return {column.at for column in (*self.columns, self.milliseconds) if column}
+        return {column.at for column in (*self.columns, self.fraction) if column}
 
 
 def clocks_in(columns: list[Column]) -> list[Clock]:
@@ -50,9 +50,9 @@ def clocks_in(columns: list[Column]) -> list[Clock]:
     taken = {at for clock in clocks for at in clock.places}
     clocks += [Clock((column,)) for column in free if column.at not in taken and _holds_stamps(column)]
     clocks = clocks or _by_name_alone(free)
-    milliseconds = [column for column in free if column.name in MILLISECONDS and column.content == "integer"]
-    if len(clocks) == len(milliseconds) == 1:
-        return [Clock(clocks[0].columns, milliseconds[0], clocks[0].time_format)]
+    fractions = [column for column in free if column.name in FRACTIONS_NS and column.content == "integer"]
+    if len(clocks) == len(fractions) == 1:
+        return [Clock(clocks[0].columns, fractions[0], clocks[0].time_format)]
     return sorted(clocks, key=lambda clock: clock.first.at)
 
 

@@ -1,6 +1,7 @@
 """A column as far as the top of its table shows it: its label, and what its cells hold."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Literal
@@ -48,7 +49,7 @@ class Column:
 
     @cached_property
     def content(self) -> Content:
-        return _content(list(dict.fromkeys(self.filled)))
+        return _content([unicodedata.normalize("NFKC", cell) for cell in dict.fromkeys(self.filled)])
 
     @property
     def is_numbers(self) -> bool:
@@ -68,7 +69,7 @@ class Column:
 
 def is_number(cell: str) -> bool:
     """Perhaps with a unit behind it."""
-    found = _NUMBER.fullmatch(cell[:60])
+    found = _NUMBER.fullmatch(cell[:60] if cell.isascii() else unicodedata.normalize("NFKC", cell[:60]))
     return found is not None and (not found[1] or unit_of(found[1]) is not None)
 
 

@@ -5,15 +5,16 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ingest.settings import Role
+from ingest.settings import Role, Scheme
 
 # In order of preference, as `simplified` leaves them.
 WORDS: dict[Role, str] = {
     "time": "timestamp datetime time tstamp ts timestring times timems zeitstempel fechahora fechayhora datumzeit zeit "
-    "fecha datum date hora uhrzeit epoch t horodatage heure tiempo 时间 时间戳 日期 الوقت التاريخ",
-    "tag": "tag tagname tagpath varname field name point variable sensor etiqueta id item node channel signal kks "
+    "timeinseconds fecha datum date hora uhrzeit epoch t horodatage heure tiempo "
+    "时间 时间戳 日期 الوقت التاريخ",
+    "tag": "tag tagname tagpath varname field name point variable sensor etiqueta id item node channel signal kks seriesid "
     "nombre nom measurement 点名 测点 位号 名称",
-    "value": "value floatvalue varvalue val valor wert v valuey valeur messwert reading avg average mean "
+    "value": "value floatvalue doublevalue varvalue val valor wert v valuey valeur messwert reading avg average mean "
     "数值 值 القيمة",
     "quality": "opcquality dataintegrity validity quality status statuscode good calidad qualität q qualité estado "
     "state qc 质量 品质 状态 الجودة",
@@ -25,12 +26,19 @@ TRUE_IS_DOUBT = ("questionable", "isquestionable", "substituted", "issubstituted
 TRUE_IS_BAD = ("bad", "isbad", "invalid", "error", "fault")
 # These say nothing of what a value means.
 ASIDE = re.compile(
-    r"comment|remark|notes?$|annotat|descri|user|operator|shift|batch|^v?(value)?text$|^vvalue|qualitydetail|^(table|result|start|stop)$"
+    r"comment|remark|notes?$|annotat|descri|user|operator|shift|batch|^v?(value)?text$|^vvalue|qualitydetail|^(table|result|start|stop|recordversion)$"
     r"|^(min|max|count|n|std|no|nr|row|index|record|seq|offset|partition)(imum|dev|value|number)?$|bemerk|observ|备注"
 )
 # A time of these is not the sample's.
 OTHER_TIME = re.compile(r"insert|receiv|export|creat|server|start|stop|end|modif|arriv|ingest|query|updat|print|load")
-MILLISECONDS = ("millitm", "ms", "msec", "millis", "millisecond", "milliseconds")
+# Columns that hold the fraction of a second, with their unit in nanoseconds.
+FRACTIONS_NS = dict.fromkeys(("millitm", "ms", "msec", "millis", "millisecond", "milliseconds"), 10**6) | dict.fromkeys(
+    ("offsetinnanos", "nanos", "nanoseconds"), 1
+)
+_SCHEMES: dict[str, Scheme] = {
+    "opcquality": "opc_da", "dataintegrity": "ignition", "validity": "siemens_panel", "statuscodecode": "opc_ua",
+    "statuscodevalue": "opc_ua",
+}  # fmt: skip
 TIME_PARTS = {
     "%Y": ("year", "yyyy", "año", "jahr"), "%m": ("month", "mes", "monat"), "%d": ("day", "día", "dia"),
     "%j": ("doy", "dayofyear"), "%H": ("hour", "hh"), "%M": ("minute", "min"), "%S": ("second", "sec", "ss"),
@@ -84,3 +92,8 @@ def preference(label: str, role: Role) -> int:
     """Lower for the more usual name."""
     names = NAMES[role]
     return names.index(name) if (name := simplified(label)) in names else len(names)
+
+
+def scheme_of(name: str) -> Scheme | None:
+    """Of a quality whose simplified label only one system uses."""
+    return _SCHEMES.get(name)

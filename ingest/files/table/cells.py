@@ -1,6 +1,7 @@
 """Cells into numbers."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from ingest.units import unit_of
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_FULL_WIDTH = "０１２３４５６７８９．，＋－：／\u3000"
 _GROUPED = {mark: rf"^[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$" for mark in ".,"}
 
 
@@ -29,6 +31,15 @@ def as_text(column: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
 
 
+def with_plain_digits(text: pa.Array) -> pa.Array:
+    """Full-width digits and signs, as Chinese and Japanese programs write them, become the usual ones."""
+    if pc.all(pc.string_is_ascii(text)).as_py() is not False:
+        return text
+    for wide in (wide for wide in _FULL_WIDTH if pc.any(pc.match_substring(text, wide)).as_py()):
+        text = pc.replace_substring(text, wide, unicodedata.normalize("NFKC", wide))
+    return text
+
+
 def encoded(column: pa.Array) -> tuple[NDArray[np.integer], list[str]]:
     """A number for each row, and the text that each number stands for."""
     coded = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
@@ -40,7 +51,9 @@ def without_units(column: pa.Array) -> tuple[pa.Array, pa.Array | None]:
     """A cell such as 181.2 °C as its number and its unit; None if no cell has one. Any other text stays as it is."""
     if not pa.types.is_string(column.type):
         return column, None
-    found = pc.extract_regex(column, r"^\s*(?P<number>[-+]?[\d.,]*\d)\s*(?P<unit>[^\d\s.,'eE].{0,11})$")
+    found = pc.extract_regex(
+        with_plain_digits(column), r"^\s*(?P<number>[-+]?[\d.,]*\d)\s*(?P<unit>[^\d\s.,'eE].{0,11})$"
+    )
     number, unit = found.flatten()
     units = pa.array([text for text in unit.drop_null().unique().to_pylist() if unit_of(text)], pa.string())
     if not len(units):
@@ -56,7 +69,7 @@ def numbers(column: pa.Array, decimal_mark: str) -> tuple[NDArray[np.float64], N
             zero_copy_only=False
         )
         return values, column.is_null().to_numpy(zero_copy_only=False) if column.null_count else None
-    text = as_text(column)
+    text = with_plain_digits(as_text(column))
     empty = pc.equal(text, "").to_numpy(zero_copy_only=False)
     text = pc.replace_substring(
         pc.replace_substring_regex(text, "(\\d)[ '\u00a0\u202f](\\d{3})", "\\1\\2"), "\u2212", "-"

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ingest.files.roles.clocks import Clock
 from ingest.files.roles.layout import Layout
+from ingest.files.roles.names import FRACTIONS_NS
 from ingest.files.roles.statements import date_order_of, zone_of_clock, zone_of_lines
 from ingest.files.table.cells import as_text, numbers
 from ingest.files.text.table import Head, Rows
@@ -67,10 +68,11 @@ class Timing:
                 np.where(valid, np.round(np.where(valid, seconds, 0) * SECOND_NS).astype(np.int64), NO_TIME)
             )
         stamps = self._stamps.read(_joined(rows, clock), self._decimal_mark, rows.locate)
-        if clock.milliseconds:
-            extra_ms = np.nan_to_num(numbers(rows.columns[clock.milliseconds.at], ".")[0]).clip(0, 999)
+        if clock.fraction:
+            counts = np.nan_to_num(numbers(rows.columns[clock.fraction.at], ".")[0])
+            extra_us = np.round(counts * FRACTIONS_NS[clock.fraction.name] / 1000).clip(0, 999_999)
             whole = (stamps.time_ns != NO_TIME) & (stamps.time_ns % SECOND_NS == 0)
-            stamps = Stamps(stamps.time_ns + whole * np.round(extra_ms * 1000).astype(np.int64) * 1000, stamps.local)
+            stamps = Stamps(stamps.time_ns + whole * extra_us.astype(np.int64) * 1000, stamps.local)
         if not stamps.local.any():
             return RowTimes(stamps.time_ns)
         self.any_local, local_ns = True, stamps.time_ns[stamps.local]

@@ -1,19 +1,15 @@
 """A Parquet file, seen as a table like any other."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ingest.errors import IngestError
-from ingest.files.table.cells import as_text
 from ingest.files.text.sources import BLOCK_BYTES
-from ingest.files.text.table import MAX_COLUMNS, Head, Line, Rows, sample_rows, too_many_columns
+from ingest.files.text.typed import TypedTable
 
-WIDE_FROM_COLUMNS = 16
-CELLS_A_BLOCK = 4_000_000
 _NS_IN = {"s": 10**6, "ms": 10**6, "us": 10**3, "ns": 1}  # Parquet has no seconds, and stores them as milliseconds
 
 
@@ -33,44 +29,20 @@ def earliest_ns(path: Path) -> int | None:
         return None
 
 
-class ParquetTable:
-    """Its columns have types, so a wide table's floats need no look at their rows."""
-
-    def __init__(self, stream: IO[bytes], size_bytes: int, title: str = "") -> None:
+class ParquetFile:
+    def __init__(self, stream: IO[bytes], size_bytes: int) -> None:
         # Arrow's threads would queue up for a Python stream, so a small file is handed over whole.
         self._file = pq.ParquetFile(pa.py_buffer(stream.read()) if size_bytes < BLOCK_BYTES else stream)
-        self._in_utc = _int96_columns(self._file)
-        self._parents = {part.name: one.name for one in self._file.schema_arrow for part in one.flatten()}
-        schema = pa.schema(part for one in self._file.schema_arrow for part in one.flatten())
-        self._names: list[str] = schema.names
-        if len(self._names) > MAX_COLUMNS:
-            raise too_many_columns()
-        if len(set(self._names)) < len(self._names):
-            raise IngestError("two columns have the same name. Rename one.")
-        wide = len(self._names) >= WIDE_FROM_COLUMNS
-        looked_at = [
-            one.name
-            for one in schema
-            if not (wide and pa.types.is_floating(one.type)) and not pa.types.is_nested(one.type)
-        ]
-        first = next(self._batches(sample_rows(len(self._names)), looked_at), None)
-        cells = {name: as_text(first[name]).to_pylist() for name in looked_at} if first else {}
-        count = max(map(len, cells.values()), default=0)
-        sample = [[cells[name][row] if name in cells else "0.5" for name in self._names] for row in range(count)]
-        self.head = Head([name.strip() for name in self._names], sample, title=title)
+        self._in_utc, self._schema = _int96_columns(self._file), self._file.schema_arrow
+        self._parents = {part.name: one.name for one in self._schema for part in one.flatten()}
 
-    def rows(
-        self, texts: Collection[int], names: Collection[int], numbers: Collection[int], decimal_mark: str
-    ) -> Iterator[Rows]:
-        wanted = sorted({*texts, *names, *numbers})
-        size = max(1, min(CELLS_A_BLOCK // len(wanted), self._file.metadata.num_rows))
-        for batch in self._batches(size, [self._names[at] for at in wanted]):
-            yield Rows(dict(zip(wanted, batch.values(), strict=True)), lambda text: f"row with {text}", _no_line)
+    def table(self, title: str) -> TypedTable:
+        return TypedTable(pa.schema(part for one in self._schema for part in one.flatten()), self._batches, title)
 
     def _batches(self, size: int, names: list[str]) -> Iterator[dict[str, pa.Array]]:
         """Each field of a struct is a column of its own, named like `Status.Code`."""
         parents = list(dict.fromkeys(self._parents[name] for name in names))
-        for batch in self._file.iter_batches(size, columns=parents):
+        for batch in self._file.iter_batches(max(1, min(size, self._file.metadata.num_rows)), columns=parents):
             columns = dict(zip(batch.schema.names, batch.columns, strict=True))
             for one in (one for one in batch.schema if pa.types.is_struct(one.type)):
                 columns |= zip((part.name for part in one.flatten()), columns[one.name].flatten(), strict=True)
@@ -86,7 +58,3 @@ def _int96_columns(file: pq.ParquetFile) -> set[str]:
     group = file.metadata.row_group(0)
     chunks = (group.column(at) for at in range(group.num_columns))
     return {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "INT96"} & naive
-
-
-def _no_line(row: int) -> Line:
-    return Line(row + 1, [])

@@ -12,10 +12,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import IO, Literal, cast
+from urllib.parse import unquote
 
 import pyarrow as pa
 
 from ingest.errors import IngestError, NeedsSettingError
+from ingest.files.roles.names import Hint, hint_of
+from ingest.files.text import delta
 from ingest.files.text.encodings import Decoder, wide_encoding
 
 MAX_UNPACKED_BYTES = 64 << 30
@@ -37,7 +40,10 @@ class Source:
 
     @property
     def title(self) -> str:
-        """Its name without folder and endings."""
+        """Its name without folder and endings; or the tag that a folder such as `tag=NW01_TA` names."""
+        for key, equals, value in (folder.partition("=") for folder in Path(self.name).parts[-2::-1]):
+            if equals and hint_of(key) == Hint("tag"):
+                return unquote(value)
         title = Path(self.name).name
         while title.lower().endswith(DATA_ENDINGS):
             title = title.rpartition(".")[0]
@@ -74,13 +80,22 @@ def files_in(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
         if not path.is_dir():
             files.append(path)
             continue
-        inside = [file for file in sorted(path.rglob("*")) if file.is_file()]
+        inside = _inside(path)
         data = [file for file in inside if is_data(str(file.relative_to(path)))]
         if not data:
             raise IngestError(f"{path}: the folder holds no file that ends in {', '.join(DATA_ENDINGS)}.")
         files += data
         passed_over += sorted(set(inside) - set(data))
     return list(dict.fromkeys(files)), passed_over
+
+
+def _inside(folder: Path) -> list[Path]:
+    """Of a Delta table, only the files that count."""
+    if (folder / delta.LOG).is_dir():
+        with blaming(str(folder)):
+            return delta.current_files(folder)
+    entries = (entry for entry in sorted(folder.iterdir()) if not (entry.is_dir() and entry.is_symlink()))
+    return [file for entry in entries for file in (_inside(entry) if entry.is_dir() else [entry] * entry.is_file())]
 
 
 def sources_in(path: Path) -> Iterator[Source]:
@@ -132,6 +147,8 @@ def _members(
     if "xl/workbook.xml" in archive.namelist():
         yield Source(name, "workbook", opener, packed_bytes)
         return
+    if any(delta.LOG in Path(member).parts for member in archive.namelist()):
+        raise IngestError("the archive holds a Delta table. Unpack it, and name its folder.")
     members = [member for member in archive.infolist() if is_data(member.filename)]
     if not members:
         raise IngestError(f"the archive holds no file that ends in {', '.join(DATA_ENDINGS)}.")

@@ -16,8 +16,7 @@ from ingest.files.table.cells import as_text, numbers
 from ingest.files.times.dates import DATE, LETTER, NO_TIME, DateReader
 from ingest.files.times.words import in_plain_letters, is_plain, month_of
 from ingest.files.times.zones import ABBREVIATIONS_H, SHARED_ABBREVIATIONS, abbreviation_offset
-from ingest.messages import EARLIEST_S, EPOCH_UNITS_NS, LATEST_S
-from ingest.samples import DAY_NS, SECOND_NS, Times
+from ingest.samples import DAY_NS, EARLIEST_S, EPOCH_UNITS_NS, LATEST_S, SECOND_NS, Times
 from ingest.settings import DateOrder
 
 EXCEL_1970_D = 25569

@@ -1,9 +1,8 @@
-"""The names under which a data folder reads: its group, and one for each of its consumers."""
+"""The group in which a data folder reads, and the lock that lets one consumer read for it."""
 
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import count
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -19,7 +18,7 @@ def give_own_group(data: Path) -> None:
 
 
 def group_of(data: Path) -> str:
-    """A copy of a folder must not share the original's messages, so the name is tied to the folder's inode."""
+    """A copy of a folder must not report its offsets as the original's, so the name is tied to the folder's inode."""
     (data / CONSUMERS).mkdir(exist_ok=True)
     _settle(data, FIRST_GROUP)
     name, _, inode = (data / CONSUMERS / GROUP).read_text().strip().partition(" ")
@@ -34,17 +33,13 @@ def _settle(data: Path, name: str) -> None:
 
 
 @contextmanager
-def member_id(data: Path) -> Iterator[str]:
-    """A name that a consumer restarted on this data folder gets again, so that it has its partitions back at once."""
-    (folder := data / CONSUMERS).mkdir(exist_ok=True)
-    with ExitStack() as held:
-        for slot in count():
-            try:
-                held.enter_context(FileLock(folder / f"{slot}.lock", timeout=0))
-            except Timeout:
-                continue  # another consumer runs under that name
-            name = folder / f"{slot}.id"
-            if not name.exists() or not name.read_text():
-                name.write_text(f"troughwatch-{uuid.uuid4().hex[:12]}")
-            yield name.read_text()
-            return
+def sole_reader(data: Path, name: str) -> Iterator[bool]:
+    """False if another consumer on this data folder reads under that name."""
+    (data / CONSUMERS).mkdir(exist_ok=True)
+    lock = FileLock(data / CONSUMERS / f"{name}.lock", timeout=0)
+    with suppress(Timeout):
+        lock.acquire()
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()

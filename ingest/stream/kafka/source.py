@@ -1,94 +1,90 @@
-"""The consumer. An offset is committed only once its samples are on disk; the store drops what comes twice."""
+"""The consumer. It reads every partition itself, so no other member of its group can take samples from it."""
 
 import logging
 import time
-from contextlib import closing
 from dataclasses import replace
 from threading import Event
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
-from kafka.admin import MemberToRemove
-from kafka.errors import CommitFailedError, KafkaError, RebalanceInProgressError
+from kafka import KafkaConsumer, TopicPartition
+from kafka.errors import AuthorizationError, KafkaError
 
 from ingest.errors import IngestError
-from ingest.messages import readings_in_message
+from ingest.messages.decoding import readings_in_message
 from ingest.stream.intake import RETRY_S, Intake
 from ingest.stream.kafka.connection import ANSWER_MS, Broker, naming_refusals
-from ingest.stream.kafka.identity import group_of, member_id
+from ingest.stream.kafka.identity import group_of, sole_reader
 from ingest.stream.kafka.positions import Positions
 
 MAX_MESSAGE_BYTES = 8 << 20
 CHECK_S = 3.0
-GROUP_CHECK_S = 10.0
-SESSION_MS = 20_000  # after this, the others take over from a killed member
 
 log = logging.getLogger(__name__)
 
 
-class _UnreadError(Exception):
-    """Some partitions have no reader."""
-
-
 class KafkaSource:
-    """`run` goes on through every outage until `stop` is set."""
-
     def __init__(self, broker: Broker, intake: Intake) -> None:
         self._broker, self._intake, self.state = broker, intake, intake.state
-        self._all_read_s = 0.0
+        self._bookmark, self._group_refuses = f"kafka-{broker.topic[:200]}", False
 
     def run(self, stop: Event) -> None:
         data = self._intake.store.root.parent
         self._broker = replace(self._broker, group=self._broker.group or group_of(data))
         log.info("kafka: reading in the group %s", self._broker.group)
-        with member_id(data) as member:
-            while not stop.is_set():
-                try:
-                    try:
-                        self._consume(member, stop)
-                    except _UnreadError as error:
-                        self.state.report(False, str(error))
-                    self._leave(member)
-                except (KafkaError, OSError) as error:
-                    self.state.lag_messages = None
-                    self.state.report(False, self._broker.trouble(error))
-                    self._intake.discard()  # not committed, so it comes again
-                    stop.wait(RETRY_S)
+        while not stop.is_set():
+            with sole_reader(data, self._bookmark) as alone:
+                if alone:
+                    self._read(stop)
+                else:
+                    self.state.report(True, "standing by, while another consumer on this folder reads the topic")
+            stop.wait(CHECK_S / 3)
 
-    def _connect(self, member: str) -> KafkaConsumer:
+    def _read(self, stop: Event) -> None:
+        while not stop.is_set():
+            try:
+                self._consume(stop)
+            except (KafkaError, OSError) as error:
+                self.state.lag_messages = None
+                self.state.report(False, self._broker.trouble(error))
+                self._intake.discard()  # the bookmark has not moved, so it comes again
+                stop.wait(RETRY_S)
+
+    def _connect(self) -> KafkaConsumer:
         return KafkaConsumer(
-            self._broker.topic,
             group_id=self._broker.group,
-            group_instance_id=member,
             auto_offset_reset="earliest",
             enable_auto_commit=False,
             allow_auto_create_topics=False,
             isolation_level="read_committed",
             max_poll_records=5000,
             fetch_max_bytes=MAX_MESSAGE_BYTES,
-            session_timeout_ms=SESSION_MS,
             metadata_max_age_ms=10_000,
             **self._broker.connection(),
         )
 
-    def _consume(self, member: str, stop: Event) -> None:
+    def _consume(self, stop: Event) -> None:
+        bookmark = self._intake.resume(self._bookmark)
+        if self._intake.matching.blockage:
+            self._intake.report(False, "")
+            stop.wait()
+            return
         with naming_refusals():
-            consumer = self._connect(member)
-        positions, checked_s = Positions(consumer, self._intake.store.losses), 0.0
+            consumer = self._connect()
+        positions, checked_s = Positions(consumer, self._intake.store, bookmark), 0.0
         try:
-            # kafka-python that joins before it knows the topic's partitions may get none, and never ask again.
-            while not self._partitions(consumer) and not stop.wait(CHECK_S / 6):
-                pass
+            while not (partitions := self._partitions(consumer)):
+                if stop.wait(CHECK_S / 6):
+                    return
+            positions.assign(partitions)
             while not stop.is_set():
                 for partition, records in consumer.poll(timeout_ms=250).items():
-                    self._take(records)
-                    positions.took(partition, records[0].offset, records[-1].offset + 1)
+                    self._take(positions.unread(partition, records))
                 if self._intake.due:
-                    self._store_and_commit(positions, stop)
+                    self._store(positions, stop)
                 if time.monotonic() - checked_s > (CHECK_S if self.state.ready else CHECK_S / 6):
                     self._check(consumer, positions)
                     checked_s = time.monotonic()
-            self._store_and_commit(positions, stop)
+            self._store(positions, stop)
         finally:
             consumer.close(autocommit=False, timeout_ms=ANSWER_MS)
 
@@ -107,20 +103,28 @@ class KafkaSource:
                     f"{record.topic}/{record.partition}/{record.offset}", str(error), message[:MAX_MESSAGE_BYTES]
                 )
 
-    def _store_and_commit(self, positions: Positions, stop: Event) -> None:
+    def _store(self, positions: Positions, stop: Event) -> None:
         while True:
             try:
-                self._intake.flush()
+                self._intake.flush(self._bookmark, positions.bookmark)
                 break
             except (OSError, IngestError) as error:
                 self.state.report(False, f"cannot store samples ({error}). They wait in Kafka.")
                 if stop.wait(RETRY_S):
                     return
+        if not self._intake.blockage:
+            self._commit(positions)
+
+    def _commit(self, positions: Positions) -> None:
         try:
-            if not self._intake.blockage:  # else they stay in Kafka, for after the remedy
-                positions.commit()
-        except (CommitFailedError, RebalanceInProgressError):
-            log.info("The group is rebalancing, so some stored messages may come again.")
+            positions.commit()
+            self._group_refuses = False
+        except AuthorizationError:
+            raise
+        except KafkaError as error:
+            if not self._group_refuses:
+                log.info("kafka: the group takes no offsets (%s). The store keeps them.", type(error).__name__)
+            self._group_refuses = True
 
     def _partitions(self, consumer: KafkaConsumer) -> list[TopicPartition]:
         topic = self._broker.topic
@@ -133,37 +137,16 @@ class KafkaSource:
         topic = self._broker.topic
         if not (partitions := self._partitions(consumer)):
             return
+        positions.assign(partitions)
         try:
             ends = consumer.end_offsets(partitions, timeout_ms=ANSWER_MS)
         except KeyError:  # kafka-python's way to say that a partition has no leader
             self.state.lag_messages = None
             self.state.report(False, f"a partition of {topic} has no leader; the others are read. Check the cluster.")
             return
-        reached = {part: consumer.position(part, timeout_ms=ANSWER_MS) for part in consumer.assignment()}
+        reached = {part: consumer.position(part, timeout_ms=ANSWER_MS) for part in partitions}
         for partition, offset in reached.items():
             if offset is not None:
-                positions.took(partition, offset, offset)
+                positions.reached(partition, offset)
         self.state.lag_messages = sum(max(ends.get(part, 0) - (offset or 0), 0) for part, offset in reached.items())
-        joined = bool(reached) or consumer.group_metadata().generation_id > 0
-        if len(reached) == len(partitions) or not joined:
-            self._all_read_s = time.monotonic()
-        elif time.monotonic() - self._all_read_s > GROUP_CHECK_S:
-            self._all_read_s = time.monotonic()
-            if unread := len(partitions) - self._assigned_in_group(len(partitions)):
-                raise _UnreadError(f"no member of the group reads {unread} of the partitions of {topic}; joining anew.")
-        self._intake.report(joined, f"reading {len(reached)} of {len(partitions)} partitions of {topic}")
-
-    def _assigned_in_group(self, at_most: int) -> int:
-        """How many partitions all members read together. A group that is rebalancing gets the benefit of the doubt."""
-        with closing(KafkaAdminClient(**self._broker.connection())) as admin:
-            group = admin.describe_groups([self._broker.group])[self._broker.group]
-        shares = [member["member_assignment"] for member in group["members"]]
-        if group["group_state"] != "Stable" or not all(isinstance(share, dict) for share in shares):
-            return at_most
-        parts = (part for share in shares for part in share["assigned_partitions"])
-        return min(sum(len(part["partitions"]) for part in parts if part["topic"] == self._broker.topic), at_most)
-
-    def _leave(self, member: str) -> None:
-        """A named member keeps its partitions until it is told to go."""
-        with closing(KafkaAdminClient(**self._broker.connection())) as admin:
-            admin.remove_group_members(self._broker.group, [MemberToRemove(group_instance_id=member)])
+        self._intake.report(True, f"reading {len(partitions)} of {len(partitions)} partitions of {topic}")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
@@ -21,6 +22,20 @@ POLICIES = {
 }
 
 
+class _CarefulClient(Client):  # type: ignore[misc]
+    """asyncua would send a password as plain text wherever the server asks for it so."""
+
+    async def activate_session(self, username: str | None = None, password: str | None = None, **more: Any) -> Any:
+        policy = self.server_policy(ua.UserTokenType.UserName).SecurityPolicyUri
+        in_the_open = self.security_policy.Mode != ua.MessageSecurityMode.SignAndEncrypt
+        if password and in_the_open and policy in (None, "", security_policies.SecurityPolicyNone.URI):
+            raise IngestError(
+                "the password would go out unencrypted, so it was not sent. Make a certificate with `troughwatch "
+                "certificate`, or set TROUGHWATCH_ALLOW_PLAIN_PASSWORD=true."
+            )
+        return await super().activate_session(username, password, **more)
+
+
 @dataclass(frozen=True)
 class OpcServer:
     """`node_pattern` such as "ns=2;s={tag}" spares the browsing. With a certificate, all is signed and encrypted."""
@@ -33,10 +48,12 @@ class OpcServer:
     key_file: Path | None = None
     server_certificate_file: Path | None = None
     policy: str = "Basic256Sha256"
+    allow_plain_password: bool = False
 
     async def client(self) -> Client:
         # The watchdog's interval is also its patience, and a server that is busy with history answers slowly.
-        client = Client(self.url, timeout=ANSWER_S, watchdog_intervall=ANSWER_S)
+        kind = Client if self.allow_plain_password else _CarefulClient
+        client = kind(self.url, timeout=ANSWER_S, watchdog_intervall=ANSWER_S)
         client.session_timeout = 1000 * SESSION_S
         if self.username:
             client.set_user(self.username)

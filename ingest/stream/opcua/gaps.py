@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+from collections import Counter
 from datetime import UTC, datetime, timedelta
 from threading import Event
 
 from asyncua import Client, ua
 
 from ingest.errors import IngestError
+from ingest.messages.records import Reading
 from ingest.nights import moment
 from ingest.quality import flag_of_code
 from ingest.samples import FUTURE_NS, SECOND_NS, Flag
@@ -16,19 +18,26 @@ from ingest.stream.opcua.history import read_history
 
 REFILL_OVERLAP, FIRST_REFILL, LONGEST_REFILL = timedelta(minutes=2), timedelta(days=1), timedelta(days=7)
 REFILL_PIECE = timedelta(hours=1)
+NO_TIME_YEAR = 1601  # a stamp of zero means that there is none
 SLIGHT_OUTAGE = timedelta(minutes=10)
 
 log = logging.getLogger(__name__)
 
 
 def take(intake: Intake, tag: str, change: ua.DataValue) -> None:
-    stamp = change.SourceTimestamp or change.ServerTimestamp or datetime.now(UTC)
+    stamps = (one for one in (change.SourceTimestamp, change.ServerTimestamp) if one and one.year > NO_TIME_YEAR)
+    stamp = next(stamps, None) or datetime.now(UTC)
     text, value = stamp.replace(tzinfo=stamp.tzinfo or UTC).isoformat(), change.Value.Value if change.Value else None
     flag = flag_of_code(change.StatusCode.value if change.StatusCode else 0, "opc_ua")
     try:
-        intake.buffer.add(iter([(tag, text, value, flag)]))
+        intake.buffer.add([Reading(tag, text, value, flag)])
     except IngestError as error:
         intake.set_aside(f"opcua/{tag}", str(error), f"{tag},{text},{value!r},{flag.name.lower()}".encode())
+
+
+def mark_outage(intake: Intake, tags: list[str], since: datetime) -> None:
+    intake.read_clock()
+    intake.buffer.add(Reading(tag, since.isoformat(), None, Flag.OUTAGE) for tag in tags)
 
 
 async def flush(intake: Intake) -> None:
@@ -61,13 +70,13 @@ class Gaps:
         marked = [tag for tag in tags if tag in self._unmarked]
         self._unmarked -= set(marked)
         self._intake.read_clock()
-        self._intake.buffer.add((tag, (self._cut_ns or 0) + 1000, None, Flag.OUTAGE) for tag in marked)
+        self._intake.buffer.add(Reading(tag, (self._cut_ns or 0) + 1000, None, Flag.OUTAGE) for tag in marked)
         return marked
 
     async def fill(self, client: Client, tags: dict[ua.NodeId, str], now: datetime, stop: Event) -> None:
         """Oldest first, and before any live sample is stored, so that a refill that is cut off goes on next time."""
         since = {node: min(self._since.get(tag, self._otherwise), now) - REFILL_OVERLAP for node, tag in tags.items()}
-        start, without, values = max(min(since.values()), now - LONGEST_REFILL), list[str](), 0
+        start, without, values = max(min(since.values()), now - LONGEST_REFILL), list[str](), Counter[str]()
         while since and start < now and not stop.is_set():
             end = min(start + (REFILL_PIECE if self._cut_ns else 2 * FIRST_REFILL), now)
             for node in [node for node in since if since[node] < end]:
@@ -77,13 +86,15 @@ class Gaps:
                 self._intake.read_clock()
                 for value in history or ():
                     take(self._intake, tags[node], value)
-                values += len(history or ())
+                values[tags[node]] += len(history or ())
                 if len(self._intake.buffer) > 5 * FLUSH_SAMPLES:
                     await flush(self._intake)
             await flush(self._intake)
             start = end
-        log.info("opcua: %d values from the server's history of %d tags", values, len(since))
+        log.info("opcua: %d values from the server's history of %d tags", values.total(), len(since))
         if not stop.is_set():
+            # The refill reaches back over the last stored sample, so a history that is kept cannot be empty.
+            without += [tags[node] for node in since if not values[tags[node]]]
             self._note_loss(without, len(tags), now)
             await flush(self._intake)
 

@@ -1,7 +1,8 @@
-"""Finds the node of each tag."""
+"""Finds the node of each tag, and those that have stopped working."""
 
 from collections import deque
 from collections.abc import Collection
+from urllib.parse import unquote
 
 from asyncua import Client, ua
 
@@ -9,10 +10,28 @@ from ingest.errors import IngestError
 from ingest.tags import TagMatcher
 
 MOST_BROWSED = 200_000
+NODES_A_READ = 100
 
 
-def nodes_by_pattern(pattern: str, tags: Collection[str]) -> dict[ua.NodeId, str]:
-    return {ua.NodeId.from_string(pattern.replace("{tag}", tag)): tag for tag in tags}
+async def nodes_by_pattern(client: Client, pattern: str, tags: Collection[str]) -> dict[ua.NodeId, str]:
+    """A namespace that is named by its URI (nsu=) may have another number after each restart of the server."""
+    space, _, name = pattern.partition("s=") if pattern.startswith("s=") else pattern.partition(";s=")
+    if space.startswith("nsu="):
+        uri, spaces = unquote(space.removeprefix("nsu=")), await client.get_namespace_array()
+        if uri not in spaces:
+            raise IngestError(f"the server has no namespace {uri}, only {', '.join(spaces)}. Correct --opcua-node.")
+        space = f"ns={spaces.index(uri)}"
+    return {ua.NodeId(name.replace("{tag}", tag), int(space.removeprefix("ns=") or 0)): tag for tag in tags}
+
+
+async def failing(client: Client, nodes: list[ua.NodeId]) -> dict[ua.NodeId, str]:
+    """The nodes that cannot be read now, each with its status. Some servers do not tell their subscribers."""
+    found: dict[ua.NodeId, str] = {}
+    for start in range(0, len(nodes), NODES_A_READ):
+        some = nodes[start : start + NODES_A_READ]
+        values = await client.uaclient.read_attributes(some, ua.AttributeIds.Value)
+        found |= {n: one.StatusCode.name for n, one in zip(some, values, strict=True) if one.StatusCode.is_bad()}
+    return {node: status for node, status in found.items() if status != "BadWaitingForInitialData"}
 
 
 async def browse(client: Client, tags: Collection[str]) -> tuple[dict[ua.NodeId, str], list[str]]:

@@ -13,11 +13,13 @@ from ingest.errors import IngestError
 from ingest.samples import FUTURE_NS
 from ingest.stream.intake import FLUSH_S, RETRY_S, Intake
 from ingest.stream.opcua.connection import OpcServer
-from ingest.stream.opcua.gaps import Gaps, flush, take
-from ingest.stream.opcua.nodes import browse, nodes_by_pattern
+from ingest.stream.opcua.gaps import Gaps, flush, mark_outage, take
+from ingest.stream.opcua.history import BusyError
+from ingest.stream.opcua.nodes import browse, failing, nodes_by_pattern
 from ingest.stream.opcua.subscriptions import Subscriptions
 from ingest.tags import describe_missing
 
+GONE = ("BadNodeId", "BadUserAccessDenied", "BadNotReadable")  # a subscription may not outlive these
 LOOK_AGAIN_S = 5.0
 LOOKING_SHARE = 0.02  # of the time, at most, goes into looking for missing tags
 CLOCKS_AGREE = timedelta(minutes=1)
@@ -25,8 +27,6 @@ TOO_FAR_AHEAD = timedelta(microseconds=FUTURE_NS // 1000)
 
 
 class OpcSource:
-    """`run` goes on through every outage until `stop` is set."""
-
     def __init__(self, server: OpcServer, intake: Intake) -> None:
         self._server, self._intake, self.state = server, intake, intake.state
         self._tags: dict[ua.NodeId, str] = {}
@@ -34,6 +34,7 @@ class OpcSource:
         self._subscribed: set[str] = set()
         self._ahead = timedelta()  # the server's clock, against ours
         self._lost = self._capped = False
+        self._failing: dict[str, str] = {}  # subscribed tags, with their status
 
     def run(self, stop: Event) -> None:
         while not stop.is_set():
@@ -54,7 +55,8 @@ class OpcSource:
     async def _session(self, stop: Event) -> None:
         await flush(self._intake)  # while the disk is full, take in no more
         async with await self._server.client() as client:
-            self._lost, self._subscribed, look_at_s = False, set(), 0.0
+            self._lost, self._subscribed, self._tags, self._failing = False, set(), {}, {}
+            look_at_s = probe_at_s = 0.0
             subscriptions, now = Subscriptions(client, self), await self._read_clock(client)
             gaps, was_too_far = await asyncio.to_thread(Gaps, self._intake, now), self._ahead > TOO_FAR_AHEAD
             while not stop.is_set() and was_too_far == (self._ahead > TOO_FAR_AHEAD):
@@ -71,12 +73,30 @@ class OpcSource:
                 if self._lost:
                     raise IngestError("the server ended the subscription.")
                 await self._read_clock(client)
+                if time.monotonic() >= probe_at_s:
+                    began_s = time.monotonic()
+                    if await self._probe(client):
+                        return  # a new session subscribes again, and refills the gap
+                    probe_at_s = time.monotonic() + max(LOOK_AGAIN_S, (time.monotonic() - began_s) / LOOKING_SHARE)
                 self._report(detail)
+
+    async def _probe(self, client: Client) -> bool:
+        """Tells of nodes that have gone dead or are denied. True if one that was gone is back."""
+        nodes = [node for node, tag in self._tags.items() if tag in self._subscribed]
+        before, self._failing = self._failing, {self._tags[n]: why for n, why in (await failing(client, nodes)).items()}
+        if gone := [tag for tag, why in self._failing.items() if why.startswith(GONE) and before.get(tag) != why]:
+            mark_outage(self._intake, gone, await self._read_clock(client))
+        self.state.concern("failing", self._failure() if self._failing else None)
+        return any(why.startswith(GONE) and tag not in self._failing for tag, why in before.items())
+
+    def _failure(self) -> str:
+        named = ", ".join(f"{tag} ({why})" for tag, why in list(self._failing.items())[:5])
+        return f"{len(self._failing)} of the subscribed tags give no value: {named}. Check them on the server."
 
     async def _subscribe(self, client: Client, subscriptions: Subscriptions) -> tuple[dict[ua.NodeId, str], str]:
         """The nodes that are new, and how things stand."""
         pattern, tags = self._server.node_pattern, self._intake.tags
-        found, others = (nodes_by_pattern(pattern, tags), []) if pattern else await browse(client, tags)
+        found, others = (await nodes_by_pattern(client, pattern, tags), []) if pattern else await browse(client, tags)
         self._tags |= found
         taken = await subscriptions.add([node for node, tag in found.items() if tag not in self._subscribed])
         self._subscribed |= {found[node] for node in taken}
@@ -91,7 +111,11 @@ class OpcSource:
     async def _close_gaps(self, client: Client, gaps: Gaps, new: dict[ua.NodeId, str], stop: Event) -> bool:
         """False if it was stopped on the way. The live samples are then dropped: they are in the history too."""
         if new:
-            await gaps.fill(client, new, await self._read_clock(client), stop)
+            try:
+                await gaps.fill(client, new, await self._read_clock(client), stop)
+            except BusyError:
+                self._live.clear()
+                raise
         gaps.mark([tag for tag in self._intake.tags if tag not in self._subscribed])
         if stopped := stop.is_set():
             self._live.clear()
@@ -120,5 +144,7 @@ class OpcSource:
     def _report(self, detail: str) -> None:
         if self._ahead > TOO_FAR_AHEAD:
             self.state.report(False, self._clock_trouble())
+        elif 2 * len(self._failing) > len(self._subscribed):
+            self.state.report(False, self._failure())
         else:
             self._intake.report(bool(self._subscribed) and not self._capped, detail)

@@ -13,7 +13,6 @@ from ingest.nights import moment
 from ingest.samples import FUTURE_NS, Samples, merge
 from ingest.tags import describe_missing
 from service.analysis.progress import Progress
-from service.analysis.reading.stated_units import check_stated_units
 from service.analysis.traces import fineness, temperature_resolution
 from service.errors import UserError
 from service.plant.loading import Plant
@@ -67,8 +66,6 @@ class FileReader:
                 else:
                     take(path, samples)
             report.matched = {plant.former.tags.get(tag, tag) for tag in report.matched}
-            report.units = {plant.former.tags.get(tag, tag): units for tag, units in report.units.items()}
-            check_stated_units(report, plant)
             if report.period_ns and not report.relative and report.period_ns[1] > time.time_ns() + FUTURE_NS:
                 report.notes.append(
                     f"its times run into the future, to {moment(report.period_ns[1]):%Y-%m-%d}. {CHECK_TIMES}"

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from service.cli import connections
-from service.cli.connections import Group, Kafka, OpcNode, OpcUa, Topic, secret
+from service.cli.connections import Group, Kafka, OpcNode, OpcUa, Pi, Query, Sql, Topic, Watch, is_set, secret
 from service.cli.options import Data, Files, PlantPath, Port, option
 from service.errors import UserError
 
@@ -24,26 +24,35 @@ def serve(
     group: Group = None,
     opcua: OpcUa = None,
     opcua_node: OpcNode = None,
+    sql: Sql = None,
+    query: Query = None,
+    pi: Pi = None,
+    watch: Watch = None,
     public_url: Annotated[str | None, option("public-url", "How people reach the pages, for links in alerts.")] = None,
     behind_proxy: Annotated[bool, option("behind-proxy", "A proxy asks for the login, so no token is needed.")] = False,
 ) -> None:
     """Take in data, analyse each night, alert, and serve the pages."""
     from service.plant.loading import load_plant
+    from service.running import sources
     from service.running.delivery import targets_in
-    from service.running.installation import Feed, Installation
+    from service.running.installation import Installation
     from service.web import server
     from service.web.access import Access
 
     access = Access(secret("READ_TOKEN"), secret("WRITE_TOKEN"), behind_proxy)
     access.check_host(host)
-    feeds: list[Feed] = [
-        *([connections.broker(kafka, topic, group)] if kafka or topic else []),
-        *([connections.opc_server(opcua, opcua_node)] if opcua else []),
+    if watch and not watch.is_dir():
+        raise UserError(f"{watch}: there is no such folder to watch. Create it, or check --watch.")
+    feeds = [
+        *([sources.kafka_feed(connections.broker(kafka, topic, group))] if kafka or topic else []),
+        *([sources.opcua_feed(connections.opc_server(opcua, opcua_node))] if opcua else []),
+        *map(sources.historian_feed, connections.historians(sql, query, pi)),
+        *([sources.folder_feed(watch)] if watch else []),
     ]
-    loaded, targets = load_plant(plant), targets_in(secret("ALERT_URLS"))
+    loaded, targets, fewer = load_plant(plant), targets_in(secret("ALERT_URLS")), is_set("ALLOW_FEWER_TAGS")
     connections.log_as_service()
     with server.listen(host, port) as listener:
-        installation = Installation(loaded, data, feeds, targets, public_url or server.address_of(listener))
+        installation = Installation(loaded, data, feeds, targets, public_url or server.address_of(listener), fewer)
         with installation.folder.sole_server():
             logging.getLogger(__name__).info("Serving %s at %s", loaded.name, server.address_of(listener))
             server.serve(installation, access, listener)
@@ -53,8 +62,10 @@ def ingest(plant: PlantPath, data: Data, kafka: Kafka = None, topic: Topic = Non
     """Run the Kafka consumer alone."""
     from service.plant.loading import load_plant
     from service.running.installation import Installation, stop_on_sigterm
+    from service.running.sources import kafka_feed
 
-    installation = Installation(load_plant(plant), data, [connections.broker(kafka, topic, group)])
+    feed = kafka_feed(connections.broker(kafka, topic, group))
+    installation = Installation(load_plant(plant), data, [feed], fewer_tags=is_set("ALLOW_FEWER_TAGS"))
     connections.log_as_service()
     stop_on_sigterm()
     with installation.running(with_job=False), suppress(KeyboardInterrupt):
@@ -84,13 +95,9 @@ def test_alert() -> None:
 
     if not (targets := targets_in(secret("ALERT_URLS"))):
         raise UserError("TROUGHWATCH_ALERT_URLS is not set. Set it to one or more Apprise URLs, with spaces between.")
-    failed = [
-        target.name for target in targets if not target.send("troughwatch: test alert", "Alerts will arrive here.")
-    ]
-    if failed:
-        raise UserError(
-            f"The test alert did not reach {', '.join(failed)}. Check the address and the login in its URL."
-        )
+    outcomes = {target.name: target.send("troughwatch: test alert", "Alerts will arrive here.") for target in targets}
+    if failed := [f"The test alert did not reach {name}: {one.cause}" for name, one in outcomes.items() if one.cause]:
+        raise UserError("\n".join(failed))
     typer.echo(f"Delivered to {', '.join(target.name for target in targets)}.")
 
 

@@ -1,26 +1,54 @@
 """The commands that work on a data folder."""
 
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from service.cli.options import Data, Files, PlantPath, SurveyDate, option
+from service.cli.connections import Pi, Query, Sql, historians
+from service.cli.options import Data, PlantPath, SurveyDate, option
 from service.errors import UserError
 
 
 def import_(
-    files: Files,
     plant: PlantPath,
     data: Data,
-    replace: Annotated[bool, option("replace", "First take out these files' tags and periods.")] = False,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="FILE...", help="Exports, or folders of them.")] = None,
+    replace: Annotated[bool, option("replace", "First take out what is stored for these tags and periods.")] = False,
+    sql: Sql = None,
+    query: Query = None,
+    pi: Pi = None,
+    since: Annotated[str | None, option("since", "From when to read the historian.", metavar="DATE")] = None,
 ) -> None:
-    """Put history into the store. Either all files go in, or none."""
+    """Put history into the store: from files, of which all go in or none, or from a historian."""
     from service.cli.terminal import TerminalProgress
     from service.plant.loading import load_plant
+    from service.storage.backfill import backfill
     from service.storage.importing import import_files
 
-    typer.echo(import_files(files, load_plant(plant), data, replace, TerminalProgress()))
+    if files and not since:
+        typer.echo(import_files(files, load_plant(plant), data, replace, TerminalProgress()))
+        return
+    if files or not since or not (found := historians(sql, query, pi)):
+        raise UserError("Name the files to import; or give --since with --sql and --query, or with --pi.")
+    loaded = load_plant(plant)
+    for historian in found:
+        typer.echo(backfill(historian, loaded, data, _time_ns(since, loaded.zone), replace, TerminalProgress()))
+
+
+def _time_ns(text: str, zone: tzinfo) -> int:
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError as error:
+        raise UserError(f"--since is {text!r}. Write it like 2025-01-31 or 2025-01-31T12:00.") from error
+    if (
+        not datetime(1980, 1, 1, tzinfo=UTC)
+        <= (moment := moment.replace(tzinfo=moment.tzinfo or zone))
+        < datetime.now(UTC)
+    ):
+        raise UserError(f"--since is {text}. Give a time between 1980 and now.")
+    return int(moment.timestamp()) * 10**9
 
 
 def survey(

@@ -24,7 +24,8 @@ from service.web.context import Site
 from service.work.items import work_list
 
 router = APIRouter(tags=["operation"])
-CAUSES = (*(flag.name.lower() for flag in Flag if flag), "repeat", "conflict", "unknown_tag", "unreadable_message")
+_OTHER_CAUSES = ("repeat", "conflict", "unknown_tag", "unreadable_message", "wrong_time")
+CAUSES = (*(flag.name.lower() for flag in Flag if flag), *_OTHER_CAUSES)
 
 
 def _family(name: str, text: str, labels: str, rows: Iterable[tuple[Any, ...]]) -> Metric:

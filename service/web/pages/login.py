@@ -3,10 +3,11 @@
 import re
 from urllib.parse import quote
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
 from service.web.access import COOKIE, NAME_COOKIE, SESSION_S, plain_name
+from service.web.guard import TOO_MANY
 from service.web.pages.rendering import page
 
 router = APIRouter()
@@ -43,6 +44,8 @@ async def log_in_first(request: Request, next: str = "/") -> Response:
 @router.post("/login")
 async def log_in(request: Request) -> Response:
     access, typed = request.app.state.access, dict(await _typed(request))
+    if not await request.app.state.failed_logins.turn(request):
+        raise HTTPException(429, TOO_MANY)
     right, back, sending = (
         access.right_of_token(typed.get("token", "")),
         typed.get("next", "/"),
@@ -63,7 +66,9 @@ async def log_in(request: Request) -> Response:
 
 
 @router.post("/logout")
-def log_out() -> Response:
+def log_out(request: Request) -> Response:
+    if request.state.right and (cookie := request.cookies.get(COOKIE)):
+        request.app.state.ended_sessions.end(cookie)
     response = RedirectResponse("/login", 303)
     response.delete_cookie(COOKIE)
     response.delete_cookie(NAME_COOKIE)

@@ -1,0 +1,1 @@
+"""Messages and nested JSON: from bytes to readings, and from readings to samples."""

@@ -1,0 +1,1 @@
+"""Historians, which are asked for a period at a time: SQL and the PI Web API."""

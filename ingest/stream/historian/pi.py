@@ -1,0 +1,179 @@
+"""The PI Web API, after AVEVA's reference: DataServer List, Point GetByPath and StreamSet GetRecordedAdHoc."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import requests
+
+from ingest.errors import IngestError
+from ingest.files.report import FileReport
+from ingest.files.roles.statements import units_in
+from ingest.messages.buffer import SampleBuffer
+from ingest.messages.shapes import pi_readings
+from ingest.nights import moment
+from ingest.samples import Samples
+from ingest.stream.intake import Wanted
+from ingest.stream.patience import retry_after_s
+from ingest.tags import TagMatcher
+
+VALUES_A_PAGE = 1000  # of each stream. That is the default, so no server cuts a page shorter without saying so
+STREAMS_A_CALL = 20
+SAMPLES_A_BATCH = 1_000_000
+ANSWER_S = (15.0, 120.0)  # to connect, and to answer
+PAUSES_S = (1.0, 2.0, 4.0, 8.0, 16.0, 30.0)  # after "too many requests"; the limit starts anew each second
+LOOK_AGAIN_S = 600.0  # for points that were missing
+
+
+@dataclass(frozen=True)
+class PiHistorian:
+    """Without any of the logins it is anonymous. `server` names the Data Archive, if the API serves several."""
+
+    url: str
+    server: str | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    token: str | None = field(default=None, repr=False)
+    kerberos: bool = False
+    ca_file: Path | None = None
+    name: str = "pi"
+
+    @property
+    def identity(self) -> str:
+        return f"{self.url} {self.server}"
+
+    @contextmanager
+    def session(self, wanted: Wanted) -> Iterator["_Session"]:
+        with requests.Session() as http:
+            if self.token:
+                http.headers["Authorization"] = f"Bearer {self.token}"
+            elif self.username:
+                http.auth = (self.username.encode(), (self.password or "").encode())  # type: ignore[assignment]
+            elif self.kerberos:
+                http.auth = _kerberos()
+            yield _Session(_Client(self, http), self.server, wanted)
+
+
+def _kerberos() -> Any:
+    try:
+        from requests_gssapi import HTTPSPNEGOAuth
+    except ImportError as error:
+        raise IngestError("a login by Kerberos needs the package requests-gssapi. Install it with pip.") from error
+    return HTTPSPNEGOAuth()
+
+
+class _Client:
+    def __init__(self, historian: PiHistorian, http: requests.Session) -> None:
+        self._url, self._http = historian.url.rstrip("/"), http
+        self._verify = str(historian.ca_file) if historian.ca_file else True
+
+    def get(self, path: str, /, **parameters: Any) -> dict[str, Any] | None:
+        """None for what is not found."""
+        for pause_s in (*PAUSES_S, None):
+            answer = self._ask(path, parameters)
+            if answer.status_code not in (429, 503) or pause_s is None:
+                break
+            time.sleep(min(retry_after_s(answer.headers.get("Retry-After")) or pause_s, 5 * PAUSES_S[-1]))
+        if answer.status_code == 404:
+            return None
+        if answer.status_code != 200:
+            raise IngestError(_refusal(answer))
+        try:
+            return dict(answer.json())
+        except (ValueError, TypeError) as error:
+            raise IngestError(f"{self._url} answers with no whole JSON. Check that it ends in /piwebapi.") from error
+
+    def _ask(self, path: str, parameters: dict[str, Any]) -> requests.Response:
+        try:
+            return self._http.get(
+                f"{self._url}/{path}", params=parameters, timeout=ANSWER_S, allow_redirects=False, verify=self._verify
+            )
+        except requests.exceptions.SSLError as error:
+            raise IngestError(f"{self._url} has no certificate that we trust. Set TROUGHWATCH_PI_CA_FILE.") from error
+        except requests.RequestException as error:
+            raise IngestError(f"{self._url} does not answer ({type(error).__name__}). Check the address.") from error
+
+
+def _refusal(answer: requests.Response) -> str:
+    status = answer.status_code
+    if status == 401:
+        return (
+            f"PI refused the login; it offers {answer.headers.get('WWW-Authenticate', 'none')[:80]}. "
+            "Check TROUGHWATCH_PI_USERNAME and _PASSWORD, or _TOKEN, or _KERBEROS."
+        )
+    if answer.is_redirect:
+        return "PI's address leads elsewhere, perhaps to a login page. Give the API's own address, with https."
+    remedy = {403: "Have this login allowed to read the points.", 429: "Ask for a higher RateLimitMaxRequests."}
+    return f"PI answers {status}: {' '.join(answer.text.split())[:200]}. {remedy.get(status, 'Check the server.')}"
+
+
+class _Session:
+    def __init__(self, client: _Client, server: str | None, wanted: Wanted) -> None:
+        self._client, self._server, self._wanted = client, server, wanted
+        self._web_ids: dict[str, str] = {}  # by tag
+        self._looked_s = -LOOK_AGAIN_S
+
+    def fetch(self, start_ns: int, end_ns: int, report: FileReport) -> Iterator[Samples]:
+        self._find_points()
+        report.missing = [tag for tag in self._wanted.tags if tag not in self._web_ids]
+        buffer, tags = SampleBuffer(TagMatcher(self._wanted.tags), self._wanted.settings), list(self._web_ids)
+        start, end = (f"{moment(bound_ns):%Y-%m-%dT%H:%M:%SZ}" for bound_ns in (start_ns, end_ns))
+        for at in range(0, len(tags), STREAMS_A_CALL):
+            for tag, items in self._pages(tags[at : at + STREAMS_A_CALL], start, end):
+                buffer.add(pi_readings({"Name": tag, "Items": items}))
+                if len(buffer) > SAMPLES_A_BATCH:
+                    yield _taken(buffer, report)
+        if len(buffer):
+            yield _taken(buffer, report)
+
+    def _pages(self, tags: list[str], start: str, end: str) -> Iterator[tuple[str, list[Any]]]:
+        """A full page may have been cut short, so its stream goes on from its last time."""
+        waiting = [(tags, start)]
+        while waiting:
+            some, since = waiting.pop()
+            for tag, items in self._recorded(some, since, end).items():
+                if len(items) >= VALUES_A_PAGE:
+                    if (last := items[-1]["Timestamp"]) == items[0]["Timestamp"]:
+                        raise IngestError(f"{tag} has {len(items):,} values at {last}. Check that point's interface.")
+                    waiting.append(([tag], last))
+                    items = [item for item in items if item["Timestamp"] != last]
+                yield tag, items
+
+    def _recorded(self, tags: list[str], start: str, end: str) -> dict[str, list[Any]]:
+        by_id = {self._web_ids[tag]: tag for tag in tags}
+        period = {"startTime": start, "endTime": end, "boundaryType": "Inside", "maxCount": VALUES_A_PAGE}
+        answer = self._client.get("streamsets/recorded", webId=list(by_id), **period) or {}
+        streams = {stream.get("WebId"): stream for stream in answer.get("Items", ())}
+        errors = [one["Errors"] for one in (answer, *streams.values()) if one.get("Errors")]
+        if errors or streams.keys() != by_id.keys():
+            raise IngestError(f"PI did not give all points from {tags[0]} on ({str(errors)[:200]}). Check them.")
+        return {tag: streams[web_id].get("Items", []) for web_id, tag in by_id.items()}
+
+    def _find_points(self) -> None:
+        if time.monotonic() - self._looked_s < LOOK_AGAIN_S:
+            return
+        self._server = self._server or self._only_server()
+        for tag in (tag for tag in self._wanted.tags if tag not in self._web_ids):
+            if point := self._client.get("points", path=f"\\\\{self._server}\\{tag}"):
+                if expected := self._wanted.settings.units.get(tag):
+                    expected.check(tag, units_in([point.get("EngineeringUnits") or ""]))
+                self._web_ids[tag] = point["WebId"]
+        self._looked_s = time.monotonic()
+
+    def _only_server(self) -> str:
+        names = [str(one["Name"]) for one in (self._client.get("dataservers") or {}).get("Items", ())]
+        if len(names) != 1:
+            raise IngestError(
+                f"the API lists these Data Archives: {', '.join(names) or 'none'}. Check that its address ends in "
+                "/piwebapi, and name yours in TROUGHWATCH_PI_SERVER."
+            )
+        return names[0]
+
+
+def _taken(buffer: SampleBuffer, report: FileReport) -> Samples:
+    report.tally(samples := buffer.samples())
+    buffer.clear()
+    return samples
