@@ -18,6 +18,9 @@ class NeedsSettingError(IngestError):
         lines = [*setting_lines(likeliest), *(f"# or: {'  and  '.join(setting_lines(other))}" for other in others)]
         super().__init__("\n  ".join([f"{question} Under [input] in the plant file:", *lines]))
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.question, *self.choices)
+
 
 def setting_lines(settings: Settings) -> list[str]:
     return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()]

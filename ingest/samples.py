@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -103,8 +104,20 @@ def split_at(samples: Samples, edges_ns: Times) -> Iterator[tuple[int, Samples]]
         yield 0, samples
         return
     parts: dict[int, Samples] = {}
+    cuts: dict[int, list[tuple[int, slice | NDArray[np.bool_], Times]]] = {}  # by clock, which tags may share
     for tag, series in samples.items():
-        index = np.searchsorted(edges_ns, series.time_ns, side="right") - 1
-        for at in np.flatnonzero(np.bincount(index)).tolist():
-            parts.setdefault(at, {})[tag] = series.pick(index == at)
+        if id(series.time_ns) not in cuts:
+            cuts[id(series.time_ns)] = [
+                (at, rows, series.time_ns[rows]) for at, rows in _cuts(series.time_ns, edges_ns)
+            ]
+        for at, rows, time_ns in cuts[id(series.time_ns)]:
+            parts.setdefault(at, {})[tag] = Series(time_ns, series.value[rows], series.flag[rows])
     yield from sorted(parts.items())
+
+
+def _cuts(time_ns: Times, edges_ns: Times) -> Iterator[tuple[int, slice | NDArray[np.bool_]]]:
+    if (time_ns[1:] >= time_ns[:-1]).all():
+        ends = pairwise(np.searchsorted(time_ns, edges_ns).tolist())
+        return ((at, slice(start, end)) for at, (start, end) in enumerate(ends) if start < end)
+    index = np.searchsorted(edges_ns, time_ns, side="right") - 1
+    return ((at, index == at) for at in np.flatnonzero(np.bincount(index)).tolist())

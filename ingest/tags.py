@@ -24,11 +24,14 @@ class TagMatcher:
 
     def __init__(self, wanted: Collection[str] | None) -> None:
         self._wanted = None if wanted is None else {tag.casefold(): tag for tag in wanted}
+        self._exact = frozenset(self._wanted.values() if self._wanted else ())
         self._claims: dict[str, tuple[int, str]] = {}
         self.known: dict[str, str | None] = {}
 
     def fit(self, name: str) -> tuple[int, str] | None:
         """How loosely the name fits (0 is exactly), and its tag."""
+        if name in self._exact:
+            return 0, name
         name = name.strip()
         if self._wanted is None:
             return (0, name) if name else None

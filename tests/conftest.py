@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 for variable in [name for name in os.environ if name.startswith("TROUGHWATCH_") and "TEST" not in name]:
     del os.environ[variable]
 # For the workers, as the command line sets it for itself: idle threads that spin would take the others' cores.
-os.environ.update(OPENBLAS_NUM_THREADS="1")
+os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1", TROUGHWATCH_WORKERS="1")
 
 
 def pytest_sessionfinish(session):

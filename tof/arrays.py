@@ -17,11 +17,13 @@ def median(values: Floats, axis: int = 0) -> Floats:
     """Median of the values that are not NaN; NaN where there is none."""
     if values.shape[axis] == 0:
         return np.full(values.sum(axis).shape, np.nan)
-    ordered = np.sort(values, axis=axis)
-    count = (~np.isnan(values)).sum(axis=axis, keepdims=True)
-    low = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis)
-    high = np.take_along_axis(ordered, count // 2, axis)
-    return np.squeeze((low + high) / 2, axis)
+    axis %= values.ndim
+    ordered = values.transpose(*range(axis), *range(axis + 1, values.ndim), axis).copy()
+    ordered.sort()
+    size, shape = ordered.shape[-1], ordered.shape[:-1]
+    flat = ordered.reshape(-1, size)
+    count, rows = size - np.isnan(flat).sum(axis=1), np.arange(len(flat))
+    return ((flat[rows, (count - 1) // 2] + flat[rows, count // 2]) / 2).reshape(shape)
 
 
 def spread(values: Floats, axis: int = 0) -> Floats:

@@ -6,6 +6,16 @@ from threading import Thread
 from typing import TypeVar
 
 T = TypeVar("T")
+_limits: list[int] = []
+
+
+def limit_threads(most: int) -> None:
+    """Of the kernels, in a process that shares the cores with others."""
+    _limits[:] = [most]
+
+
+def thread_limit(otherwise: int) -> int:
+    return min([otherwise, *_limits])
 
 
 def started(work: Callable[[], T]) -> Future[T]:

@@ -16,7 +16,7 @@ from tof.flow.timing import UNUSED
 from tof.media.field import Field, Meter
 from tof.media.traces import Cause, NightTraces, Status, status_of
 from tof.night.flows import SubfieldFlows, measure_flows, remembered
-from tof.night.metering import course_meters
+from tof.night.metering import TimedField, course_meters, time_with_meters
 from tof.night.subfield import FEWEST_SPANS_IN_COMMON, LostSubfield
 from tof.night.unmetered import COURSE_SIGMA
 from tof.screening.checks import Check, Removed, removed_by
@@ -117,9 +117,27 @@ def measure_night(
     """
     if earlier and earlier.shares.source.shape != field.positions_m.shape:
         raise InputError("The earlier night is of another field. Leave it out, or measure it with this one.")
-    shares = earlier.shares.after(days_since) if earlier else Shares.unknown(*field.positions_m.shape)
-    screened, middles_s = screen(field, night), window_middles_s(night)
-    parts, balances, removed = _balanced(field, screened, shares, middles_s)
+    return measure_timed(field, time_night(field, night), earlier.shares.after(days_since) if earlier else None)
+
+
+@dataclass(frozen=True)
+class TimedNight:
+    """Most of the work, and all of it that needs no earlier night."""
+
+    screened: Screened
+    timed: TimedField
+    meters: dict[Meter, Floats]  # that the timing bore out
+
+
+def time_night(field: Field, night: NightTraces) -> TimedNight:
+    meters = dict((screened := screen(field, night)).meters)
+    return TimedNight(screened, time_with_meters(field, screened, meters), meters)
+
+
+def measure_timed(field: Field, timed: TimedNight, earlier: Shares | None) -> Measurement:
+    shares, screened = earlier or Shares.unknown(*field.positions_m.shape), timed.screened
+    middles_s = window_middles_s(night := screened.night)
+    parts, balances, removed = _balanced(field, timed, shares, middles_s)
     whole = Measurement.unmeasured(field, len(middles_s), round(len(night.dark) * night.step_s / COURSE_STEP_S))
     for at, part in enumerate(parts):
         members = np.flatnonzero(field.subfield_index == at)
@@ -139,13 +157,13 @@ def measure_night(
 
 
 def _balanced(
-    field: Field, screened: Screened, shares: Shares, middles_s: Floats
+    field: Field, night: TimedNight, shares: Shares, middles_s: Floats
 ) -> tuple[list[SubfieldFlows | LostSubfield], dict[int, tuple[Balance, Fit]], list[Removed]]:
     """Flows and heat balances, worked out again without each meter whose flow gives an impossible loss."""
-    meters, removed = dict(screened.meters), list[Removed]()
+    screened, timed, meters, removed = night.screened, night.timed, dict(night.meters), list[Removed]()
     while True:
-        parts, belied = measure_flows(field, screened, meters, shares)
-        removed += belied
+        parts = measure_flows(field, timed, shares)
+        removed += timed.removed
         balances, before = {}, len(meters)
         for at, part in enumerate(parts):
             if isinstance(part, SubfieldFlows):
@@ -154,6 +172,7 @@ def _balanced(
                 removed += _belied_meters(part, balances[at][1], meters)
         if len(meters) == before:
             return parts, balances, removed
+        timed = time_with_meters(field, screened, meters)
 
 
 def _belied_meters(flows: SubfieldFlows, fit: Fit, meters: dict[Meter, Floats]) -> list[Removed]:

@@ -1,28 +1,22 @@
 """`analyze`: files in, every night and the ranking out."""
 
 import logging
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from datetime import date
-from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from heatloss.diagnoser import Diagnoser
-from ingest.samples import Samples, merge
+from ingest.samples import Samples
+from service.analysis.measuring import measured_nights, samples_of
 from service.analysis.misfits import lasting_misfits
-from service.analysis.night import Earlier, MeasuredNight, measure
+from service.analysis.night import MeasuredNight
 from service.analysis.progress import SILENT, Progress
-from service.analysis.reading.ahead import ahead
-from service.analysis.reading.order import Part, parts_in
+from service.analysis.reading.files import listed_files
 from service.analysis.results import ROUTINE, Analysis
-from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import HELD_NS, WrongUnitError, within
+from service.analysis.traces import WrongUnitError
 from service.plant.loading import Plant
 from service.wording import some_of
-
-_LAST = np.array([-1])  # picks a copy, which does not keep the whole night alive
 
 
 def analyze(files: Iterable[str | Path], plant: Plant) -> Analysis:
@@ -45,8 +39,8 @@ def analyze_files(
         )
     diagnoser = plant.diagnoser()
     results, wrong_units = [], []
-    with closing(ahead(_measured(ahead(parts_in(files, plant, progress)), plant))) as nights:
-        for night, samples in nights:
+    with closing(measured_nights(listed_files(files, progress), plant, progress)) as nights:
+        for part, night in nights:
             if before_night and night.result.date:
                 before_night(night.result.date, diagnoser)
             if night.measurement:
@@ -55,7 +49,7 @@ def analyze_files(
                 wrong_units.append(night.problem)
             results.append(night.result)
             if after_night:
-                after_night(night, samples, diagnoser)
+                after_night(night, samples_of(part), diagnoser)
     if len(wrong_units) == len(results):
         raise wrong_units[0]
     if wrong_units:
@@ -68,23 +62,3 @@ def analyze_files(
     ):
         logging.getLogger(__name__).warning("%s: %s %s", some_of(one.tags) or "The data", one.cause, one.remedy)
     return analysis
-
-
-def _measured(parts: Generator[Part, None, None], plant: Plant) -> Generator[tuple[MeasuredNight, Samples], None, None]:
-    earlier, last, before = None, Samples(), Samples()
-    with closing(parts):
-        for part in parts:
-            last_before = partial(_last_before, plant, part, last) if part.night else None
-            day = merge([before, part.samples]) if plant.focus_tags and part.night else None
-            night = measure(plant, part.night, part.samples, part.source, earlier, last_before, day)
-            before = part.samples if day else before
-            earlier = Earlier(part.night, night.measurement) if part.night and night.measurement else earlier
-            last |= {tag: series.pick(_LAST) for tag, series in part.samples.items() if part.night}
-            yield night, part.samples
-
-
-def _last_before(plant: Plant, part: Part, of_earlier_nights: Samples, tags: list[str]) -> Samples:
-    assert part.night
-    sunset_ns = dark_bounds_ns(plant, part.night)[0]
-    known = merge({tag: some[tag] for tag in tags if tag in some} for some in (of_earlier_nights, part.samples))
-    return {tag: series.pick(_LAST) for tag, series in within(known, sunset_ns - HELD_NS, sunset_ns).items()}

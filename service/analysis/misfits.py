@@ -97,6 +97,8 @@ def _exchanged(field: Field, night: NightTraces, strays: Bools) -> dict[tuple[in
     temperature_c = night.temperature_c.copy()
     for sensor, loops in pairs.items():
         temperature_c[loops, sensor] = temperature_c[loops[::-1], sensor]
+    struck = np.isin(field.subfield_index, field.subfield_index[np.concatenate(list(pairs.values()))])
+    temperature_c[~struck] = np.nan  # which spares timing the other subfields again
     transit_kg = measure_night(field, replace(night, temperature_c=temperature_c)).transit_kg
     return {
         (int(loop), sensor): field.loops[other].name

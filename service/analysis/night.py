@@ -1,5 +1,6 @@
 """Measures one night and words the result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
 from math import isnan
@@ -7,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from heatloss.night.measurement import Measurement, measure_night
+from heatloss.night.measurement import Measurement, TimedNight, measure_timed, time_night
 from heatloss.night.peak_method import PeakResult
 from ingest.nights import moment
 from ingest.samples import Samples, time_range_ns
@@ -17,10 +18,11 @@ from service.analysis.misfits import misfits_in
 from service.analysis.offsets import with_time_offsets
 from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import LastBefore, UnfitDataError, night_traces, within
+from service.analysis.traces import Gridded, LastBefore, UnfitDataError, check_units, night_traces, within
 from service.plant.loading import Plant
 from service.wording import counted
 from tof.arrays import median
+from tof.flow.shares import Shares
 from tof.media.field import Field
 from tof.media.traces import Cause, Status
 
@@ -53,10 +55,15 @@ class MeasuredNight:
 
 @dataclass(frozen=True)
 class Earlier:
-    """The last night that was measured, for a night with nothing to time."""
+    """What a night takes from the last one that was measured."""
 
     night: date
-    measurement: Measurement
+    shares: Shares
+    oil_c: float
+
+    @classmethod
+    def of(cls, night: date, measured: Measurement) -> "Earlier":
+        return cls(night, measured.shares, float(median(measured.balance.parcel_c.ravel())))
 
 
 def measure(
@@ -69,11 +76,41 @@ def measure(
     day: Samples | None = None,
 ) -> MeasuredNight:
     """Only the dark part of `samples` counts. `source` names a run that has no date. `day` has the day before."""
-    if night is None:
-        return _measure(plant, night, samples, source, None, None, None)
-    sunset_ns, sunrise_ns = dark_bounds_ns(plant, night)
-    samples = with_time_offsets(plant, night, samples)
-    measured = _measure(plant, night, samples, source, earlier, last_before, day)
+    return prepare(plant, night, samples, source, last_before, day)(earlier)
+
+
+def prepare(
+    plant: Plant,
+    night: date | None,
+    samples: Samples,
+    source: str | None = None,
+    last_before: LastBefore | None = None,
+    day: Samples | None = None,
+) -> Callable[[Earlier | None], MeasuredNight]:
+    """Does all that needs no earlier night, so that nights can be worked on side by side. Returns the rest."""
+    samples = with_time_offsets(plant, night, samples) if night else samples
+    try:
+        gridded = night_traces(plant, dark_bounds_ns(plant, night) if night else None, samples, last_before)
+    except UnfitDataError as problem:
+        refused = _with_early_end(plant, samples, unmeasured(plant, night, source, problem))
+        return lambda _: refused
+    timed = time_night(plant.field, gridded.traces)
+
+    def finish(earlier: Earlier | None) -> MeasuredNight:
+        try:
+            measured = _measure(plant, night, gridded, timed, earlier)
+        except UnfitDataError as problem:
+            return _with_early_end(plant, samples, unmeasured(plant, night, source, problem))
+        measured = with_hot_hours(plant, night, measured, day) if night and day else measured
+        return _with_early_end(plant, samples, _worded(plant, night, source, samples, gridded, measured))
+
+    return finish
+
+
+def _with_early_end(plant: Plant, samples: Samples, measured: MeasuredNight) -> MeasuredNight:
+    if not measured.result.date:
+        return measured
+    sunset_ns, sunrise_ns = dark_bounds_ns(plant, measured.result.date)
     if (
         plant.file.latitude is None
         or (last_ns := time_range_ns(within(samples, sunset_ns, sunrise_ns) or samples)[1])
@@ -87,29 +124,20 @@ def measure(
 
 
 def _measure(
-    plant: Plant,
-    night: date | None,
-    samples: Samples,
-    source: str | None,
-    earlier: Earlier | None,
-    last_before: LastBefore | None,
-    day: Samples | None,
+    plant: Plant, night: date | None, gridded: Gridded, timed: TimedNight, earlier: Earlier | None
+) -> Measurement:
+    if not (night and earlier):
+        return measure_timed(plant.field, timed, None)
+    check_units(plant, gridded.traces.temperature_c, gridded.traces.step_s, earlier.oil_c, [])
+    return measure_timed(plant.field, timed, earlier.shares.after((night - earlier.night).days))
+
+
+def _worded(
+    plant: Plant, night: date | None, source: str | None, samples: Samples, gridded: Gridded, measured: Measurement
 ) -> MeasuredNight:
-    try:
-        earlier_c = float(median(earlier.measurement.balance.parcel_c.ravel())) if earlier else np.nan
-        gridded = night_traces(plant, dark_bounds_ns(plant, night) if night else None, samples, last_before, earlier_c)
-    except UnfitDataError as problem:
-        return unmeasured(plant, night, source, problem)
-    traces = gridded.traces
-    if night and earlier:
-        measured = measure_night(plant.field, traces, earlier.measurement, (night - earlier.night).days)
-    else:
-        measured = measure_night(plant.field, traces)
-    if night and day:
-        measured = with_hot_hours(plant, night, measured, day)
     reason = None if measured.usable else _reason(plant, samples, measured)
     loops, hours = _loops(plant.field, measured), round(measured.hours_used, 1)
-    misfits = misfits_in(plant, traces, measured)
+    misfits = misfits_in(plant, gridded.traces, measured)
     left_out = left_out_of(plant, night, [*gridded.removed, *measured.removed])
     result = NightResult(night, source, measured.usable, reason, loops, hours, _note(measured), misfits, left_out)
     return MeasuredNight(result, measured, gridded.start_ns)

@@ -92,13 +92,9 @@ def fineness(found: Resolution) -> tuple[bool, str]:
 
 
 def night_traces(
-    plant: Plant,
-    dark_ns: Period | None,
-    around: Samples,
-    last_before: LastBefore | None = None,
-    earlier_c: float = np.nan,
+    plant: Plant, dark_ns: Period | None, around: Samples, last_before: LastBefore | None = None
 ) -> Gridded:
-    """`dark_ns` is None for a run without a date. `earlier_c` is the oil's usual temperature in the night before."""
+    """`dark_ns` is None for a run without a date."""
     samples, dated = (dark_ns and within(around, *dark_ns)) or around, dark_ns is not None
     found = temperature_resolution(plant, samples)
     if not found:
@@ -138,7 +134,7 @@ def night_traces(
     ambient_c, of_air = weather(stations.ambient_c, AIR_C, step_s)
     wind_m_s, of_wind = weather(stations.wind_m_s, WIND_M_S, step_s)
     dark, of_sun = darkness(stations.dni_w_m2, sun_is_down(plant, grid_ns) if sited else None, step_s)
-    _check_units(plant, temperature_c, step_s * dated, earlier_c, of_air)
+    check_units(plant, temperature_c, step_s * dated, np.nan, of_air)
     traces = NightTraces(
         step_s,
         temperature_c,
@@ -217,8 +213,11 @@ def meters_kg_s(plant: Plant, trace: Trace, first_c: Floats) -> Floats:
     return readings * TO_M3_S[unit] * field.fluid.density_kg_m3(oil_c.reshape(readings.shape))
 
 
-def _check_units(plant: Plant, temperature_c: Floats, step_s: float, earlier_c: float, air: list[Removed]) -> None:
-    """The air is in the loops' unit unless the plant file parts them, so it can betray that unit."""
+def check_units(plant: Plant, temperature_c: Floats, step_s: float, earlier_c: float, air: list[Removed]) -> None:
+    """The air is in the loops' unit unless the plant file parts them, so it can betray that unit.
+
+    `earlier_c` is the oil's usual temperature in the night before.
+    """
     field_c, (least_c, most_c) = median(temperature_c[:, 0, ::10]), fluid_range_c(plant.field.fluid)
     usual_c, keys = median(field_c), 'a unit under [input] is "C", "K" or "F" (Fahrenheit)'
     hours = temperature_c.shape[2] * step_s / 3600

@@ -54,15 +54,9 @@ def _start(
     logging.basicConfig(handlers=[WarningsOnce()], force=True)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _share_the_cores() -> None:
-    """Reading, measuring and diagnosing run side by side, so none may spin while it waits or hold on to Python."""
+    """Workers run side by side, so no library may keep threads that spin while they wait."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if "numba" not in sys.modules:  # it refuses a change once it runs
-        os.environ.setdefault("NUMBA_NUM_THREADS", str(max(1, _cores() - 1)))
     sys.setswitchinterval(5e-4)
     gc.set_threshold(50_000)
 

@@ -2,11 +2,11 @@
 
 import logging
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress as Bar
 from rich.table import Table
 from rich.text import Text
 
@@ -50,19 +50,24 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obj
 class TerminalProgress(Progress):
     """A bar on a terminal, and one line elsewhere."""
 
-    def __init__(self, notes: bool = True) -> None:
-        self._notes = notes
-
     def track(self, items: Sequence[T], doing: str) -> Iterable[T]:
         if err.is_terminal:
-            return track(items, doing, console=err, transient=True)
+            return _with_bar(items, doing)
         if len(items) > 1:
             err.print(f"{doing}: {len(items)} to do.")
         return items
 
     def note(self, text: str) -> None:
-        if self._notes:
-            err.print(plain(text), soft_wrap=True, style="dim")
+        err.print(plain(text), soft_wrap=True, style="dim")
+
+
+def _with_bar(items: Sequence[T], doing: str) -> Iterator[T]:
+    """Drawn by this thread alone, so that workers can still be forked."""
+    with Bar(console=err, transient=True, auto_refresh=False) as bar:
+        task = bar.add_task(doing, total=len(items))
+        for item in items:
+            yield item
+            bar.update(task, advance=1, refresh=True)
 
 
 class WarningsOnce(logging.Handler):

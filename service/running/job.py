@@ -4,27 +4,26 @@ import logging
 import time
 from contextlib import suppress
 from datetime import date, timedelta
-from functools import partial
 from threading import Event
 
 from ingest.nights import night_bounds_ns, night_of
-from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS, Flag, Samples
-from ingest.store.arrivals import Arrival
+from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS
 from ingest.stream.intake import FLUSH_S
-from service.analysis.day import day_period_ns
-from service.analysis.night import Earlier, MeasuredNight, measure, unmeasured
-from service.analysis.offsets import widest_offset_ns
+from service.analysis.cores import usable_cores
+from service.analysis.night import Earlier, MeasuredNight
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import DOOR_MARGIN_NS, HELD_NS, UnfitDataError
+from service.analysis.workers import Workers
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
 from service.running.diagnosing import Diagnosing
+from service.running.measuring import DueNight, Measurer
 from service.storage.folder import DataFolder
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.renaming import rename_loops
 from service.wording import counted, some_of
 from tof.flow.shares import LONGEST_CARRY_D
 
+BACKLOG_FOR_WORKERS = 8  # nights; fewer are done before workers have started
 PASSED_WITHIN_NS = 36 * HOUR_NS  # a sample later than this after sunrise may be a wrong stamp, and closes no night
 PASSED_QUIET_S = 2.5 * FLUSH_S  # other partitions may be a few writes behind the one that passed sunrise
 
@@ -41,7 +40,7 @@ class NightlyJob:
     def __init__(self, plant: Plant, folder: DataFolder, alerter: Alerter) -> None:
         self._plant, self._folder, self._diagnosing = plant, folder, Diagnosing(plant, folder, alerter)
         self._dark_ns: dict[date, tuple[int, int]] = {}
-        self._prepared = False
+        self._prepared, self._expired_ns = False, 0
         self.needed_from_ns = 0  # the samples of earlier times have been measured,
         self.scanned_ns = 0  # as far as they had come by this time
         self.nights_measured = 0
@@ -92,74 +91,82 @@ class NightlyJob:
         return self._dark_ns.get(night) or self._dark_ns.setdefault(night, dark_bounds_ns(self._plant, night))
 
     def _measure_due(self, stop: Event) -> bool:
-        store, zone = self._folder.samples, self._plant.zone
-        stored = {night.date: night for night in self._folder.nights.nights()}
-        expired_ns, waiting = store.expired_before_ns, False
         self.needed_from_ns = self.scanned_ns = time.time_ns()
-        for night in sorted({night_of(day * DAY_NS + edge, zone) for day in store.days() for edge in (0, DAY_NS - 1)}):
-            if stop.is_set():
-                break
-            known, earlier, dark_ns = stored.get(night), self._recent(stored, night), self._dark(night)
-            # A night without a sample in the dark still gets a result, which says so.
-            period_ns = dark_ns if store.last_arrival(*dark_ns).latest_ns else night_bounds_ns(night, zone)
-            arrival, expired = store.last_arrival(*period_ns), dark_ns[0] < expired_ns
-            if arrival.latest_ns and self._plant.focus_tags:  # the day before may have come later than the night
-                arrival = store.last_arrival(self._dark(night - timedelta(1))[1], period_ns[1])
-            if not arrival.latest_ns or (known and self._up_to_date(known, arrival, earlier, expired)):
-                continue
-            if self._complete(period_ns[1], arrival):
-                self._measure(night, period_ns, arrival, earlier, known if expired else None)
-                stored = {night.date: night for night in self._folder.nights.nights()}
-                continue
-            waiting, self.needed_from_ns = True, min(self.needed_from_ns, period_ns[0])
-            if not known:
-                break  # later nights wait too, so that alerts come in the nights' order
+        stored, nights = {night.date: night for night in self._folder.nights.nights()}, self._nights_with_samples()
+        backlog = [due for due in nights if self._is_due(due, stored) and self._complete(due)]
+        with Workers(usable_cores() if len(backlog) >= BACKLOG_FOR_WORKERS else 1, self._plant) as workers:
+            measurer, waiting = Measurer(workers, self._folder.samples.root, backlog), False
+            for due in nights:
+                if stop.is_set():
+                    break
+                if not self._is_due(due, stored):
+                    continue
+                if self._complete(due):
+                    self._measure(measurer, due, stored)
+                    stored = {night.date: night for night in self._folder.nights.nights()}
+                    continue
+                waiting, self.needed_from_ns = True, min(self.needed_from_ns, due.period_ns[0])
+                if due.night not in stored:
+                    break  # later nights wait too, so that alerts come in the nights' order
         return waiting
+
+    def _nights_with_samples(self) -> list[DueNight]:
+        store, zone, found = self._folder.samples, self._plant.zone, []
+        for night in sorted({night_of(day * DAY_NS + edge, zone) for day in store.days() for edge in (0, DAY_NS - 1)}):
+            # A night without a sample in the dark still gets a result, which says so.
+            dark_ns = self._dark(night)
+            period_ns = dark_ns if store.last_arrival(*dark_ns).latest_ns else night_bounds_ns(night, zone)
+            if (arrival := store.last_arrival(*period_ns)).latest_ns:
+                if self._plant.focus_tags:  # the day before may have come later than the night
+                    arrival = store.last_arrival(self._dark(night - timedelta(1))[1], period_ns[1])
+                found.append(DueNight(night, period_ns, arrival))
+        self._expired_ns = store.expired_before_ns
+        return found
+
+    def _has_expired(self, night: date) -> bool:
+        return self._dark(night)[0] < self._expired_ns
 
     def _recent(self, stored: dict[date, StoredNight], night: date) -> list[StoredNight]:
         """The nights whose shares this one might borrow, newest first."""
         return list(filter(None, (stored.get(night - timedelta(days)) for days in range(1, LONGEST_CARRY_D + 1))))
 
-    def _up_to_date(self, known: StoredNight, arrival: Arrival, earlier: list[StoredNight], expired: bool) -> bool:
-        """What is left of an `expired` night is no reason to measure it again. Samples that have come since are."""
-        if expired:
-            return arrival.latest_ns <= known.arrival_ns
-        same = (known.arrival_ns, known.digest) == (arrival.latest_ns, self._plant.measuring_digest)
-        return same and known.rests_on in (None, _version(earlier))
+    def _is_due(self, due: DueNight, stored: dict[date, StoredNight]) -> bool:
+        """What is left of an expired night is no reason to measure it again. Samples that have come since are."""
+        if not (known := stored.get(due.night)):
+            return True
+        if self._has_expired(due.night):
+            return due.arrival.latest_ns > known.arrival_ns
+        same = (known.arrival_ns, known.digest) == (due.arrival.latest_ns, self._plant.measuring_digest)
+        return not same or known.rests_on not in (None, _version(self._recent(stored, due.night)))
 
-    def _complete(self, end_ns: int, arrival: Arrival) -> bool:
-        now_ns = time.time_ns()
+    def _complete(self, due: DueNight) -> bool:
+        now_ns, end_ns, arrival = time.time_ns(), due.period_ns[1], due.arrival
+        if self._folder.samples.last_arrival(*due.period_ns).latest_ns > arrival.latest_ns:
+            return False  # more has come while earlier nights were measured
         quiet_s, settle_s = (now_ns - arrival.latest_ns) / SECOND_NS, self._plant.file.service.settle_s
         passed = self._folder.samples.last_arrival(end_ns, end_ns + PASSED_WITHIN_NS).latest_ns > 0
         imported = arrival.imported_ns > arrival.streamed_ns
         return now_ns >= end_ns and (imported or quiet_s >= settle_s or (passed and quiet_s >= PASSED_QUIET_S))
 
-    def _measure(
-        self,
-        night: date,
-        period_ns: tuple[int, int],
-        arrival: Arrival,
-        earlier: list[StoredNight],
-        expired: StoredNight | None,
-    ) -> None:
-        """`arrival` was noted before reading, so that samples which arrive meanwhile cause another run."""
-        nights, plant = self._folder.nights, self._plant
-        whole_ns, margin_ns = night_bounds_ns(night, plant.zone), max(DOOR_MARGIN_NS, widest_offset_ns(plant))
-        read_ns = max(period_ns[0] - margin_ns, whole_ns[0]), min(period_ns[1] + margin_ns, whole_ns[1])
-        samples = plant.former.under_todays_tags(self._folder.samples.read(*read_ns))
-        measured = self._measured(night, samples, earlier) if samples else None
-        if expired and self._is_less(measured, expired):
-            nights.keep(night, arrival)
+    def _measure(self, measurer: Measurer, due: DueNight, stored: dict[date, StoredNight]) -> None:
+        nights, night, earlier = self._folder.nights, due.night, self._recent(stored, due.night)
+        found = measurer.measure(due, next(filter(None, map(self._lender, earlier)), None))
+        if (
+            night in stored
+            and self._has_expired(night)
+            and self._is_less(found.measured if found else None, stored[night])
+        ):
+            nights.keep(night, due.arrival)
             text = f"The samples that came again for {night} are only a part of that night, so its result stands."
-            self._folder.samples.losses.note("history", f"{night}/{arrival.latest_ns}", text, slight=True)
-        elif measured:
-            nightly = plant.temperature_tags + plant.other_tags  # a focus tag may well be silent all night
-            unseen = [tag for tag in nightly if tag not in samples or not (samples[tag].flag == Flag.GOOD).any()]
-            alone = measured.measurement and measured.measurement.self_contained
-            nights.save(plant, measured, arrival, unseen, None if alone else _version(earlier))
+            self._folder.samples.losses.note("history", f"{night}/{due.arrival.latest_ns}", text, slight=True)
+        elif found:
+            alone = found.measured.measurement and found.measured.measurement.self_contained
+            nights.save(
+                self._plant, found.measured, due.arrival, found.unseen_tags, None if alone else _version(earlier)
+            )
             self.nights_measured += 1
-            log.info("Night of %s: %s", night, measured.result.reason or "usable")
-        elif any(known.date == night for known in nights.nights()):
+            log.info("Night of %s: %s", night, found.measured.result.reason or "usable")
+        elif night in stored:
             nights.delete(night)  # an import has taken its samples away
 
     def _is_less(self, measured: MeasuredNight | None, stored: StoredNight) -> bool:
@@ -170,26 +177,8 @@ class NightlyJob:
         loops = sum(loop.status == "ok" for loop in new.loops)
         return loops * (new.hours_used or 0) < 0.8 * stored.loops_ok * (old.hours_used or 1)
 
-    def _measured(self, night: date, samples: Samples, earlier: list[StoredNight]) -> MeasuredNight:
-        """A night that trips the method must not hold up those after it."""
-        lender = next(filter(None, map(self._lender, earlier)), None)
-        plant, day = self._plant, None
-        if plant.focus_tags:
-            day = plant.former.under_todays_tags(self._folder.samples.read(*day_period_ns(plant, night)))
-        try:
-            return measure(plant, night, samples, None, lender, partial(self._last_before, night), day)
-        except (ArithmeticError, LookupError, ValueError) as error:
-            log.exception("The night of %s could not be measured.", night)
-            text = f"The night of {night} could not be worked out ({type(error).__name__}). Report this, with the log."
-            self._folder.samples.losses.note("history", f"{night}/failed", text)
-            return unmeasured(self._plant, night, None, UnfitDataError(text))
-
     def _lender(self, night: StoredNight) -> Earlier | None:
         with suppress(DamagedNightError):  # the diagnosis tells of it
             if measured := self._folder.nights.measurement_for(self._plant, night):
-                return Earlier(night.date, measured)
+                return Earlier.of(night.date, measured)
         return None
-
-    def _last_before(self, night: date, tags: list[str]) -> Samples:
-        sunset_ns = self._dark(night)[0]
-        return self._folder.samples.last_before(tags, sunset_ns - HELD_NS, sunset_ns)

@@ -1,26 +1,20 @@
 """Writes simulated nights as the files that a plant would hand over."""
 
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, timedelta
+from math import inf
 from pathlib import Path
 
 import pyarrow.parquet as pq
 from pyarrow import csv
 
 from service.plant.template import Draft, plant_toml
-from service.simulator.field import HARDSHIPS, Fault, SensorFault, SimulatedField
+from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording
-from service.simulator.layout import Layout
 from service.simulator.night import simulate_night, station_suffix
-from service.simulator.operation import MARGIN_S, Kind, dark_period
+from service.simulator.operation import Kind
 from service.simulator.survey import simulate_survey
-from service.simulator.wear import old_faults
 
-DEMO_NIGHTS: tuple[Kind, ...] = (
-    "waves", "quiet", "preheat", "waves", "cloudy", "waves", "stopped_pumps", "quiet", "preheat_on_ramp", "waves",
-    "quiet", "waves", "waves", "preheat",
-)  # fmt: skip
-LOCKED_LOOP = 110
 NAME = "Simulated field"
 _PRICES = '\n[prices]\ncurrency = "EUR"\nelectricity_per_mwh = 270\nreceiver = 900\nloop_drain = 4000\n'
 
@@ -37,38 +31,6 @@ class Planted:
     excess_loss_w: float
 
 
-def last_night() -> date:
-    """The latest whose record is complete."""
-    now = datetime.now(UTC)
-    sunset, dark_s = dark_period(now.date())
-    return now.date() - timedelta(now < sunset + timedelta(seconds=dark_s + MARGIN_S))
-
-
-def demo_field() -> SimulatedField:
-    field = SimulatedField(
-        seed=2025, first_night=last_night() - timedelta(len(DEMO_NIGHTS) - 1), layout=Layout(focus_tags=True)
-    )
-    field.hardships = set(HARDSHIPS)
-    field.faults = [
-        *(fault for fault in old_faults(field, "worn") if fault.loop != LOCKED_LOOP),
-        Fault(125, 2, 12, "hydrogen"),
-        Fault(47, 2, 14, "getter"),
-        Fault(16, 1, 9),
-        Fault(30, 2, 1, since=8),
-        Fault(58, -1, 1, since=9),
-        Fault(81, 1, 2, "hydrogen", since=10),
-        Fault(140, 0, 1, "broken", since=11),
-    ]
-    field.sensor_faults = [
-        SensorFault(5, 2, "frozen"),
-        SensorFault(66, 1, "spikes"),
-        SensorFault(101, 3, "offset", size=2.2),
-        SensorFault(119, 2, "jump", since=7, size=-0.6),
-    ]
-    field.flow_share[[22, LOCKED_LOOP]] = 0.6, 0.0
-    return field
-
-
 def planted(field: SimulatedField) -> list[Planted]:
     return [
         Planted(
@@ -80,6 +42,7 @@ def planted(field: SimulatedField) -> list[Planted]:
             round(field.excess_w(fault)),
         )
         for fault in field.faults
+        if fault.repaired == inf
     ]
 
 

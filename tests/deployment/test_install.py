@@ -26,7 +26,8 @@ def test_the_public_names_stay():
         "time_of_flight",
     }
     manual = (ROOT / "docs/python.md").read_text(encoding="utf-8")
-    assert sorted(troughwatch.__all__) == sorted(tof.__all__ + heatloss.__all__ + service.__all__)
+    errors = ["IngestError", "NeedsSettingError", "UserError"]
+    assert sorted(troughwatch.__all__) == sorted(tof.__all__ + heatloss.__all__ + service.__all__ + errors)
     for package in (tof, heatloss, service):
         assert all(getattr(troughwatch, name) is getattr(package, name) for name in package.__all__)
         assert [name for name in package.__all__ if f"`{name}" not in manual or not getattr(package, name)] == []

@@ -38,7 +38,7 @@ def measured_nights(simulated, recording, kinds, flow_kg_s=None):
         night, date = simulate_night(simulated, day, recording, kind, flow_kg_s), simulated.first_night + timedelta(day)
         samples = samples_of(night)
         measured = measure(plant, date, samples, earlier=earlier, day=samples if plant.focus_tags else None)
-        earlier = Earlier(date, measured.measurement) if measured.measurement else earlier
+        earlier = Earlier.of(date, measured.measurement) if measured.measurement else earlier
         yield night, measured
 
 

@@ -89,8 +89,11 @@ def _time_pairs(table: Delays, traces: CellTraces, stretch: Floats, air_c: float
 def _before(source: Ints) -> Ints:
     """At each position in use, the trace at the one in use before it."""
     used_at = np.maximum.accumulate(np.where(source != UNUSED, np.arange(source.shape[1]), UNUSED), axis=1)
-    before_at = np.pad(used_at[:, :-1], ((0, 0), (1, 0)), constant_values=UNUSED)
-    return np.where((before_at != UNUSED) & (source != UNUSED), np.take_along_axis(source, before_at, 1), UNUSED)
+    before_at = np.full_like(used_at, UNUSED)
+    before_at[:, 1:] = used_at[:, :-1]
+    return np.where(
+        (before_at != UNUSED) & (source != UNUSED), source[np.arange(len(source))[:, None], before_at], UNUSED
+    )
 
 
 def _pairs_of(source: Ints) -> Bools:

@@ -9,12 +9,10 @@ from tof.flow.calibration import calibrate, steel_sigma
 from tof.flow.header import COMMON_SIGMA
 from tof.flow.shares import LOOSEST_SHARE, Share, Shares, carried_level, pooled
 from tof.flow.timing import UNUSED
-from tof.media.field import Field, Meter
+from tof.media.field import Field
 from tof.media.traces import Cause
-from tof.night.metering import time_with_meters
+from tof.night.metering import TimedField
 from tof.night.subfield import LostSubfield, TimedSubfield
-from tof.screening.checks import Removed
-from tof.screening.stage import Screened
 
 AT_FRONT_SIGMA = 0.01  # of an unmetered course, while the front that fixed it passes
 RELATIVE_SIGMA = 0.02  # the meter's error, and what stays in a loop's share however many nights are pooled
@@ -78,11 +76,8 @@ class SubfieldFlows:
         return np.sqrt(self.own_sigma**2 + self.timed.header.sigma**2 + self.shared_sigma**2 + course_sigma**2)
 
 
-def measure_flows(
-    field: Field, screened: Screened, meters: dict[Meter, Floats], earlier: Shares
-) -> tuple[list[SubfieldFlows | LostSubfield], list[Removed]]:
-    """One for each subfield, and the meters that the oil did not bear out."""
-    timed = time_with_meters(field, screened, meters)
+def measure_flows(field: Field, timed: TimedField, earlier: Shares) -> list[SubfieldFlows | LostSubfield]:
+    """One for each subfield."""
     unmetered_sigma = np.array([_unmetered_sigma(part) for part in timed.parts])
     scale, parts = calibrate(field, timed.comparisons, unmetered_sigma), list[SubfieldFlows | LostSubfield]()
     for at, part in enumerate(timed.parts):
@@ -92,7 +87,7 @@ def measure_flows(
         factor = float(scale.factor[at]) if part.absolute else _course_level(part)
         sigma = float(scale.sigma[at]) if part.absolute else _relative_sigma(part)
         parts.append(_flows(part, factor, sigma, _shares_of(field, earlier, at)))
-    return parts, timed.removed
+    return parts
 
 
 def remembered(field: Field, parts: list[SubfieldFlows | LostSubfield], earlier: Shares) -> Shares:

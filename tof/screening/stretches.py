@@ -4,7 +4,7 @@ Behind a deadband level lines are natural, and behind a swinging door sloping on
 if something else speaks against it. All traces are (loops · sensors, samples).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -123,13 +123,28 @@ def _belied(traces_c: Floats, lines: Lines, archive: Archive, sensors: int) -> B
     Only the middle counts: a sound sensor is calm too while a front is still on its way to it.
     """
     belied, known = np.zeros(len(lines.row), bool), np.count_nonzero(np.isfinite(traces_c), axis=1)
-    for at in np.flatnonzero(lines.length * archive.step_s >= BELIED_FOR_S):
-        row, quarter = lines.row[at], lines.length[at] // 4 * (lines.length[at] < known[lines.row[at]])
-        loop_c = traces_c[row - row % sensors :][:sensors, lines.start[at] + quarter : lines.end[at] - quarter]
+    quarter, limit_k = lines.length // 4 * (lines.length < known[lines.row]), BELIED_BY_K + 2 * archive.quantum_k
+    middles = replace(lines, start=lines.start + quarter, end=lines.end - quarter)
+    long = np.flatnonzero(lines.length * archive.step_s >= BELIED_FOR_S)
+    for at in long[~_followed_by_neighbour(traces_c, middles, long, sensors, limit_k)]:
+        row = lines.row[at]
+        loop_c = traces_c[row - row % sensors :][:sensors, middles.start[at] : middles.end[at]]
         others_c = np.delete(loop_c, row % sensors, axis=0)
         apart_k = _range(others_c - loop_c[row % sensors])[_range(others_c) > 0]
-        belied[at] = len(apart_k) and apart_k.min() > BELIED_BY_K + 2 * archive.quantum_k
+        belied[at] = len(apart_k) and apart_k.min() > limit_k
     return belied
+
+
+def _followed_by_neighbour(traces_c: Floats, lines: Lines, chosen: Ints, sensors: int, limit_k: float) -> Bools:
+    """One sensor that keeps pace clears a line. That settles nearly all of them, and can be seen for all at once."""
+    if sensors < 2 or not len(chosen):
+        return np.zeros(len(chosen), bool)
+    row, start, end = lines.row[chosen], lines.start[chosen], lines.end[chosen]
+    neighbour = np.where(row % sensors, row - 1, row + 1)
+    apart_k, samples = np.diff(traces_c, axis=0, append=np.nan).ravel(), traces_c.shape[1]
+    edges = (np.minimum(row, neighbour)[:, None] * samples + np.column_stack([start, end])).ravel()
+    range_k = (np.maximum.reduceat(apart_k, edges) - np.minimum.reduceat(apart_k, edges))[::2]
+    return np.asarray((range_k <= limit_k) & (traces_c[neighbour, start] != traces_c[neighbour, end - 1]))
 
 
 def _range(traces_c: Floats) -> Floats:

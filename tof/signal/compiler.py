@@ -10,12 +10,13 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
 from tof.arrays import Ints
-from tof.threads import started
+from tof.threads import started, thread_limit
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS
+FEWEST_ROWS_A_THREAD = 16
 # What numba compiles for, and keeps its cache by.
 CPU_FEATURES: str = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
 _ONLY_FOR_KERNELS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -44,7 +45,7 @@ def kernel(function: Callable[Concatenate[Ints, P], None]) -> Callable[Concatena
 
     @wraps(function)
     def run(rows: int, /, *args: P.args, **kwargs: P.kwargs) -> None:
-        own, *others = np.array_split(np.arange(rows), max(1, min(THREADS, rows)))
+        own, *others = np.array_split(np.arange(rows), max(1, min(thread_limit(THREADS), rows // FEWEST_ROWS_A_THREAD)))
         running = [started(partial(compiled, part, *args, **kwargs)) for part in others]
         compiled(own, *args, **kwargs)
         for one in running:

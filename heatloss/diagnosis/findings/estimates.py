@@ -81,9 +81,8 @@ def stretch_estimates(history: History, posterior: Posterior, in_sight: Bools) -
     )
     nights = np.array([night.night for night in smoother.window])
     nightly_w = 1000 * np.where(marked > 0, smoother.nightly_steps_kw()[:, :, None], 0).sum(axis=3)
-    insulation_w = 1000 * np.array([night.insulation_kw for night in smoother.window])
-    nightly_w -= WINDOW.wet_sigmas * np.where(marked > 0, insulation_w[:, :, None], 0).max(axis=3)
     lasting = (nightly_w > -500 * old.if_faulty.mean).sum(axis=0)
+    dry_w = nightly_w - 1000 * np.where(marked > 0, smoother.wet_kw()[:, :, None], 0).max(axis=3)
 
     def estimate(loop: int, row: int) -> Estimate:
         first, last = ends[loop][row]
@@ -96,7 +95,7 @@ def stretch_estimates(history: History, posterior: Posterior, in_sight: Bools) -
             last=last - 1,
             change=change[loop][row],
             onset=onset,
-            nights_risen=_nights_risen(nightly_w[:, loop, row], nights >= onset.night, change[loop][row].mean)
+            nights_risen=_nights_risen(dry_w[:, loop, row], nights >= onset.night, change[loop][row].mean)
             if onset
             else 0,
             nights_faulty=int(lasting[loop, row]),

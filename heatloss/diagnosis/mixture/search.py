@@ -242,3 +242,10 @@ def _curvature_along(matrix: Floats, columns: Floats, lost: int, at: Ints, direc
             along += direction[k] * columns[column, at[k]]
         total -= along * along
     return total
+
+
+def compile_search() -> None:
+    """On a problem without loops, for a process that has a core to spare before the first diagnosis."""
+    none, of_places = np.zeros((0, 1, 1, MOVED)), np.zeros((1, MOVED))
+    choices = Choices(of_places.astype(np.int64), none[..., 0], none, none, of_places)
+    search(Information(none[..., 0], none[..., 0, 0]), choices, none[..., 0, 0], of_places, 1)

@@ -4,6 +4,7 @@ It is a sum of variance components. Each has a shape, and a scale that `noise_sc
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -59,6 +60,7 @@ class Component:
     size_k: Floats  # (loops, windows, spans): its effect on each drop
     weight: Floats | None = None  # (loops, sensors): for a noise that differs from sensor to sensor
 
+    @cached_property
     def effect_k(self) -> Floats:
         """Of each of its random values: (loops, windows, spans, values)."""
         spans = self.size_k.shape[2]
@@ -145,7 +147,7 @@ def covariance(parts: list[Component], scales: Floats) -> Floats:
     loops, windows, spans = parts[0].size_k.shape
     effects = {True: list[Floats](), False: list[Floats]()}
     for part, scale in zip(parts, scales, strict=True):
-        effects[part.nightly].append(scale * part.effect_k())
+        effects[part.nightly].append(scale * part.effect_k)
     nightly, hourly = (
         np.concatenate(effects[True], axis=3).reshape(loops, windows * spans, -1),
         np.concatenate(effects[False], axis=3),

@@ -33,6 +33,21 @@ class Constants:
 C = Constants()
 
 
+@dataclass(frozen=True)
+class _Weights:
+    """The innovations' precision, and what every component needs of it."""
+
+    precision: Floats
+    hourly: Floats  # its blocks along the diagonal, (loops, windows, spans, spans)
+    weighted: Floats  # the innovations times it, (loops, windows, spans)
+
+    @classmethod
+    def of(cls, precision: Floats, innovation_k: Floats, spans: int) -> "_Weights":
+        loops, windows = len(precision), precision.shape[1] // spans
+        hourly = np.einsum("lwawb->lwab", precision.reshape(loops, windows, spans, windows, spans)).copy()
+        return cls(precision, hourly, apply(precision, innovation_k).reshape(loops, windows, spans))
+
+
 class NoiseScales:
     """A night may be noisier than usual, as after rain, but is never taken to be quieter."""
 
@@ -47,7 +62,8 @@ class NoiseScales:
 
     def note_leaks(self, insulation: Component, scale: float, precision: Floats, innovation_k: Floats) -> None:
         """The same fixed point, for each span over the nights. A new fault counts only up to a few deviations."""
-        score2, due = (values[:, 0] * scale**2 for values in _scores(insulation, precision, innovation_k))
+        weights = _Weights.of(precision, innovation_k, insulation.size_k.shape[2])
+        score2, due = (values[:, 0] * scale**2 for values in _scores(insulation, weights))
         self._seen = C.leak_memory * self._seen + np.minimum(score2, C.hour_sigmas**2 * due) * self.leakiness**2
         self._due = C.leak_memory * self._due + due
 
@@ -58,7 +74,8 @@ class NoiseScales:
         scales = usual = np.array([self.usual.get(name, C.first_scale**part.nightly) for name, part in parts.items()])
         for _ in range(int(C.iterations)):
             precision = np.linalg.inv(known[some] + covariance(sampled, scales))
-            seen, due = np.array([_scatter(part, precision, innovation_k[some]) for part in sampled]).T * scales**2
+            weights = _Weights.of(precision, innovation_k[some], sampled[0].size_k.shape[2])
+            seen, due = np.array([_scatter(part, weights) for part in sampled]).T * scales**2
             before, scales = scales, np.sqrt((C.prior_values * usual**2 + scales**2 * seen) / (C.prior_values + due))
             if np.abs(np.log(scales / before)).max() < C.settled:
                 break
@@ -77,20 +94,16 @@ def outlier_variance_k2(precision: Floats, innovation_k: Floats) -> Floats:
     return np.asarray(np.where(score2 > C.hour_sigmas**2, (score2 - 1) / alone, 0))
 
 
-def _scatter(part: Component, precision: Floats, innovation_k: Floats) -> tuple[float, float]:
+def _scatter(part: Component, weights: _Weights) -> tuple[float, float]:
     """Over a component's random values: the sum of their squared scores, and what that sum should be."""
-    score2, due = _scores(part, precision, innovation_k)
+    score2, due = _scores(part, weights)
     counted = score2 <= C.outlier_sigmas**2 * due
     return float(score2[counted].sum()), float(due[counted].sum())
 
 
-def _scores(part: Component, precision: Floats, innovation_k: Floats) -> tuple[Floats, Floats]:
-    loops, windows, spans = part.size_k.shape
-    effect = part.effect_k()
+def _scores(part: Component, weights: _Weights) -> tuple[Floats, Floats]:
+    effect, weighted, blocks = part.effect_k, weights.weighted, weights.hourly
     if part.nightly:
-        effect, weighted = effect.reshape(loops, 1, windows * spans, -1), apply(precision, innovation_k)[:, None]
-        blocks = precision[:, None]
-    else:
-        weighted = apply(precision, innovation_k).reshape(loops, windows, spans)
-        blocks = np.einsum("lwawb->lwab", precision.reshape(loops, windows, spans, windows, spans))
-    return (effect * weighted[..., None]).sum(axis=2) ** 2, (blocks @ effect * effect).sum(axis=2)
+        effect = effect.reshape(len(effect), 1, -1, effect.shape[3])
+        weighted, blocks = weighted.reshape(len(effect), 1, -1), weights.precision[:, None]
+    return np.einsum("lwsv,lws->lwv", effect, weighted) ** 2, np.einsum("lwsv,lwsv->lwv", blocks @ effect, effect)

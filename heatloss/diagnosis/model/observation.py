@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from heatloss.diagnosis.model import common_mode, noise, weather
 from heatloss.diagnosis.model.conditions import Conditions, Drops, night_conditions, night_drops
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.model.noise_scales import NoiseScales, outlier_variance_k2
-from heatloss.diagnosis.model.state import Gaussian, StateLayout, apply
+from heatloss.diagnosis.model.state import Gaussian, apply, layout_of
 from heatloss.diagnosis.model.terms import BARE_IN_WIND, FILM_POWER, GAS_IN_WIND, across, design_matrix, wind_film
 from heatloss.night.balance import REFERENCE_WIND_M_S, weather_or_reference
 from heatloss.night.measurement import Measurement
@@ -29,6 +30,7 @@ class Likelihood:
     anomaly_kw: Floats  # (loops, spans): the night's mean drop beyond the level, as a gas at reference conditions
     design_kw: Floats  # (loops, spans, observed): what each variable adds to that
     insulation_kw: Floats  # (loops, spans): the standard deviation of what wet insulation added to it
+    insulation_scale: float  # of that component of the noise, over the whole field
 
     def own_reading_kw(self, baselines: Floats) -> Floats:
         """What this night alone says of each span's loss, beyond a state of the observed variables."""
@@ -56,19 +58,27 @@ class _Anomalies:
 
     def predicted_k(self, *terms: str) -> Floats:
         """Of these terms, or of all."""
-        layout = StateLayout(self.design.shape[2])
+        layout = layout_of(self.design.shape[2])
         at = np.concatenate([layout.of[term] for term in terms]) if terms else slice(layout.observed)
         return apply(self.design[..., at], self.state.mean[:, None, at])
 
-    @property
+    @cached_property
     def innovation_k(self) -> Floats:
         return self.anomaly_k - self.predicted_k()
+
+    @cached_property
+    def valid_design(self) -> Floats:
+        """(loops, drops, observed), with zeros for a drop that there is not."""
+        return (self.design * np.isfinite(self.anomaly_k)[..., None]).reshape(
+            len(self.design), -1, self.design.shape[3]
+        )
 
 
 @dataclass(frozen=True)
 class _Noise:
     covariance: Floats  # of each loop's drops
     insulation_k: Floats  # (loops, windows, spans): the standard deviation of that component alone
+    insulation_scale: float
 
 
 class Observer:
@@ -128,7 +138,7 @@ def _anomalies(now: Conditions, drops: Drops, unmetered: bool, state: Gaussian) 
 def _inferred_weather(
     found: _Anomalies, drops: Drops, air: bool, wind: bool, by_level: Floats
 ) -> tuple[Floats, Floats]:
-    now, layout = found.now, StateLayout(found.design.shape[2])
+    now, layout = found.now, layout_of(found.design.shape[2])
     by_air_k, stems_k = (
         found.state.mean[:, layout.of[term]] @ across(layout.spans).T for term in ("transmitter", "stem_in_wind")
     )
@@ -143,7 +153,7 @@ def _inferred_weather(
 def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: NoiseScales) -> _Noise:
     now, valid, loops = found.now, np.isfinite(found.anomaly_k), len(found.anomaly_k)
     innovation_k, observed = found.innovation_k, found.design.shape[3]
-    design = (found.design * valid[..., None]).reshape(loops, -1, observed)
+    design = found.valid_design
     of_state = design @ found.state.covariance[:, :observed, :observed] @ design.swapaxes(1, 2)
     unexpected_k = median(np.where(drops.direct, innovation_k, np.nan), axis=1)[:, None] * np.ones_like(innovation_k)
     expected = noise.Expected(
@@ -151,7 +161,7 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
         *_split_excess_k(found),
         np.abs(found.predicted_k("header_loss")) + np.abs(found.predicted_k("header_delay")),
         unexpected_k,
-        np.abs(found.state.mean[:, StateLayout(valid.shape[2]).of["stem_in_wind"]]),
+        np.abs(found.state.mean[:, layout_of(valid.shape[2]).of["stem_in_wind"]]),
     )
     parts = {
         name: noise.within(part, valid)
@@ -166,7 +176,7 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
     precision = np.linalg.inv(total + of_state)
     scales.note_leaks(parts["insulation"], tonight["insulation"], precision, flat_k)
     np.einsum("lii->li", total)[...] += outlier_variance_k2(precision, flat_k)
-    return _Noise(total, tonight["insulation"] * parts["insulation"].size_k)
+    return _Noise(total, tonight["insulation"] * parts["insulation"].size_k, tonight["insulation"])
 
 
 def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:
@@ -180,8 +190,8 @@ def _likelihood(
     night: date, found: _Anomalies, drops: Drops, tonight: _Noise, inferred_wind: float | None
 ) -> Likelihood:
     valid, covariance = np.isfinite(found.anomaly_k), tonight.covariance
-    design = (found.design * valid[..., None]).reshape(*covariance.shape[:2], -1)
-    weighted = np.linalg.solve(covariance, design).swapaxes(1, 2)
+    design = found.valid_design
+    weighted = design.swapaxes(1, 2) @ np.linalg.inv(covariance)
     vector = apply(weighted, np.nan_to_num(found.anomaly_k).reshape(len(valid), -1))
     seen = np.any(drops.ends_at_sensor & valid.any(axis=2, keepdims=True), axis=1)
     share = valid / np.maximum(valid.sum(axis=1, keepdims=True), 1)
@@ -195,4 +205,14 @@ def _likelihood(
     )
     means = (share * np.nan_to_num(found.anomaly_k)).sum(axis=1), np.einsum("lws,lwsv->lsv", share, found.design)
     inlet_seen, insulation_kw = np.asarray(valid[..., 0].any(axis=1)), (share * tonight.insulation_k).sum(axis=1)
-    return Likelihood(night, weighted @ design, vector, seen, inlet_seen, inferred_wind, *means, insulation_kw)
+    return Likelihood(
+        night,
+        weighted @ design,
+        vector,
+        seen,
+        inlet_seen,
+        inferred_wind,
+        *means,
+        insulation_kw,
+        tonight.insulation_scale,
+    )

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from heatloss.diagnosis.model.terms import TERMS, Term
 from tof.arrays import Floats, Ints
+
+LOOPS_A_BLOCK = 4
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,13 @@ class Gaussian:
 
         The covariance may be singular.
         """
+        after = Gaussian(np.empty_like(self.mean), np.empty_like(self.covariance))
+        for some in _in_blocks(self.mean):
+            block = Gaussian(self.mean[some], self.covariance[some])._update(information[some], vector[some])
+            after.mean[some], after.covariance[some] = block.mean, block.covariance
+        return after
+
+    def _update(self, information: Floats, vector: Floats) -> "Gaussian":
         seen = vector.shape[-1]
         mean, near, far = self.mean, self.covariance[..., :seen, :], self.covariance[..., seen:, :]
         gain = np.linalg.solve(np.eye(seen) + near[..., :seen] @ information, near)
@@ -132,6 +141,18 @@ class StateLayout:
         covariance = np.diag(np.concatenate([sigmas, rate_sigmas[: self.moving], sigmas[sudden]]) ** 2)
         covariance[sudden, self.baseline(sudden)] = covariance[self.baseline(sudden), sudden] = sigmas[sudden] ** 2
         return covariance
+
+
+@cache
+def layout_of(spans: int) -> StateLayout:
+    return StateLayout(spans)
+
+
+def _in_blocks(mean: Floats) -> list[slice]:
+    """A few loops at a time stay in the processor's cache."""
+    return (
+        [slice(at, at + LOOPS_A_BLOCK) for at in range(0, len(mean), LOOPS_A_BLOCK)] if mean.ndim > 1 else [slice(None)]
+    )
 
 
 def apply(matrix: Floats, vector: Floats) -> Floats:

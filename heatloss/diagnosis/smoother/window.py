@@ -18,11 +18,13 @@ class Constants:
     nights: Assumed = 16  # usable ones, for which a change can be dated or explained anew
     search_sigmas: Assumed = 4.0  # below this no change could overcome its prior, so the loop is not searched
     nights_to_confirm: Assumed = 3  # for which the smallest visible step is stated
-    wet_sigmas: Tuned = 2.0  # a night shows a fault only beyond what wet insulation may add, for rain can last
+    wet_from: Tuned = 1.3  # times the insulation's noise in a dry night
+    wet_sigmas: Tuned = 14.0  # rain soaks a few spans far more than the rest, and can last for nights
     by_chance: Assumed = 3  # more loops with the same change in one night, and a storm or a crew was at work
 
 
 C = Constants()
+LOOPS_A_BLOCK = 8
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,6 @@ class _Unchanged:
     """The fit of all loops' windows on the assumption that nothing has changed."""
 
     state: Gaussian  # at the oldest night
-    information: Floats  # (loops, nights, sudden, observed)
     residual: Floats  # (loops, nights, sudden)
     scores: Floats  # (loops, nights, moving): of a step in each variable on each night, in standard deviations
     step_sigma: Floats
@@ -57,6 +58,7 @@ class Smoother:
             np.zeros((loops, self.layout.size)), np.tile(self.layout.prior(), (loops, 1, 1))
         )
         self.window: list[Likelihood] = []
+        self._summed = np.zeros((loops, self.layout.observed, self.layout.observed))  # the window's information
         self.changes: dict[int, list[Dated]] = {}  # by loop, those that began within the window
         self.step_sigma_kw: Floats = np.full((loops, spans), np.nan)
         self._header_may_jump = header_may_jump
@@ -75,9 +77,17 @@ class Smoother:
         baselines = self.tonight.mean[:, self.layout.baseline(np.arange(self.layout.observed))]
         return np.array([night.own_reading_kw(baselines) for night in self.window])
 
+    def wet_kw(self) -> Floats:
+        """(nights, loops, spans): the most that wet insulation may have added, over the driest night before."""
+        sigma_kw = np.array([night.insulation_kw for night in self.window])
+        scale = np.array([night.insulation_scale for night in self.window])
+        wet_share = (1 - C.wet_from * np.minimum.accumulate(scale) / scale).clip(0)
+        return np.asarray(C.wet_sigmas * wet_share[:, None, None] * sigma_kw)
+
     def add(self, likelihood: Likelihood, recorded: dict[int, list[Change]]) -> None:
         """Take a night, with the changes known to have come before it."""
         self.window.append(likelihood)
+        self._summed += likelihood.information
         self._recorded.append(recorded)
         if len(self.window) > C.nights:
             self._marginalise_oldest()
@@ -108,7 +118,7 @@ class Smoother:
         suspects = set(np.flatnonzero((np.abs(fit.scores) > C.search_sigmas).any(axis=(1, 2))).tolist())
         for loop in sorted(suspects.union(*self._recorded)):
             known = [c._replace(night=at) for at, night in enumerate(self._recorded) for c in night.get(loop, [])]
-            information = fit.information[loop]
+            information = self._information(loop)
             search = Search(
                 LoopWindow(
                     layout,
@@ -135,16 +145,33 @@ class Smoother:
         return np.concatenate([information, information[..., : self.layout.moving] * days[:, None, None]], axis=-1)
 
     def _fit(self, days: Floats) -> _Unchanged:
+        """A few loops at a time, which stay in the processor's cache."""
+        parts = [
+            self._fit_loops(days, slice(at, at + LOOPS_A_BLOCK))
+            for at in range(0, len(self._before.mean), LOOPS_A_BLOCK)
+        ]
+        mean, covariance = (
+            np.concatenate([getattr(part.state, name) for part in parts]) for name in ("mean", "covariance")
+        )
+        rest = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("residual", "scores", "step_sigma")
+        )
+        return _Unchanged(Gaussian(mean, covariance), *rest)
+
+    def _information(self, loops: int | slice) -> Floats:
+        """(..., nights, sudden, observed)"""
+        return np.stack([night.information[loops, : self.layout.sudden] for night in self.window], axis=-3)
+
+    def _fit_loops(self, days: Floats, some: slice) -> _Unchanged:
         observed, moving, sudden = self.layout.observed, self.layout.moving, self.layout.sudden
-        information = np.stack([night.information[:, :sudden] for night in self.window], axis=1)
-        vector = np.stack([night.vector for night in self.window], axis=1)
+        information, vector = self._information(some), np.stack([night.vector[some] for night in self.window], axis=1)
         loops, nights, fitted = len(vector), len(days), observed + moving
         coupling, total = self._coupling(information[:, :, :moving], days), np.zeros((loops, fitted, fitted))
-        for night in self.window:
-            total[:, :observed, :observed] += night.information
+        total[:, :observed, :observed] = self._summed[some]
         total[:, observed:] = (days @ coupling.reshape(loops, nights, -1)).reshape(loops, moving, -1)
         total[:, :observed, observed:] = total[:, observed:, :observed].swapaxes(1, 2)
-        state = self._before.update(total, np.hstack([vector.sum(axis=1), days @ vector[..., :moving]]))
+        before = Gaussian(self._before.mean[some], self._before.covariance[some])
+        state = before.update(total, np.hstack([vector.sum(axis=1), days @ vector[..., :moving]]))
 
         nightly = state.mean[:, None, :observed].repeat(nights, axis=1)
         nightly[..., :moving] += days[:, None] * state.mean[:, None, observed:fitted]
@@ -154,11 +181,12 @@ class Smoother:
         absorbed = np.einsum("lcx,lcx->lc", explained, step_coupling).reshape(loops, nights, moving)
         gram = steps @ np.diagonal(information, axis1=2, axis2=3)[..., :moving] - absorbed
         gram[gram < 0.1] = np.nan  # a step of three kelvin or kilowatts would not show: nothing to score
-        return _Unchanged(state, information, residual, steps @ residual[..., :moving] / np.sqrt(gram), gram**-0.5)
+        return _Unchanged(state, residual, steps @ residual[..., :moving] / np.sqrt(gram), gram**-0.5)
 
     def _marginalise_oldest(self) -> None:
         oldest, layout = self.window.pop(0), self.layout
         self._recorded.pop(0)
+        self._summed -= oldest.information
         information, vector = oldest.information.copy(), oldest.vector.copy()
         for loop, changes in self.changes.items():
             for change in (dated.change for dated in changes if dated.night == oldest.night):

@@ -12,8 +12,8 @@ WORDS: dict[Role, str] = {
     "time": "timestamp datetime time tstamp ts timestring times timems zeitstempel fechahora fechayhora datumzeit zeit "
     "timeinseconds fecha datum date hora uhrzeit epoch t horodatage heure tiempo "
     "时间 时间戳 日期 الوقت التاريخ",
-    "tag": "tag tagname tagpath varname field name point variable sensor etiqueta id item node channel signal kks seriesid "
-    "nombre nom measurement 点名 测点 位号 名称",
+    "tag": "tag tagname tagpath varname field name point variable sensor etiqueta id item node channel signal kks "
+    "seriesid nombre nom measurement 点名 测点 位号 名称",
     "value": "value floatvalue doublevalue varvalue val valor wert v valuey valeur messwert reading avg average mean "
     "数值 值 القيمة",
     "quality": "opcquality dataintegrity validity quality status statuscode good calidad qualität q qualité estado "

@@ -94,10 +94,15 @@ class WholeMinutes:
     def __init__(self, interval_s: float | None) -> None:
         self._interval_ns = round(interval_s * SECOND_NS) if interval_s else None
         self._last: dict[str, tuple[int, int]] = {}
+        self._distinct: Times | None = None  # the tags of a wide table share their times
 
     def spread(self, tag: str, series: Series) -> Series:
-        time_ns = series.time_ns
-        again = np.r_[False, time_ns[1:] == time_ns[:-1]]
+        if (time_ns := series.time_ns) is self._distinct:
+            return series
+        again = np.concatenate([[False], time_ns[1:] == time_ns[:-1]])
+        if self._interval_ns is None and not again.any():
+            self._distinct = time_ns
+            return series
         if self._interval_ns is None:
             differs = again[1:] & (series.value[1:] != series.value[:-1]) & np.isfinite(series.value[1:])
             if again.mean() > 0.4 and differs.sum() > 2 and (time_ns % HOUR_NS).any():

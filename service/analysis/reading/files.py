@@ -4,11 +4,14 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport, describe_dropped, describe_roles
 from ingest.files.text.sources import files_in, sources_in
+from ingest.grid import Resolution
 from ingest.nights import moment
 from ingest.samples import FUTURE_NS, Samples, merge
 from ingest.tags import describe_missing
@@ -26,9 +29,9 @@ def read_files(
     paths: Iterable[str | Path], plant: Plant, take: Callable[[Path, Samples], None], progress: Progress
 ) -> dict[str, Samples]:
     """Dated samples go to `take`. Runs without a date are returned, by file."""
-    files, reader = listed_files(paths, progress), FileReader(plant, progress)
+    files, reader = listed_files(paths, progress), FileLog(plant, progress)
     for path in progress.track(files, "Reading"):
-        reader.read(path, take)
+        reader.note(read_file(plant, path, partial(take, path)))
     reader.check_tags(files[0])
     return reader.runs
 
@@ -42,8 +45,34 @@ def listed_files(paths: Iterable[str | Path], progress: Progress) -> list[Path]:
     return files
 
 
-class FileReader:
-    """Keeps the runs without a date, by file, and which tags have been met."""
+@dataclass(frozen=True)
+class ReadSource:
+    """`run` holds the samples of one without a date."""
+
+    report: FileReport
+    resolution: Resolution | None
+    run: Samples | None
+
+
+def read_file(plant: Plant, path: Path, take: Callable[[Samples], None]) -> list[ReadSource]:
+    """Dated samples go to `take`."""
+    read = []
+    for source in sources_in(path):
+        report, batches, found = FileReport(source.name), list[Samples](), None
+        for as_named in read_samples(source, [*plant.tags, *plant.former.tags], plant.input, report):
+            samples = plant.former.under_todays_tags(as_named)
+            found = found or temperature_resolution(plant, samples)
+            (batches.append if report.relative else take)(samples)
+        report.matched = {plant.former.tags.get(tag, tag) for tag in report.matched}
+        if report.period_ns and not report.relative and report.period_ns[1] > time.time_ns() + FUTURE_NS:
+            until = f"{moment(report.period_ns[1]):%Y-%m-%d}"
+            report.notes.append(f"its times run into the future, to {until}. {CHECK_TIMES}")
+        read.append(ReadSource(report, found, merge(batches, report.dropped) if batches else None))
+    return read
+
+
+class FileLog:
+    """Tells of each file. It keeps the runs without a date, by file, and which tags have been met."""
 
     def __init__(self, plant: Plant, progress: Progress) -> None:
         self._plant, self._progress = plant, progress
@@ -54,30 +83,16 @@ class FileReader:
         self._dropped: Counter[str] = Counter()
         self.kept = 0
 
-    def read(self, path: Path, take: Callable[[Path, Samples], None]) -> None:
-        plant = self._plant
-        for source in sources_in(path):
-            report, batches, found = FileReport(source.name), [], None
-            for as_named in read_samples(source, [*plant.tags, *plant.former.tags], plant.input, report):
-                samples = plant.former.under_todays_tags(as_named)
-                found = found or temperature_resolution(plant, samples)
-                if report.relative:
-                    batches.append(samples)
-                else:
-                    take(path, samples)
-            report.matched = {plant.former.tags.get(tag, tag) for tag in report.matched}
-            if report.period_ns and not report.relative and report.period_ns[1] > time.time_ns() + FUTURE_NS:
-                report.notes.append(
-                    f"its times run into the future, to {moment(report.period_ns[1]):%Y-%m-%d}. {CHECK_TIMES}"
-                )
-            if batches:
-                self.runs[source.name] = merge(batches, report.dropped)
-            self._progress.note(_summary(report, plant) + (f" {fineness(found)[1]}" if found else ""))
+    def note(self, sources: list[ReadSource]) -> None:
+        for source in sources:
+            report, found = source.report, source.resolution
+            self.runs |= {report.name: source.run} if source.run is not None else {}
+            self._progress.note(_summary(report, self._plant) + (f" {fineness(found)[1]}" if found else ""))
             if (roles := describe_roles(report)) and roles != self._roles:  # once for a run of files alike
                 self._progress.note(f"  {roles}")
             self._roles, self.kept, self._dropped = roles, self.kept + report.kept, self._dropped + report.dropped
             for note in report.notes:
-                log.warning("%s: %s", source.name, note)
+                log.warning("%s: %s", report.name, note)
             self._matched |= report.matched
             self._unknown |= dict.fromkeys(report.unknown)
 

@@ -1,16 +1,19 @@
 """A user's files as runs and nights, in order. A night is given out as soon as no unread file can add to it."""
 
-from collections.abc import Generator, Iterable
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from datetime import date
+from itertools import islice
 from pathlib import Path
 
-from ingest.files.report import describe_dropped
 from ingest.files.text.parquet import earliest_ns
-from ingest.nights import NightSorter, night_bounds_ns
-from ingest.samples import HOUR_NS, Samples, count, time_range_ns
+from ingest.nights import night_bounds_ns
+from ingest.samples import HOUR_NS, Samples
 from service.analysis.progress import Progress
-from service.analysis.reading.files import FileReader, listed_files
+from service.analysis.reading.files import FileLog
+from service.analysis.reading.pieces import LastSamples, Piece, cut_file, latest
+from service.analysis.workers import Workers
 from service.errors import UserError
 from service.plant.loading import Plant
 
@@ -19,43 +22,60 @@ ZONE_SLACK_NS = 15 * HOUR_NS  # a stamp without a zone may be this much later th
 
 @dataclass(frozen=True)
 class Part:
-    """A night, or a run without a date."""
+    """A night, in its pieces; or a run without a date, with its file's name and its samples."""
 
     night: date | None
-    source: str | None
-    samples: Samples
+    pieces: list[Path] = field(default_factory=list)
+    pieces_before: list[Path] = field(default_factory=list)  # of the night before, which has the day's first half
+    last_before: LastSamples = field(default_factory=dict)  # of all earlier nights
+    source: str | None = None
+    run: Samples | None = None
 
 
-def parts_in(paths: Iterable[str | Path], plant: Plant, progress: Progress) -> Generator[Part, None, None]:
-    """Files that do not tell when they begin are read first. Until then, the nights wait in a `NightSorter`."""
-    begins_ns = {file: earliest_ns(file) for file in listed_files(paths, progress)}
-    files = sorted(begins_ns, key=lambda file: (begins_ns[file] is not None, begins_ns[file] or 0))
-    reader, given_until_ns = FileReader(plant, progress), None
-    with NightSorter(plant.zone) as sorter:
+def parts_in(files: list[Path], plant: Plant, progress: Progress, workers: Workers, scratch: Path) -> Iterator[Part]:
+    """Files that do not tell when they begin are read first."""
+    begins_ns = {file: earliest_ns(file) for file in files}
+    files = sorted(files, key=lambda file: (begins_ns[file] is not None, begins_ns[file] or 0))
+    log, nights = FileLog(plant, progress), _Nights(plant)
+    coming = (workers.run(cut_file, file, scratch) for file in files)
+    reading = deque(islice(coming, workers.size))
+    for file, following in zip(progress.track(files, "Reading"), [*files[1:], None], strict=True):
+        reading.extend(islice(coming, 1))
+        log.note((cut := reading.popleft()()).sources)
+        nights.add(file, cut.pieces)
+        if following and (next_ns := begins_ns[following]) is not None:
+            yield from _runs(log)
+            yield from map(nights.take, nights.ended_by(next_ns - ZONE_SLACK_NS))
+    log.check_tags(files[0])
+    yield from _runs(log)
+    yield from map(nights.take, progress.track(sorted(nights.waiting), "Analysing"))
 
-        def take(path: Path, samples: Samples) -> None:
-            if given_until_ns and count(samples) and time_range_ns(samples)[0] < given_until_ns:
+
+class _Nights:
+    def __init__(self, plant: Plant) -> None:
+        self._zone, self._given_until_ns = plant.zone, 0
+        self.waiting: dict[date, list[Piece]] = {}
+        self._before: list[Path] = []
+        self._last: LastSamples = {}
+
+    def add(self, file: Path, pieces: list[Piece]) -> None:
+        for piece in pieces:
+            if piece.first_ns < self._given_until_ns:
                 raise UserError(
-                    f"{path}: its samples are older than its column of timestamps says. Remove that column."
+                    f"{file}: its samples are older than its column of timestamps says. Remove that column."
                 )
-            sorter.add(samples)
+            self.waiting.setdefault(piece.night, []).append(piece)
 
-        for file, following in zip(progress.track(files, "Reading"), [*files[1:], None], strict=True):
-            reader.read(file, take)
-            if following and (next_ns := begins_ns[following]) is not None:
-                yield from _runs(reader)
-                for night in sorter.nights:
-                    if (end_ns := night_bounds_ns(night, plant.zone)[1]) <= next_ns - ZONE_SLACK_NS:
-                        given_until_ns = end_ns
-                        yield Part(night, None, sorter.take(night))
-        reader.check_tags(files[0])
-        yield from _runs(reader)
-        for night in progress.track(sorter.nights, "Analysing"):
-            yield Part(night, None, sorter.take(night))
-        if sorter.dropped:
-            progress.note(f"Samples of one tag and time count once: {describe_dropped(sorter.dropped)}.")
+    def ended_by(self, time_ns: int) -> list[date]:
+        return [night for night in sorted(self.waiting) if night_bounds_ns(night, self._zone)[1] <= time_ns]
+
+    def take(self, night: date) -> Part:
+        pieces, self._given_until_ns = self.waiting.pop(night), night_bounds_ns(night, self._zone)[1]
+        part = Part(night, [piece.path for piece in pieces], self._before, self._last)
+        self._before, self._last = part.pieces, latest([self._last, *(piece.last for piece in pieces)])
+        return part
 
 
-def _runs(reader: FileReader) -> Generator[Part, None, None]:
-    for name in sorted(reader.runs, key=lambda name: (Path(name).name, name)):
-        yield Part(None, Path(name).name, reader.runs.pop(name))
+def _runs(log: FileLog) -> Iterator[Part]:
+    for name in sorted(log.runs, key=lambda name: (Path(name).name, name)):
+        yield Part(None, source=Path(name).name, run=log.runs.pop(name))

@@ -1,5 +1,6 @@
 """`troughwatch demo`."""
 
+import logging
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated
@@ -26,19 +27,22 @@ def demo(
     out: Annotated[Path | None, option("out", "Keep the simulated files in this folder, as an example.")] = None,
     port: Port = USUAL_PORT,
     survey_out: Annotated[Path | None, option("survey-out", "Keep the simulated survey in this CSV file.")] = None,
+    loops: Annotated[int, option("loops", "The field's size; a plant of 50 MW has 152.", min=40, max=2000)] = 40,
 ) -> None:
     """Simulate a field with some failed receivers, analyse it, and serve its pages."""
     from ingest.files.text.sources import sources_in
-    from service.cli.summary import print_analysis, print_planted
-    from service.cli.surveys import print_outcome
+    from service.cli.summary import print_planted
     from service.plant.loading import load_plant
     from service.simulator import example
+    from service.simulator.demo_plant import demo_field
     from service.simulator.historian import Recording
     from service.survey.reading import read_survey
 
     if survey_out and survey_out.exists():
         raise UserError(f"{survey_out} exists already. Move it away, or name another file.")
-    field = example.demo_field()
+    if loops % 4:
+        raise UserError(f"The demo has four equal subfields, so {loops} loops do not fit. Give a multiple of 4.")
+    field = demo_field(loops)
     with TemporaryDirectory(prefix="troughwatch-") as scratch:
         folder = out or Path(scratch)
         if not example.may_write_to(folder):
@@ -48,63 +52,102 @@ def demo(
         files = _simulate(field, plant, folder)
         table = example.write_survey(field, len(files) - 1, survey_out or Path(scratch, "survey.csv"))
         survey = read_survey(sources_in(table), plant, None)
-        site = None if as_json or no_serve else _install(plant, files, survey, Path(scratch, "data"))
+        site = None if as_json or no_serve else install(field, plant, files, survey, Path(scratch, "data"))
         analysis, outcome = _stored(site, survey) if site else _analysed(plant, files, survey)
         if as_json:
             typer.echo(analysis.to_json(planted=example.planted(field), survey=outcome).encode())
             return
-        print_analysis(analysis, every_loop=False)
-        typer.echo()
-        print_outcome(outcome)
+        usable = sum(night.usable for night in analysis.nights)
+        typer.echo(f"A simulated field of {loops} loops: {usable} of {len(files)} nights were usable.\n")
         print_planted(analysis, example.planted(field))
         if site:
             _serve(site, port)
 
 
 def _simulate(field: "SimulatedField", plant: "Plant", folder: Path) -> list[Path]:
-    """The first night is analysed on trial while the others are simulated, so that compiling keeps no core idle."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    from service.analysis.batch import analyze
+    """Two workers first compile what the analysis will need, each a part of it."""
+    from service.analysis.cores import usable_cores
+    from service.analysis.workers import Workers
     from service.cli.terminal import TerminalProgress
-    from service.simulator.example import DEMO_NIGHTS, write_night
+    from service.simulator.demo_plant import DEMO_NIGHTS
+
+    with Workers(usable_cores(), field) as workers:
+        compiling = [workers.run(_compile_measuring, plant, folder), workers.run(_compile_diagnosis)]
+        nights = [workers.run(_write_night, day, folder) for day in range(1, len(DEMO_NIGHTS))]
+        steps = TerminalProgress().track([*compiling, *nights], "Simulating (the first run also compiles)")
+        return [path for step in steps if (path := step())]
+
+
+def _write_night(field: "SimulatedField", day: int, folder: Path) -> Path | None:
+    from service.simulator.demo_plant import DEMO_NIGHTS
+    from service.simulator.example import write_night
     from service.simulator.historian import Recording
 
-    threads = ThreadPoolExecutor(2)
-    try:
-        nights = [threads.submit(write_night, field, at, Recording(), folder, k) for at, k in enumerate(DEMO_NIGHTS)]
-        files = []
-        for night in TerminalProgress(notes=False).track(nights, "Simulating (the first run also compiles)"):
-            files.append(night.result())
-            if len(files) == 1:
-                analyze(files, plant)
-        return files
-    finally:
-        threads.shutdown(cancel_futures=True)
+    return write_night(field, day, Recording(), folder, DEMO_NIGHTS[day])
+
+
+def _compile_measuring(field: "SimulatedField", plant: "Plant", folder: Path) -> Path | None:
+    from service.analysis.measuring import measured_nights
+    from service.analysis.progress import SILENT
+
+    if first := _write_night(field, 0, folder):
+        list(measured_nights([first], plant, SILENT))
+    return first
+
+
+def _compile_diagnosis(_: "SimulatedField") -> Path | None:
+    from heatloss.diagnosis.mixture.search import compile_search
+
+    compile_search()
+    return None
 
 
 def _analysed(plant: "Plant", files: list[Path], survey: "ReadSurvey") -> tuple["Analysis", "SurveyOutcome"]:
     from service.analysis.batch import analyze_files
-    from service.cli.terminal import TerminalProgress
+    from service.analysis.progress import SILENT
     from service.survey.outcome import SurveyDay, outcome_of
 
     day = SurveyDay(survey.date, survey.tubes)
-    analysis = analyze_files(files, plant, TerminalProgress(notes=False), day.before_night)
+    logging.disable(logging.WARNING)  # of the planted sensor faults, which the result names too
+    try:
+        analysis = analyze_files(files, plant, SILENT, day.before_night)
+    finally:
+        logging.disable(logging.NOTSET)
     return analysis, outcome_of(survey.date, survey.tubes, day.then())
 
 
-def _install(plant: "Plant", files: list[Path], survey: "ReadSurvey", data: Path) -> "Installation":
+def install(
+    field: "SimulatedField", plant: "Plant", files: list[Path], survey: "ReadSurvey", data: Path
+) -> "Installation":
+    """With the records that its crew would have made of one repair."""
+    from datetime import timedelta
     from threading import Event
 
-    from service.cli.terminal import TerminalProgress, err
+    from service.analysis.progress import SILENT
+    from service.cli.terminal import err
     from service.running.installation import Installation
+    from service.simulator import demo_plant
     from service.storage.importing import import_files
+    from service.storage.records.inspections import Finding, NewInspection
 
-    import_files(files, plant, data, False, TerminalProgress(notes=False))
-    site = Installation(plant, data)
+    def record(finding: Finding, day: int) -> None:
+        place = {"loop": demo_plant.REPAIRED_LOOP, "span": field.layout.spans[demo_plant.REPAIRED_SPAN]}
+        details = {
+            "finding": finding,
+            "date": field.first_night + timedelta(day),
+            "receivers": demo_plant.REPAIRED_TUBES,
+        }
+        site.folder.inspections.record(plant, NewInspection.model_validate(place | details), "the simulator")
+
+    site, before = Installation(plant, data), demo_plant.REPAIR_DAY + 1
+    err.print("Running the nightly job.")
+    import_files(files[:before], plant, data, False, SILENT)
+    site.job.run(Event())
+    record("vacuum_loss_confirmed", demo_plant.REPAIR_DAY - 1)
+    record("receivers_replaced", demo_plant.REPAIR_DAY)
+    import_files(files[before:], plant, data, False, SILENT)
     site.folder.surveys.add(survey, "the simulator")
-    with err.status("Running the nightly job"):
-        site.job.run(Event())
+    site.job.run(Event())
     return site
 
 
