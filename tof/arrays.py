@@ -23,7 +23,7 @@ def median(values: Floats, axis: int = 0) -> Floats:
     size, shape = ordered.shape[-1], ordered.shape[:-1]
     flat = ordered.reshape(-1, size)
     count, rows = size - np.isnan(flat).sum(axis=1), np.arange(len(flat))
-    return ((flat[rows, (count - 1) // 2] + flat[rows, count // 2]) / 2).reshape(shape)
+    return np.asarray((flat[rows, (count - 1) // 2] + flat[rows, count // 2]) / 2).reshape(shape)
 
 
 def spread(values: Floats, axis: int = 0) -> Floats:

@@ -31,7 +31,8 @@ def loop_names(subfield: Subfield) -> list[str]:
 
 def row_lengths(subfield: Subfield) -> list[int]:
     """How many loops each row has. Empty if the plant file does not say."""
-    count, rows = len(loop_names(subfield)), subfield.loops_per_row
+    count = subfield.loops if isinstance(subfield.loops, int) else len(subfield.loops)
+    rows = subfield.loops_per_row
     if isinstance(rows, int):
         return [min(rows, count - first) for first in range(0, count, rows)]
     if rows and sum(rows) != count:

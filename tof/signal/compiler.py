@@ -7,7 +7,6 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import numba
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 
 from tof.arrays import Ints
 from tof.threads import started, thread_limit
@@ -17,8 +16,6 @@ R = TypeVar("R")
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS
 FEWEST_ROWS_A_THREAD = 16
-# What numba compiles for, and keeps its cache by.
-CPU_FEATURES: str = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
 _ONLY_FOR_KERNELS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 

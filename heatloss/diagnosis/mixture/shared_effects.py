@@ -45,6 +45,7 @@ class Constants:
     least_lumps_k: Assumed = 0.02
     lump_values: Assumed = 5.0  # that first value weighs as much as this many places
     end_lumps: Assumed = 3.0  # times as large at a header's two ends, where little oil may be left in it
+    most_lumps: Assumed = 60  # neighbours on a longer header share one, so that its cost does not grow as a cube
 
 
 C = Constants()
@@ -154,6 +155,8 @@ class SharedEffects:
         shapes = {"loss": C.header_k * loss} | {term: along({term: C.header_kw})[span] for term in SPAN_TERMS[1:]}
         for (name, shape), power in product(shapes.items(), range(3)):
             yield ("curve", id(header), name, power), (place / last) ** power * shape
-        for step in range(1, last + 1):
-            lump_k = C.lumps_k * (1 + (C.end_lumps - 1) / min(step, last + 1 - step) ** 2)
-            yield ("lump", id(header), step), lump_k * (place >= step) * loss
+        steps = np.arange(1, last + 1)
+        lumps_k = C.lumps_k * (1 + (C.end_lumps - 1) / np.minimum(steps, last + 1 - steps) ** 2)
+        for some in np.array_split(steps, min(last, C.most_lumps)) if last else ():
+            passed = (place >= some).mean(axis=1, keepdims=True)
+            yield ("lump", id(header), int(some[0])), np.linalg.norm(lumps_k[some - 1]) * passed * loss
