@@ -22,11 +22,12 @@ from heatloss.diagnosis.mixture.posterior import Posterior, fit_mixture
 from heatloss.diagnosis.model.header import HeaderOrder
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.model.observation import Observer
-from heatloss.diagnosis.results import Diagnosis, Trend
+from heatloss.diagnosis.results import Diagnosis, Readings, Trend
 from heatloss.diagnosis.smoother.change_points import Change, replacement, sensor_changes
 from heatloss.diagnosis.smoother.onsets import History
 from heatloss.hydrogen.log import HotLog
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
+from heatloss.readings import ReadingLog
 from heatloss.receiver.tubes import PTR70, Tube
 from heatloss.wording import worded
 from tof.arrays import Bools, Floats, median
@@ -56,6 +57,7 @@ class Diagnoser:
             FlowLog(field),
             HotLog(intact),
         )
+        self._readings = ReadingLog(field)
         self._night: date | None = None
         self._unmetered = False
         self._swapped = np.zeros(field.positions_m.shape, bool)
@@ -78,6 +80,7 @@ class Diagnoser:
             self._order.note_arrivals(measured.balance)
             likelihood, level = self._observer.observe(night, measured, self._history.smoother.predicted(night))
             self._history.add(likelihood, dict(self._recorded))
+            self._readings.add(self._history)
             self._recorded.clear()
             self._level.add(night, level)
             self._unmetered |= measured.unmetered
@@ -123,7 +126,8 @@ class Diagnoser:
         ranking = rank(self._intact, self._operation, estimates, self._flows)
         reasons = (*limits(field, self._order, ranking, self._flows), *self._hot.limits(hot, self._operation))
         found = (self._sensors.findings(sensors), self._flows.findings(), trends, self._flows.nights)
-        return worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons))
+        readings = self._readings.readings(history, ranking) if estimates else Readings()
+        return worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings))
 
     def _note_swaps(self, measured: Measurement) -> None:
         """Sensors that change places take their offsets with them."""

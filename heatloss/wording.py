@@ -1,6 +1,6 @@
 """Every sentence of a diagnosis, as a template in English. The numerics only give a `Reason`: a key and its figures."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from string import Formatter
 from typing import Any
@@ -18,15 +18,16 @@ TEMPLATES = {
     "rose": "The loss of span {span} rose by {rise:watts} on {day}, which no change of a sensor explains.",
     "with_before": "With what was there before, it is {size:watts}.",
     "with_possibly_before": "With what may have been there before, it is {size:watts}.",
-    "stands": "The loss of span {span} stands at {size:watts} above an intact one's, which no sensor error explains.",
-    "crept": "The loss of span {span} has crept up since {day} to {size:watts} above an intact one's, which no sensor "
+    "stands": "The loss of span {span} is {size:watts} above an intact one's, which no sensor error explains.",
+    "crept": "The loss of span {span} has grown slowly since {day} to {size:watts} above an intact one's, which no "
+    "sensor "
     "error explains.",
     "drop_rose": "The drop over span {span} rose on {day}: a loss of {rise:watts}, or a sensor, or one odd night.",
     "may_be_sensor": "Span {span} seems to lose {size:watts} more than an intact one, but a sensor's error or a poor "
     "coating could look the same.",
     "may_be_repaired": "Span {span} seems to lose {size:watts} more than an intact one, but it may have been repaired.",
-    "settle_by_sensor": "More nights, some at a clearly different flow, or a check of {tags} would settle it.",
-    "settle_by_camera": "More nights, some at a clearly different flow, or an infrared look would settle it.",
+    "settle_by_sensor": "More nights, some at a clearly different flow, or a check of {tags} would decide it.",
+    "settle_by_camera": "More nights, some at a clearly different flow, or an infrared look would decide it.",
     "no_excess": "No excess loss shows.",
     "no_excess_in_loop": "No excess loss shows; an old fault would from {smallest:,.0f} W.",
     "of_span": "Span {span}:",
@@ -66,9 +67,9 @@ TEMPLATES = {
     "smallest_old": "A fault older than the data shows from about {old:,.0f} W, and a new one needs more nights.",
     "few_loops": "There are few loops to compare, so each span is judged against its own past and the receiver model.",
     "one_flow": "The flow has stayed near {flow:.1f} kg/s a loop, so a sensor's offset and an old fault look alike. "
-    "Two nights at half or twice that flow would part them.",
+    "Two nights at half or twice that flow would separate them.",
     "out_of_sight": "{count:,} receivers are out of sight, before the first or beyond the last working sensor.",
-    "order_belied": "The oil's arrival does not, or not yet, bear out the loops' order along every header. Check "
+    "order_belied": "The oil's arrival times do not yet confirm the loops' order along every header. Check "
     "loops_per_row and the order of the loops in the plant file.",
     "order_unknown": "State loops_per_row in the plant file, and those before the first sensor come into sight.",
     "hydrogen_hidden": "Hydrogen can hide from the nights: a tube's getter takes it back as the oil cools.",
@@ -84,16 +85,25 @@ TEMPLATES = {
 }
 
 
-class _Figures(Formatter):
-    def format_field(self, value: Any, format_spec: str) -> str:
-        if format_spec == "watts":
-            return with_interval(value[0], value[1], "W")
-        return significant(value) if format_spec == "rounded" else str(format(value, format_spec))
+def _text(value: Any, spec: str) -> str:
+    if spec == "watts":
+        return with_interval(value[0], value[1], "W")
+    return significant(value) if spec == "rounded" else str(format(value, spec))
 
 
-def in_words(reasons: Iterable[Reason], translated: Callable[[str], str] = str) -> str:
-    """`translated` turns an English template into one of another language, with the same fields."""
-    return " ".join(_Figures().vformat(translated(TEMPLATES[one.key]), (), one.figures) for one in reasons)
+def _in_english(template: str, texts: Mapping[str, str]) -> str:
+    return "".join(literal + (texts[name] if name else "") for literal, name, *_ in Formatter().parse(template))
+
+
+def in_words(reasons: Iterable[Reason], fill: Callable[[str, Mapping[str, str]], str] = _in_english) -> str:
+    """`fill` gets each English template with the texts of its fields, and may put them into another language."""
+    sentences = []
+    for reason in reasons:
+        fields = [(name, spec or "") for _, name, spec, _ in Formatter().parse(TEMPLATES[reason.key]) if name]
+        sentences.append(
+            fill(TEMPLATES[reason.key], {name: _text(reason.figures[name], spec) for name, spec in fields})
+        )
+    return " ".join(sentences)
 
 
 def worded(found: Diagnosis) -> Diagnosis:

@@ -1,4 +1,4 @@
-"""Findings in words, alike in the terminal, the pages and the alerts."""
+"""Findings in English words, alike in the terminal, the pages and the alerts."""
 
 from collections.abc import Iterable, Sequence
 from urllib.parse import quote
@@ -6,23 +6,39 @@ from urllib.parse import quote
 from heatloss.diagnosis.results import Cost, ReceiverRange, SpanFinding
 from heatloss.digits import DASH, significant, with_interval
 from heatloss.survey.tubes import SeenTube
+from service.language.catalogue import N_
 
-ADVICE = {"replace_now": "Replace now", "next_outage": "Replace at the next outage", "not_yet": "Do not replace yet"}
+ADVICE = {
+    "replace_now": N_("Replace now"),
+    "next_outage": N_("Replace at the next outage"),
+    "not_yet": N_("Do not replace yet"),
+}
+VERDICTS = {"vacuum_loss": N_("Vacuum loss"), "watch": N_("Watch"), "ok": N_("OK"), "unknown": N_("Unknown")}
+STATES = {
+    "open": N_("Open"),
+    "inspected": N_("Inspected"),
+    "scheduled": N_("Scheduled"),
+    "accepted": N_("Accepted as it is"),
+    "done": N_("Done"),
+}
 
 
 def count_range(counts: tuple[int, int] | None) -> str:
-    return DASH if not counts else str(counts[0]) if counts[0] == counts[1] else f"{counts[0]} to {counts[1]}"
+    if not counts or counts[0] == counts[1]:
+        return str(counts[0]) if counts else DASH
+    return N_("{fewest} to {most}").format(fewest=counts[0], most=counts[1])
 
 
 def places(ranges: Iterable[ReceiverRange]) -> str:
-    return "; ".join(f"collector {r.collector}, receivers {r.first_receiver} to {r.last_receiver}" for r in ranges)
+    template = N_("collector {collector}, receivers {first_receiver} to {last_receiver}")
+    return "; ".join(template.format(**vars(one)) for one in ranges)
 
 
 def size(span: SpanFinding) -> str:
     """A new fault by its rise, which is known far better than what the span lost before."""
     if span.rise_w is None:
         return with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
-    return f"up {with_interval(span.rise_w, span.rise_u95_w, 'W')}"
+    return N_("up {rise}").format(rise=with_interval(span.rise_w, span.rise_u95_w, "W"))
 
 
 def yearly_cost(cost: Cost | None) -> str:
@@ -50,7 +66,8 @@ def named_tubes(tubes: Iterable[SeenTube]) -> str:
     for tube in tubes:
         warmth = "" if tube.glass_c is None else f" ({tube.glass_c:.0f} °C)"
         by_collector.setdefault(tube.collector, []).append(f"{tube.receiver}{warmth}")
+    one, many = N_("collector {number}, receiver {name}"), N_("collector {number}, receivers {name}")
     return "; ".join(
-        f"collector {number}, receiver{'s' * (len(some) > 1)} {', '.join(some)}"
+        (many if len(some) > 1 else one).format(number=number, name=", ".join(some))
         for number, some in by_collector.items()
     )

@@ -205,6 +205,31 @@ class HydrogenState:
 
 
 @dataclass(frozen=True)
+class SpanReadings:
+    loop: str
+    span: str
+    excess_loss_w: tuple[float | None, ...]
+
+
+@dataclass(frozen=True)
+class NeighbourBand:
+    """Nine in ten of the other loops' unflagged spans of this name lie inside."""
+
+    span: str
+    low_w: tuple[float | None, ...]
+    high_w: tuple[float | None, ...]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What each of the last usable nights said by itself, for the spans that are flagged or were lately repaired."""
+
+    nights: tuple[date, ...] = ()
+    spans: tuple[SpanReadings, ...] = ()
+    neighbours: tuple[NeighbourBand, ...] = ()
+
+
+@dataclass(frozen=True)
 class Diagnosis:
     """How things stood after one night."""
 
@@ -218,3 +243,4 @@ class Diagnosis:
     storms: tuple[Storm, ...] = ()
     hydrogen: HydrogenState | None = None
     limit_reasons: tuple[Reason, ...] = ()
+    readings: Readings = Readings()

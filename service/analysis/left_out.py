@@ -4,6 +4,7 @@ from datetime import date, datetime, time
 
 from service.analysis.results import LeftOut
 from service.analysis.traces import TO_KG_S, TO_M3_S, UnfitDataError, WrongUnitError
+from service.language.catalogue import N_
 from service.plant.loading import Plant
 from tof.flow.calibration import PLAUSIBLE_CALIBRATION
 from tof.screening.checks import Check, Removed
@@ -30,7 +31,7 @@ WORDS: dict[Check, tuple[str, str]] = {
         "Export all temperatures of the loops in one unit.",
     ),
     Check.COMPRESSED: (
-        "The archive keeps so few points that gentle bends are lost. The nights are pooled, and less is found.",
+        "The archive keeps so few points that small changes are lost. The nights are pooled, and less is found.",
         f"{_FINER} a swinging door (compression deviation) of 0.1 K or less on the loops' temperatures.",
     ),
     Check.ROUNDED: (
@@ -144,4 +145,5 @@ def _other_unit(plant: Plant, factor: float) -> str:
     kg_s = TO_KG_S | {unit: OIL_KG_M3 * m3_s for unit, m3_s in TO_M3_S.items()}
     unit, (least, most) = plant.file.input.flow_unit.replace("³", "3"), PLAUSIBLE_CALIBRATION
     fitting = [other for other in kg_s if least <= factor * kg_s[other] / kg_s[unit] <= most]
-    return f"That fits {' or '.join(fitting)}, not {unit}: check flow_unit under [input]." * bool(fitting)
+    text = N_("That fits {units}, not {unit}: check flow_unit under [input].")
+    return text.format(units=" or ".join(fitting), unit=unit) * bool(fitting)

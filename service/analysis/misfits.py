@@ -8,6 +8,7 @@ import numpy as np
 
 from heatloss.night.measurement import Measurement, measure_night
 from service.analysis.results import Misfit, NightResult
+from service.language.catalogue import N_
 from service.plant.loading import Plant
 from tof.arrays import Bools
 from tof.media.field import Field
@@ -40,8 +41,10 @@ def _order(field: Field, night: NightTraces, alike: Bools) -> Iterator[Misfit]:
     if order := order_by_cooling(night, alike, len(names)):
         yield Misfit(
             "order",
-            f"The sensors seem out of order: the plant file has {', '.join(names)} along the flow, but the oil cools "
-            f"in the order {', '.join(names[at] for at in order)}. Check sensors_m.",
+            N_(
+                "The sensors seem out of order: the plant file has {order} along the flow, but the oil cools "
+                "in the order {other}. Check sensors_m."
+            ).format(order=", ".join(names), other=", ".join(names[at] for at in order)),
         )
 
 
@@ -53,15 +56,19 @@ def _lengths(field: Field, measured: Measurement, alike: Bools) -> Iterator[Misf
     ):
         yield Misfit(
             span := loop.span_name(wrong.first, wrong.first + 1),
-            f"The span {span} is {wrong.stated_m:.0f} m long in the plant file, but at the pace of the other spans the "
-            f"oil takes as long as for {wrong.timed_m:.0f} m, in most loops. Check sensors_m.",
+            N_(
+                "The span {span} is {stated:.0f} m long in the plant file, but at the pace of the other spans the "
+                "oil takes as long as for {timed:.0f} m, in most loops. Check sensors_m."
+            ).format(span=span, stated=wrong.stated_m, timed=wrong.timed_m),
         )
     astray = _out_of_step(field, measured)[alike, sensors]
     for at in np.flatnonzero((astray.mean(axis=0) > 0.5) & (astray.sum(axis=0) >= FEWEST_LOOPS)):
         yield Misfit(
             name := loop.sensors[at].name,
-            f"In most loops the oil reaches sensor {name} at a time that belies its place, "
-            f"{loop.sensors[at].position_m:g} m, so it is left out. Check sensors_m.",
+            N_(
+                "In most loops the oil reaches sensor {name} at a time that does not fit its place, "
+                "{position:g} m, so it is left out. Check sensors_m."
+            ).format(name=name, position=loop.sensors[at].position_m),
         )
 
 
@@ -81,12 +88,11 @@ def _strays(field: Field, night: NightTraces, measured: Measurement) -> Iterator
     partner = _exchanged(field, night, strays)
     for loop, sensor in np.argwhere(strays).tolist():
         own, other = field.loops[loop], partner.get((loop, sensor))
-        yield Misfit(
-            tag := own.sensors[sensor].tag,
-            f"{tag} does not keep pace with the other sensors of {own.name}, and is left out. "
-            + (f"It fits {other} instead: exchange the two loops' tags." if other else
-               "It may belong to another loop, or sit elsewhere than sensors_m says."),
-        )  # fmt: skip
+        astray = N_("{tag} does not keep pace with the other sensors of {loop}, and is left out.")
+        exchanged = N_("It fits {other} instead: exchange the two loops' tags.")
+        misplaced = N_("It may belong to another loop, or sit elsewhere than sensors_m says.")
+        tag = own.sensors[sensor].tag
+        yield Misfit(tag, f"{astray} {exchanged if other else misplaced}".format(tag=tag, loop=own.name, other=other))
 
 
 def _exchanged(field: Field, night: NightTraces, strays: Bools) -> dict[tuple[int, int], str]:

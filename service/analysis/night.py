@@ -19,15 +19,15 @@ from service.analysis.offsets import with_time_offsets
 from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import Gridded, LastBefore, UnfitDataError, check_units, night_traces, within
+from service.language.catalogue import N_
 from service.plant.loading import Plant
-from service.wording import counted
 from tof.arrays import median
 from tof.flow.shares import Shares
 from tof.media.field import Field
 from tof.media.traces import Cause, Status
 
 REASONS = {
-    Cause.NOTHING_TO_TIME: "The oil's temperature had no bend to time, and no recent night could stand in for it. "
+    Cause.NOTHING_TO_TIME: "The oil's temperature had no change to time, and no recent night could replace it. "
     "Record from sunset on, name the subfields' flow meters in the plant file, or send a warm step before dawn.",
     Cause.MISFIT: "The temperature changed, but not alike from sensor to sensor, so no one flow fits. "
     "Check the order of sensors_m and the flow meters' tags in the plant file.",
@@ -117,10 +117,15 @@ def _with_early_end(plant: Plant, samples: Samples, measured: MeasuredNight) -> 
         >= (sunset_ns + sunrise_ns) // 2
     ):
         return measured
-    result, ends = measured.result, f"{ENDS_EARLY}, at {moment(last_ns, plant.zone):%H:%M}."
+    result, ends = (
+        measured.result,
+        N_("The data ends before the middle of this night, at {time}.").format(
+            time=f"{moment(last_ns, plant.zone):%H:%M}"
+        ),
+    )
     if result.usable:
         return replace(measured, result=replace(result, note=f"{ends} {result.note or ''}".strip()))
-    return replace(measured, result=replace(result, reason=f"{ends} Until then: {result.reason}"))
+    return replace(measured, result=replace(result, reason=" ".join([ends, N_("Until then:"), result.reason or ""])))
 
 
 def _measure(
@@ -154,16 +159,18 @@ def unmeasured(plant: Plant, night: date | None, source: str | None, problem: Un
 def _note(measured: Measurement) -> str | None:
     if not (carried := int(measured.carried.sum())):
         return None
-    return f"{counted(carried, 'loop')} had too little to time, so earlier nights' shares of the flow stand in."
+    return N_("Loops with too little to time: {count}. Their shares of the flow come from earlier nights.").format(
+        count=carried
+    )
 
 
 def _reason(plant: Plant, samples: Samples, measured: Measurement) -> str:
     loops = plant.field.loops
     if 2 * (absent := sum(all(sensor.tag not in samples for sensor in loop.sensors) for loop in loops)) > len(loops):
-        return (
-            f"{absent} of {len(loops)} loops have no samples, and half are needed. "
+        return N_(
+            "{absent} of {loops} loops have no samples, and half are needed. "
             "Check the source and the tags, or list only the recorded loops in the plant file."
-        )
+        ).format(absent=absent, loops=len(loops))
     return REASONS[Cause(int(np.bincount(measured.cause[measured.cause != Cause.NONE]).argmax()))]
 
 

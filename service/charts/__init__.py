@@ -1,1 +1,1 @@
-"""Charts: described once, drawn by Plotly on a page and by Matplotlib in a file."""
+"""Charts: described once, laid out for the SVG of a page, or drawn by Matplotlib into a file."""

@@ -6,8 +6,7 @@ from datetime import date
 from typing import Literal
 
 X = float | date | str
-INK, ALARM, SHADE = "#33414e", "#b3400a", "#dfe3e7"
-SERIES = ("#0b2a4a", "#1f5f99", "#2a8c8c", "#6b7f2a", "#8a5aa6", "#777777")  # each also has a dash of its own
+COLOURS = 6  # each also has a dash of its own
 
 
 @dataclass(frozen=True)
@@ -25,16 +24,27 @@ class Line:
     series: int | None = None  # lines of one series share a colour; the measured one is solid
     modelled: bool = False
 
-    def colour(self, at: int) -> str:
-        return ALARM if self.abnormal else SERIES[(at if self.series is None else self.series) % len(SERIES)]
+    def colour(self, at: int) -> int:
+        """The last is that of an alarm."""
+        return COLOURS if self.abnormal else (at if self.series is None else self.series) % COLOURS
 
     def dash(self, at: int) -> int:
         return at if self.series is None else 2 * self.modelled
 
 
 @dataclass(frozen=True)
+class Envelope:
+    """A shaded range behind the lines."""
+
+    name: str
+    x: Sequence[X]
+    low: Sequence[float | None]
+    high: Sequence[float | None]
+
+
+@dataclass(frozen=True)
 class Chart:
-    """`marks` are labelled vertical lines. `cross` draws axes through zero; the ranges are the first view."""
+    """`marks` are labelled vertical lines. `cross` draws axes through zero. Its texts are English, or `Local`."""
 
     title: str
     x_title: str
@@ -45,3 +55,4 @@ class Chart:
     y_range: tuple[float, float] | None = None
     cross: bool = False
     bands: Sequence[tuple[X, X]] = ()  # shaded
+    envelope: Envelope | None = None

@@ -9,39 +9,41 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from service.charts.chart import INK, SHADE, Chart
+from service.charts.chart import Chart
 from service.errors import UserError
 
 FORMATS = ("png", "svg", "pdf", "jpg")
+INK, SHADE = "#33414e", "#dfe3e7"
+_COLOURS = ("#0b2a4a", "#1f5f99", "#2a8c8c", "#6b7f2a", "#8a5aa6", "#777777", "#b3400a")
 _DASHES = ("-", "--", ":", "-.")
 
 
-def picture(charts: Sequence[Chart], kind: str, titled: bool = True) -> bytes:
+def picture(charts: Sequence[Chart], kind: str) -> bytes:
     """One under the other."""
     with mpl.rc_context(
         {"text.parse_math": False, "date.converter": "concise", "font.size": 9, "svg.fonttype": "none"}
     ):
         figure = Figure(figsize=(7, 3.8 * len(charts)), dpi=130, layout="constrained")
         for panel, chart in zip(figure.subfigures(len(charts), squeeze=False)[:, 0], charts, strict=True):
-            _draw(panel.subplots(), chart, titled)
+            _draw(panel.subplots(), chart)
             if len(chart.lines) > 1:
                 panel.legend(loc="outside lower center", ncols=5, frameon=False)
         figure.savefig(data := io.BytesIO(), format=kind)
     return data.getvalue()
 
 
-def _draw(axes: Any, chart: Chart, titled: bool) -> None:
+def _draw(axes: Any, chart: Chart) -> None:
     for at, line in enumerate(chart.lines):
         if line.style == "bars":
             width, places = 0.8 / len(chart.lines), np.arange(len(line.x))
-            axes.bar(places - 0.4 + (at + 0.5) * width, line.y, width, color=line.colour(at), label=line.name)
+            axes.bar(places - 0.4 + (at + 0.5) * width, line.y, width, color=_COLOURS[line.colour(at)], label=line.name)
             axes.set_xticks(places, line.x)
             continue
         axes.errorbar(
             line.x,
             np.array(line.y, float),
             None if line.u95 is None else np.array(line.u95, float),
-            color=line.colour(at),
+            color=_COLOURS[line.colour(at)],
             linestyle="none" if line.style == "points" else _DASHES[line.dash(at) % len(_DASHES)],
             marker="" if line.style == "line" else "D" if line.abnormal else "o",
             markersize=4,
@@ -57,7 +59,7 @@ def _draw(axes: Any, chart: Chart, titled: bool) -> None:
         axes.axhline(0, color=INK, linewidth=0.8)
         axes.axvline(0, color=INK, linewidth=0.8)
     axes.set(
-        title=chart.title * titled,
+        title=chart.title,
         xlabel=chart.x_title,
         ylabel=chart.y_title,
         xlim=chart.x_range,

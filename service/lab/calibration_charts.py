@@ -6,25 +6,40 @@ import numpy as np
 
 from heatloss.lab.overprediction import Calibration, CorrectedPoint
 from service.charts.chart import Chart, Line
+from service.language.catalogue import N_
 
-OVER = "Over-prediction (K)"
+OVER = N_("Over-prediction (K)")
 
 
 def calibration_charts(fit: Calibration, yours: Sequence[CorrectedPoint] = ()) -> list[Chart]:
     measured_c, loss_w, over_k = np.array(fit.points).T
     model_k, charts = fit.overprediction_k(measured_c, loss_w), []
     axes = (
-        ("temperature", "Measured (°C)", measured_c, [point.measured_temperature_c for point in yours]),
-        ("heat loss", "Heat loss (W)", loss_w, [point.heat_loss_w for point in yours]),
+        (
+            N_("Over-prediction over temperature"),
+            N_("Measured (°C)"),
+            measured_c,
+            [point.measured_temperature_c for point in yours],
+        ),
+        (N_("Over-prediction over heat loss"), N_("Heat loss (W)"), loss_w, [point.heat_loss_w for point in yours]),
     )
     for name, title, x, your_x in axes:
         lines = [
-            Line("Calibration", x.tolist(), over_k.tolist(), style="points"),
-            Line(f"The {fit.model} model", x.tolist(), model_k.round(3).tolist(), style="points", series=2),
+            Line(N_("Calibration"), x.tolist(), over_k.tolist(), style="points"),
+            Line(
+                N_("The {name} model").format(name=fit.model),
+                x.tolist(),
+                model_k.round(3).tolist(),
+                style="points",
+                series=2,
+            ),
         ]
         if yours:
             your_k, u95_k = [p.overprediction_k for p in yours], [p.overprediction_u95_k for p in yours]
-            lines.append(Line("Yours", your_x, your_k, u95_k, "points", abnormal=True))
-        charts.append(Chart(f"Over-prediction over {name}", title, OVER, lines))
-    misses = Line("Residual", measured_c.tolist(), (over_k - model_k).round(3).tolist(), style="points")
-    return [*charts, Chart("Residuals", "Measured (°C)", "Calibration less model (K)", [misses], cross=True)]
+            lines.append(Line(N_("Yours"), your_x, your_k, u95_k, "points", abnormal=True))
+        charts.append(Chart(name, title, OVER, lines))
+    misses = Line(N_("Residual"), measured_c.tolist(), (over_k - model_k).round(3).tolist(), style="points")
+    return [
+        *charts,
+        Chart(N_("Residuals"), N_("Measured (°C)"), N_("Calibration less model (K)"), [misses], cross=True),
+    ]

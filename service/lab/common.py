@@ -16,6 +16,7 @@ from ingest.files.text.sources import Source
 from ingest.tags import describe_missing
 from service.charts.chart import Chart
 from service.errors import UserError
+from service.language.catalogue import N_
 
 Columns = Annotated[dict[str, list[float | None]], Field(description="A list of values for each column name.")]
 
@@ -100,9 +101,9 @@ def budget_table(title: str, budget: Budget) -> TextTable:
         (p.name, f"{p.value:.5g}", f"{p.u95:.3g}", f"{p.effect_u95:.4f}", f"{p.share:.0%}")
         for p in budget.contributions
     ]
-    totals = [("root sum of squares", budget.u95), ("Monte Carlo", budget.monte_carlo_u95)]
+    totals = [(N_("root sum of squares"), budget.u95), ("Monte Carlo", budget.monte_carlo_u95)]
     return TextTable(
         title,
-        ("Input", ">Value", ">±", ">Effect", ">Share"),
+        (N_("Input"), N_(">Value"), ">±", N_(">Effect"), N_(">Share")),
         rows + [(name, "", "", significant(u95), "") for name, u95 in totals],
     )

@@ -19,6 +19,7 @@ from service.charts.chart import Chart, Line
 from service.errors import UserError
 from service.lab.calibration_charts import calibration_charts
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
+from service.language.catalogue import N_
 
 ZONES = r"zone.*_w|zone_?\d+"
 ZONES_AGREE = 0.01
@@ -48,28 +49,28 @@ def _points(table: LabTable) -> tuple[list[SteadyPoint], list[str]]:
     notes = [
         f"Where {name} holds no number, it has its default." for name in optional if np.isnan(optional[name]).any()
     ]
-    notes += ["There is no cylinder_c, so it is 25 °C."] * ("cylinder_c" not in table)
+    notes += [N_("There is no cylinder_c, so it is 25 °C.")] * ("cylinder_c" not in table)
     if ("homogenising_tube_c" in table) != ("counter_heater_c" in table):
-        notes.append("Without both homogenising_tube_c and counter_heater_c, the wires lose nothing.")
+        notes.append(N_("Without both homogenising_tube_c and counter_heater_c, the wires lose nothing."))
     return points, [*notes, *table.unused()]
 
 
 class EmittanceRequest(LabRequest):
-    title = "Emittance"
-    about = (
+    title = N_("Emittance")
+    about = N_(
         "A sample's emittance from the power that keeps it hot in vacuum (Effertz, Pernpeintner and Schiricke, 2017)."
     )
 
     table: Columns | None = Field(
-        None, title="Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w"
+        None, title=N_("Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w")
     )
-    spectrophotometer: float | None = Field(None, title="Spectrophotometer's emittance")
-    spectrophotometer_u95: float = Field(0.02, title="Its uncertainty")
-    spectrophotometer_c: float = Field(300.0, title="Its temperature (°C)")
+    spectrophotometer: float | None = Field(None, title=N_("Spectrophotometer's emittance"))
+    spectrophotometer_u95: float = Field(0.02, title=N_("Its uncertainty"))
+    spectrophotometer_c: float = Field(300.0, title=N_("Its temperature (°C)"))
     fit_table: Columns | None = Field(
-        None, title="Your thermocouples' calibration: measured_temperature_c, radiated_w, correction_k"
+        None, title=N_("Your thermocouples' calibration: measured_temperature_c, radiated_w, correction_k")
     )
-    bench: EmittanceBench = Field(EmittanceBench(), title="The bench")
+    bench: EmittanceBench = Field(EmittanceBench(), title=N_("The bench"))
 
     @classmethod
     def example(cls) -> dict[str, Any]:
@@ -98,7 +99,7 @@ class EmittanceRequest(LabRequest):
             notes += said
         if fit and result.points:
             measured = np.array([(p.absorber_c + p.correction_k, p.radiated_w) for p in result.points])
-            notes += ["A point lies outside your calibration, so its interval does not hold."] * any(
+            notes += [N_("A point lies outside your calibration, so its interval does not hold.")] * any(
                 fit.outside(*measured.T)
             )
         return replace(result, warnings=(*result.warnings, *notes), fitted_correction=fit)
@@ -108,8 +109,8 @@ class EmittanceRequest(LabRequest):
         if not (fit := result.fitted_correction):
             return shown
         row = (*(f"{value:.4g}" for value in fit.coefficients), f"{fit.rms_k:.2f}", f"{fit.leave_one_out_k:.2f}")
-        headings = (">a", ">b", ">c", ">RMS (K)", ">Leave-one-out (K)")
-        fitted = TextTable("Your correction: dT = a P² + b T P + c P", headings, [row])
+        headings = (">a", ">b", ">c", ">RMS (K)", N_(">Leave-one-out (K)"))
+        fitted = TextTable(N_("Your correction: dT = a P² + b T P + c P"), headings, [row])
         return View([*shown.tables, fitted], [*shown.charts, *calibration_charts(fit)], result.warnings)
 
     def _of_points(self, result: EmittanceResult) -> View:
@@ -123,22 +124,22 @@ class EmittanceRequest(LabRequest):
             for p in points
         ]
         headings = (
-            ">Absorber (°C)",
-            ">Emittance",
-            ">Correction (K)",
-            ">Radiated (W)",
-            ">Gap (W)",
-            ">Wires (W)",
-            ">Gas (W)",
+            N_(">Absorber (°C)"),
+            N_(">Emittance"),
+            N_(">Correction (K)"),
+            N_(">Radiated (W)"),
+            N_(">Gap (W)"),
+            N_(">Wires (W)"),
+            N_(">Gas (W)"),
         )
         near = min(points, key=lambda point: abs(point.absorber_c - self.spectrophotometer_c))
         tables = [
-            TextTable("Emittance", headings, rows),
-            budget_table(f"Uncertainty at {near.absorber_c:.0f} °C (k = 2)", near.budget),
+            TextTable(N_("Emittance"), headings, rows),
+            budget_table(N_("Uncertainty at {absorber:.0f} °C (k = 2)").format(absorber=near.absorber_c), near.budget),
         ]
         lines = [
             Line(
-                "Calorimetric",
+                N_("Calorimetric"),
                 [p.absorber_c for p in points],
                 [p.emittance for p in points],
                 [p.emittance_u95 for p in points],
@@ -155,19 +156,19 @@ class EmittanceRequest(LabRequest):
             )
             tables.append(
                 TextTable(
-                    f"At {self.spectrophotometer_c:g} °C",
-                    (">Calorimetric", ">Spectro.", ">Difference", ">Known", "Agree"),
+                    N_("At {temperature:g} °C").format(temperature=self.spectrophotometer_c),
+                    (N_(">Calorimetric"), N_(">Spectro."), N_(">Difference"), N_(">Known"), N_("Agree")),
                     [row],
                     AUTHORS_FOUND,
                 )
             )
             lines.append(
                 Line(
-                    "Spectrophotometer",
+                    N_("Spectrophotometer"),
                     [self.spectrophotometer_c],
                     [self.spectrophotometer],
                     [self.spectrophotometer_u95],
                     "points",
                 )
             )
-        return View(tables, [Chart("Emittance", "Absorber (°C)", "Emittance", lines)], result.warnings)
+        return View(tables, [Chart(N_("Emittance"), N_("Absorber (°C)"), N_("Emittance"), lines)], result.warnings)

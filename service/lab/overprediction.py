@@ -23,6 +23,7 @@ from service.charts.chart import Chart, Line
 from service.errors import UserError
 from service.lab.calibration_charts import calibration_charts
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View
+from service.language.catalogue import N_
 
 
 @dataclass(frozen=True)
@@ -63,14 +64,14 @@ def _temperatures_and_losses(table: LabTable) -> tuple[list[float], list[float]]
 
 
 class OverpredictionRequest(LabRequest):
-    title = "Over-prediction"
-    about = "How far a heat-loss bench's thermocouples read above the absorber (Pernpeintner and Schiricke, 2019)."
+    title = N_("Over-prediction")
+    about = N_("How far a heat-loss bench's thermocouples read above the absorber (Pernpeintner and Schiricke, 2019).")
 
-    temperature_c: float | None = Field(None, title="Measured temperature (°C)")
-    heat_loss_w: float | None = Field(None, title="Heat loss (W)")
-    model: Model = Field("physical", title="Model")
-    table: Columns | None = Field(None, title="Or a whole test: measured_temperature_c, heat_loss_w")
-    fit_table: Columns | None = Field(None, title="Your bench's calibration: the same columns and overprediction_k")
+    temperature_c: float | None = Field(None, title=N_("Measured temperature (°C)"))
+    heat_loss_w: float | None = Field(None, title=N_("Heat loss (W)"))
+    model: Model = Field("physical", title=N_("Model"))
+    table: Columns | None = Field(None, title=N_("Or a whole test: measured_temperature_c, heat_loss_w"))
+    fit_table: Columns | None = Field(None, title=N_("Your bench's calibration: the same columns and overprediction_k"))
     calibrations: list[Calibration] | None = Field(None, description="As an earlier answer gave them.")
 
     @classmethod
@@ -120,14 +121,14 @@ class OverpredictionRequest(LabRequest):
     def view(self, result: OverpredictionResult) -> View:
         points, curve = result.points, result.loss_curve
         bench = (
-            "Your bench"
+            N_("Your bench")
             if self.fit_table or self.calibrations
             else "DLR's bench; another bench needs its own calibration"
         )
         tables = [
             TextTable(
-                f"Corrected by the {result.model} model",
-                (">Measured (°C)", ">Heat loss (W)", ">Over-prediction (K)", ">Absorber (°C)"),
+                N_("Corrected by the {name} model").format(name=result.model),
+                (N_(">Measured (°C)"), N_(">Heat loss (W)"), N_(">Over-prediction (K)"), N_(">Absorber (°C)")),
                 [
                     (
                         f"{p.measured_temperature_c:g}",
@@ -140,7 +141,7 @@ class OverpredictionRequest(LabRequest):
             ),
             TextTable(
                 bench,
-                ("Model", ">RMS (K)", ">Leave-one-out (K)"),
+                (N_("Model"), ">RMS (K)", N_(">Leave-one-out (K)")),
                 [(c.model, f"{c.rms_k:.2f}", f"{c.leave_one_out_k:.2f}") for c in result.calibrations],
             ),
         ]
@@ -152,7 +153,7 @@ class OverpredictionRequest(LabRequest):
                 f"{curve.rms_w:.1f}",
             )
             tables.insert(
-                1, TextTable("Heat loss = a·T + b·T⁴", (">a (W/°C)", ">b (10⁻⁹ W/°C⁴)", ">RMS (W)"), [figures])
+                1, TextTable(N_("Heat loss = a·T + b·T⁴"), (">a (W/°C)", ">b (10⁻⁹ W/°C⁴)", ">RMS (W)"), [figures])
             )
             losses_w, range_c = (
                 [p.heat_loss_w for p in points],
@@ -160,10 +161,14 @@ class OverpredictionRequest(LabRequest):
             )
             lines = [
                 Line("a·T + b·T⁴", range_c.tolist(), (curve.a_w_c * range_c + curve.b_w_c4 * range_c**4).tolist()),
-                Line("Corrected", [p.absorber_c for p in points], losses_w, style="points"),
+                Line(N_("Corrected"), [p.absorber_c for p in points], losses_w, style="points"),
                 Line(
-                    "As measured", [p.measured_temperature_c for p in points], losses_w, style="points", abnormal=True
+                    N_("As measured"),
+                    [p.measured_temperature_c for p in points],
+                    losses_w,
+                    style="points",
+                    abnormal=True,
                 ),
             ]
-            charts.insert(0, Chart("Heat loss", "Temperature (°C)", "Heat loss (W)", lines))
+            charts.insert(0, Chart(N_("Heat loss"), N_("Temperature (°C)"), N_("Heat loss (W)"), lines))
         return View(tables, charts, result.warnings)

@@ -13,6 +13,7 @@ from heatloss.lab.tau_alpha import TauAlphaResult, evaluate_tau_alpha
 from heatloss.lab.warming import TauAlphaSetup, Transient, glass_mean_c
 from service.charts.chart import Chart, Line
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
+from service.language.catalogue import N_
 from service.simulator.outdoor_test import simulate_outdoor_test
 
 PREFIXES = {"test": "", "second": "second_", "reference": "reference_"}
@@ -53,7 +54,7 @@ def _charts(log: _Log, result: TauAlphaResult) -> list[Chart]:
             Line(name, minutes[shown].tolist(), np.array(values)[shown].round(3).tolist())
             for name, values in courses.items()
         ]
-        return Chart(title, "Minutes", y_title, lines, [(result.receivers[0].crossing_min, "crossing")])
+        return Chart(title, N_("Minutes"), y_title, lines, [(result.receivers[0].crossing_min, "crossing")])
 
     means = dict[str, ArrayLike]()
     for name, one in log.receivers.items():
@@ -63,23 +64,23 @@ def _charts(log: _Log, result: TauAlphaResult) -> list[Chart]:
         for one in result.receivers
     ]
     return [
-        over_time("The transient", "Temperature (°C)", means),
-        over_time("The sun", "Irradiance (W/m²)", {"Sun": log.sun_w_m2}),
-        over_time("Single sensors", "Temperature (°C)", log.sensors | {"air": log.air_c}),
-        Chart("Monte Carlo spread", "τα", "Share of the draws (%)", spreads),
+        over_time(N_("The transient"), N_("Temperature (°C)"), means),
+        over_time(N_("The sun"), N_("Irradiance (W/m²)"), {N_("Sun"): log.sun_w_m2}),
+        over_time(N_("Single sensors"), N_("Temperature (°C)"), log.sensors | {"air": log.air_c}),
+        Chart(N_("Monte Carlo spread"), "τα", N_("Share of the draws (%)"), spreads),
     ]
 
 
 class TauAlphaRequest(LabRequest):
     title = "τα"
-    about = (
+    about = N_(
         "Optical efficiency from a water-filled receiver that warms in the sun (Kutscher, Burkholder and Netter, 2011)."
     )
 
     table: Columns = Field(
-        title="The log: time_s, irradiance_w_m2, air_c, glass…_c and water…_c; second_… and reference_… likewise"
+        title=N_("The log: time_s, irradiance_w_m2, air_c, glass…_c and water…_c; second_… and reference_… likewise")
     )
-    setup: TauAlphaSetup = Field(default_factory=TauAlphaSetup, title="The set-up")
+    setup: TauAlphaSetup = Field(default_factory=TauAlphaSetup, title=N_("The set-up"))
 
     @classmethod
     def example(cls) -> dict[str, Any]:
@@ -103,7 +104,11 @@ class TauAlphaRequest(LabRequest):
             )
             for r in result.receivers
         ]
-        tables = [TextTable("τα", ("Receiver", ">τα", ">By the reference", ">Crossing (min)", ">At (°C)"), rows)]
+        tables = [
+            TextTable(
+                "τα", (N_("Receiver"), ">τα", N_(">By the reference"), N_(">Crossing (min)"), N_(">At (°C)")), rows
+            )
+        ]
         for one in result.receivers:
             windows = [
                 (
@@ -117,14 +122,16 @@ class TauAlphaRequest(LabRequest):
             ]
             tables.append(
                 TextTable(
-                    f"Windows: {one.name}",
-                    (">Minutes", ">Rise (K)", ">Sun (W/m²)", ">As published", ">Corrected"),
+                    N_("Windows: {name}").format(name=one.name),
+                    (N_(">Minutes"), N_(">Rise (K)"), N_(">Sun (W/m²)"), N_(">As published"), N_(">Corrected")),
                     windows,
                 )
             )
-            tables.append(budget_table(f"Uncertainty: {one.name}", one.budget))
+            tables.append(budget_table(N_("Uncertainty: {name}").format(name=one.name), one.budget))
         capacities = [*result.heat_capacities_j_k.items(), ("total", result.heat_capacity_j_k)]
         tables.append(
-            TextTable("Heat capacity", ("Part", ">J/K"), [(name, f"{value:,.1f}") for name, value in capacities])
+            TextTable(
+                N_("Heat capacity"), (N_("Part"), ">J/K"), [(name, f"{value:,.1f}") for name, value in capacities]
+            )
         )
         return View(tables, _charts(_log_in(LabTable(self.table)), result), result.warnings)

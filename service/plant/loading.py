@@ -1,6 +1,7 @@
 """Turns a plant file into the objects that the other packages work with."""
 
 import hashlib
+import tomllib
 from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
@@ -95,12 +96,25 @@ def load_plant(path: str | Path) -> Plant:
         raise UserError(f"{path}: there is no such plant file. Check the path, or write one with `troughwatch init`.")
     values = load_toml(Path(path))
     try:
-        plant = _build(PlantFile.model_validate(with_instruments(values, Path(path).parent)))
-    except ValidationError as error:
-        raise UserError(f"{path}: {describe(error, PlantFile)}") from error
+        return _checked(values, Path(path).parent, HAS_EXAMPLES.encode() in Path(path).read_bytes())
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
-    drafted, usual = HAS_EXAMPLES.encode() in Path(path).read_bytes(), plant.file.loop
+
+
+def plant_from(text: str, folder: Path) -> Plant:
+    """Of a plant file that is not written yet, and is meant for this folder."""
+    try:
+        return _checked(tomllib.loads(text), folder, HAS_EXAMPLES in text)
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"The plant file is not well-formed: {error}. Correct that line.") from error
+
+
+def _checked(values: dict[str, Any], folder: Path, drafted: bool) -> Plant:
+    try:
+        plant = _build(PlantFile.model_validate(with_instruments(values, folder)))
+    except ValidationError as error:
+        raise UserError(describe(error, PlantFile)) from error
+    usual = plant.file.loop
     collectors_m = [list(ends_m) for ends_m in usual.collectors_m]
     as_drafted = usual.sensors_m == example_positions_m(list(usual.sensors_m)) or (
         collectors_m and collectors_m == example_collectors_m(len(collectors_m))

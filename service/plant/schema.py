@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.settings import BrokenRows, Compression, DateOrder, Role, Scheme
+from service.language.catalogue import Language
 from tof.media.field import Loop
 
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^\S(.*\S)?$")]
@@ -171,6 +172,7 @@ class ServiceSection(Section):
     retention_days: Annotated[int, Field(ge=2)] | None = None
     no_data_hours: Positive = 26.0
     trouble_minutes: Annotated[float, Field(ge=0)] = 15.0
+    language: Language = "en"  # of the alerts that are sent
 
 
 class SurveySection(Section):

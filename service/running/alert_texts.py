@@ -4,32 +4,49 @@ from datetime import date, datetime
 
 from heatloss.diagnosis.results import HydrogenState, LoopFinding, SensorFinding, SpanFinding
 from heatloss.digits import with_interval
+from service.language.catalogue import N_
 from service.storage.records.alerts import FROM_THE_START, Alert, NewAlert
 from service.wording import ADVICE, count_range, loop_path, places, size, yearly_cost
 
 LINES_IN_SUMMARY = 30
+IMPORTED = N_(
+    "Import up to {day}: {usable} of {nights} nights usable. New or grown faults: {new}, old faults: {old}, sensor "
+    "faults: {sensors}"
+)
+IMPORTED_AGAIN = N_("After an import. New or grown faults: {new}, old faults: {old}, sensor faults: {sensors}")
+MANY_SENSORS = N_("{count} sensor faults in the night of {day}")
+MANY_OLD = N_("{count} old faults were found by the night of {day}")
+STORM = N_("{count} spans failed together by the night of {day}, as in a storm")
+_SINCE = N_("Since: {since}.")
 
 
 def fault(night: date, row: LoopFinding, span: SpanFinding, before: Alert | None) -> NewAlert:
     whole = with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
-    earlier = f", up from {with_interval(before.excess_loss_w, before.excess_loss_u95_w, 'W')}" if before else ""
-    advice = (
-        f" If it is confirmed, for the loop as a whole: {ADVICE[row.cost.advice].lower()}."
-        if row.cost and row.cost.advice
-        else ""
+    where = N_("Where: loop {loop}, span {span} ({places}).") if span.where else N_("Where: loop {loop}, span {span}.")
+    much = N_("How much: {whole} at 200 °C; failed receivers: {range}; about {cost} a year.")
+    todo = N_("What to do: look at these receivers with an infrared camera, and record what you find.")
+    lines = [
+        where.format(loop=row.loop, span=span.span, places=places(span.where)),
+        much.format(whole=whole, range=count_range(span.failed_receivers), cost=yearly_cost(span.cost)),
+        _SINCE.format(since=span.since or FROM_THE_START),
+        N_("Why:") + f" {span.evidence}",
+        todo,
+    ]
+    if before:
+        lines[1] += " " + N_("It is up from {whole}.").format(
+            whole=with_interval(before.excess_loss_w, before.excess_loss_u95_w, "W")
+        )
+    if row.cost and row.cost.advice:
+        advice = N_("Advice for the whole loop on {day}, if it is confirmed: {advice}.")
+        lines[-1] += " " + advice.format(day=night, advice=ADVICE[row.cost.advice])
+    title = (
+        N_("{loop} {span}: the loss has grown to {size}")
+        if before
+        else N_("{loop} {span}: probable vacuum loss, {size}")
     )
-    lines = (
-        f"Where: loop {row.loop}, span {span.span}{f' ({places(span.where)})' if span.where else ''}.",
-        f"How much: {whole} at 200 °C{earlier}; failed receivers: {count_range(span.failed_receivers)}; "
-        f"about {yearly_cost(span.cost)} a year.",
-        f"Since: {span.since or FROM_THE_START}.",
-        f"Why: {span.evidence}",
-        f"What to do: look at these receivers with an infrared camera, and record what you find.{advice}",
-    )
-    news = f"the loss has grown to {whole}" if before else f"probable vacuum loss, {size(span)}"
     return NewAlert(
         kind="fault_grown" if before else "new_fault",
-        title=f"{row.loop} {span.span}: {news}",
+        title=title.format(loop=row.loop, span=span.span, size=whole if before else size(span)),
         body="\n".join(lines),
         path=loop_path(row.loop),
         loop=row.loop,
@@ -41,8 +58,9 @@ def fault(night: date, row: LoopFinding, span: SpanFinding, before: Alert | None
 
 
 def sensor_fault(night: date, found: SensorFinding) -> NewAlert:
-    body = f"Where: sensor {found.tag}, loop {found.loop}.\nSince: {found.since or FROM_THE_START}.\n{found.evidence}"
-    title = f"{found.tag}: sensor fault ({found.fault})"
+    where = N_("Where: sensor {tag}, loop {loop}.").format(tag=found.tag, loop=found.loop)
+    body = f"{where}\n{_SINCE.format(since=found.since or FROM_THE_START)}\n{found.evidence}"
+    title = N_("{tag}: sensor fault ({fault})").format(tag=found.tag, fault=found.fault)
     return NewAlert(
         kind="sensor_fault",
         title=title,
@@ -55,27 +73,31 @@ def sensor_fault(night: date, found: SensorFinding) -> NewAlert:
 
 
 def no_usable_night(night: date, since: date, reason: str | None) -> NewAlert:
-    body = (
-        f"No night has been usable for {(night - since).days} days, since {since}, so new faults go unseen.\nLast "
-        f"night: {reason}"
+    drought = N_("No night has been usable for {days} days, since {day}, so new faults go unseen.")
+    body = drought.format(days=(night - since).days, day=since) + "\n" + N_("Last night:") + f" {reason}"
+    return NewAlert(
+        kind="no_usable_night", title=N_("No usable night for a week"), body=body, path="/data", night=night
     )
-    return NewAlert(kind="no_usable_night", title="No usable night for a week", body=body, path="/data", night=night)
 
 
 def no_data(since: datetime) -> NewAlert:
-    body = f"No sample has arrived since {since:%Y-%m-%d %H:%M %Z}.\nWhat to do: check the sources on the data page."
-    return NewAlert(kind="no_data", title="No data is arriving", body=body, path="/data")
+    silence = N_("No sample has arrived since {day} {time} {zone}.").format(
+        day=since.date(), time=f"{since:%H:%M}", zone=since.tzname()
+    )
+    body = silence + "\n" + N_("What to do: check the sources on the data page.")
+    return NewAlert(kind="no_data", title=N_("No data is arriving"), body=body, path="/data")
 
 
 def summary(night: date, title: str, alerts: list[NewAlert], hydrogen: HydrogenState | None = None) -> NewAlert:
     alerts = sorted(alerts, key=lambda alert: alert.is_old_fault)
-    lines = [alert.title + " (old)" * alert.is_old_fault for alert in alerts[:LINES_IN_SUMMARY]] or [
-        "Nothing new was found."
-    ]
+    lines = [
+        N_("{title} (old)").format(title=alert.title) if alert.is_old_fault else alert.title
+        for alert in alerts[:LINES_IN_SUMMARY]
+    ] or [N_("Nothing new was found.")]
     if len(alerts) > LINES_IN_SUMMARY:
-        lines.append(f"And {len(alerts) - LINES_IN_SUMMARY} more.")
+        lines.append(N_("And {count} more.").format(count=len(alerts) - LINES_IN_SUMMARY))
     if hydrogen:
         lines.append(hydrogen.summary)
     if alerts:
-        lines.append("What to do: the planner's page has the place, the date and the advice for each.")
+        lines.append(N_("What to do: the planner's page has the place, the date and the advice for each."))
     return NewAlert(kind="summary", title=title, body="\n".join(lines), path="/planner", night=night)

@@ -7,12 +7,14 @@ from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
 from service.plant.loading import Plant
 from service.running import alert_texts
 from service.storage.database import Database, insert
+from service.storage.folder import DataFolder
 from service.storage.nights import StoredNight
 from service.storage.records.alerts import Alert, Delivery, NewAlert, about, add_alert, close_alert, standing
 from service.storage.records.inspections import Inspection
 from service.storage.records.standing import SpanThen
-from service.storage.records.work import open_items
-from service.wording import counted
+from service.storage.records.work import items_in, open_items
+from service.work.items import work_after
+from service.work.pricing import as_planned
 
 CLEAR_NIGHTS = 3  # usable nights without the cause, before its alert closes
 WEEK_D = 7
@@ -23,8 +25,8 @@ MOST_SENSOR_ALERTS = 10  # more in one night is one failed cabinet, and gets one
 class Alerter:
     """Alerts are written in the same transaction as the diagnosis that they come from."""
 
-    def __init__(self, plant: Plant, has_targets: bool) -> None:
-        self._plant = plant
+    def __init__(self, plant: Plant, folder: DataFolder, has_targets: bool) -> None:
+        self._plant, self._folder = plant, folder
         self.delivery: Delivery = "pending" if has_targets else "no_target"
 
     def after_night(
@@ -43,6 +45,8 @@ class Alerter:
             return
         insert(connection, "marks", name="alerted_until", value=str(max(night.date, alerted_until)))
         open_items(connection, self._plant.field, night.date, found)
+        work = work_after(self._folder, self._plant, (night.date, found), items_in(connection))
+        found = as_planned(self._plant, found, work)
         nights, usable = connection.execute(
             "SELECT count(*), total(usable) FROM nights WHERE night > ? AND night <= ?",
             [str(alerted_until), str(night.date)],
@@ -63,16 +67,14 @@ class Alerter:
         old = [alert for alert in faults if alert.is_old_fault]
         digests: dict[str, list[NewAlert]] = {}
         if night.imported and (fresh or alerts):
-            count = f"{counted(nights, 'night')} imported up to {night.date}, {usable:.0f} usable"
-            news = f"{counted(len(faults) - len(old), 'new or grown fault')}, {counted(len(old), 'old fault')}"
-            digests[f"{count if fresh else 'After an import'}: {news}, {counted(len(sensors), 'sensor fault')}"] = (
-                alerts
-            )
+            counts = {"new": len(faults) - len(old), "old": len(old), "sensors": len(sensors)}
+            title = alert_texts.IMPORTED if fresh else alert_texts.IMPORTED_AGAIN
+            digests[title.format(nights=nights, day=night.date, usable=round(usable), **counts)] = alerts
         else:
             if len(sensors) > MOST_SENSOR_ALERTS:
-                digests[f"{len(sensors)} sensor faults in the night of {night.date}"] = sensors
+                digests[alert_texts.MANY_SENSORS.format(count=len(sensors), day=night.date)] = sensors
             if len(old) > 1:
-                digests[f"{len(old)} old faults have come to light by the night of {night.date}"] = old
+                digests[alert_texts.MANY_OLD.format(count=len(old), day=night.date)] = old
         gathered = {alert for digest in digests.values() for alert in digest} - _latest_faults(found, faults)
         for alert in alerts:
             add_alert(connection, alert, "in_summary" if alert in gathered else self.delivery)
@@ -91,7 +93,7 @@ class Alerter:
             told = "SELECT 1 FROM marks WHERE name LIKE 'storm %' AND abs(julianday(value) - julianday(?)) <= 1"
             if struck and not connection.execute(told, [str(storm.night)]).fetchone():
                 insert(connection, "marks", name=f"storm {storm.night}", value=str(storm.night))
-                title = f"{len(storm.spans)} spans failed together by the night of {storm.night}, as in a storm"
+                title = alert_texts.STORM.format(count=len(storm.spans), day=storm.night)
                 add_alert(connection, alert_texts.summary(night, title, struck), self.delivery)
         return faults
 

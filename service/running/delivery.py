@@ -11,6 +11,8 @@ from typing import Any
 import apprise
 
 from service.errors import UserError
+from service.language.catalogue import Language, speaking
+from service.language.messages import told
 from service.running.sending import Outcome, attempt, listen_to_apprise
 from service.storage.records.alerts import Alert, AlertStore, NewAlert
 
@@ -98,8 +100,10 @@ def _targets(number: int, url: str) -> list[Target]:
 class Courier:
     """A recipient that is down holds up only its own messages, and a message that it refuses holds up no other."""
 
-    def __init__(self, store: AlertStore, targets: list[Target], plant_name: str, public_url: str) -> None:
-        self._store, self._targets = store, targets
+    def __init__(
+        self, store: AlertStore, targets: list[Target], plant_name: str, public_url: str, language: Language = "en"
+    ) -> None:
+        self._store, self._targets, self._language = store, targets, language
         self._plant_name, self._public_url = plant_name, public_url.rstrip("/")
 
     def deliver(self, target: Target) -> None:
@@ -120,7 +124,9 @@ class Courier:
                 log.warning("It did not reach %s: %s", target.name, cause)
 
     def _send(self, target: Target, alert: NewAlert) -> Outcome:
-        return target.send(f"{self._plant_name}: {alert.title}", f"{alert.body}\n{self._public_url}{alert.path}")
+        with speaking(self._language):
+            title, body = told(alert.title), told(alert.body)
+        return target.send(f"{self._plant_name}: {title}", f"{body}\n{self._public_url}{alert.path}")
 
     def _tried(self, target: Target, alert: Alert) -> bool:
         if (target.refused[alert.id] or target.asked_to_wait) and time.monotonic() < target.next_try_s:

@@ -14,6 +14,7 @@ from threading import Event, Thread
 from ingest.errors import IngestError
 from ingest.samples import DAY_NS
 from ingest.stream.state import SourceState
+from service.language.catalogue import N_
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
 from service.running.delivery import Courier, Target
@@ -21,12 +22,18 @@ from service.running.job import NightlyJob
 from service.running.sources import Feed
 from service.running.troubles import Teller, Trouble, troubles_of
 from service.storage.folder import DataFolder
+from service.work.items import WorkList, work_list
 
 TICK_S = 1.0
 RESCAN_S = 60.0
 AFTER_FAILURE_S = 10.0
 TROUBLES_S = 2.0
 STOP_WAIT_S = 20.0
+_WORK_STAMP = """SELECT
+    (SELECT max(revision) || ' ' || count(*) FROM diagnoses), (SELECT count(diagnosed) FROM nights),
+    (SELECT count(*) FROM work), (SELECT count(*) FROM work_changes),
+    (SELECT count(*) + count(withdrawn_at) + count(spans_then) FROM inspections),
+    (SELECT count(*) + count(withdrawn_at) FROM surveys)"""
 
 log = logging.getLogger(__name__)
 
@@ -45,19 +52,32 @@ class Installation:
     ) -> None:
         self.plant, self.folder, self.targets = plant, DataFolder(data), list(targets)
         self.sources = [feed(self.folder.samples, plant.wanted(fewer_tags)) for feed in feeds]
-        self._alerter = Alerter(plant, bool(targets))
+        self._alerter = Alerter(plant, self.folder, bool(targets))
         self.job = NightlyJob(plant, self.folder, self._alerter)
-        self.job_state = SourceState("nightly job", True, "waiting for data")
-        self._courier = Courier(self.folder.alerts, self.targets, plant.name, public_url)
+        self.job_state = SourceState(N_("nightly job"), True, N_("waiting for data"))
+        self._courier = Courier(self.folder.alerts, self.targets, plant.name, public_url, plant.file.service.language)
         self._teller = Teller(plant, self.folder, self._courier, self._alerter.delivery)
         self._started_ns = time.time_ns()
         self._scanned_s, self._tidied_s = -RESCAN_S, -RESCAN_S
         self._seen_change_ns = 0
         self._waiting = True
+        self._work: tuple[object, WorkList] | None = None
 
     @property
     def states(self) -> list[SourceState]:
         return [*(source.state for source in self.sources), self.job_state]
+
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether the job has seen all that the store holds."""
+        return self._seen_change_ns == self.folder.samples.root.stat().st_mtime_ns
+
+    def work_list(self) -> WorkList:
+        """Worked out again only when something that it rests on has changed."""
+        stamp = (datetime.now(self.plant.zone).date(), self.folder.database.rows(_WORK_STAMP))
+        if not self._work or self._work[0] != stamp:
+            self._work = stamp, work_list(self.folder, self.plant)
+        return self._work[1]
 
     def troubles(self) -> list[Trouble]:
         return troubles_of(self.plant, self.folder, self.states, self.targets)
@@ -106,7 +126,7 @@ class Installation:
             self._seen_change_ns, self._scanned_s = change_ns, time.monotonic()
             self.job_state.ready, self.job_state.detail = (
                 True,
-                "waiting for a night's end" if self._waiting else "up to date",
+                N_("waiting for a night's end") if self._waiting else N_("up to date"),
             )
             if not stop.is_set():
                 self._tidy(expire=True)

@@ -21,6 +21,7 @@ from service.storage.folder import DataFolder
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.renaming import rename_loops
 from service.wording import counted, some_of
+from service.work.surveyed import open_surveyed
 from tof.flow.shares import LONGEST_CARRY_D
 
 BACKLOG_FOR_WORKERS = 8  # nights; fewer are done before workers have started
@@ -57,6 +58,7 @@ class NightlyJob:
             self._prepared = True
         self._diagnosing.run(stop)
         self._folder.inspections.note_how_spans_stood()
+        open_surveyed(self._folder, self._plant)
         if self.nights_measured > before:
             self.last_duration_s = time.monotonic() - began_s
         return waiting

@@ -1,4 +1,4 @@
-"""What troughwatch has not got. One list feeds the log, the pages, the metrics and the alerts."""
+"""Missing data and other troubles. One list feeds the log, the pages, the metrics and the alerts."""
 
 import logging
 import shutil
@@ -13,6 +13,7 @@ from ingest.store.losses import LossKind
 from ingest.stream.state import SourceState
 from service.analysis.misfits import NIGHTS_HEARD, lasting_misfits
 from service.analysis.results import lasting_left_out
+from service.language.catalogue import N_
 from service.plant.loading import Plant
 from service.running.delivery import Courier, Target
 from service.storage.folder import DataFolder
@@ -26,7 +27,7 @@ LEAST_FREE_BYTES = 20 << 20
 SHOWN_D, SLIGHT_SHOWN_D = 7, 1
 MOST_AT_ONCE = 5  # the rest are on the pages
 _STANDING = "SELECT subject FROM alerts WHERE kind = 'trouble' AND closed_at IS NULL"
-_TITLES = {
+TITLES = {
     "source": "A source or the job needs attention",
     "disk": "The disk is full",
     "delivery": "Alerts are not reaching a recipient",
@@ -55,10 +56,10 @@ class Trouble:
 def disk_trouble(folder: DataFolder) -> str | None:
     if (free := shutil.disk_usage(folder.path).free) >= LEAST_FREE_BYTES:
         return None
-    return (
-        f"The data folder's disk is full ({free >> 20} MB free), so nothing new can be stored. "
+    return N_(
+        "The data folder's disk is full ({free} MB free), so nothing new can be stored. "
         "Make room, or set retention_days in the plant file."
-    )
+    ).format(free=free >> 20)
 
 
 def troubles_of(
@@ -67,7 +68,9 @@ def troubles_of(
     found = [Trouble("disk", "", text) for text in filter(None, [disk_trouble(folder)])]
     for state in states:
         if not state.ready:
-            found.append(Trouble("source", state.name, f"{state.name} is not working: {state.detail}"))
+            found.append(
+                Trouble("source", state.name, N_("{name} is not working:").format(name=state.name) + f" {state.detail}")
+            )
         concerns = state.concerns.items() if state.ready else ()
         found += [Trouble("source", f"{state.name}/{subject}", f"{state.name}: {text}") for subject, text in concerns]
     found += [
@@ -92,10 +95,13 @@ def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
     faulty = {sensor.tag for _, found in filter(None, [folder.nights.diagnosis()]) for sensor in found.sensors}
     for one in lasting_left_out(results):
         if not one.tags or set(one.tags) - faulty:  # a faulty sensor has an alert of its own
-            yield Trouble("data", "/".join(one.key), f"{some_of(one.tags) or 'The archive'}: {one.cause} {one.remedy}")
+            yield Trouble("data", "/".join(one.key), f"{_about(one.tags)} {one.cause} {one.remedy}")
     if nights and (unseen := sorted(set(folder.nights.unseen_tags(nights[-1])) & set(plant.other_tags))):
-        text = f"The night of {nights[-1]} had no good sample of {', '.join(unseen)}, so its intervals are wider."
-        yield Trouble("plant_file", "unseen", f"{text} Check the source, or remove the tag from the plant file.", True)
+        text = N_(
+            "The night of {day} had no good sample of {tags}, so its intervals are wider. "
+            "Check the source, or remove the tag from the plant file."
+        )
+        yield Trouble("plant_file", "unseen", text.format(day=nights[-1], tags=", ".join(unseen)), True)
     if lost := sorted(
         stored_loops(folder, ("inspections", "work")) - plant.field.by_name.keys() - plant.former.loops.keys()
     ):
@@ -103,6 +109,10 @@ def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
         yield Trouble(
             "plant_file", "renamed", f'{text} If it was renamed, add formerly = "{lost[0]}" under [loops.NEW].', True
         )
+
+
+def _about(tags: tuple[str, ...]) -> str:
+    return N_("Tags {tags}:").format(tags=some_of(tags)) if tags else N_("The archive:")
 
 
 class Teller:
@@ -153,4 +163,4 @@ class Teller:
 
 
 def _alert(key: str, trouble: Trouble) -> NewAlert:
-    return NewAlert(kind="trouble", title=_TITLES[trouble.kind], body=trouble.text, path="/data", subject=key)
+    return NewAlert(kind="trouble", title=TITLES[trouble.kind], body=trouble.text, path="/data", subject=key)

@@ -3,15 +3,17 @@
 import json
 import re
 from collections import Counter
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
+import pyarrow.compute as pc
 
 from ingest.files.columns import NamedCells, column_name
 from ingest.units import TEMPERATURES, unit_of
 from service.errors import UserError
 from service.plant.schema import SurveyRole, SurveySection
-from tof.arrays import Ints
+from tof.arrays import Floats, Ints
 
 _NUMBER = r"(_?(name|no|nr|num|number|id|index|pos|position))?"
 LABELS: dict[SurveyRole, str] = {
@@ -54,7 +56,7 @@ def roles_in(table: NamedCells, given: SurveySection) -> dict[SurveyRole, str]:
     free = [name for name in table.cells if name not in stated]
     for role, words in (*LABELS.items(), ("glass", _SOME_TEMPERATURE)):
         fitting = [name for name in free if re.fullmatch(words, name[:200]) and name not in roles.values()]
-        fitting = [name for name in fitting if role != "glass" or np.isfinite(table.numbers(name)).any()]
+        fitting = [name for name in fitting if role != "glass" or np.isfinite(glass_readings(table, name)).any()]
         if role not in roles and len(fitting) > 1 and role != "date":
             raise _ask(f"the {role} may be in {' or '.join(fitting)}.", f'columns."{fitting[0]}" = "{role}"')
         if role not in roles and fitting:
@@ -73,11 +75,17 @@ def _ask(question: str, *lines: str) -> UserError:
     return UserError("\n  ".join([f"{question} Under [survey] in the plant file:", *lines]))
 
 
+def glass_readings(table: NamedCells, name: str) -> Floats:
+    """A reading beyond the camera's range, such as >135.0, counts as the end of that range."""
+    bare = pc.replace_substring_regex(table.cells[name], r"^\s*[<>≥≤＞＜]=?\s*", "")
+    return replace(table, cells={name: bare}).numbers(name)
+
+
 def glass_unit(table: NamedCells, name: str) -> str:
     """By its label, the line of units, or its cells; °C where none says."""
     at = [column_name(label) for label in table.head.header].index(name)
     remarks = [row[at] for row in table.head.beside]
-    cells = [cell.lstrip("+-0123456789.,") for cell in table.cells[name][:20].to_pylist()]
+    cells = [cell.lstrip("<>=≥≤ +-0123456789.,") for cell in table.cells[name][:20].to_pylist()]
     units = (unit_of(text) for text in (*remarks, *cells, name.rpartition("_")[2]))
     return next((unit for unit in units if unit in TEMPERATURES), "C")
 

@@ -8,7 +8,8 @@ from heatloss.diagnosis.results import Diagnosis
 from heatloss.survey.comparison import Agreement, ByCount, SpanComparison, compare
 from heatloss.survey.tubes import SurveyedTubes
 from service.charts.chart import Chart, Line
-from service.wording import counted, loop_path
+from service.language.catalogue import N_
+from service.wording import count_range, loop_path
 
 STALE_D = 7
 
@@ -32,21 +33,32 @@ def outcome_of(
     date: datetime.date, tubes: SurveyedTubes, then: tuple[datetime.date, Diagnosis] | None
 ) -> SurveyOutcome:
     found, failed = compare(tubes, then[1].ranking if then else ()), int(tubes.failed.sum())
-    sentences = [f"The survey of {date} shows {failed:,} of {counted(len(tubes.failed), 'tube')} as failed."]
+    shown = N_("The survey of {day} shows {failed:,} of {seen:,} tubes as failed.")
+    sentences = [shown.format(day=date, failed=failed, seen=len(tubes.failed))]
     if then and found.spans:
         counts, named = found.agreement, sum(span.tubes_failed for span in found.spans if span.outcome == "both")
-        sentences += [
-            f"It bears out {counts.both:,} of the {counted(counts.both + counts.only_troughwatch, 'span')} "
-            f"that troughwatch called a vacuum loss after the night of {then[0]}; "
-            f"they hold {named:,} of its failed tubes.",
-            f"It finds failed tubes in {counts.only_survey:,} more, and none in {counts.neither:,}.",
-            *[f"Not compared: {counted(found.spans_not_compared, 'span')} unseen or without a verdict."]
-            * bool(found.spans_not_compared),
-            *[f"Those verdicts were {(date - then[0]).days} days old."] * ((date - then[0]).days > STALE_D),
-        ]
+        confirmed = N_(
+            "It confirms {both:,} of the {ours:,} spans that troughwatch called a vacuum loss after the night of "
+            "{day}; "
+            "they hold {named:,} of its failed tubes. It finds failed tubes in {more:,} more, and none in {neither:,}."
+        )
+        ours, days = counts.both + counts.only_troughwatch, (date - then[0]).days
+        sentences.append(
+            confirmed.format(
+                both=counts.both, ours=ours, day=then[0], named=named, more=counts.only_survey, neither=counts.neither
+            )
+        )
+        if found.spans_not_compared:
+            sentences.append(
+                N_("Spans that it did not see, or that had no verdict: {count:,}.").format(
+                    count=found.spans_not_compared
+                )
+            )
+        if days > STALE_D:
+            sentences.append(N_("Those verdicts were {days} days old.").format(days=days))
     else:
         sentences.append(
-            "No night up to that day has verdicts to compare it with. Import and analyse the weeks before it."
+            N_("No night up to that day has verdicts to compare it with. Import and analyse the weeks before it.")
         )
     return SurveyOutcome(
         date=date,
@@ -60,8 +72,8 @@ def outcome_of(
 
 def count_name(row: ByCount) -> str:
     if row.most_tubes is None:
-        return f"{row.fewest_tubes} or more"
-    return str(row.fewest_tubes) if row.fewest_tubes == row.most_tubes else f"{row.fewest_tubes} to {row.most_tubes}"
+        return N_("{count} or more").format(count=row.fewest_tubes)
+    return count_range((row.fewest_tubes, row.most_tubes))
 
 
 def watts_against_tubes(outcome: SurveyOutcome) -> Chart | None:
@@ -75,11 +87,16 @@ def watts_against_tubes(outcome: SurveyOutcome) -> Chart | None:
             labels=[f"{span.loop} {span.span}" for span in spans],
             links=[loop_path(span.loop) for span in spans],
         )
-        for name, ours in (("Other spans", False), ("Vacuum loss by troughwatch", True))
+        for name, ours in ((N_("Other spans"), False), (N_("Vacuum loss by troughwatch"), True))
         if (spans := [span for span in outcome.spans if (span.verdict == "vacuum_loss") == ours])
     ]
     return (
-        Chart("Our watts against its tubes", "Failed tubes in the span, by the survey", "Excess loss (W)", lines)
+        Chart(
+            N_("Excess loss against failed tubes"),
+            N_("Failed tubes in the span, by the survey"),
+            N_("Excess loss (W)"),
+            lines,
+        )
         if lines
         else None
     )

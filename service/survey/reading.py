@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,10 @@ from ingest.files.columns import NamedCells, days_in, read_cells
 from ingest.files.text.sources import Source
 from service.analysis.traces import celsius
 from service.errors import UserError
+from service.language.catalogue import N_
 from service.plant.loading import Plant
 from service.plant.schema import SurveyRole, SurveySection
-from service.survey.columns import Class, classes_of, glass_unit, is_label, roles_in
+from service.survey.columns import Class, classes_of, glass_readings, glass_unit, is_label, roles_in
 from tof.arrays import Bools, Ints
 
 MOST_ROWS = 300_000
@@ -87,7 +89,7 @@ def read_survey(
     if not len(kept):
         raise UserError(f"{names[0]}: no receiver can be judged; in the first row, {reasons[0]}. Check the export.")
     if failed[kept].all():
-        notes.append("It lists failed tubes only, so it cannot show where troughwatch alone sees a fault.")
+        notes.append(N_("It lists failed tubes only, so it cannot show where troughwatch alone sees a fault."))
     loops, glass_c = tuple(loop.name for loop in plant.field.loops), np.array(rows.glass_c).round(1)
     return ReadSurvey(
         ", ".join(Path(name).name for name in names)[:200],
@@ -110,11 +112,14 @@ def _add_table(rows: _Rows, table: NamedCells, given: SurveySection) -> list[str
     def texts(role: SurveyRole) -> list[str]:
         return table.texts(roles[role]) if role in roles else [""] * count
 
-    loops = [f"{subfield} {loop}".strip() for subfield, loop in zip(texts("subfield"), texts("loop"), strict=True)]
-    written = list(zip(loops, texts("collector"), texts("receiver"), strict=True))
+    def downwards(role: SurveyRole) -> list[str]:
+        return _filled_down(texts(role), texts("receiver"))
+
+    loops = [f"{part} {loop}".strip() for part, loop in zip(downwards("subfield"), downwards("loop"), strict=True)]
+    written = list(zip(loops, downwards("collector"), texts("receiver"), strict=True))
     filled, glass_c = np.array([any(row) for row in written], bool), np.full(count, np.nan)
     if "glass" in roles:
-        glass_c = celsius(table.numbers(roles["glass"]), glass_unit(table, roles["glass"]))
+        glass_c = celsius(glass_readings(table, roles["glass"]), glass_unit(table, roles["glass"]))
     possible = (glass_c > GLASS_RANGE_C[0]) & (glass_c < GLASS_RANGE_C[1])
     rows.written.extend(row for row in written if any(row))
     rows.glass_c.extend(np.where(possible, glass_c, np.nan)[filled].tolist())
@@ -124,7 +129,18 @@ def _add_table(rows: _Rows, table: NamedCells, given: SurveySection) -> list[str
     rows.dates.extend(set(texts("date")) - {""})
     unused = [name for name in table.cells if name not in roles.values()]
     used = "; ".join(f"{role}: {name}" for role, name in roles.items())
-    return [f"Columns, {used}{'; not used: ' * bool(unused)}{', '.join(unused[:20])}."]
+    not_used = [N_("Not used: {name}.").format(name=", ".join(unused[:20]))] * bool(unused)
+    return [N_("Columns, {detail}.").format(detail=used), *not_used]
+
+
+def _filled_down(cells: list[str], receivers: list[str]) -> list[str]:
+    """A merged cell holds its text in the first of its rows only. A few gaps are no such thing, and stay gaps."""
+    if 2 * sum(bool(receiver and not cell) for cell, receiver in zip(cells, receivers, strict=True)) < sum(
+        map(bool, receivers)
+    ):
+        return cells
+    filled: Iterable[str] = accumulate(cells, lambda above, cell: cell or above)
+    return [whole if receiver else cell for whole, cell, receiver in zip(filled, cells, receivers, strict=True)]
 
 
 def _key(name: str) -> str:
@@ -162,7 +178,11 @@ def _placed(plant: Plant, rows: _Rows) -> tuple[_Places, Reasons]:
     size = sizes[places.loop, places.collector.clip(0, sizes.shape[1] - 1)]
     reasons = np.select(
         [places.loop == NONE, size == 0, (places.receiver < 1) | (places.receiver > size)],
-        ["the plant file has no such loop", "the loop has no such collector", "the collector has no such receiver"],
+        [
+            N_("the plant file has no such loop"),
+            N_("the loop has no such collector"),
+            N_("the collector has no such receiver"),
+        ],
         "",
     )
     return places, reasons.astype(object)
@@ -185,13 +205,23 @@ def _judged(rows: _Rows, places: _Places, reasons: Reasons, notes: list[str]) ->
     """The vendor's class where the table has that column; else the glass against its neighbours."""
     classes, fits = np.array(rows.classes), reasons == ""
     glass_c = np.where(fits & (classes == NONE), rows.glass_c, np.nan)
-    by_glass = judge_glass(np.unique(places.loop * MOST_IN_A_LOOP + places.collector, return_inverse=True)[1], glass_c)
+    collector = np.unique(places.loop * MOST_IN_A_LOOP + places.collector, return_inverse=True)[1]
+    by_glass = judge_glass(collector, glass_c, np.unique(places.loop, return_inverse=True)[1], places.collector)
+    if by_glass.hot_collectors:
+        text = N_("Collectors that are hot nearly from end to end, and were judged against the others: {count}.")
+        notes.append(text.format(count=by_glass.hot_collectors))
     if by_glass.judged.any():
-        notes.append(f"A glass counts as failed from {by_glass.limit_k:.0f} K above the sound ones of its collector.")
-    reasons[fits & (classes == NONE) & ~by_glass.judged] = (
-        f"its collector has under {FEWEST_NEIGHBOURS} readings to judge by"
+        notes.append(
+            N_("A glass counts as failed from {limit:.0f} K above the intact ones of its collector.").format(
+                limit=by_glass.limit_k
+            )
+        )
+    reasons[fits & (classes == NONE) & ~by_glass.judged] = N_(
+        "its collector has under {count} readings to judge by"
+    ).format(count=FEWEST_NEIGHBOURS)
+    reasons[fits & ((classes == Class.UNSEEN) | ((classes == NONE) & np.isnan(glass_c)))] = N_(
+        "it has no usable reading"
     )
-    reasons[fits & ((classes == Class.UNSEEN) | ((classes == NONE) & np.isnan(glass_c)))] = "it has no usable reading"
     return np.asarray(by_glass.failed | (classes == Class.FAILED))
 
 
@@ -202,7 +232,7 @@ def _once_each(places: _Places, failed: Bools, reasons: Reasons) -> Ints:
     _, first, tube, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     agree = np.bincount(tube, failed[rows], len(counts)) % counts == 0
     reasons[rows] = np.where(
-        agree[tube], "the receiver is listed again", "the receiver is listed both as sound and as failed"
+        agree[tube], N_("the receiver is listed again"), N_("the receiver is listed both as sound and as failed")
     )
     reasons[kept := rows[first[agree]]] = ""
     return np.asarray(kept)
@@ -224,5 +254,10 @@ def _date(
             f"{names[0]}: the survey's day, {date}, lies in the future. Give the day on which it was flown."
         )
     if not given:
-        notes.append(f"No day was given, so it is {'the file' if stated else 'today'}'s: {date}.")
+        text = (
+            N_("No day was given, so it is the file's: {day}.")
+            if stated
+            else N_("No day was given, so it is today's: {day}.")
+        )
+        notes.append(text.format(day=date))
     return date

@@ -7,8 +7,14 @@ from fastapi import Depends, Path, Request
 from service.running.installation import Installation
 
 
+class NoPlantError(Exception):
+    """The service was started without a plant file, and has none yet."""
+
+
 def _installation(request: Request) -> Installation:
-    installation: Installation = request.app.state.installation
+    installation: Installation | None = request.app.state.host.site
+    if not installation:
+        raise NoPlantError
     return installation
 
 

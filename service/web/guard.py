@@ -8,12 +8,25 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from service.language.catalogue import speaking
 from service.web.access import COOKIE, Access, Right, is_loopback
 from service.web.logins import EndedSessions, FailedLogins
+from service.web.pages.rendering import language_of
 
 MAX_BODY_BYTES, MAX_LAB_BODY_BYTES, MAX_SURVEY_BYTES = 64 << 10, 8 << 20, 128 << 20
+MAX_EXPORT_BYTES, MAX_PLANT_FILE_BYTES = 2 << 30, 4 << 20
+SETUP_LIMITS = {"/setup": MAX_PLANT_FILE_BYTES, "/setup/files": MAX_EXPORT_BYTES}
 SURVEY_PATHS = ("/api/v1/surveys", "/surveys")
-OPEN_PATHS = ("/healthz", "/readyz", "/login", "/login/first", "/logout", "/static/style.css")
+OPEN_PATHS = (
+    "/healthz",
+    "/readyz",
+    "/login",
+    "/login/first",
+    "/logout",
+    "/preferences",
+    "/static/style.css",
+    "/static/dark.css",
+)
 LAB_PATHS = ("/api/v1/lab/", "/lab/")  # they store nothing, so reading rights will do
 POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; base-uri 'none'; "
@@ -41,7 +54,7 @@ class Guard:
             return
         request, received = Request(scope), 0
         most_bytes = MAX_LAB_BODY_BYTES if scope["path"].startswith(LAB_PATHS) else MAX_BODY_BYTES
-        most_bytes = MAX_SURVEY_BYTES if scope["path"] in SURVEY_PATHS else most_bytes
+        most_bytes = MAX_SURVEY_BYTES if scope["path"] in SURVEY_PATHS else SETUP_LIMITS.get(scope["path"], most_bytes)
         if (has_token := "authorization" in request.headers) and not await self._failed.turn(request):
             await _refuse(429, TOO_MANY, {"Retry-After": "60"})(scope, receive, send)
             return
@@ -67,7 +80,8 @@ class Guard:
                 )
             await send(message)
 
-        await (self._refusal(request, most_bytes) or self._app)(scope, limited, with_headers)
+        with speaking(language_of(request)):
+            await (self._refusal(request, most_bytes) or self._app)(scope, limited, with_headers)
 
     def _refusal(self, request: Request, most_bytes: int) -> Response | None:
         path, changes = request.scope["path"], request.method not in ("GET", "HEAD", "OPTIONS")
@@ -80,7 +94,7 @@ class Guard:
             Right.NONE
             if path in OPEN_PATHS
             else Right.WRITE
-            if changes and not path.startswith(LAB_PATHS)
+            if (changes and not path.startswith(LAB_PATHS)) or path.startswith("/setup")
             else Right.READ
         )
         if request.state.right < needed:
@@ -93,7 +107,11 @@ class Guard:
                 return _refuse(403, "This token may only read. Use the write token.")
             return _refuse(401, "Send a token as `Authorization: Bearer …`.", {"WWW-Authenticate": "Bearer"})
         length = request.headers.get("content-length", "")
-        return _refuse(413, _too_large(most_bytes)) if length.isdigit() and int(length) > most_bytes else None
+        if not length.isdigit() or int(length) <= most_bytes:
+            return None
+        if path == "/setup/files" and "text/html" in request.headers.get("accept", ""):
+            return RedirectResponse("/setup?too_large=true", 303)
+        return _refuse(413, _too_large(most_bytes))
 
 
 def _host(headers: Headers) -> str:

@@ -8,7 +8,8 @@ from contextlib import suppress
 import uvicorn
 
 from service.errors import UserError
-from service.running.installation import Installation, stop_on_sigterm
+from service.running.host import Host
+from service.running.installation import stop_on_sigterm
 from service.web.access import Access
 from service.web.app import create_app
 
@@ -32,12 +33,10 @@ def address_of(listener: socket.socket) -> str:
     return f"http://{host}:{port}"
 
 
-def serve(installation: Installation, access: Access, listener: socket.socket) -> None:
-    config = uvicorn.Config(
-        create_app(installation, access), log_config=None, access_log=False, timeout_graceful_shutdown=5
-    )
+def serve(host: Host, access: Access, listener: socket.socket) -> None:
+    config = uvicorn.Config(create_app(host, access), log_config=None, access_log=False, timeout_graceful_shutdown=5)
     logging.getLogger("uvicorn").setLevel(logging.WARNING)
     stop_on_sigterm()
     gc.freeze()  # else the collector walks through every loaded library now and then, in the middle of a request
-    with installation.running(), suppress(KeyboardInterrupt):
+    with host.running(), suppress(KeyboardInterrupt):
         uvicorn.Server(config).run([listener])

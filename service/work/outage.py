@@ -1,5 +1,6 @@
 """Which repairs to make in an outage that has room for so many loops, or so much money."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from heatloss.diagnosis.results import Cost
 from service.errors import UserError
 from service.plant.loading import Plant
-from service.work.items import WorkItem, job_cost
+from service.work.items import WorkItem, WorkList, job_cost
 
 SEARCH_S = 3.0  # the best plan found by then is taken
 
@@ -33,15 +34,15 @@ class OutagePlan:
     currency: str | None
 
 
-def plan_outage(plant: Plant, items: list[WorkItem], most_loops: int | None, budget: float | None) -> OutagePlan:
+def plan_outage(plant: Plant, work: WorkList, most_loops: int | None, budget: float | None) -> OutagePlan:
     """It saves as much as it can. A span whose tubes would not pay for themselves even in a drained loop is left."""
     prices = plant.operation.prices
     if budget is not None and not prices:
         raise UserError("A budget needs prices. Add [prices] to the plant file, or give a number of loops.")
-    worth = [item for item in items if item.to_repair and job_cost(plant, [item]).advice != "not_yet"]
+    worth = [item for item in work.items if item.to_repair and work.costs[item.id].advice != "not_yet"]
     chosen = _best(plant, worth, most_loops, budget) if worth else []
     loops = [
-        PlannedLoop(loop, tuple(item.span for item in own), tuple(item.id for item in own), job_cost(plant, own))
+        PlannedLoop(loop, tuple(item.span for item in own), tuple(item.id for item in own), job_cost(plant, work, own))
         for loop in dict.fromkeys(item.loop for item in chosen)
         for own in [[item for item in chosen if item.loop == loop]]
     ]
@@ -55,6 +56,12 @@ def plan_outage(plant: Plant, items: list[WorkItem], most_loops: int | None, bud
         round(cost / money, 2) if money else None,
         prices.currency if prices else None,
     )
+
+
+def in_walking_order(plant: Plant, items: Iterable[WorkItem]) -> list[WorkItem]:
+    """Subfield by subfield and row by row, as the plant file lists the loops; and in each loop along the flow."""
+    field = plant.field
+    return sorted(items, key=lambda i: (field.find_loop(i.loop), field.by_name[i.loop].stretches.get(i.span, (0, 0))))
 
 
 def _best(plant: Plant, items: list[WorkItem], most_loops: int | None, budget: float | None) -> list[WorkItem]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from heatloss.diagnosis.results import FLAGGED, SpanFinding
+from service.language.catalogue import N_
 from service.storage.records.inspections import CLEARING, CONFIRMING, FINDINGS, REPAIRS, Finding, Inspection
 from service.storage.records.standing import SpanThen
 from service.storage.records.work import MadeChange, State
@@ -29,7 +30,7 @@ class Standing:
 
 
 def after_inspection(standing: Standing, seen: Inspection, then: SpanThen | None) -> Standing:
-    said = f"{FINDINGS[seen.finding]} on {seen.date}."
+    said = N_("{finding} on {day}.").format(finding=FINDINGS[seen.finding], day=seen.date)
     fresh = replace(standing, finding=seen.finding, remark=said, aside=None, repaired=None)
     if standing.look_again and standing.look_again <= seen.date:
         fresh = replace(fresh, look_again=None)
@@ -40,7 +41,8 @@ def after_inspection(standing: Standing, seen: Inspection, then: SpanThen | None
             fresh, state="scheduled" if standing.state == "scheduled" and not standing.repaired else "inspected"
         )
     if seen.finding in CLEARING and then and then.verdict in FLAGGED:
-        return replace(fresh, state="inspected", aside=then, remark=f"{said} It is off the round until its loss grows.")
+        off = N_("It needs no inspection until its loss grows.")
+        return replace(fresh, state="inspected", aside=then, remark=f"{said} {off}")
     return standing  # it was not flagged on that day
 
 
@@ -55,7 +57,7 @@ def after_change(standing: Standing, made: MadeChange, day: datetime.date) -> St
     return replace(
         standing,
         state=state,
-        remark=f"Set to {state} on {day} by {made.made_by}.",
+        remark=N_("Set to {state} on {day} by {by}.").format(state=state, day=day, by=made.made_by),
         finding=standing.finding if standing.finding in CONFIRMING and state != "done" else None,
         aside=made.span_then if state == "accepted" else None,
         repaired=day if state == "done" else None,
@@ -69,13 +71,30 @@ def tonight(
     if standing.repaired:
         return _after_repair(standing, now, nights_after(standing.repaired))
     if now and standing.aside and now.verdict in FLAGGED and standing.aside.has_grown(now):
-        return _reopened(
-            standing, f"Its loss has grown since it was set aside, after the night of {standing.aside.night}."
-        )
+        grown = N_("Its loss has grown since it was set aside, after the night of {day}.")
+        return _reopened(standing, grown.format(day=standing.aside.night))
     if now and now.verdict == "ok" and standing.state != "scheduled" and standing.finding not in CONFIRMING:
-        return replace(standing, state="done", remark="The nights no longer show it.")
+        return replace(standing, state="done", remark=N_("The nights no longer show it."))
+    return _when_due(standing, today)
+
+
+def by_camera(standing: Standing, named: bool, surveyed: datetime.date | None, today: datetime.date) -> Standing:
+    """Of tubes that the nights do not show, so that they can neither confirm a repair nor close the item."""
+    if standing.repaired and named and surveyed and surveyed > standing.repaired:
+        again = N_("The survey of {day} found failed tubes after the repair.")
+        return _reopened(standing, again.format(day=surveyed))
+    if standing.repaired:
+        unseen = N_("Repaired on {day}. The nights did not show these tubes, so only a camera can confirm it.")
+        return replace(standing, state="done", remark=unseen.format(day=standing.repaired))
+    if not named and standing.state != "scheduled" and standing.finding not in CONFIRMING:
+        return replace(standing, state="done", remark=N_("No survey or inspection names a failed tube here any more."))
+    only = N_("Only the survey of {day} shows it.").format(day=surveyed) if surveyed else ""
+    return _when_due(replace(standing, remark=standing.remark or only), today)
+
+
+def _when_due(standing: Standing, today: datetime.date) -> Standing:
     if standing.look_again and standing.look_again <= today and standing.state in ("inspected", "accepted"):
-        return _reopened(standing, f"It was to be looked at again on {standing.look_again}.")
+        return _reopened(standing, N_("It was to be looked at again on {day}.").format(day=standing.look_again))
     return standing
 
 
@@ -84,11 +103,17 @@ def _reopened(standing: Standing, why: str) -> Standing:
 
 
 def _after_repair(standing: Standing, now: SpanFinding | None, nights: int) -> Standing:
-    assert standing.repaired
+    day = standing.repaired
+    assert day
     if now and nights and now.verdict == "ok":
-        return replace(standing, state="done", remark=f"The nights confirm the repair of {standing.repaired}.")
+        return replace(standing, state="done", remark=N_("The nights confirm the repair of {day}.").format(day=day))
     if now and now.verdict in FLAGGED and nights >= NIGHTS_TO_REOPEN[now.verdict]:
-        anew = now.since and (now.since - standing.repaired).days > NIGHTS_TO_REOPEN["watch"]
-        how = "It has failed again since" if anew else "The loss is still there after"
-        return _reopened(standing, f"{how} the repair of {standing.repaired}.")
-    return replace(standing, remark=f"Repaired on {standing.repaired}; the next nights will show whether it worked.")
+        anew = now.since and (now.since - day).days > NIGHTS_TO_REOPEN["watch"]
+        again, still = (
+            N_("It has failed again since the repair of {day}."),
+            N_("The loss is still there after the repair of {day}."),
+        )
+        return _reopened(standing, (again if anew else still).format(day=day))
+    return replace(
+        standing, remark=N_("Repaired on {day}; the next nights will show whether it worked.").format(day=day)
+    )

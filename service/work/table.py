@@ -2,6 +2,7 @@
 
 import datetime
 import io
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 
 from service.wording import named_tubes, places
@@ -18,18 +19,20 @@ def row_of(item: WorkItem) -> list[object]:
     return [cells[name] for name in COLUMNS]
 
 
-def workbook(items: list[WorkItem]) -> bytes:
+def workbook(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
     from openpyxl import Workbook  # slow to import
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book = Workbook()
     sheet = book.active
-    sheet.title, sheet.freeze_panes = "Work", "D2"
-    sheet.append(COLUMNS)
-    for row in map(row_of, items):
+    sheet.title, sheet.freeze_panes = title, "D2"
+    sheet.append(list(header))
+    for row in rows:
         sheet.append([ILLEGAL_CHARACTERS_RE.sub(" ", cell) if isinstance(cell, str) else cell for cell in row])
     for column in sheet.columns:
-        sheet.column_dimensions[column[0].column_letter].width = max(12, len(column[0].value) + 2)
+        sheet.column_dimensions[column[0].column_letter].width = min(
+            60, 2 + max(10, *(len(str(cell.value or "")) for cell in column))
+        )
         for cell in column:
             if isinstance(cell.value, str):
                 cell.data_type = "s"  # or text that begins with = would be a formula

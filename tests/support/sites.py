@@ -8,6 +8,7 @@ from fastapi.testclient import TestClient
 
 from ingest.samples import Series
 from service import load_plant
+from service.running.host import Host
 from service.web.access import Access
 from service.web.app import create_app
 
@@ -50,5 +51,7 @@ def verdicts(site):
 
 @contextmanager
 def client_of(site):
-    with TestClient(create_app(site, Access()), base_url="http://127.0.0.1") as client:
+    with TestClient(
+        create_app(Host.of(site, site.folder.path / "plant.toml"), Access()), base_url="http://127.0.0.1"
+    ) as client:
         yield client

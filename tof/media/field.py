@@ -201,10 +201,13 @@ class Field:
         return self.fluid.density_kg_m3(temperature_c) * self.bore_m2.reshape(along) + wall_kg_m
 
     def find_loop(self, name: str) -> int:
-        for index, loop in enumerate(self.loops):
-            if loop.name.casefold() == name.casefold():
-                return index
-        raise InputError(f"There is no loop named {name!r}. Loops are named like {self.loops[0].name}.")
+        if name.casefold() not in self._index:
+            raise InputError(f"There is no loop named {name!r}. Loops are named like {self.loops[0].name}.")
+        return self._index[name.casefold()]
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {loop.name.casefold(): index for index, loop in reversed(list(enumerate(self.loops)))}
 
     @cached_property
     def by_name(self) -> dict[str, Loop]:

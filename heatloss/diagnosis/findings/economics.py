@@ -85,33 +85,30 @@ def as_at_night_w(make: TubeLosses, loss: Loss, day_c: float) -> float:
     )
 
 
-def price(make: TubeLosses, operation: Operation, faults: list[tuple[Loss, float]], confirmed: bool) -> Cost:
-    """The cost of a loop's faults, each with its fluid temperature by day.
+def price(make: TubeLosses, operation: Operation, loss: Loss, day_c: float, confirmed: bool) -> Cost:
+    """Of one span's fault, with its fluid at `day_c` by day.
 
     A gas of unknown kind is taken to need the most tubes, so the advice errs on the side of waiting.
     """
-    heat_mwh = sum(yearly_heat_mwh(make, operation, loss, day_c) for loss, day_c in faults)
-    fewest = sum(max(1, round(loss.fewest_tubes(make))) for loss, _ in faults)
-    cost = cost_of(operation, heat_mwh, sum(loss.tubes_to_order(make) for loss, _ in faults), fewest, confirmed)
-    return _with_argon(cost, make, operation, faults)
-
-
-def _with_argon(cost: Cost, make: TubeLosses, operation: Operation, faults: list[tuple[Loss, float]]) -> Cost:
-    """Argon can take the place of a gas, but not of a glass."""
-    prices, gases = (
-        operation.prices,
-        [(replace(loss, bare_w=0), day_c) for loss, day_c in faults if loss.kind in ("gas", "hydrogen")],
-    )
-    if not prices or prices.argon is None or not gases:
+    heat_mwh, fewest = round(yearly_heat_mwh(make, operation, loss, day_c), 2), max(1, round(loss.fewest_tubes(make)))
+    cost, prices = cost_of(operation, heat_mwh, loss.tubes_to_order(make), fewest, confirmed), operation.prices
+    if not prices or prices.argon is None or loss.kind not in ("gas", "hydrogen"):
         return cost
-    tubes = [loss.tubes_to_order(make) for loss, _ in gases]
-    left_w = sum(
-        count * make.argon_w * _by_day(make.tube, "argon", round(day_c))
-        for count, (_, day_c) in zip(tubes, gases, strict=True)
-    )
-    saved_mwh = sum(yearly_heat_mwh(make, operation, *one) for one in gases) - left_w * operation.hours_per_year / 1e6
+    gas = replace(loss, bare_w=0)  # argon can take the place of a gas, but not of a glass
+    left_w = gas.tubes_to_order(make) * make.argon_w * _by_day(make.tube, "argon", round(day_c))
+    saved_mwh = yearly_heat_mwh(make, operation, gas, day_c) - left_w * operation.hours_per_year / 1e6
     saving = saved_mwh * operation.electric_efficiency * prices.electricity_per_mwh
-    return replace(cost, argon_cost=prices.argon * sum(tubes), argon_saving_per_year=round(saving))
+    return replace(cost, argon_cost=prices.argon * gas.tubes_to_order(make), argon_saving_per_year=round(saving))
+
+
+def together(operation: Operation, costs: list[Cost], confirmed: bool) -> Cost:
+    """Of the spans of one loop, repaired with one draining."""
+    tubes, fewest = sum(one.tubes or 0 for one in costs), sum(one.fewest_tubes or one.tubes or 0 for one in costs)
+    whole = cost_of(operation, round(sum(one.heat_mwh_per_year for one in costs), 2), tubes, fewest, confirmed)
+    if all(one.argon_cost is None for one in costs):
+        return whole
+    saving = sum(one.argon_saving_per_year or 0 for one in costs)
+    return replace(whole, argon_cost=sum(one.argon_cost or 0 for one in costs), argon_saving_per_year=saving)
 
 
 def cost_of(operation: Operation, heat_mwh: float, tubes: int, fewest_tubes: int, confirmed: bool) -> Cost:

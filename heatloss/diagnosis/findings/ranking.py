@@ -5,7 +5,7 @@ from math import hypot, inf, isnan
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import Operation, as_at_night_w, price, receivers_between
+from heatloss.diagnosis.findings.economics import Operation, as_at_night_w, price, receivers_between, together
 from heatloss.diagnosis.findings.estimates import Estimate, Stretches, stretch_estimates
 from heatloss.diagnosis.findings.kinds import HotSpan
 from heatloss.diagnosis.findings.limits import smallest_new_w, smallest_old_w
@@ -17,7 +17,7 @@ from heatloss.diagnosis.mixture.likelihood import AT_REFERENCE
 from heatloss.diagnosis.mixture.posterior import Posterior
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.model.state import Normal
-from heatloss.diagnosis.results import FLAGGED, VERDICTS, Cost, LoopFinding, Reason, ReceiverRange
+from heatloss.diagnosis.results import FLAGGED, VERDICTS, LoopFinding, Reason, ReceiverRange
 from heatloss.diagnosis.smoother.onsets import History
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, flagged_ranks, quadrants
 from tof.arrays import Z95, Bools, Floats, median
@@ -90,7 +90,8 @@ def _judged(
         day_c = operation.fluid_c(judge.loop, one.estimate.first, one.estimate.last)
         return (one.finding.excess_loss_w or 0) + (as_at_night_w(judge.tube, one.loss, day_c) if one.loss else 0)
 
-    spans, trend = judged_spans(judge, estimates.stretches[at], estimates.hot[at]), estimates.trend_w_d
+    spans = [_priced(judge, operation, one) for one in judged_spans(judge, estimates.stretches[at], estimates.hot[at])]
+    trend = estimates.trend_w_d
     verdict = min((one.finding.verdict for one in spans), key=VERDICTS.index)
     worst = sorted((one for one in spans if one.finding.verdict == verdict), key=lambda one: -weight_w(one))
     # What has been flagged could be seen.
@@ -117,14 +118,12 @@ def _judged(
         smallest_old_fault_w=old_w // 10 * 10,
         smallest_new_fault_w=None if isnan(new_w) else new_w // 10 * 10,
         out_of_sight=_out_of_sight(judge.loop, estimates.stretches[at].single),
-        spans=tuple(
-            replace(one.finding, cost=_cost(judge, operation, [one])) if one.loss else one.finding for one in spans
-        ),
+        spans=tuple(one.finding for one in spans),
     )
-    return _flagged(row, judge, operation, worst) if verdict in FLAGGED else row, sum(map(weight_w, worst))
+    return _flagged(row, operation, worst) if verdict in FLAGGED else row, sum(map(weight_w, worst))
 
 
-def _flagged(row: LoopFinding, judge: Judge, operation: Operation, worst: list[Judged]) -> LoopFinding:
+def _flagged(row: LoopFinding, operation: Operation, worst: list[Judged]) -> LoopFinding:
     counts = [one.finding.failed_receivers for one in worst if one.finding.failed_receivers]
     return replace(
         row,
@@ -133,15 +132,16 @@ def _flagged(row: LoopFinding, judge: Judge, operation: Operation, worst: list[J
         kind=worst[0].finding.kind,
         failed_receivers=(sum(fewest for fewest, _ in counts), sum(most for _, most in counts)),
         reasons=tuple(reason for one in worst for reason in one.finding.reasons),
-        cost=_cost(judge, operation, worst),
+        cost=together(operation, [one.finding.cost for one in worst if one.finding.cost], row.verdict == "vacuum_loss"),
     )
 
 
-def _cost(judge: Judge, operation: Operation, spans: list[Judged]) -> Cost:
-    faults = [
-        (one.loss, operation.fluid_c(judge.loop, one.estimate.first, one.estimate.last)) for one in spans if one.loss
-    ]
-    return price(judge.tube, operation, faults, spans[0].finding.verdict == "vacuum_loss")
+def _priced(judge: Judge, operation: Operation, one: Judged) -> Judged:
+    if not one.loss:
+        return one
+    day_c = operation.fluid_c(judge.loop, one.estimate.first, one.estimate.last)
+    cost = price(judge.tube, operation, one.loss, day_c, one.finding.verdict == "vacuum_loss")
+    return replace(one, finding=replace(one.finding, cost=cost))
 
 
 def _out_of_sight(loop: Loop, spans: list[Estimate]) -> tuple[ReceiverRange, ...]:

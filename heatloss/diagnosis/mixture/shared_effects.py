@@ -157,6 +157,6 @@ class SharedEffects:
             yield ("curve", id(header), name, power), (place / last) ** power * shape
         steps = np.arange(1, last + 1)
         lumps_k = C.lumps_k * (1 + (C.end_lumps - 1) / np.minimum(steps, last + 1 - steps) ** 2)
-        for some in np.array_split(steps, min(last, C.most_lumps)) if last else ():
+        for some in np.array_split(steps, min(last, int(C.most_lumps))) if last else ():
             passed = (place >= some).mean(axis=1, keepdims=True)
             yield ("lump", id(header), int(some[0])), np.linalg.norm(lumps_k[some - 1]) * passed * loss

@@ -61,7 +61,7 @@ def demo(
         typer.echo(f"A simulated field of {loops} loops: {usable} of {len(files)} nights were usable.\n")
         print_planted(analysis, example.planted(field))
         if site:
-            _serve(site, port)
+            _serve(site, folder / "plant.toml", port)
 
 
 def _simulate(field: "SimulatedField", plant: "Plant", folder: Path) -> list[Path]:
@@ -163,7 +163,8 @@ def _stored(site: "Installation", survey: "ReadSurvey") -> tuple["Analysis", "Su
     return Analysis.of(site.plant.name, results, latest[1]), outcome
 
 
-def _serve(site: "Installation", port: int) -> None:
+def _serve(site: "Installation", plant_path: Path, port: int) -> None:
+    from service.running.host import Host
     from service.web import server
     from service.web.access import Access
 
@@ -175,4 +176,4 @@ def _serve(site: "Installation", port: int) -> None:
         listener = server.listen("127.0.0.1", 0)  # the address is printed either way
     with listener:
         typer.echo(f"\nThe pages of the simulated plant are at {server.address_of(listener)} (Ctrl-C stops).")
-        server.serve(site, Access(), listener)
+        server.serve(Host.of(site, plant_path), Access(), listener)

@@ -31,7 +31,7 @@ def analyze(
         raise UserError(f"{report}: the report needs a name that ends in .html, in a folder that exists.")
     loaded, writer, read, day, outcome = load_plant(plant), None, None, None, None
     if report:
-        from service.web.pages.report import Report
+        from service.web.pages.mailed_report import Report
 
         writer = Report(loaded)
     if survey:
@@ -73,11 +73,9 @@ def init(
         raise UserError(f"{out} exists already. Move it away, or name another file with --out.")
     draft = Draft()
     if samples:
-        from service.analysis.batch import analyze
-
         logging.disable(logging.WARNING)  # of the trial run, whose lengths are only examples
         try:
-            draft = draft_from(samples, lambda export, plant: analyze([export], plant))
+            draft = draft_from(samples)
         finally:
             logging.disable(logging.NOTSET)
     out.write_text(plant_toml(draft), encoding="utf-8")

@@ -3,6 +3,7 @@
 import logging
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -15,8 +16,10 @@ from service.errors import UserError
 
 
 def serve(
-    plant: PlantPath,
     data: Data,
+    plant: Annotated[
+        Path | None, option("plant", "The plant file. Without it, /setup makes one in the data folder.")
+    ] = None,
     host: Annotated[str, option("host", "The address to listen on.")] = "127.0.0.1",
     port: Port = 8000,
     kafka: Kafka = None,
@@ -35,7 +38,9 @@ def serve(
     from service.plant.loading import load_plant
     from service.running import sources
     from service.running.delivery import targets_in
+    from service.running.host import Host
     from service.running.installation import Installation
+    from service.storage.folder import DataFolder
     from service.web import server
     from service.web.access import Access
 
@@ -49,13 +54,19 @@ def serve(
         *map(sources.historian_feed, connections.historians(sql, query, pi)),
         *([sources.folder_feed(watch)] if watch else []),
     ]
-    loaded, targets, fewer = load_plant(plant), targets_in(secret("ALERT_URLS")), is_set("ALLOW_FEWER_TAGS")
+    path = plant or data / "plant.toml"
+    loaded = load_plant(path) if plant or path.exists() else None
+    targets, fewer = targets_in(secret("ALERT_URLS")), is_set("ALLOW_FEWER_TAGS")
     connections.log_as_service()
     with server.listen(host, port) as listener:
-        installation = Installation(loaded, data, feeds, targets, public_url or server.address_of(listener), fewer)
-        with installation.folder.sole_server():
-            logging.getLogger(__name__).info("Serving %s at %s", loaded.name, server.address_of(listener))
-            server.serve(installation, access, listener)
+        address = server.address_of(listener)
+        install = partial(
+            Installation, data=data, feeds=feeds, targets=targets, public_url=public_url or address, fewer_tags=fewer
+        )
+        with (folder := DataFolder(data)).sole_server():
+            running = Host(folder, path, install, install(loaded) if loaded else None)
+            logging.getLogger(__name__).info("Serving %s at %s", loaded.name if loaded else "the set-up", address)
+            server.serve(running, access, listener)
 
 
 def ingest(plant: PlantPath, data: Data, kafka: Kafka = None, topic: Topic = None, group: Group = None) -> None:

@@ -2,10 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -13,6 +11,8 @@ from ingest.errors import IngestError, NeedsSettingError
 from ingest.files.columns import header_of
 from ingest.files.text.sources import sources_in
 from ingest.units import SPEEDS, TEMPERATURES
+from service.analysis.progress import SILENT
+from service.analysis.reading.files import read_files
 from service.analysis.traces import celsius
 from service.errors import UserError
 from service.plant.drafting.levels import Export, Level, read_export
@@ -20,7 +20,7 @@ from service.plant.drafting.naming import along_the_flow, find_naming, natural, 
 from service.plant.drafting.placing import add_flow_unit, add_focus, add_inlets, add_meters
 from service.plant.drafting.quantities import INLET, OUTLET, Quantities, says, sort_tags
 from service.plant.instruments import ONE_SUBFIELD, Instruments, is_instrument_list, is_label, read_instruments
-from service.plant.loading import Plant, load_plant
+from service.plant.loading import Plant, plant_from
 from service.plant.template import Draft, example_positions_m, plant_toml
 from service.wording import some_of
 
@@ -32,9 +32,14 @@ ASK_FOR_A_LIST = (
 )
 
 
-def draft_from(paths: list[Path], analyze: Callable[[Path, Plant], object]) -> Draft:
-    """From an export, an instrument list, or both. `analyze` tries a plant, and raises where it would for a user."""
-    lists = [p for p in paths if p.is_file() and is_instrument_list(header_of(next(sources_in(p)), is_label))]
+def is_list(path: Path) -> bool:
+    """Of instruments, as against an export."""
+    return path.is_file() and is_instrument_list(header_of(next(sources_in(path)), is_label))
+
+
+def draft_from(paths: list[Path]) -> Draft:
+    """From an export, an instrument list, or both. The export is read with the draft, as a user would do next."""
+    lists = list(filter(is_list, paths))
     exports = [path for path in paths if path not in lists]
     if len(lists) > 1 or len(exports) > 1:
         raise UserError("`init` takes one export, one instrument list, or one of each. For more, name their folder.")
@@ -46,7 +51,7 @@ def draft_from(paths: list[Path], analyze: Callable[[Path, Plant], object]) -> D
     while True:
         try:
             draft = _of_both(listed, export) if listed else _of_export(path, export)
-            analyze(path, loaded(path, draft))
+            read_files([path], loaded(path, draft), lambda *_: None, SILENT)
         except NeedsSettingError as error:
             export.guess(error)
         except IngestError as error:
@@ -56,12 +61,10 @@ def draft_from(paths: list[Path], analyze: Callable[[Path, Plant], object]) -> D
 
 
 def loaded(path: Path, draft: Draft) -> Plant:
-    with TemporaryDirectory() as folder:
-        (file := Path(folder, "plant.toml")).write_text(plant_toml(draft), encoding="utf-8")
-        try:
-            return load_plant(file)
-        except UserError as error:
-            raise UserError(f"{path}: no plant file can be made of it.{str(error).removeprefix(f'{file}:')}") from error
+    try:
+        return plant_from(plant_toml(draft), Path())
+    except UserError as error:
+        raise UserError(f"{path}: no plant file can be made of it. {error}") from error
 
 
 def _of_instruments(found: Instruments) -> Draft:

@@ -31,7 +31,7 @@ class WorkChange(BaseModel):
 
 @dataclass(frozen=True)
 class StoredItem:
-    """`last_flagged` is the span's finding in the last night that flagged it."""
+    """`last_flagged` is the span's finding in the last night that flagged it; or a survey's, if none has."""
 
     id: int
     loop: str
@@ -74,12 +74,22 @@ def open_items(connection: sqlite3.Connection, field: SolarField, night: datetim
                 insert(connection, "work", loop=row.loop, opened=str(night), was_vacuum_loss=sure, **values)
 
 
+def items_in(connection: sqlite3.Connection) -> list[StoredItem]:
+    return _ITEMS.validate_python([dict(row) for row in connection.execute("SELECT * FROM work ORDER BY id")])
+
+
 class WorkStore:
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def items(self) -> list[StoredItem]:
         return _ITEMS.validate_python(self._database.rows("SELECT * FROM work ORDER BY id"))
+
+    def open(self, loop: str, day: datetime.date, finding: SpanFinding) -> None:
+        """For a span that no night has flagged."""
+        query = "INSERT OR IGNORE INTO work (loop, span, opened, was_vacuum_loss, last_flagged) VALUES (?, ?, ?, 0, ?)"
+        with self._database.writing() as connection:
+            connection.execute(query, [loop, finding.span, str(day), to_json(finding).decode()])
 
     def changes(self) -> list[MadeChange]:
         """Oldest first."""

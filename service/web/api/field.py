@@ -21,6 +21,7 @@ from service.running.installation import Installation
 from service.storage.nights import LoopPoint, NightSummary
 from service.web.api.tables import Page, Paging
 from service.web.context import Site
+from service.work.pricing import as_planned
 
 router = APIRouter(prefix="/api/v1", tags=["field"])
 NOTHING_YET = Diagnosis((), (), (), (), 0, ())
@@ -100,11 +101,13 @@ def _no_night(date: datetime.date) -> HTTPException:
 
 
 def diagnosis_of(site: Installation, date: datetime.date | None) -> tuple[datetime.date | None, Diagnosis]:
-    if found := site.folder.nights.diagnosis(date):
-        return found
-    if date:
-        raise _no_night(date)
-    return None, NOTHING_YET
+    """The latest night has the work list's costs. An earlier one is as the nights alone saw it then."""
+    if not (found := site.folder.nights.diagnosis(date)):
+        if date:
+            raise _no_night(date)
+        return None, NOTHING_YET
+    work = site.work_list()
+    return (found[0], as_planned(site.plant, found[1], work)) if work.date == found[0] else found
 
 
 def known_loop(site: Installation, loop: str) -> int:

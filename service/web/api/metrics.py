@@ -21,7 +21,6 @@ from service.running.installation import Installation
 from service.running.troubles import KINDS
 from service.storage.records.work import State
 from service.web.context import Site
-from service.work.items import work_list
 
 router = APIRouter(tags=["operation"])
 _OTHER_CAUSES = ("repeat", "conflict", "unknown_tag", "unreadable_message", "wrong_time")
@@ -67,7 +66,7 @@ class _Readings(Collector):
         yield from self._field()
         yield from self._service()
         yield from self._troubles()
-        states = Counter(item.state for item in work_list(self._site.folder, self._site.plant).items)
+        states = Counter(item.state for item in self._site.work_list().items)
         yield _family("work_items", "Spans on the work list.", "state", ((s, states[s]) for s in get_args(State)))
 
     def _troubles(self) -> Iterator[Metric]:

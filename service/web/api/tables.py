@@ -12,6 +12,7 @@ from pydantic_core import to_json, to_jsonable_python
 from heatloss.diagnosis.results import Cost
 from heatloss.night.peak_method import PeakResult
 from heatloss.survey.comparison import Agreement
+from service.work.table import workbook
 
 _NESTED = {"cost": Cost, "peak_method": PeakResult, "agreement": Agreement}
 _LISTS = ("spans", "out_of_sight", "spans_then", "by_count", "notes", "reasons")  # too deep for a cell
@@ -78,4 +79,12 @@ def csv_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[objec
     csv.writer(text := io.StringIO()).writerows(map(_cell, row) for row in (header, *rows))
     return Response(
         text.getvalue(), media_type="text/csv", headers={"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    )
+
+
+def xlsx_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Response:
+    return Response(
+        workbook(name.capitalize()[:31], header, rows),
+        media_type="application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+        headers={"Content-Disposition": f'attachment; filename="{name}.xlsx"'},
     )

@@ -9,14 +9,13 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from service.running.installation import Installation
 from service.storage.records.standing import SpanThen
 from service.storage.records.work import State, WorkChange
-from service.web.api.tables import Page, csv_of_cells
+from service.web.api.tables import Page, csv_of_cells, xlsx_of_cells
 from service.web.context import Id, Name, Site
 from service.work import table
-from service.work.items import WorkItem, WorkList, work_list
+from service.work.items import WorkItem, WorkList
 from service.work.outage import OutagePlan, plan_outage
 
 router = APIRouter(prefix="/api/v1/work", tags=["work"])
-XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 
 
 @dataclass
@@ -26,7 +25,7 @@ class Work(Page):
 
 
 def known_item(site: Installation, number: int) -> tuple[WorkList, WorkItem]:
-    work = work_list(site.folder, site.plant)
+    work = site.work_list()
     if not (item := next((item for item in work.items if item.id == number), None)):
         raise HTTPException(404, f"There is no work item {number} on the list.")
     return work, item
@@ -40,16 +39,14 @@ def work(
     limit: Annotated[int, Query(ge=1, le=10_000)] = 10_000,
     format: Literal["json", "csv", "xlsx"] = "json",
 ) -> Work | Response:
-    """An item for each span that has been flagged, loop by loop, the most urgent first."""
-    found = work_list(site.folder, site.plant)
+    """An item for each span that a night or a survey has flagged, loop by loop, the most urgent first."""
+    found = site.work_list()
     items = [item for item in found.items if state in (None, item.state)]
     page = items[offset : offset + limit]
     if format == "csv":
         return csv_of_cells("work", table.COLUMNS, map(table.row_of, page))
     if format == "xlsx":
-        return Response(
-            table.workbook(page), media_type=XLSX, headers={"Content-Disposition": 'attachment; filename="work.xlsx"'}
-        )
+        return xlsx_of_cells("work", table.COLUMNS, map(table.row_of, page))
     return Work(len(items), found.date, page)
 
 
@@ -60,7 +57,7 @@ def plan(
     budget: Annotated[float | None, Query(ge=0, le=1e12)] = None,
 ) -> OutagePlan:
     """The repairs that save most, for an outage of so many loops, or a budget, or both."""
-    return plan_outage(site.plant, work_list(site.folder, site.plant).items, loops, budget)
+    return plan_outage(site.plant, site.work_list(), loops, budget)
 
 
 @router.get("/{id}")

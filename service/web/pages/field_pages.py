@@ -12,18 +12,21 @@ from ingest.nights import moment, night_of
 from ingest.store.losses import LossKind
 from service.analysis.night import ENDS_EARLY
 from service.analysis.sun import dark_bounds_ns
+from service.language.messages import _
 from service.storage.nights import LEFT_OUT_NIGHTS, NightStore
 from service.web.api.field import diagnosis_of, known_loop
 from service.web.api.tables import csv_response
 from service.web.context import Site
 from service.web.pages.content.drawing import drawing
+from service.web.pages.content.evidence import evidence_of
 from service.web.pages.content.field_map import MAPS, field_map
 from service.web.pages.content.hydrogen import hydrogen_charts
 from service.web.pages.content.loop import history_charts
-from service.web.pages.content.morning import news, quadrant_chart, ranking_rows, state_chart
+from service.web.pages.content.morning import newly_flagged, news, quadrant_chart, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import page
-from service.work.items import surveys_of, work_list
+from service.work.items import surveys_of
+from service.work.pricing import as_planned
 from service.work.tubes import failed_tubes
 
 router = APIRouter()
@@ -45,15 +48,19 @@ def morning(
     format: str = "",
 ) -> Response:
     store = site.folder.nights
-    date, found = diagnosis_of(site, date or _before_cut_off_night(store))
+    instead = None if date else _before_cut_off_night(store)
+    date, found = diagnosis_of(site, date or instead)
+    if instead:
+        found = as_planned(site.plant, found, site.work_list())
     if date is None:
-        return page(request, "empty.html", title="Morning", troubles=site.troubles())
+        return page(request, "empty.html", title=_("Morning"), troubles=site.troubles())
     nights, night = store.published(), store.result(date)
     rows = ranking_rows(found, night, search.strip(), verdict, sort)
     if format == "csv":
-        return csv_response(f"ranking-{date}", LoopFinding, [row for row, _ in rows])
+        return csv_response(f"ranking-{date}", LoopFinding, [row for row, _night in rows])
     earlier, later = [n for n in nights if n.date < date], [n for n in nights if n.date > date]
     before = store.diagnosis(earlier[-1].date) if earlier else None
+    work = None if later and "date" in request.query_params else site.work_list()
     return page(
         request,
         "morning.html",
@@ -68,7 +75,9 @@ def morning(
         state_chart=state_chart(found.state),
         hydrogen_charts=hydrogen_charts(found.hydrogen),
         troubles=site.troubles(),
-        work=None if later and "date" in request.query_params else work_list(site.folder, site.plant).items,
+        work=work,
+        new=newly_flagged(found, before[1] if before else None, date),
+        open_work={item.loop for item in work.items if item.to_repair or item.on_round} if work else set(),
         open_alerts=len(site.folder.alerts.alerts(only_open=True)),
         replaced=site.folder.inspections.replaced_since(date),
         maps=[field_map(site.plant, found, shown)],
@@ -88,7 +97,13 @@ def _before_cut_off_night(store: NightStore) -> datetime.date | None:
 
 
 @router.get("/loops/{name:path}")
-def loop_page(request: Request, site: Site, name: str, date: datetime.date | None = None) -> Response:
+def loop_page(
+    request: Request,
+    site: Site,
+    name: str,
+    date: datetime.date | None = None,
+    zoom: Annotated[int | None, Query(ge=0)] = None,
+) -> Response:
     index, plant, store = known_loop(site, name), site.plant, site.folder.nights
     loop = plant.field.loops[index]
     name = loop.name
@@ -108,7 +123,7 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
     former = [old for old, tag in plant.former.tags.items() if tag in tags]
     samples = plant.former.under_todays_tags(site.folder.samples.peek(*dark_ns, tags + former))
     inspections = [seen for seen in site.folder.inspections.inspections(withdrawn_too=True) if seen.loop == name]
-    standing, work = [seen for seen in inspections if not seen.withdrawn_at], work_list(site.folder, plant)
+    standing, work = [seen for seen in inspections if not seen.withdrawn_at], site.work_list()
     tubes = failed_tubes(loop, surveys_of(site.folder), standing[::-1])
     return page(
         request,
@@ -122,8 +137,11 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
         drawing=drawing(loop, finding, tubes),
         tubes=tubes,
         items=[item for item in work.items if item.loop == name],
-        cost=work.jobs.get(name) if date == work.date else finding and finding.cost,
-        traces=night_charts(plant, index, samples, stored.start_ns or dark_ns[0], measured),
+        is_job=date == work.date and name in work.jobs,
+        is_latest=date == work.date,
+        traces=night_charts(plant, index, samples, stored.start_ns or dark_ns[0], measured, zoom),
+        zoom=zoom,
+        evidence=evidence_of(found, finding, standing),
         charts=history_charts(history, finding, standing),
         alerts=[alert for alert in site.folder.alerts.alerts(only_open=True) if alert.loop == name],
         inspections=inspections,
@@ -135,7 +153,7 @@ def loop_page(request: Request, site: Site, name: str, date: datetime.date | Non
 def quadrants(request: Request, site: Site, date: datetime.date | None = None) -> Response:
     date, found = diagnosis_of(site, date)
     if not (chart := quadrant_chart(found)):
-        return page(request, "empty.html", title="Published method", troubles=site.troubles())
+        return page(request, "empty.html", title=_("Published method"), troubles=site.troubles())
     return page(request, "quadrants.html", date=date, found=found, chart=chart, advice=QUADRANT_ADVICE)
 
 

@@ -1,4 +1,4 @@
-"""Logging in from a browser."""
+"""Who sits at the browser: their login, language and theme."""
 
 import re
 from urllib.parse import quote
@@ -6,11 +6,13 @@ from urllib.parse import quote
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
+from service.language.catalogue import Language
 from service.web.access import COOKIE, NAME_COOKIE, SESSION_S, plain_name
 from service.web.guard import TOO_MANY
-from service.web.pages.rendering import page
+from service.web.pages.rendering import LANGUAGE_COOKIE, THEME_COOKIE, THEMES, page
 
 router = APIRouter()
+PREFERENCES_S = 365 * 86400
 LOGIN_FIELDS = ("token", "next", "login_name", "login_then_send")
 
 
@@ -72,4 +74,14 @@ def log_out(request: Request) -> Response:
     response = RedirectResponse("/login", 303)
     response.delete_cookie(COOKIE)
     response.delete_cookie(NAME_COOKIE)
+    return response
+
+
+@router.get("/preferences")
+def preferences(language: Language | None = None, theme: str | None = None, next: str = "/") -> Response:
+    """They are kept in this browser alone."""
+    response = RedirectResponse(local_path(next), 303)
+    for name, value in ((LANGUAGE_COOKIE, language), (THEME_COOKIE, theme if theme in THEMES else None)):
+        if value is not None:
+            response.set_cookie(name, value, PREFERENCES_S, httponly=True, samesite="lax")
     return response

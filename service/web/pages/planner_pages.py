@@ -16,6 +16,7 @@ from heatloss.receiver.model import Receiver, Surroundings
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.plant.problems import describe
+from service.running.installation import Installation
 from service.storage.records.inspections import Inspection
 from service.storage.records.work import WorkChange
 from service.web.api.work import change_item, known_item
@@ -23,8 +24,8 @@ from service.web.context import Id, Name, Site
 from service.web.pages.login import form_fields
 from service.web.pages.record_pages import record_form
 from service.web.pages.rendering import Paged, PageNumber, page
-from service.work.items import WorkItem, work_list
-from service.work.outage import plan_outage
+from service.work.items import WorkItem
+from service.work.outage import OutagePlan, in_walking_order, plan_outage
 from service.work.tally import tally_of
 
 router = APIRouter()
@@ -48,7 +49,7 @@ def _fits(item: WorkItem, state: str, search: str) -> bool:
 
 @router.get("/planner")
 def planner(request: Request, site: Site, state: str = "", search: str = "", number: PageNumber = 1) -> Response:
-    work, inspections = work_list(site.folder, site.plant), site.folder.inspections.inspections(withdrawn_too=True)
+    work, inspections = site.work_list(), site.folder.inspections.inspections(withdrawn_too=True)
     shown = (item for item in work.items if _fits(item, state, search))
     loops = [(loop, list(items)) for loop, items in groupby(shown, lambda item: item.loop)]
     alerts = site.folder.alerts.alerts(only_open=True)
@@ -110,11 +111,15 @@ def _amount(typed: str, what: str) -> float | None:
     return amount
 
 
+def planned(site: Installation, loops: str, budget: str) -> OutagePlan:
+    most = _amount(loops, "The number of loops")
+    return plan_outage(site.plant, site.work_list(), None if most is None else int(most), _amount(budget, "The budget"))
+
+
 @router.get("/planner/outage")
 def outage(request: Request, site: Site, loops: str = "", budget: str = "") -> Response:
-    most, work = _amount(loops, "The number of loops"), work_list(site.folder, site.plant)
-    plan = plan_outage(site.plant, work.items, None if most is None else int(most), _amount(budget, "The budget"))
-    return page(request, "outage.html", plan=plan, loops=loops, budget=budget, waiting=len(work.jobs))
+    plan, jobs = planned(site, loops, budget), site.work_list().jobs
+    return page(request, "outage.html", plan=plan, loops=loops, budget=budget, jobs=jobs)
 
 
 @router.get("/planner/sheet")
@@ -124,9 +129,8 @@ def inspection_sheet(
     ambient_c: Annotated[float, Query(ge=-40, le=60)] = 20,
     wind_m_s: Annotated[float, Query(ge=0, le=30)] = 2,
 ) -> Response:
-    work, around = work_list(site.folder, site.plant), Surroundings.outdoors(ambient_c, wind_m_s)
-    walk = {loop.name: at for at, loop in enumerate(site.plant.field.loops)}
-    items = sorted((item for item in work.items if item.on_round), key=lambda item: (walk[item.loop], item.span))
+    work, around = site.work_list(), Surroundings.outdoors(ambient_c, wind_m_s)
+    items = in_walking_order(site.plant, (item for item in work.items if item.on_round))
     return page(
         request,
         "sheet.html",

@@ -1,7 +1,8 @@
 """Templates. Everything that goes into one is escaped."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Annotated, Generic, TypeVar
 
 from fastapi import Query, Request
@@ -9,31 +10,47 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from heatloss.digits import significant, with_interval
+from heatloss.wording import in_words
 from ingest.files.report import describe_dropped
 from service import wording
-from service.charts.interactive import plotly_json
+from service.charts.chart import COLOURS
+from service.charts.layout import laid_out
+from service.language.catalogue import LANGUAGES, N_, Language, preferred, spoken
+from service.language.figures import calendar_text, local
+from service.language.messages import _, _n, reworded, told
 from service.storage.records.inspections import FINDINGS
 from service.survey.outcome import count_name
 from service.web.access import Right
-from service.wording import loop_path
+from service.web.pages.content.glossary import TERMS
 
 T = TypeVar("T")
 PageNumber = Annotated[int, Query(alias="page", ge=1)]
-VERDICTS = {"vacuum_loss": "Vacuum loss", "watch": "Watch", "ok": "OK", "unknown": "Unknown"}
-STATES = {
-    "open": "Open",
-    "inspected": "Inspected",
-    "scheduled": "Scheduled",
-    "accepted": "Accepted as it is",
-    "done": "Done",
-}
 OUTCOMES = {
-    "both": "Both",
-    "only_survey": "Only the survey",
-    "only_troughwatch": "Only troughwatch",
-    "neither": "Neither",
+    "both": N_("Both"),
+    "only_survey": N_("Only the survey"),
+    "only_troughwatch": N_("Only troughwatch"),
+    "neither": N_("Neither"),
+}
+STATUSES = {
+    "locked": N_("locked"),
+    "no_step": N_("nothing to time"),
+    "unsteady_flow": N_("unsteady flow"),
+    "daylight": N_("daylight"),
+    "bad_data": N_("bad data"),
 }
 MARKS = {"vacuum_loss": "▲", "watch": "◆", "ok": "", "unknown": "?"}
+THEMES = {"": N_("Automatic"), "light": N_("Light"), "dark": N_("Dark")}
+LANGUAGE_COOKIE, THEME_COOKIE = "troughwatch_language", "troughwatch_theme"
+
+
+def _localised(write: Callable[..., str]) -> Callable[..., str]:
+    return lambda *arguments: told(write(*arguments))
+
+
+def _shown(value: object) -> object:
+    """A date stands as the language writes it, wherever a template prints one."""
+    return local(value) if isinstance(value, date) else value
+
 
 templates = Environment(
     loader=PackageLoader("service.web"),
@@ -41,36 +58,61 @@ templates = Environment(
     undefined=StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
+    finalize=_shown,
 )
-_HELPERS: dict[str, object] = {
+_IN_ENGLISH: dict[str, Callable[..., str]] = {
     "interval": with_interval,
-    "some_of": wording.some_of,
+    "significant": significant,
     "count_range": wording.count_range,
     "places": wording.places,
     "yearly_cost": wording.yearly_cost,
-    "significant": significant,
-    "dropped": describe_dropped,
-    "plotly_json": plotly_json,
-    "loop_path": loop_path,
     "named_tubes": wording.named_tubes,
-    "counted": wording.counted,
     "count_name": count_name,
-    "STATES": STATES,
+}
+_HELPERS: dict[str, object] = {
+    "_": _,
+    "_n": _n,
+    "_num": lambda heading: ">" + _(heading),  # of a column of numbers
+    "local": local,
+    "calendar_text": calendar_text,
+    "in_words": lambda reasons: in_words(reasons, reworded),
+    "spoken": spoken,
+    "dropped": describe_dropped,
+    "laid_out": laid_out,
+    "loop_path": wording.loop_path,
+    "ALARM_COLOUR": COLOURS,
+    "STATES": wording.STATES,
+    "STATUSES": STATUSES,
     "OUTCOMES": OUTCOMES,
     "ADVICE": wording.ADVICE,
     "FINDINGS": FINDINGS,
-    "VERDICTS": VERDICTS,
+    "VERDICTS": wording.VERDICTS,
     "MARKS": MARKS,
+    "TERMS": TERMS,
+    "THEMES": THEMES,
+    "LANGUAGES": LANGUAGES,
 }
-templates.globals.update(_HELPERS)
-templates.filters["zip"] = zip
+templates.globals.update(_HELPERS | {name: _localised(write) for name, write in _IN_ENGLISH.items()})
+templates.filters.update(zip=zip, told=told)
+
+
+def language_of(request: Request) -> Language:
+    chosen = request.cookies.get(LANGUAGE_COOKIE)
+    return next((one for one in LANGUAGES if one == chosen), preferred(request.headers.get("accept-language", "")))
 
 
 def page(request: Request, template: str, status: int = 200, **values: object) -> HTMLResponse:
-    state = request.app.state
-    shared = {"plant": state.installation.plant, "request": request, "guarded": state.access.guarded, "offline": False}
-    shared["may_write"] = request.state.right == Right.WRITE
-    return HTMLResponse(templates.get_template(template).render(shared | values), status, {"Cache-Control": "no-store"})
+    state, theme = request.app.state, request.cookies.get(THEME_COOKIE, "")
+    shared = {
+        "plant": state.host.site and state.host.site.plant,
+        "request": request,
+        "guarded": state.access.guarded,
+        "offline": False,
+        "may_write": request.state.right == Right.WRITE,
+        "theme": theme if theme in THEMES else "",
+    }
+    headers = {"Cache-Control": "no-store", "Content-Language": spoken()}
+    return HTMLResponse(templates.get_template(template).render(shared | values), status, headers)
 
 
 @dataclass(frozen=True)

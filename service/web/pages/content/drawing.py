@@ -7,6 +7,7 @@ import numpy as np
 
 from heatloss.diagnosis.results import FLAGGED, LoopFinding, SpanFinding, Verdict
 from heatloss.survey.tubes import SeenTube
+from service.language.messages import _
 from tof.media.field import Loop
 
 WIDTH, MARGIN = 330.0, 12.0  # in the units of the SVG
@@ -70,7 +71,7 @@ def drawing(loop: Loop, finding: LoopFinding | None, tubes: Sequence[SeenTube] =
             for s, piece in zip(loop.sensors, nearest, strict=True)
             if piece == at
         ]
-        title = f"Collector {at + 1}" if loop.collectors_m else "The loop"
+        title = _("Collector {number}", number=at + 1) if loop.collectors_m else _("The loop")
         pieces.append(Piece(title, receivers, sensors, _brackets(loop, flagged, start_m, end_m)))
     return pieces
 

@@ -8,16 +8,20 @@ import numpy as np
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, LoopFinding
 from heatloss.digits import significant, with_interval
+from service.language.catalogue import N_
+from service.language.figures import local
+from service.language.messages import _
 from service.plant.layout import row_lengths
 from service.plant.loading import Plant
+from service.wording import VERDICTS
 
 # Title, the published figure that it shows, and that figure's unit.
 MAPS = {
-    "excess": ("Excess loss", "", "W"),
-    "drop": ("Temperature drop", "temperature_drop_k", "K"),
-    "flow": ("Mass flow", "mass_flow_kg_s", "kg/s"),
-    "loss": ("Heat loss", "heat_loss_w", "W"),
-    "flagged": ("Flagged loops' loss", "heat_loss_w", "W"),
+    "excess": (N_("Excess loss"), "", "W"),
+    "drop": (N_("Temperature drop"), "temperature_drop_k", "K"),
+    "flow": (N_("Mass flow"), "mass_flow_kg_s", "kg/s"),
+    "loss": (N_("Heat loss"), "heat_loss_w", "W"),
+    "flagged": (N_("Flagged loops' loss"), "heat_loss_w", "W"),
 }
 EXCESS_STEPS_W = (1500, 5000)
 DEVIATION_STEPS = (0.10, 0.20)  # of the field's mean; sound loops scatter by less than the first
@@ -86,52 +90,64 @@ def field_map(plant: Plant, found: Diagnosis, kind: str) -> FieldMap:
                 [cells[start:end] for start, end in pairwise(edges)],
             )
         )
+    title, legend = _explained(kind, title, f"{local(significant(mean, 3))} {unit}")
+    return FieldMap(title, sorted(blocks, key=lambda block: block.place), legend)
+
+
+def _explained(kind: str, name: str, mean: str) -> tuple[str, list[tuple[str, str, str]]]:
+    """A map's title and legend."""
+    (near, far), (small, large) = DEVIATION_STEPS, EXCESS_STEPS_W
     if kind == "flagged":
-        legend = [("", "", "not flagged"), ("high1", "n", "flagged: its place by loss")]
-        legend += [("high3", "n", f"and over {DEVIATION_STEPS[0]:.0%} above the mean")]
-        title += " by the published method"
-    elif part:
-        near, far = (f"{step:.0%}" for step in DEVIATION_STEPS)
+        title = _("{title} by the published method", title=name)
         legend = [
-            ("low2", "−−", f"over {far} below"),
-            ("low1", "−", f"{near} to {far} below"),
-            ("", "", f"within {near}"),
+            ("", "", _("not flagged")),
+            ("high1", "n", _("flagged: its place by loss")),
+            ("high3", "n", _("and over {share:.0%} above the mean", share=near)),
         ]
-        legend += [("high1", "+", f"{near} to {far} above"), ("high3", "++", f"over {far} above")]
-        title += f" by the published method, against the field's mean of {significant(mean, 3)} {unit}"
+    elif kind != "excess":
+        title = _("{title} by the published method, against the field's mean of {name}", title=name, name=mean)
+        legend = [
+            ("low2", "−−", _("over {far:.0%} below", far=far)),
+            ("low1", "−", _("{near:.0%} to {far:.0%} below", near=near, far=far)),
+            ("", "", _("within {near:.0%}", near=near)),
+            ("high1", "+", _("{near:.0%} to {far:.0%} above", near=near, far=far)),
+            ("high3", "++", _("over {far:.0%} above", far=far)),
+        ]
     else:
-        small, large = (f"{step:,}" for step in EXCESS_STEPS_W)
-        legend = [("", "", "OK"), ("watch", "◆", "watch"), ("high1", "▲", f"vacuum loss under {small} W")]
-        legend += [("high2", "▲", f"{small} to {large} W"), ("high3", "▲▲", f"over {large} W")]
-        title += " with the oil at 200 °C"
-    return FieldMap(title, sorted(blocks, key=lambda block: block.place), [*legend, ("none", "?", "not measured")])
+        title = _("Excess loss with the oil at 200 °C")
+        legend = [
+            ("", "", _("OK")),
+            ("watch", "◆", _("Watch")),
+            ("high1", "▲", _("vacuum loss under {small:,} W", small=small)),
+            ("high2", "▲", _("{small:,} to {large:,} W", small=small, large=large)),
+            ("high3", "▲▲", _("over {large:,} W", large=large)),
+        ]
+    return title, [*legend, ("none", "?", _("not measured"))]
 
 
 def _excess(row: LoopFinding | None) -> tuple[str, str, str]:
     if row is None or row.verdict == "unknown":
-        return "none", "?", "no verdict"
+        return "none", "?", _("no verdict")
     if row.verdict not in FLAGGED:
-        return "", "", "OK"
-    text = (
-        f"{row.verdict.replace('_', ' ')}, span {row.span}, "
-        f"{with_interval(row.excess_loss_w, row.excess_loss_u95_w, 'W')}"
-    )
+        return "", "", _("OK")
+    size = with_interval(row.excess_loss_w, row.excess_loss_u95_w, "W")
+    text = _("{state}, span {span}, {size}", state=VERDICTS[row.verdict], span=row.span, size=size)
     level = 1 + sum((row.excess_loss_w or 0) > step for step in EXCESS_STEPS_W)
     return ("watch", "◆", text) if row.verdict == "watch" else (f"high{level}", "▲▲" if level == 3 else "▲", text)
 
 
 def _flagged(row: LoopFinding, loss_w: float, mean_w: float) -> tuple[str, str, str]:
     if not row.peak_method_rank:
-        return "", "", "not flagged"
+        return "", "", _("not flagged")
     share = (loss_w - mean_w) / (abs(mean_w) or 1)
-    text = f"place {row.peak_method_rank}, {significant(loss_w, 3)} W, {share:+.0%}"
+    text = f"#{row.peak_method_rank}, {local(significant(loss_w, 3))} W, {share:+.0%}"
     return "high3" if share > DEVIATION_STEPS[0] else "high1", str(row.peak_method_rank), text
 
 
 def _deviation(value: float | None, mean: float, unit: str) -> tuple[str, str, str]:
     if value is None:
-        return "none", "?", "not measured"
+        return "none", "?", _("not measured")
     share = (value - mean) / (abs(mean) or 1)
     level = sum(abs(share) > step for step in DEVIATION_STEPS)
     shade = (("", "high1", "high3") if share > 0 else ("", "low1", "low2"))[level]
-    return shade, ("+" if share > 0 else "−") * level, f"{significant(value, 3)} {unit}, {share:+.0%}"
+    return shade, ("+" if share > 0 else "−") * level, f"{local(significant(value, 3))} {unit}, {share:+.0%}"

@@ -6,6 +6,7 @@ import numpy as np
 
 from heatloss.diagnosis.results import LoopFinding
 from service.charts.chart import Chart, Line, X
+from service.language.messages import _
 from service.storage.nights import LoopPoint
 from service.storage.records.inspections import REPAIRS, REPLACEMENTS, Inspection
 
@@ -14,29 +15,29 @@ def history_charts(history: list[LoopPoint], finding: LoopFinding | None, inspec
     points = [point for point in history if point.status == "ok"]
     nights: list[date] = [point.date for point in points]
     marks: list[tuple[X, str]] = [
-        (span.since, f"onset {span.span}") for span in (finding.spans if finding else ()) if span.since
+        (span.since, _("change in {span}", span=span.span)) for span in (finding.spans if finding else ()) if span.since
     ]
     marks += [
-        (seen.date, "repair" if seen.finding in REPAIRS else "new sensor")
+        (seen.date, _("repair") if seen.finding in REPAIRS else _("new sensor"))
         for seen in inspections
         if seen.finding in REPLACEMENTS
     ]
     excess = Line(
-        "Excess loss", nights, [p.excess_loss_w for p in points], [p.excess_loss_u95_w for p in points], "both"
+        _("Excess loss"), nights, [p.excess_loss_w for p in points], [p.excess_loss_u95_w for p in points], "both"
     )
     flow = Line(
-        "Mass flow", nights, [p.mass_flow_kg_s for p in points], [p.mass_flow_u95_kg_s for p in points], "points"
+        _("Mass flow"), nights, [p.mass_flow_kg_s for p in points], [p.mass_flow_u95_kg_s for p in points], "points"
     )
     charts = [
         Chart(
-            "Excess loss, as judged after each night",
-            "Night",
-            "Excess loss (W)",
+            _("The loop's excess loss, as judged after each night"),
+            _("Night"),
+            _("Excess loss (W)"),
             [excess],
             marks,
             y_range=_y_range(excess),
         ),
-        Chart("Mass flow", "Night", "Mass flow (kg/s)", [flow]),
+        Chart(_("Mass flow"), _("Night"), _("Mass flow (kg/s)"), [flow]),
     ]
     return [chart for chart in charts if any(value is not None for value in chart.lines[0].y)]
 
@@ -46,5 +47,5 @@ def _y_range(line: Line) -> tuple[float, float] | None:
     known = [(value, u95) for value, u95 in zip(line.y, line.u95 or (), strict=True) if value is not None and u95]
     if not known:
         return None
-    values, room = [value for value, _ in known], 1.5 * float(np.median([u95 for _, u95 in known]))
+    values, room = [value for value, _u95 in known], 1.5 * float(np.median([u95 for _value, u95 in known]))
     return min(0, *values) - room, max(values) + room

@@ -10,9 +10,11 @@ import numpy as np
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, LoopFinding
 from service.analysis.results import LoopNight, NightResult
 from service.charts.chart import Chart, Line
-from service.wording import counted, loop_path, size
+from service.language.messages import _, _n
+from service.wording import loop_path, size
 
 NEW_FOR_D = 7
+MOST_OLD = 3  # that get a line each
 
 Row = tuple[LoopFinding, LoopNight | None]
 SORTS: dict[str, Callable[[Row], Any]] = {
@@ -33,33 +35,56 @@ class News:
     loop: str | None
     verdict: str
     text: str
+    last_night: bool = True  # else it is of the last week
 
 
 def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[News]:
-    """Faults of the last week come first, the newest on top. Old ones that have come to light share a line."""
+    """What last night changed comes first, then the faults of the last week. Old ones share a line."""
     was = {(row.loop, span.span): span for row in before.ranking for span in row.spans} if before else {}
     begun, old, cleared = [], [], []
-    struck = {place for storm in now.storms for place in storm.spans}
+    struck, storms = {place for storm in now.storms for place in storm.spans}, before.storms if before else ()
     for storm in (storm for storm in now.storms if night and (night - storm.night).days < NEW_FOR_D):
-        text = f"{len(storm.spans)} spans failed together by the night of {storm.night:%d %b}, as in a storm."
-        begun.append(((True, storm.night), News(None, "", text)))
+        text = _(
+            "{count} spans failed together by the night of {day}, as in a storm",
+            count=len(storm.spans),
+            day=storm.night,
+        )
+        begun.append(((True, storm.night), News(None, "", text, all(storm.night != one.night for one in storms))))
     for loop, span in ((row.loop, s) for row in now.ranking for s in row.spans if (row.loop, s.span) not in struck):
         earlier = was.get((loop, span.span))
         changed = not earlier or (earlier.verdict, earlier.since) != (span.verdict, span.since)
-        text = f"span {span.span}, {size(span)}"
         if span.verdict in FLAGGED and span.since:
             if changed or (span.verdict == "vacuum_loss" and night and (night - span.since).days < NEW_FOR_D):
-                order = (span.verdict == "vacuum_loss", span.since)
-                begun.append((order, News(loop, span.verdict, f"{text} since {span.since:%d %b}")))
+                text = _("span {span}, {size} since {day}", span=span.span, size=size(span), day=span.since)
+                begun.append(((span.verdict == "vacuum_loss", span.since), News(loop, span.verdict, text, changed)))
         elif span.verdict == "vacuum_loss" and changed:
-            old.append(News(loop, span.verdict, f"{text}, an old fault"))
+            old.append(
+                News(loop, span.verdict, _("span {span}, {size}, an old fault", span=span.span, size=size(span)))
+            )
         elif span.verdict == "ok" and earlier and (earlier.verdict == "vacuum_loss" or earlier.since):
-            cleared.append(News(loop, "ok", f"span {span.span} is no longer flagged"))
-    if len(old) > 1:
-        old = [News(None, "", f"{len(old)} old faults have come to light; the ranking has them.")]
+            cleared.append(News(loop, "ok", _("span {span} is no longer flagged", span=span.span)))
+    if len(old) > MOST_OLD:
+        old = [News(None, "", _("{count} old faults were found. The ranking lists them.", count=len(old)))]
     known = {(sensor.tag, sensor.fault) for sensor in before.sensors} if before else set()
-    sensors = [News(s.loop, "", f"sensor {s.tag}: {s.fault}") for s in now.sensors if (s.tag, s.fault) not in known]
-    return [*(line for _, line in sorted(begun, key=lambda pair: pair[0], reverse=True)), *old, *sensors, *cleared]
+    sensors = [
+        News(one.loop, "", _("sensor {tag}: {fault}", tag=one.tag, fault=one.fault))
+        for one in now.sensors
+        if (one.tag, one.fault) not in known
+    ]
+    newest = [line for _order, line in sorted(begun, key=lambda pair: pair[0], reverse=True)]
+    return sorted([*newest, *old, *sensors, *cleared], key=lambda line: not line.last_night)
+
+
+def newly_flagged(now: Diagnosis, before: Diagnosis | None, night: date | None) -> set[str]:
+    """The loops with a vacuum loss that began in the last week, or that last night was the first to show."""
+    was = {(row.loop, s.span) for row in (before or now).ranking for s in row.spans if s.verdict == "vacuum_loss"}
+    return {
+        row.loop
+        for row in now.ranking
+        for span in row.spans
+        if span.verdict == "vacuum_loss"
+        and ((row.loop, span.span) not in was or (night and span.since and (night - span.since).days < NEW_FOR_D))
+    }
 
 
 def state_chart(state: FieldState | None) -> Chart | None:
@@ -68,11 +93,11 @@ def state_chart(state: FieldState | None) -> Chart | None:
     names = [span.span for span in state.along]
     now = [round(100 * span.failed_receivers / span.receivers, 2) for span in state.along]
     then = [round(100 * max(s.failed_receivers - s.change_receivers, 0) / s.receivers, 2) for s in state.along]
-    lines = [Line(f"{counted(state.compared_days, 'day')} before", names, then, style="bars")] * (
+    lines = [Line(_n("{count} day before", "{count} days before", state.compared_days), names, then, style="bars")] * (
         state.compared_days > 0
     )
-    lines.append(Line("Now", names, now, style="bars", abnormal=True))
-    return Chart("Failed receivers along the loops", "Span, along the flow", "Probably failed (%)", lines)
+    lines.append(Line(_("Now"), names, now, style="bars", abnormal=True))
+    return Chart(_("Failed receivers along the loops"), _("Span, along the flow"), _("Probably failed (%)"), lines)
 
 
 def ranking_rows(
@@ -100,16 +125,16 @@ def quadrant_chart(found: Diagnosis) -> Chart | None:
     if not figures:
         return None
     mean, lines = np.mean(list(figures.values()), axis=0), []
-    for name, faulty in (("Other loops", False), ("Vacuum loss by troughwatch", True)):
+    for name, faulty in ((_("Other loops"), False), (_("Vacuum loss by troughwatch"), True)):
         loops = [row.loop for row in found.ranking if row.loop in figures and (row.verdict == "vacuum_loss") == faulty]
         x, y = (np.array([figures[loop] for loop in loops]).reshape(-1, 2) - mean).round(3).T.tolist()
         lines.append(
             Line(name, x, y, style="points", abnormal=faulty, labels=loops, links=[loop_path(loop) for loop in loops])
         )
     return Chart(
-        "Heat loss against mass flow",
-        "Mass flow, from the field's mean (kg/s)",
-        "Heat loss, from the field's mean (kW)",
+        _("Heat loss against mass flow"),
+        _("Mass flow minus the field's mean (kg/s)"),
+        _("Heat loss minus the field's mean (kW)"),
         lines,
         cross=True,
     )

@@ -1,9 +1,9 @@
-"""One loop's night on its page: measured against fitted, and the hours that were used."""
+"""One loop's night on its page: measured against predicted, and the hours that were used."""
 
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from itertools import pairwise
-from math import isnan
+from math import ceil, isnan
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from ingest.nights import moment
 from ingest.samples import SECOND_NS, Flag, Samples, Series, time_range_ns
 from service.analysis.traces import celsius
 from service.charts.chart import Chart, Line
+from service.language.messages import _
 from service.plant.loading import Plant
 from tof.arrays import Floats, runs
 
 MOST_POINTS = 1500
 FIT_STEP_S = 20.0
+WINDOW = timedelta(hours=2)
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class NightCharts:
 
     temperatures: Chart
     misfit: Chart | None
+    windows: list[datetime]  # the start of each that can be zoomed into
     used: list[tuple[datetime, datetime]]
     transits_s: list[tuple[str, float]]  # of the clearest warm step
 
@@ -49,16 +52,19 @@ class _Clock:
 
 
 def night_charts(
-    plant: Plant, index: int, samples: Samples, start_ns: int, measured: Measurement | None
+    plant: Plant, index: int, samples: Samples, start_ns: int, measured: Measurement | None, zoom: int | None = None
 ) -> NightCharts | None:
-    """None if the samples have expired."""
+    """None if the samples have expired. `zoom` picks one of the night's windows."""
     sensors, clock = plant.field.loops[index].sensors, _Clock(plant, start_ns)
     own = {sensor.tag: samples[sensor.tag] for sensor in sensors if sensor.tag in samples}
     if not own:
         return None
     lines = [_measured_line(clock, s.name, at, own[s.tag]) for at, s in enumerate(sensors) if s.tag in own]
     fits = [fit for fit in _fits(plant, index, own, start_ns, measured) if np.isfinite(fit.fitted_c).any()]
-    lines += [clock.line(f"{sensors[f.sensor].name} fitted", f.sensor, f.time_s, f.fitted_c, True) for f in fits]
+    lines += [
+        clock.line(_("{name}, predicted", name=sensors[f.sensor].name), f.sensor, f.time_s, f.fitted_c, True)
+        for f in fits
+    ]
     misses = [clock.line(sensors[f.sensor].name, f.sensor, f.time_s, f.measured_c - f.fitted_c) for f in fits]
 
     flowed = (
@@ -70,13 +76,33 @@ def night_charts(
     )
     front_s = measured.front_s[index].tolist() if measured else []
     fronts = [(sensor.name, at_s) for sensor, at_s in zip(sensors, front_s, strict=False) if not isnan(at_s)]
-    marks = [(clock.at(at_s), "step") for _, at_s in fronts[:1]]
+    marks = [(clock.at(at_s), _("step")) for _name, at_s in fronts[:1]]
+    first = clock.at(0).replace(minute=0, second=0)
+    windows = [
+        first + at * WINDOW for at in range(ceil((time_range_ns(own)[1] - start_ns) / SECOND_NS / WINDOW.seconds))
+    ]
+    shown = (
+        (windows[zoom], windows[zoom] + WINDOW + timedelta(hours=1))
+        if zoom is not None and zoom < len(windows)
+        else None
+    )
+    lines, misses = ([_within(line, shown) for line in some] for some in (lines, misses))
     return NightCharts(
-        Chart("Temperatures", "Plant time", "Temperature (°C)", lines, marks, bands=unused),
-        Chart("Measured less fitted", "Plant time", "Difference (K)", misses, bands=unused) if misses else None,
+        Chart(_("Temperatures"), _("Plant time"), _("Temperature (°C)"), lines, marks, shown, bands=unused),
+        Chart(_("Measured minus predicted"), _("Plant time"), _("Difference (K)"), misses, (), shown, bands=unused)
+        if misses
+        else None,
+        windows,
         used,
         [(f"{a}-{b}", later - earlier) for (a, earlier), (b, later) in pairwise(fronts)],
     )
+
+
+def _within(line: Line, shown: tuple[datetime, datetime] | None) -> Line:
+    if not shown:
+        return line
+    inside = (isinstance(x, datetime) and shown[0] <= x <= shown[1] for x in line.x)
+    return replace(line, y=[y if kept else None for y, kept in zip(line.y, inside, strict=True)])
 
 
 def _measured_line(clock: _Clock, name: str, sensor: int, series: Series) -> Line:

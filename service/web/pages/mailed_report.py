@@ -1,6 +1,5 @@
 """`analyze --report`: the morning page and the flagged loops as one file, with no script and nothing to load."""
 
-import base64
 from collections import defaultdict
 from datetime import date
 from importlib.resources import files
@@ -14,26 +13,21 @@ from service.analysis.night import MeasuredNight
 from service.analysis.results import NightResult, gathered_left_out, repeated_reasons
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import within
-from service.charts.chart import Chart
-from service.charts.still import picture
 from service.plant.loading import Plant
 from service.storage.nights import LoopPoint
 from service.survey.outcome import SurveyOutcome, watts_against_tubes
 from service.survey.reading import ReadSurvey
 from service.web.pages.content.drawing import drawing
+from service.web.pages.content.evidence import evidence_of
 from service.web.pages.content.field_map import MAPS, field_map
 from service.web.pages.content.hydrogen import hydrogen_charts
 from service.web.pages.content.loop import history_charts
-from service.web.pages.content.morning import news, ranking_rows, state_chart
+from service.web.pages.content.morning import newly_flagged, news, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import templates
 from service.work.tubes import DatedSurvey, failed_tubes
 
 LOOPS_WITH_CHARTS = 30  # keeps the file small enough to mail
-
-
-def _image(chart: Chart) -> str:
-    return f"data:image/svg+xml;base64,{base64.b64encode(picture([chart], 'svg', titled=False)).decode()}"
 
 
 class Report:
@@ -75,23 +69,26 @@ class Report:
                     "tubes": (
                         tubes := failed_tubes(loop, [DatedSurvey(survey.date, survey.tubes)] if survey else [], [])
                     ),
+                    "evidence": evidence_of(found, row, []),
                     "drawing": drawing(loop, row, tubes),
                     "traces": drawn and night_charts(plant, index, samples, last.start_ns, last.measurement),
                     "charts": history_charts(self._history[row.loop], row, [])[:drawn],
                 }
             )
+        before = self._diagnoses[0] if len(self._diagnoses) > 1 else None
         shown: date | str | None = night.date or night.source
-        html = templates.get_template("report.html").render(
+        html = templates.get_template("mailed_report.html").render(
             plant=plant,
             offline=True,
             style=(files("service.web") / "static" / "style.css").read_text(encoding="utf-8"),
-            image=_image,
             date=shown,
             night=night,
             nights=self._nights,
             repeated=repeated_reasons(self._nights),
             found=found,
-            news=news(found, self._diagnoses[0] if len(self._diagnoses) > 1 else None, night.date),
+            news=news(found, before, night.date),
+            new=newly_flagged(found, before, night.date),
+            open_work=set(),
             state_chart=state_chart(found.state),
             hydrogen_charts=hydrogen_charts(found.hydrogen),
             left_out=gathered_left_out(one for result in self._nights for one in result.left_out),

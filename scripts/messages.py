@@ -1,0 +1,57 @@
+"""Brings the Spanish catalogue into line with the messages in the code. New ones get an empty translation."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import get_args
+
+from babel.messages import Catalog
+from babel.messages.extract import extract_from_dir
+from babel.messages.pofile import read_po, write_po
+
+from heatloss.diagnosis.results import SensorFault
+from heatloss.lab.receiver import STATES
+from heatloss.night.peak_method import QUADRANT_ADVICE
+from heatloss.wording import TEMPLATES
+from service.analysis.left_out import WORDS
+from service.analysis.night import REASONS
+from service.running.troubles import TITLES
+from service.storage.records.inspections import FINDINGS
+from service.storage.records.work import State
+
+ROOT = Path(__file__).resolve().parents[1]
+SPANISH = ROOT / "service/language/es.po"
+KEYWORDS = {"_": None, "N_": None, "_num": None, "_n": (1, 2)}
+METHODS = [("**.py", "python"), ("**.html", "jinja2.ext:babel_extract")]
+
+
+def messages() -> Iterator[str | tuple[str, ...]]:
+    """Those that are marked where they stand, and those of whole tables."""
+    options = {"**.html": {"silent": "false"}}
+    for _, _, message, *_ in extract_from_dir(ROOT / "service", METHODS, options, KEYWORDS):
+        yield message.removeprefix(">") if isinstance(message, str) else message
+    for table in (TEMPLATES, QUADRANT_ADVICE, REASONS, TITLES, FINDINGS):
+        yield from table.values()
+    yield from (text for texts in WORDS.values() for text in texts)
+    yield from (*get_args(SensorFault), *get_args(State), *STATES)
+
+
+def updated() -> Catalog:
+    with SPANISH.open("rb") as stream:
+        old = read_po(stream, "es")
+    new = Catalog("es", project="troughwatch", header_comment=old.header_comment, fuzzy=False)
+    new.mime_headers = old.mime_headers
+    for message in messages():
+        known = old.get(message if isinstance(message, str) else message[0])
+        new.add(message, known.string if known else "" if isinstance(message, str) else ("", ""))
+    for message in new:
+        message.flags.discard("python-format")  # a percent sign is only text here
+    return new
+
+
+if __name__ == "__main__":
+    catalogue = updated()
+    with SPANISH.open("wb") as stream:
+        write_po(stream, catalogue, width=120, no_location=True, sort_output=True)
+    print(
+        f"{sum(not all([m.string] if isinstance(m.string, str) else m.string) for m in catalogue)} are not translated."
+    )

@@ -1,0 +1,146 @@
+"""The steps of a set-up. The long ones run in a thread, one at a time, and tell how far they are."""
+
+import logging
+import shutil
+import sqlite3
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from threading import Lock, Thread
+from typing import TypeVar
+
+from ingest.errors import IngestError
+from ingest.store.disk import sync
+from service.analysis.progress import Progress
+from service.errors import UserError
+from service.plant.drafting.draft import draft_from
+from service.plant.loading import Plant, plant_from
+from service.plant.template import plant_toml
+from service.running.host import Host
+from service.setup.uploads import Uploads
+from service.storage.importing import import_files
+from tof.errors import InputError
+
+T = TypeVar("T")
+BYTES_TO_DRAFT_FROM = 200 << 20  # of more, the first file must do
+NOTES_KEPT = 40
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Task(Progress):
+    imports: bool
+    doing: str = "Reading"
+    done: int = 0
+    total: int = 0
+    notes: list[str] = field(default_factory=list)
+    ended: bool = False
+    problem: str | None = None
+
+    def track(self, items: Sequence[T], doing: str) -> Iterator[T]:
+        self.doing, self.done, self.total = doing, 0, len(items)
+        for item in items:
+            yield item
+            self.done += 1
+
+    def note(self, text: str) -> None:
+        self.notes = [*self.notes[1 - NOTES_KEPT :], text]
+
+
+class Desk:
+    def __init__(self, host: Host) -> None:
+        self._host, self._root, self._lock = host, host.folder.path / "setup", Lock()
+        self._draft, self.uploads = self._root / "draft.toml", Uploads(self._root)
+        self.task: Task | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return self.task is not None and not self.task.ended
+
+    @property
+    def has_draft(self) -> bool:
+        return self._draft.exists()
+
+    def text(self) -> str | None:
+        """The draft, or else the plant file in use."""
+        found = next((path for path in (self._draft, self._host.plant_path) if path.is_file()), None)
+        return found.read_text(encoding="utf-8-sig") if found else None
+
+    def keep(self, text: str) -> None:
+        self._root.mkdir(0o700, exist_ok=True)
+        self._draft.write_text(text, encoding="utf-8")
+
+    def discard(self) -> None:
+        self._draft.unlink(missing_ok=True)
+
+    def loaded(self, text: str) -> Plant:
+        return plant_from(text, self._host.plant_path.parent)
+
+    def recognise(self) -> None:
+        self._start(Task(imports=False), self._recognise)
+
+    def apply(self, text: str, replace: bool) -> None:
+        plant = self.loaded(text)
+        self._start(Task(imports=True), lambda task: self._apply(task, text, plant, replace))
+
+    def _recognise(self, task: Task) -> None:
+        exports = self.uploads.exports
+        few = len(exports) > 1 and sum(file.stat().st_size for file in exports) < BYTES_TO_DRAFT_FROM
+        draft = draft_from([*([exports[0].parent] if few else exports[:1]), *self.uploads.lists[-1:]])
+        if draft.unplaced:
+            task.note(f"Not placed: {', '.join(draft.unplaced[:10])} ({len(draft.unplaced)} in all).")
+        self.keep(plant_toml(draft))
+
+    def _apply(self, task: Task, text: str, plant: Plant, replace: bool) -> None:
+        """The import is all or nothing, and comes first. So a file that does not fit changes nothing."""
+        path, exports = self._host.plant_path, self.uploads.exports
+        changed = not path.exists() or path.read_text(encoding="utf-8-sig") != text
+        new = path.with_name(f".{path.name}.new")
+        try:
+            if changed:
+                self._write(new, text)
+            if exports:
+                task.note(import_files(exports, plant, self._host.folder.path, replace, task))
+            if changed and path.exists():
+                shutil.copy(path, self._root / f"plant-until-{datetime.now(UTC):%Y%m%dT%H%M%S}.toml")
+            if changed:
+                new.replace(path)
+                sync(path.parent)
+        finally:
+            if new.exists():
+                new.unlink()
+        if changed or not self._host.site:
+            self._host.change_plant(plant)
+        self.uploads.remove([*exports, *self.uploads.lists])
+        self.discard()
+
+    def _write(self, path: Path, text: str) -> None:
+        self._root.mkdir(0o700, exist_ok=True)
+        try:
+            path.write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise UserError(
+                f"{self._host.plant_path} cannot be changed from here ({error.strerror}). "
+                "Copy the whole file from this page, put it there, and restart the service."
+            ) from error
+        sync(path)
+
+    def _start(self, task: Task, work: Callable[[Task], None]) -> None:
+        with self._lock:
+            if self.is_busy:
+                raise UserError("An upload is still being read. Wait until that has ended.")
+            self.task = task
+        Thread(target=self._run, args=(task, work), name="set-up", daemon=True).start()
+
+    def _run(self, task: Task, work: Callable[[Task], None]) -> None:
+        try:
+            work(task)
+        except (UserError, IngestError, InputError, OSError, sqlite3.Error) as error:
+            task.problem = self.uploads.without_folders(str(error))
+        except Exception as error:
+            log.exception("The set-up failed.")
+            task.problem = f"The set-up failed ({type(error).__name__}). Report this, with the service's log."
+        task.notes = [self.uploads.without_folders(note) for note in task.notes]
+        task.ended = True

@@ -1,0 +1,120 @@
+"""What the month's report shows."""
+
+import calendar
+from dataclasses import dataclass
+from datetime import date
+
+from heatloss.diagnosis.findings.economics import cost_of
+from heatloss.diagnosis.results import Cost, Diagnosis, FieldState, SpanFinding
+from service.analysis.results import LeftOut, gathered_left_out
+from service.charts.chart import Chart, Envelope, Line
+from service.language.messages import _
+from service.running.installation import Installation
+from service.storage.nights import NightSummary
+from service.storage.records.inspections import REPAIRS, Inspection
+from service.storage.records.work import MadeChange
+from service.work.items import WorkItem, WorkList
+
+MOST_TREND_NIGHTS = 8
+NIGHTS_TO_MEASURE = 2  # after a repair
+
+
+@dataclass(frozen=True)
+class Repair:
+    """`fall_w` and `saving` are None unless the nights before and after it have measured a fall."""
+
+    day: date
+    loop: str
+    span: str
+    tubes: int | None
+    item: WorkItem | None
+    awaited: bool
+    fall_w: float | None = None
+    fall_u95_w: float | None = None
+    saving: Cost | None = None
+
+
+@dataclass(frozen=True)
+class Month:
+    first: date
+    nights: list[NightSummary]
+    found: Diagnosis | None  # after its last night
+    earlier: tuple[date, FieldState] | None  # at the end of the month before, or else after its first night
+    trend: Chart | None
+    findings: list[WorkItem]
+    repairs: list[Repair]
+    saving: Cost
+    left_out: tuple[LeftOut, ...]
+
+
+def month_of(site: Installation, first: date) -> Month:
+    store, work = site.folder.nights, site.work_list()
+    last, published = first.replace(day=calendar.monthrange(first.year, first.month)[1]), store.published()
+    nights = [night for night in published if first <= night.date <= last]
+    before = [night.date for night in published if night.date < first][-1:]
+    picked = [night.date for night in nights[:: -(len(nights) // MOST_TREND_NIGHTS + 1)]][::-1]
+    diagnoses = list(filter(None, map(store.diagnosis, before * bool(nights) + picked)))
+    states = [(night, found.state) for night, found in diagnoses if found.state]
+    repairs = [_measured(site, repair) for repair in _repairs(site, work) if first <= repair.day <= last]
+    saved_mwh = sum(repair.saving.heat_mwh_per_year for repair in repairs if repair.saving)
+    results = filter(None, (store.result(night.date) for night in nights))
+    return Month(
+        first,
+        nights,
+        diagnoses[-1][1] if nights else None,
+        states[0] if len(states) > 1 else None,
+        _trend(states) if len(states) > 1 else None,
+        [item for item in work.items if first <= item.opened <= last],
+        repairs,
+        cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False),
+        gathered_left_out(one for result in results for one in result.left_out),
+    )
+
+
+def _trend(states: list[tuple[date, FieldState]]) -> Chart:
+    nights = [night for night, _state in states]
+    fewest, most = zip(*(state.failed_receivers_range for _night, state in states), strict=True)
+    line = Line(_("Estimate"), nights, [state.failed_receivers for _night, state in states], style="both")
+    envelope = Envelope(_("95% interval"), nights, fewest, most)
+    return Chart(_("Failed receivers in the field"), _("Night"), _("Failed receivers"), [line], envelope=envelope)
+
+
+def _repairs(site: Installation, work: WorkList) -> list[Repair]:
+    """Those that were recorded, and items that were only set to done. Oldest first."""
+    item_of = {e.id: item for item in work.items for e in work.events[item.id] if isinstance(e, Inspection)}
+    repairs = [
+        Repair(seen.date, seen.loop, seen.span or "", seen.receivers, item_of.get(seen.id), False)
+        for seen in site.folder.inspections.inspections()
+        if seen.finding in REPAIRS
+    ]
+    for item in work.items:
+        closed = [e for e in work.events[item.id] if isinstance(e, MadeChange) and e.change.state == "done"]
+        if closed and item.state in ("scheduled", "done") and all(repair.item is not item for repair in repairs):
+            day = closed[-1].made_at.astimezone(site.plant.zone).date()
+            repairs.append(Repair(day, item.loop, item.span, None, item, False))
+    return sorted(repairs, key=lambda repair: repair.day)
+
+
+def _measured(site: Installation, repair: Repair) -> Repair:
+    """From the span's finding on the day of the repair, to the one of the next two weeks' last night."""
+    store, place = site.folder.nights, (repair.day, repair.loop, repair.span, repair.tubes, repair.item)
+    if store.nights_measured(repair.loop, repair.day) < NIGHTS_TO_MEASURE:
+        return Repair(*place, awaited=True)
+    days = (repair.day, date.fromordinal(repair.day.toordinal() + 14))
+    before, after = (_span(store.as_of(day), repair.loop, repair.span) for day in days)
+    if not (before and after and before.cost and before.excess_loss_w and after.excess_loss_w is not None):
+        return repair
+    left_mwh = after.cost.heat_mwh_per_year if after.cost else 0.0
+    fall_w = before.excess_loss_w - after.excess_loss_w
+    u95_w = max(before.excess_loss_u95_w or 0.0, after.excess_loss_u95_w or 0.0)
+    if fall_w <= u95_w or left_mwh >= before.cost.heat_mwh_per_year:
+        return repair
+    saved_mwh = min(
+        before.cost.heat_mwh_per_year - left_mwh, before.cost.heat_mwh_per_year * fall_w / before.excess_loss_w
+    )
+    return Repair(*place, False, fall_w, u95_w, cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False))
+
+
+def _span(then: tuple[date, Diagnosis] | None, loop: str, name: str) -> SpanFinding | None:
+    rows = then[1].ranking if then else ()
+    return next((span for row in rows if row.loop == loop for span in row.spans if span.span == name), None)

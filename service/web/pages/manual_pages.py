@@ -1,0 +1,22 @@
+"""The manual, which is built when it is first asked for."""
+
+import mimetypes
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.responses import RedirectResponse
+
+router = APIRouter()
+
+
+@router.get("/manual")
+def start() -> Response:
+    return RedirectResponse("/manual/")
+
+
+@router.get("/manual/{path:path}")
+def manual(path: str) -> Response:
+    from service.manual.site import built  # slow to import
+
+    if (path := path or "index.html") not in built():
+        raise HTTPException(404, "The manual has no such page. Its contents are at /manual.")
+    return Response(built()[path], media_type=mimetypes.guess_type(path)[0])
