@@ -7,11 +7,15 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from ingest.files.text.sources import sources_in
 from service import analyze, load_plant
+from service.cli.commands.demo import install
 from service.cli.main import main
-from service.simulator.example import write_night, write_plant
+from service.simulator.demo_plant import DEMO_NIGHTS, demo_field
+from service.simulator.example import write_night, write_plant, write_survey
 from service.simulator.field import Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
+from service.survey.reading import read_survey
 from tests.support.spoiling import standing_c
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -63,3 +67,14 @@ def cli(monkeypatch, capsys):
         return printed
 
     return run
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The demo's plant, as `troughwatch demo` serves it. Its tests share a worker: mark them with the group "demo"."""
+    folder, field = tmp_path_factory.mktemp("demo"), demo_field()
+    plant = load_plant(path := write_plant(field, Recording(), folder))
+    files = [write_night(field, day, Recording(), folder, kind) for day, kind in enumerate(DEMO_NIGHTS)]
+    survey = read_survey(sources_in(write_survey(field, len(files) - 1, folder / "survey.csv")), plant, None)
+    site = install(field, plant, files, survey, folder / "data")
+    return SimpleNamespace(field=field, path=path, files=files, site=site, data=folder / "data")

@@ -64,7 +64,12 @@ class _Known:
 
 @lru_cache(maxsize=4096)
 def _line(language: Language, line: str) -> str:
-    if (items := line.split("; "))[1:] and ". " not in line and not line.endswith("."):
+    if (
+        (items := line.split("; "))[1:]
+        and ". " not in line
+        and not line.endswith(".")
+        and line not in catalogue(language)
+    ):
         return "; ".join(map(told, items))
     if line.startswith(">"):  # the heading of a column of numbers
         return ">" + told(line[1:])

@@ -106,11 +106,11 @@ class Focus(Section):
     """What the values of the focus tags mean."""
 
     kind: Literal["state", "angle"] = "state"
-    in_focus: list[float | Name] = [1]
-    out_of_focus: list[float | Name] = [0]
+    in_focus: list[float | Name] = [1.0]
+    out_of_focus: list[float | Name] = [0.0]
     noon_angle_deg: float = 90.0  # where a collector points straight up; it grows from east to west
     stow_tag: Name | None = None
-    stowed: list[float | Name] = [1]
+    stowed: list[float | Name] = [1.0]
 
 
 class TimeOffset(Section):

@@ -28,7 +28,7 @@ def demo_field(loops: int = USUAL_LOOPS) -> SimulatedField:
     field = SimulatedField(2025, loops // 4, first_night, Layout(focus_tags=True))
     field.hardships, at = set(HARDSHIPS), field.names.index
     field.faults = [
-        *(fault for fault in old_faults(field, "worn") if fault.loop not in (at("SE10"), at(REPAIRED_LOOP))),
+        *(fault for fault in old_faults(field, "worn") if fault.loop not in map(at, ("SE10", "NE10", REPAIRED_LOOP))),
         Fault(at("SW08"), 2, 12, "hydrogen"),
         Fault(at("NE10"), 2, 14, "getter"),
         Fault(at("NW07"), 1, 9),

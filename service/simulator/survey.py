@@ -14,10 +14,20 @@ FLIGHT_K, CAMERA_K, UNREAD_SHARE = 4.0, 1.5, 0.005
 OIL_C, AIR_C = (293.0, 393.0), 25.0
 
 
+def _scattered(field: SimulatedField, cells: thermal.Array) -> thermal.Array:
+    """The field keeps a span's failed tubes in one fixed place, which the nights cannot tell. A camera can."""
+    random, layout = np.random.default_rng([field.seed, 12]), field.layout
+    for span in np.unique(layout.span_of_cell):
+        tubes = np.flatnonzero((layout.span_of_cell == span) & (layout.collector_of_cell >= 0))
+        for loop in range(cells.shape[1]):
+            cells[:, loop, tubes] = cells[:, loop, np.roll(tubes, random.integers(len(tubes) + 1))]
+    return cells
+
+
 def simulate_survey(field: SimulatedField, day: int) -> pa.Table:
     """Wind and camera differ from collector to collector, and a few tubes are not read."""
     cells, random = (
-        field.cells(day)[:, :, field.layout.collector_of_cell >= 0],
+        _scattered(field, field.cells(day))[:, :, field.layout.collector_of_cell >= 0],
         np.random.default_rng([field.seed, day, 11]),
     )
     loops, tubes = cells.shape[1:]

@@ -63,3 +63,20 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, kind: retention}
             exp_annotations: {summary: "troughwatch lacks something (retention). The morning page says what."}
+  - interval: 5m
+    input_series:
+      - {series: 'troughwatch_losses_total{kind="outage"}', values: 0x12 1x40}
+      - {series: troughwatch_disk_free_bytes, values: 9000000000x12 1000000000x40}
+    alert_rule_test:
+      - {alertname: TroughwatchSamplesLost, eval_time: 30m, exp_alerts: []}
+      - {alertname: TroughwatchDiskLow, eval_time: 30m, exp_alerts: []}
+      - alertname: TroughwatchSamplesLost
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: outage}
+            exp_annotations: {summary: "Samples were lost (outage). The data page says which period to import."}
+      - alertname: TroughwatchDiskLow
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Under 2 GB are free for the data folder. Make room, or set retention_days."}

@@ -9,9 +9,11 @@ import pytest
 import yaml
 
 from tests.support.brokers import Broker
+from tests.support.kubernetes import api_server
 from tests.support.processes import ROOT, eventually, free_port, program, running
 
 FULL = ["--values", Path(__file__).with_name("full-values.yaml")]
+PLANT = ["--set-file", f"plant={ROOT}/tests/service/format-2/plant.toml"]
 
 
 def run(name, *arguments, status=0):
@@ -23,13 +25,13 @@ def run(name, *arguments, status=0):
 def rendered(*options):
     return {
         (one["kind"], one["metadata"]["name"]): one
-        for one in yaml.safe_load_all(run("helm", "template", "troughwatch", "helm", *options))
+        for one in yaml.safe_load_all(run("helm", "template", "troughwatch", "helm", *PLANT, *options))
     }
 
 
 @pytest.mark.parametrize("options", [[], FULL])
 def test_the_chart_lints_and_its_manifests_are_valid(options, tmp_path):
-    run("helm", "lint", "--strict", "helm", *options)
+    run("helm", "lint", "--strict", "helm", *PLANT, *options)
     manifests = rendered(*options)
     (tmp_path / "all.yaml").write_text(
         yaml.safe_dump_all(one for one in manifests.values() if "coreos" not in one["apiVersion"])
@@ -60,7 +62,37 @@ def test_the_monitoring_manifests_carry_the_rules_and_dashboards():
     [("replicas=2", "replicas"), ("credentialsSecret=", "behindProxy"), ("kafka.topic=a", "Set both")],
 )
 def test_wrong_values_are_refused(setting, message):
-    assert message in run("helm", "template", "helm", "--set", setting, status=1)
+    assert message in run("helm", "template", "helm", *PLANT, "--set", setting, status=1)
+
+
+def test_the_chart_demands_the_plant_file():
+    assert "--set-file plant=" in run("helm", "template", "helm", status=1)
+
+
+def test_it_installs_and_upgrades_on_a_real_api_server(small, tmp_path):
+    with api_server(tmp_path) as (client, config):
+        labels, ours = {"pod-security.kubernetes.io/enforce": "restricted"}, "/api/v1/namespaces/plant"
+        client.post("/api/v1/namespaces", json={"metadata": {"name": "plant", "labels": labels}}).raise_for_status()
+        release = ("troughwatch", "helm", "--kubeconfig", config, "--namespace", "plant")
+        run("helm", "install", *release, *PLANT)
+        claim = client.get(f"{ours}/persistentvolumeclaims/troughwatch").json()["metadata"]["uid"]
+        assert "--set-file plant=" in run("helm", "upgrade", *release, "--set", "image.tag=next", status=1)
+        run(
+            "helm",
+            "upgrade",
+            *release,
+            "--set-file",
+            f"plant={small.path}",
+            "--set",
+            "pi.url=https://pi.example/piwebapi",
+        )
+        assert client.get(f"{ours}/configmaps/troughwatch").json()["data"]["plant.toml"] == small.path.read_text(
+            encoding="utf-8"
+        )
+        assert client.get(f"{ours}/persistentvolumeclaims/troughwatch").json()["metadata"]["uid"] == claim
+        pod = client.get("/apis/apps/v1/namespaces/plant/statefulsets/troughwatch").json()["spec"]["template"]["spec"]
+        admitted = client.post(f"{ours}/pods", json={"metadata": {"name": "troughwatch-0"}, "spec": pod})
+        assert admitted.status_code == 201, admitted.text
 
 
 def test_the_dockerfile_lints():

@@ -1,8 +1,11 @@
 import json
 import re
+import shutil
 import subprocess
 
 import httpx
+import pandas as pd
+import pytest
 import yaml
 
 from scripts import dashboards
@@ -24,25 +27,19 @@ def test_the_dashboards_are_what_their_script_writes():
     assert {path: path.read_text(encoding="utf-8") for path in ROOT.glob("dashboards/*.json")} == dashboards.texts()
 
 
-def test_prometheus_scrapes_the_demo_plant_and_every_query_has_data(tmp_path, cli):
+@pytest.mark.xdist_group("demo")
+def test_prometheus_scrapes_the_demo_plant_and_every_query_has_data(demo, tmp_path):
     prometheus, promtool = program("prometheus"), program("promtool")
-    demo = json.loads(cli("demo", "--json", "--out", tmp_path / "demo").out)
-    verdicts = {row["loop"]: row["verdict"] for row in demo["ranking"] if row["verdict"] in ("vacuum_loss", "watch")}
-    sure = {loop for loop, verdict in verdicts.items() if verdict == "vacuum_loss"}
-    assert {f["loop"] for f in demo["planted"] if f["since"]} <= verdicts.keys()
-    assert sure <= {fault["loop"] for fault in demo["planted"]}
-    assert demo["survey"]["agreement"]["both"] >= len(sure) > 0
-    plant, files, broker, port = (
-        tmp_path / "demo/plant.toml",
-        sorted(tmp_path.glob("demo/*.parquet")),
+    broker, port, data = (
         StandIn(tmp_path / "broker").start(),
         free_port(),
+        shutil.copytree(demo.data, tmp_path / "data"),
     )
     kafka = ["--kafka", broker.address, "--topic", "demo"]
     try:
-        cli("import", *files[:4], "--plant", plant, "--data", tmp_path / "data")
-        subprocess.run([*TROUGHWATCH, "replay", files[4], "--plant", plant, *kafka], check=True)
-        with serving(plant, tmp_path / "data", *kafka) as client:
+        pd.read_parquet(demo.files[-1]).tail(3).to_parquet(tmp_path / "end.parquet")
+        subprocess.run([*TROUGHWATCH, "replay", tmp_path / "end.parquet", "--plant", demo.path, *kafka], check=True)
+        with serving(demo.path, data, *kafka) as client:
             instance = f"127.0.0.1:{client.base_url.port}"
             config = {
                 "global": {"scrape_interval": "1s"},
@@ -56,7 +53,7 @@ def test_prometheus_scrapes_the_demo_plant_and_every_query_has_data(tmp_path, cl
             ]
             with running([prometheus, *options], tmp_path / "prometheus.log"):
                 for query in queries(
-                    {"$instance": instance, "$loop": "SW12", "$subfield": "SW", "$__rate_interval": "1m"}
+                    {"$instance": instance, "$loop": "SW08", "$subfield": "SW", "$__rate_interval": "1m"}
                 ):
                     eventually(lambda query=query: answered(port, query), query)
             checked = subprocess.run(

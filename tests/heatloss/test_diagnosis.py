@@ -272,14 +272,14 @@ def test_nights_must_come_in_order(field):
     ("drain", "tube", "advice"), [(1000, 500, "replace_now"), (30000, 500, "next_outage"), (0, 9000, "not_yet")]
 )
 def test_price_and_advice(drain, tube, advice):
-    sound, faults = losses_of(tube_named("ptr70")), [(Loss("gas", 2140), 340)]
-    cost = price(sound, Operation(prices=Prices(270, tube, drain)), faults, confirmed=True)
+    sound, fault = losses_of(tube_named("ptr70")), (Loss("gas", 2140), 340)
+    cost = price(sound, Operation(prices=Prices(270, tube, drain)), *fault, confirmed=True)
     assert cost.heat_mwh_per_year == pytest.approx(2140 * (340 - 15) / 185 * 3000 / 1e6, rel=0.1)
     assert cost.money_per_year == pytest.approx(cost.heat_mwh_per_year * 0.38 * 270, rel=0.01)
     assert (cost.repair_cost, cost.advice) == (drain + 3 * tube, advice)
     assert cost.payback_years == pytest.approx(cost.repair_cost / cost.money_per_year, abs=0.02)
-    assert price(sound, Operation(), faults, confirmed=True).money_per_year is None
-    glass = price(sound, Operation(prices=Prices(270, tube, drain)), [(Loss("broken_glass", 0, 4300), 350)], True)
+    assert price(sound, Operation(), *fault, confirmed=True).money_per_year is None
+    glass = price(sound, Operation(prices=Prices(270, tube, drain)), Loss("broken_glass", 0, 4300), 350, True)
     assert glass.repair_cost == drain + tube
     assert glass.heat_mwh_per_year == pytest.approx((2466 - 160) * 4.06 * 3000 / 1e6, rel=0.15)  # SAM's fit at 350 °C
 

@@ -198,7 +198,7 @@ def test_the_intervals_hold_sams_fits(tube, annulus, oxidised, sams_w_m):
 def test_the_count_and_the_price_allow_for_sams_oxidised_tubes(small):
     """Four of SAM's tubes with air lose 4 × (408 − 37) W/m at 200 °C."""
     sound, loss = losses_of(small.plant.tube), Loss("gas", 4 * (408 - 37) * 4.06)
-    cost = price(sound, hl.Operation(prices=hl.Prices(100, 900, 4000)), [(loss, 350)], True)
+    cost = price(sound, hl.Operation(prices=hl.Prices(100, 900, 4000)), loss, 350, True)
     fewest, most = failed_receivers(sound, loss, 0, 36)
     assert (fewest, cost.fewest_tubes, cost.least_repair_cost) == (4, 4, 4 * 900 + 4000)
     assert min(most, cost.tubes) > 4

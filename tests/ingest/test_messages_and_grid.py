@@ -1,4 +1,5 @@
 import json
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -11,8 +12,12 @@ from ingest.messages.buffer import SampleBuffer
 from ingest.messages.decoding import readings_in_message
 from ingest.samples import Flag, Series
 from ingest.settings import InputSettings, Qualities
+from ingest.store.store import SampleStore
+from ingest.stream.intake import Intake
+from ingest.stream.state import SourceState
 from ingest.tags import TagMatcher
 from tests.support.messages import SHAPES, T
+from tests.support.processes import SHARED, needs_shared
 
 
 def decode(message):
@@ -118,3 +123,34 @@ def test_an_even_cool_down_behind_a_deadband_is_not_taken_for_even_samples():
     kept += (at for at in range(len(time_s)) if abs(true_c[at] - true_c[kept[-1]]) > 0.1)
     stored = Series(time_s[kept] * 10**9, true_c[kept], np.zeros(len(kept), np.uint8))
     assert np.abs(on_grid(stored, time_s * 10**9, "auto", None) - true_c).max() < 0.15
+
+
+@pytest.mark.parametrize("said", [{"status": "Bad"}, {"Quality": "Bad"}, {"statusCode": 0x80000000}])
+def test_a_plain_messages_quality_counts_under_any_name(said):
+    ((_, _, flag),) = decode({"tag": "NW01_TA", "timestamp": T, "value": 150} | said)
+    assert flag != Flag.GOOD
+
+
+def taken_in(plant, folder, message):
+    """The good samples that a live source would store of it."""
+    intake = Intake(SampleStore(folder / "samples"), plant.wanted(), SourceState("kafka"))
+    with suppress(IngestError):
+        intake.buffer.add(readings_in_message(message.encode(), plant.input.qualities))
+    found = intake.buffer.samples() if len(intake.buffer) else {}
+    return [(tag, t // 10**9, v) for tag, one in found.items() for t, v, f in zip(*one, strict=True) if f == Flag.GOOD]
+
+
+@pytest.mark.parametrize("more", [{"unit": "degF"}, {"timestamp": "2000-01-01T00:07:00Z"}])
+def test_another_unit_and_a_reset_clock_give_no_good_sample(small, tmp_path, more):
+    message = {"tag": "NW01_TA", "timestamp": "2025-09-01T22:00:00Z", "value": 150}
+    assert [len(taken_in(small.plant, tmp_path, json.dumps(one))) for one in (message, message | more)] == [1, 0]
+
+
+@needs_shared
+def test_the_reference_messages(small, tmp_path):
+    good, bad = (
+        (SHARED / "data/messages" / name).read_text(encoding="utf-8").splitlines()
+        for name in ("good.txt", "not-good.txt")
+    )
+    assert [taken_in(small.plant, tmp_path, line) for line in good] == [[("NW01_TA", 1_756_764_000, 200.5)]] * len(good)
+    assert [line for line in bad if any(value == 150 for *_, value in taken_in(small.plant, tmp_path, line))] == []

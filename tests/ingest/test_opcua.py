@@ -1,11 +1,14 @@
 """What real servers do and the plain test server does not: structures, slow answers, odd answers about history."""
 
 import asyncio
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from datetime import UTC, datetime, timedelta
 
+import pytest
 from asyncua import Server, ua
+from asyncua.crypto.permission_rules import User, UserRole
 
+from ingest.errors import IngestError
 from ingest.stream.opcua.connection import OpcServer
 from ingest.stream.opcua.history import read_history
 from ingest.stream.opcua.nodes import browse
@@ -37,6 +40,7 @@ def test_each_answer_about_history_gives_values_or_none_and_keeps_the_session(ca
         ([answer("BadNoData")], []),
         ([answer("BadHistoryOperationUnsupported")], None),
         ([answer("BadInternalError")], None),
+        ([answer("BadTooManyOperations"), answer(values=[4.0])], [4]),
         ([answer(values=[1.0], more=b"p"), answer(values=[2.0], more=b"p"), answer(values=[3.0])], [1, 2, 3]),
         ([answer(values=[1.0], more=b"stuck")] * 2, [1]),
     ]
@@ -68,3 +72,28 @@ def test_browsing_finds_the_members_of_a_structure():
             return (await browse(client, tags))[0]
 
     assert list(asyncio.run(find()).values()) == tags
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_a_password_goes_out_unencrypted_only_if_that_is_allowed(allowed):
+    heard = []
+
+    class Listener:
+        def get_user(self, iserver, username=None, password=None, certificate=None):
+            heard.append(password)
+            return User(role=UserRole.User)
+
+    async def log_in():
+        server, url = Server(user_manager=Listener()), f"opc.tcp://127.0.0.1:{free_port()}"
+        await server.init()
+        server.set_endpoint(url)
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        async with (
+            server,
+            await OpcServer(url, None, "plant", "secret", **{"allow_plain_password": True} if allowed else {}).client(),
+        ):
+            pass
+
+    with nullcontext() if allowed else pytest.raises(IngestError, match="unencrypted"):
+        asyncio.run(log_in())
+    assert heard == ["secret"] * allowed

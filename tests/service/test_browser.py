@@ -1,5 +1,6 @@
 """In real Chromium."""
 
+import itertools
 import re
 import shutil
 from contextlib import contextmanager
@@ -9,24 +10,15 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from service.web.pages.lab_page import MODELS
-from tests.support.processes import eventually, program, serving
+from tests.support.processes import SERVERS, eventually, program, serving
 
 PAGES = [
-    "/",
-    "/?map=flow",
-    "/?map=flagged",
-    "/loops/SE03",
-    "/loops/NW01",
-    "/planner",
-    "/planner/sheet",
-    "/planner/work/1",
-    "/planner/outage?loops=1",
-    "/planner/alerts",
-    "/surveys",
-    "/quadrants",
-    "/data",
-    *(f"/lab/{m}" for m in MODELS),
+    *("/", "/?map=flow", "/loops/NE10", "/loops/SW02", "/planner", "/planner/sheet", "/planner/work/1"),
+    *("/planner/outage?loops=3", "/planner/alerts", "/planner/inspections", "/planner/inspections/1", "/surveys"),
+    *("/surveys/1", "/quadrants", "/data", "/report", "/setup", "/login", "/lab/receiver", "/lab/tau-alpha"),
+    *("/manual/method.html", "/manual/reference/commands.html"),
 ]
+AXE = SERVERS / "node_modules/axe-core/axe.min.js"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 expect.set_options(timeout=60_000)  # only so that a broken test ends
 
@@ -41,7 +33,7 @@ def browsing(origin, width=1300):
         )
         page.on(
             "console",
-            lambda said: said.type == "error" and " 401 " not in said.text and problems.append(said),
+            lambda said: said.type == "error" and not re.search(" (401|422) ", said.text) and problems.append(said),
         )
         page.on("pageerror", problems.append)
         page.on("dialog", problems.append)
@@ -62,10 +54,13 @@ def test_from_the_morning_page_to_a_recorded_replacement(small, data):
         expect(page.get_by_label("Token")).to_be_focused()
         page.keyboard.type("write-secret\n")
         expect(page.get_by_role("heading", name="The night was usable")).to_be_visible()
-        page.locator(".map").get_by_role("link", name="SE03: vacuum loss").press("Enter")
+        page.locator(".map").get_by_role("link", name="SE03: Vacuum loss").press("Enter")
         expect(page.get_by_role("heading", name="Vacuum loss in span C-D")).to_be_visible()
         expect(page.locator(".receiver.vacuum_loss")).to_have_count(36)
-        expect(page.locator(".chart").first.locator(".scatterlayer .trace")).to_have_count(9)
+        expect(page.locator(".chart").first).to_have_accessible_name("Span C-D, night by night")
+        expect(page.locator(".chart").first).to_contain_text("change on 2025-09-07")
+        page.get_by_role("link", name="22:00").click()
+        expect(page.locator("#traces .chart").first.locator(".frame .trace")).to_have_count(9)
         page.get_by_role("button", name="Acknowledge").click()
         expect(page.get_by_role("button", name="Acknowledge")).to_have_count(0)
         page.get_by_role("link", name="Record an inspection").click()
@@ -102,7 +97,7 @@ def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, 
         page.goto("/planner")
         log_in("read-secret")
         expect(page.get_by_role("button", name=re.compile("Acknowledge|Record"))).to_have_count(0)
-        page.get_by_role("link", name="log in with the write token").click()
+        page.get_by_role("link", name="Log in with the write token").click()
         log_in("write-secret")
         page.locator("#alerts summary", has_text=re.compile("NE02 A-B|old faults")).first.click()
         page.goto("/loops/ne02")
@@ -120,7 +115,7 @@ def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, 
         page.get_by_label("Tubes").fill("1/25=140")
         record("vacuum_loss_confirmed", "Save the correction")
         expect(page.locator("#inspections .withdrawn")).to_contain_text("Nothing found")
-        expect(page.get_by_text("Seen by camera")).to_be_visible()
+        expect(page.get_by_text("Seen by camera:")).to_be_visible()
 
         record("receivers_replaced")
         expect(page.locator("#state")).to_have_text("Scheduled")
@@ -150,19 +145,76 @@ def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
             page.goto(f"/lab/{model}")
             example = page.locator("table").first.inner_text()
             page.get_by_role("button", name="Evaluate").click()
-            expect(page.locator(".chart .main-svg").first).to_be_visible()
+            expect(page.locator(".chart .frame").first).to_be_visible()
             assert page.locator("table").first.inner_text() == example
         page.goto("/docs")
         expect(page.get_by_text("/api/v1/ranking")).to_be_visible()
 
 
-def test_no_page_is_wider_than_a_phone(small, data):
-    with serving(small.path, data) as client, browsing(str(client.base_url), width=375) as page:
-        assert [
-            path
-            for path in PAGES
-            if not page.goto(path).ok or page.evaluate("document.documentElement.scrollWidth") > 375
-        ] == []
+@pytest.mark.xdist_group("demo")
+@pytest.mark.skipif(not AXE.exists(), reason="axe-core is not installed")
+@pytest.mark.parametrize(("language", "theme", "width"), [("en", "light", 1300), ("es", "dark", 375)])
+def test_every_page_is_accessible_and_fits_the_screen_and_the_paper(demo, language, theme, width):
+    check = "axe.run().then(found => found.violations.map(one => [one.id, one.nodes[0].html.slice(0, 150)]))"
+    wider, problems = "document.documentElement.scrollWidth > innerWidth", {}
+    with serving(demo.path, demo.data) as client, browsing(str(client.base_url), width) as page:
+        page.goto(f"/preferences?language={language}&theme={theme}")
+        assert page.evaluate("getComputedStyle(document.body).backgroundColor < 'rgb(2'") == (theme == "dark")
+        for path in PAGES:
+            page.set_viewport_size({"width": width, "height": 800})
+            page.emulate_media(media="screen", color_scheme=theme)
+            assert page.goto(path).ok
+            page.evaluate(f"() => {{ {AXE.read_text(encoding='utf-8')} }}")
+            problems[path] = page.evaluate(check) + ["wider than the screen"] * page.evaluate(wider)
+            page.set_viewport_size({"width": 700 if path == "/report" else 1030, "height": 800})  # A4
+            page.emulate_media(media="print")
+            problems[path] += ["wider than the paper"] * page.evaluate(wider)
+    assert {path: found for path, found in problems.items() if found} == {}
+
+
+def test_from_an_empty_folder_to_the_map(small, tmp_path):
+    with serving(None, tmp_path / "data") as client, browsing(str(client.base_url)) as page:
+        page.goto("/")
+        page.get_by_label("Drop exports").set_input_files(small.files[3:7])
+        page.get_by_role("button", name="Upload").click()
+        expect(page.locator("#recognised .cell")).to_have_count(16)
+        page.get_by_label("Name of the plant").fill("Llano <1>")
+        page.get_by_label("Latitude").fill("north")
+        page.get_by_label("NW: loops in a row").fill("2")
+        page.get_by_role("button", name="Save and import").click()
+        expect(page.get_by_role("alert")).to_contain_text("Latitude")
+        page.get_by_label("Latitude").fill("37,23")
+        page.get_by_role("button", name="Save and import").click()
+        expect(page.get_by_role("progressbar")).to_be_visible()
+        page.wait_for_url("/#map", timeout=240_000)
+        expect(page.locator(".plant")).to_have_text("Llano <1>")
+        expect(page.locator(".map").get_by_role("link", name="NE02: Vacuum loss")).to_be_visible()
+        page.goto("/manual/")
+        page.get_by_label("Search the manual").fill("swinging door")
+        page.locator("#results a").first.click()
+        expect(page.locator("main")).to_contain_text("swinging door")
+
+
+def test_from_a_tube_that_only_the_survey_found_to_a_closed_job_in_the_report(small, data, tmp_path):
+    rows = [
+        ("NW03", c, r, 140 if (c, r) == (2, 25) else 60 + r % 3) for c, r in itertools.product((1, 2, 3), range(1, 37))
+    ]
+    pd.DataFrame(rows, columns=["Loop", "SCA", "HCE", "Glass temp"]).to_csv(tmp_path / "flight.csv", index=False)
+    with serving(small.path, data) as client, browsing(str(client.base_url)) as page:
+        page.goto("/surveys")
+        page.get_by_label("A table with").set_input_files(tmp_path / "flight.csv")
+        page.get_by_label("Date of the survey").fill("2025-09-09")
+        page.get_by_role("button", name="Upload").click()
+        page.get_by_role("link", name="is on the work list").click()
+        expect(page.locator(".job", has_text="NW03")).to_contain_text("collector 2, receiver 25 (140 °C)")
+        page.get_by_role("link", name="Record for NW03 B-C").click()
+        page.get_by_label("Finding").select_option("receivers_replaced")
+        page.get_by_label("Date", exact=True).fill("2025-09-10")
+        page.get_by_label("Tubes").fill("2/25")
+        page.get_by_role("button", name="Record", exact=True).click()
+        expect(page.locator("#state")).to_have_text("Done")
+        page.get_by_role("link", name="Report").click()
+        expect(page.locator("#repairs tbody tr")).to_have_text([re.compile(r"2025-09-10\s*NW03 B-C\s*1\s*Done")])
 
 
 @pytest.fixture
@@ -197,4 +249,4 @@ def test_the_report_is_one_file_that_opens_offline(cli, marked_up, tmp_path):
         page.goto(address)
         page.locator("#ranking-table a").first.click()
         expect(page.locator(":target")).to_have_text(f"Loop {name}02")
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+        assert page.locator(".evidence .chart").count() == 1

@@ -1,6 +1,7 @@
 """With a broker and a webhook receiver on loopback."""
 
 import json
+import shutil
 import socket
 import ssl
 import sys
@@ -9,9 +10,10 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 from kafka.admin import ConfigResource, ConfigResourceType, NewTopic
 
+from service import load_plant
 from tests.support.brokers import HAS_APACHE_KAFKA, PASSWORD, USER, Broker
 from tests.support.certificates import certificate
 from tests.support.processes import TROUGHWATCH, eventually, running, serving, stored, troubles, webhook
@@ -23,7 +25,7 @@ pytestmark = pytest.mark.xdist_group("kafka")
 
 class Topic:
     def __init__(self, broker, folder, plant):
-        self.broker, self.name, self.data, self._plant, self.sent = (
+        self.broker, self.name, self.data, self.plant, self.sent = (
             broker,
             f"t-{uuid.uuid4().hex}",
             folder / "data",
@@ -60,7 +62,7 @@ class Topic:
     def consumer(self, mishap=None, env=None, log="first"):
         program = [sys.executable, "-m", "tests.support.faulty_consumer", mishap] if mishap else TROUGHWATCH
         return running(
-            [*program, "ingest", "--plant", self._plant, "--data", self.data, *self.options],
+            [*program, "ingest", "--plant", self.plant, "--data", self.data, *self.options],
             f"{self.data}.{log}.log",
             env,
         )
@@ -158,21 +160,64 @@ def test_the_broker_restarts(topic, small):
     assert topic.stored() == sorted(topic.sent)
 
 
-def test_a_second_consumer_joins_and_leaves(topic):
+def test_a_second_consumer_on_the_folder_stands_by_and_takes_over(topic):
     topic.send_samples()
-    with topic.consumer():
+    with topic.consumer() as first:
         topic.all_stored()
         with topic.consumer(log="second"):
+            topic.logged("standing by", "second")
+            first.kill()
             topic.send_samples()
-            topic.logged("partitions of", "second")
-            eventually(
-                lambda: any(f"reading {n} of 3" in Path(f"{topic.data}.second.log").read_text() for n in (1, 2)),
-                "they share",
-            )
-            topic.send_samples()
-        topic.send_samples()
+            topic.all_stored()
+    assert topic.stored() == sorted(topic.sent)
+
+
+@pytest.mark.parametrize("copy", ["rolled back", "cloned"])
+def test_a_copy_of_the_folder_goes_on_from_its_own_position(topic, tmp_path, copy):
+    topic.send_samples(200)
+    with topic.consumer():
+        eventually(lambda: topic.committed() == 209, "all is committed")
+    shutil.copytree(topic.data, tmp_path / "copy")
+    topic.send_samples(500)
+    with topic.consumer():
+        eventually(lambda: topic.committed() == 718, "all is committed")
+    if copy == "rolled back":
+        shutil.rmtree(topic.data)
+        (tmp_path / "copy").rename(topic.data)
+    else:
+        topic.data = tmp_path / "copy"
+    with topic.consumer():
         topic.all_stored()
     assert topic.stored() == sorted(topic.sent)
+
+
+def test_an_upgraded_folder_goes_on_from_its_groups_position(topic, cli):
+    old = Path(__file__).with_name("format-2")
+    cli("restore", old / "backup.zip", "--data", topic.data)
+    topic.plant = old / "plant.toml"
+    tag, before = load_plant(topic.plant).tags[0], len(topic.stored())
+    topic.send([json.dumps({"tag": tag, "timestamp": START_S + 10**7 + at, "value": at}).encode() for at in range(9)])
+    with closing(KafkaConsumer(bootstrap_servers=topic.broker.address, group_id=topic.name)) as released:
+        released.assign(partitions := [TopicPartition(topic.name, number) for number in range(3)])
+        released.commit(dict.fromkeys(partitions, OffsetAndMetadata(2, "", -1)))
+    with topic.consumer():
+        eventually(lambda: topic.committed() == 9, "the rest is read")
+    assert len(topic.stored()) == before + 3
+
+
+def test_with_the_wrong_plant_file_it_is_not_ready_and_nothing_is_passed(topic, small, tmp_path):
+    (wrong := tmp_path / "wrong.toml").write_text(
+        small.path.read_text(encoding="utf-8").replace('name = "NW"', 'name = "XX"'), encoding="utf-8"
+    )
+    topic.send_samples(200)
+    with topic.consumer():
+        eventually(lambda: topic.committed() == 209, "all is committed")
+    topic.send_samples()
+    with serving(wrong, topic.data, *topic.options) as client:
+        eventually(lambda: "NW01_TA" in troubles(client), "it says why")
+        assert (client.get("/readyz").status_code, topic.committed()) == (503, 209)
+    with topic.consumer():
+        topic.all_stored()
 
 
 def test_bad_messages_are_set_aside_and_every_codec_is_read(topic, small):
@@ -250,6 +295,7 @@ def test_messages_lost_to_retention_are_counted_and_alerted(topic, small):
     with topic.consumer():
         eventually(lambda: topic.committed() == 600, "all is committed")
     topic.send_samples(891)
+    topic.options[-1] += "-expired"  # a group without offsets
     keep_ms("1")
     with closing(KafkaConsumer(bootstrap_servers=topic.broker.address)) as reader:
         partitions = [TopicPartition(topic.name, number) for number in range(3)]
@@ -293,17 +339,6 @@ def test_tls_needs_the_clients_certificate(topic):
 
 
 @needs_apache_kafka
-def test_a_killed_members_partitions_go_to_the_other(topic):
-    with topic.consumer(), topic.consumer(log="second") as second:
-        log = Path(f"{topic.data}.second.log")
-        eventually(lambda: any(f"reading {n} of 3" in log.read_text() for n in (1, 2)), "they share")
-        second.kill()
-        topic.send_samples()
-        topic.all_stored()
-    assert topic.stored() == sorted(topic.sent)
-
-
-@needs_apache_kafka
 def test_an_aborted_transaction_is_neither_stored_nor_a_loss(topic, small):
     with closing(KafkaProducer(bootstrap_servers=topic.broker.address, transactional_id=topic.name)) as producer:
         producer.init_transactions()
@@ -317,11 +352,3 @@ def test_an_aborted_transaction_is_neither_stored_nor_a_loss(topic, small):
         assert 'consumer_lag_messages{source="kafka"} 0.0' in client.get("/metrics").text
         assert "deleted" not in troubles(client)
     assert [value for *_, value in topic.stored()] == [100, 102]
-
-
-@needs_apache_kafka
-def test_partitions_that_no_member_reads_are_noticed(topic):
-    topic.send_samples()
-    with topic.consumer("no share"):
-        topic.logged("no member of the group reads 3")
-        topic.all_stored()

@@ -143,3 +143,26 @@ def test_the_first_secure_connection_says_what_to_trust_where(small, tmp_path, c
             (rejected,) = (tmp_path / "pki" / "rejected").iterdir()
             rejected.rename(tmp_path / "pki" / "trusted" / "certs" / rejected.name)
             says(client, "87 of 87 subscribed", ready=True)
+
+
+@pytest.mark.parametrize(
+    ("mishap", "pattern"), [("zero time", "nsu=urn:plant"), ("dead node", "ns=2"), ("empty history", "ns=2")]
+)
+def test_what_a_server_does_not_say_is_noticed(small, tmp_path, mishap, pattern):
+    data, start, other = tmp_path / "data", datetime.now(UTC) - timedelta(minutes=30), "NW03_TA"
+    server = OpcPlant(free_port(), small.plant.tags, None)
+    with serving(small.path, data, "--opcua", server.url, "--opcua-node", pattern + ";s=Field.{tag}") as client:
+        with server.up(start):
+            eventually(lambda: "87 of 87" in client.get("/readyz").text, "all are subscribed")
+            server.write(TAG, 100.0, start)
+            eventually(lambda: 100 in held(data), "a value is stored")
+            if mishap == "zero time":
+                server.write_without_source_time(TAG, 101.0)
+                eventually(lambda: 101 in held(data), "it is stored at the server's time")
+            if mishap == "dead node":
+                server.remove(other)
+                eventually(lambda: f"{other} (BadNodeIdUnknown)" in troubles(client), "the node is named")
+        if mishap == "empty history":
+            with server.up(start):
+                eventually(lambda: "are missing" in troubles(client), "the gap is reported")
+            assert held(data)[-2:] == [100, None]

@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 
 from heatloss.survey.judging import judge_glass
+from ingest.files.text.sources import sources_in
+from service import load_plant
 from service.running.installation import Installation
 from service.simulator.survey import simulate_survey
 from service.survey.outcome import SurveyDay
+from service.survey.reading import read_survey
+from tests.support.processes import SHARED, needs_shared
 from tests.support.sites import client_of
 
 AGREEMENT = {"both": 3, "only_survey": 1, "only_troughwatch": 0}
@@ -43,7 +47,31 @@ def test_glass_is_judged_against_its_own_collector():
     collector = np.repeat([0, 1], 36)
     glass_c = np.r_[np.linspace(40, 46, 36), np.linspace(95, 101, 36)] + np.random.default_rng(1).normal(0, 1, 72)
     glass_c[5] = 98
-    assert np.flatnonzero(judge_glass(collector, glass_c).failed).tolist() == [5]
+    assert np.flatnonzero(
+        judge_glass(
+            np.r_[collector, collector + 2], np.tile(glass_c, 2), np.repeat([0, 1], 72), np.tile(collector, 2)
+        ).failed
+    ).tolist() == [5, 77]
+
+
+@pytest.mark.parametrize("hot", [28, 33, 36])
+def test_a_collector_that_is_hot_from_end_to_end_is_judged_against_the_others(hot):
+    collector = np.arange(8).repeat(36)
+    glass_c = 55 + 5 * (collector % 4) + np.random.default_rng(2).normal(0, 1.5, 288)
+    glass_c[36 : 36 + hot] += 60
+    failed = judge_glass(collector, glass_c, collector // 4, collector % 4).failed
+    assert np.flatnonzero(failed).tolist() == list(range(36, 36 + hot))
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name", ["30-failed-in-one-collector.csv", "6-failed-merged-cells.xlsx", "6-failed-over-range.csv"]
+)
+def test_the_reference_surveys(name):
+    read = read_survey(
+        sources_in(SHARED / "data/surveys" / name), load_plant(SHARED / "data/nights/worn/plant.toml"), None
+    )
+    assert (read.tubes.failed.sum(), len(read.tubes.failed)) == (int(name.partition("-")[0]), 288)
 
 
 def test_a_survey_is_compared_names_the_tubes_and_can_be_withdrawn(client, table):

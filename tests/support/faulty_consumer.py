@@ -3,17 +3,13 @@
 import os
 import signal
 import sys
-from itertools import count
 from pathlib import Path
 
 from kafka import KafkaConsumer
 from kafka.cluster import ClusterMetadata
-from kafka.coordinator.assignors.range import RangePartitionAssignor
 
 from ingest.store import store
 from service.cli.main import main
-
-ROUNDS = count()
 
 
 def die(*_, **__):
@@ -26,13 +22,6 @@ def write_to_full_disk(path, samples, write=store.write_part):
     write(path, samples)
 
 
-def nothing_at_first(_, cluster, members, assign=RangePartitionAssignor.assign):
-    shares = assign(cluster, members)
-    for share in () if next(ROUNDS) else shares.values():
-        share.assigned_partitions = []
-    return shares
-
-
 def all_but_one_leader(cluster, partition, leader=ClusterMetadata.leader_for_partition):
     offline = partition.partition == 2 and Path(os.environ["LEADER_IS_GONE"]).exists()
     return -1 if offline else leader(cluster, partition)
@@ -43,7 +32,6 @@ if __name__ == "__main__":
         "killed before the write": (store, "write_part", die),
         "killed before the commit": (KafkaConsumer, "commit", die),
         "disk full": (store, "write_part", write_to_full_disk),
-        "no share": (RangePartitionAssignor, "assign", nothing_at_first),
         "no leader": (ClusterMetadata, "leader_for_partition", all_but_one_leader),
     }[sys.argv.pop(1)]
     setattr(owner, name, stand_in)

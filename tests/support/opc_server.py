@@ -3,6 +3,7 @@
 import asyncio
 import threading
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
 from asyncua import Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
@@ -41,6 +42,16 @@ class OpcPlant:
         change = ua.DataValue(ua.Variant(value), SourceTimestamp=time, ServerTimestamp=time)
         self._call(self._server.write_attribute_value(self._nodes[tag].nodeid, change))
         self._call(self._server.iserver.history_manager.storage.save_node_value(self._nodes[tag].nodeid, change))
+
+    def write_without_source_time(self, tag, value):
+        change = ua.DataValue(
+            ua.Variant(value), SourceTimestamp=datetime(1601, 1, 1, tzinfo=UTC), ServerTimestamp=datetime.now(UTC)
+        )
+        self._call(self._server.write_attribute_value(self._nodes[tag].nodeid, change))
+
+    def remove(self, tag):
+        """Without a word to its subscribers."""
+        del self._server.iserver.aspace._nodes[self._nodes[tag].nodeid]
 
     def _call(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(120)

@@ -24,7 +24,8 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference dat
 
 
 def program(name):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    others = [SERVERS / "kubernetes/bin", *sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)]
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", ""), *map(str, others)])
     return shutil.which(name, path=path) or pytest.skip(f"{name} is not installed")
 
 
@@ -71,12 +72,13 @@ def running(command, log, env=None, cwd=ROOT):
 @contextmanager
 def serving(plant, data, *options, env=None):
     port = free_port()
-    command = [*TROUGHWATCH, "serve", "--plant", plant, "--data", data, "--port", port, *options]
+    command = [*TROUGHWATCH, "serve", *(["--plant", plant] if plant else []), "--data", data, "--port", port, *options]
     with (
         running(command, f"{data}.log", env) as process,
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False) as client,
     ):
         eventually(lambda: process.poll() is not None or client.get("/healthz").is_success, "the service answers")
+        client.process = process
         yield client
 
 
@@ -94,14 +96,23 @@ def troubles(client):
 
 @contextmanager
 def webhook():
-    """Collects what Apprise posts. It answers 500 while `refusing` is set."""
+    """Collects what Apprise posts. It gives `answer` while `refusing` is set."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             refusing = server.refusing
             (server.refused if refusing else server.messages).append(message)
-            self.send_response(500 if refusing else 200)
+            time.sleep(server.delay_s)
+            status, headers = server.answer if refusing else (200, {})
+            self.send_response(status)
+            for header in headers.items():
+                self.send_header(*header)
+            self.end_headers()
+
+        def do_GET(self):
+            """A login page."""
+            self.send_response(200)
             self.end_headers()
 
         def log_message(self, *_):
@@ -109,6 +120,7 @@ def webhook():
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.messages, server.refused, server.refusing = [], [], False
+        server.answer, server.delay_s = (500, {}), 0
         server.url = f"json://user:hunter2-secret@127.0.0.1:{server.server_port}/hook"
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server

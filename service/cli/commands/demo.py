@@ -137,7 +137,7 @@ def install(
             "date": field.first_night + timedelta(day),
             "receivers": demo_plant.REPAIRED_TUBES,
         }
-        site.folder.inspections.record(plant, NewInspection.model_validate(place | details), "the simulator")
+        site.folder.inspections.record(plant, NewInspection.model_validate(place | details), "demo")
 
     site, before = Installation(plant, data), demo_plant.REPAIR_DAY + 1
     err.print("Running the nightly job.")
@@ -146,7 +146,7 @@ def install(
     record("vacuum_loss_confirmed", demo_plant.REPAIR_DAY - 1)
     record("receivers_replaced", demo_plant.REPAIR_DAY)
     import_files(files[before:], plant, data, False, SILENT)
-    site.folder.surveys.add(survey, "the simulator")
+    site.folder.surveys.add(survey, "demo")
     site.job.run(Event())
     return site
 

@@ -48,7 +48,7 @@ def _by_night(found: Diagnosis, loop: str, span: SpanFinding, repairs: list[date
         Chart(title, _("Night"), _("Excess loss at 200 °C (W)"), lines, marks, envelope=envelope),
         _(
             "The points and the band are corrected for flow, weather and the estimated sensor offsets. "
-            "The fitted line is the model that gave the verdict."
+            "The fitted line is the model that gave the verdict; the bar at its end is its 95% interval."
         ),
     )
 
@@ -59,7 +59,10 @@ def _fitted(nights: tuple[date, ...], span: SpanFinding, repaired: date) -> Line
     before_w = now_w - span.rise_w if span.rise_w else None
     corners = [(night, before_w) for night in nights if repaired < night <= since]
     corners += [(night, now_w) for night in nights if night > repaired and night >= since]
-    return Line(_("Fitted"), [night for night, _level in corners], [level for _night, level in corners], series=0)
+    u95_w = [*[None] * (len(corners) - 1), span.excess_loss_u95_w]
+    return Line(
+        _("Fitted"), [night for night, _w in corners], [level_w for _night, level_w in corners], u95_w, series=0
+    )
 
 
 def _by_day(found: Diagnosis, loop: str, span: SpanFinding) -> Evidence:

@@ -1,0 +1,67 @@
+import re
+from datetime import date
+
+import pytest
+
+from scripts.messages import updated
+from service.language.catalogue import catalogue, preferred, speaking
+from service.language.figures import local
+from service.language.messages import _, told
+from service.running import alert_texts
+from service.running.delivery import Courier, targets_in
+from tests.support.processes import webhook
+
+
+def forms(text):
+    return [text] if isinstance(text, str) else list(text)
+
+
+def test_every_message_has_a_translation_with_the_same_fields():
+    """If this fails, run scripts/messages.py and fill in service/language/es.po."""
+    messages = [message for message in updated() if message.id]
+    assert {message.id for message in catalogue("es") if message.id} == {message.id for message in messages}
+    for message in messages:
+        for english, spanish in zip(forms(message.id), forms(message.string), strict=True):
+            assert spanish, english
+            assert sorted(re.findall("{.*?}", spanish)) == sorted(re.findall("{.*?}", english))
+
+
+@pytest.mark.parametrize(
+    ("header", "language"),
+    [
+        ("", "en"),
+        ("es-MX,en;q=0.9", "es"),
+        ("en;q=0.2, ES;q=0.3", "es"),
+        ("es;q=0", "en"),
+        ("zh", "en"),
+        ("es;q=x", "en"),
+    ],
+)
+def test_the_browsers_language(header, language):
+    assert preferred(header) == language
+
+
+def test_numbers_and_dates_are_local_and_names_stay():
+    with speaking("es"):
+        assert (local(1234.5, ",.1f"), local(date(2025, 3, 4))) == ("1.234,5", "4 mar 2025")
+        assert _("Loop {loop}", loop="1.200") == "Lazo 1.200"
+        assert (
+            told("1.2 OK: probable vacuum loss, up 1,200 ± 250 W (old)")
+            == "1.2 OK: probable pérdida de vacío, sube 1.200 ± 250 W (antiguo)"
+        )
+        assert (
+            told("Set to done on 2025-03-04 by Open. Not in the catalogue.")
+            == "Marcado como hecho el 4 mar 2025 por Open. Not in the catalogue."
+        )
+    assert told("Set to done on 2025-03-04 by Open.") == "Set to done on 2025-03-04 by Open."
+
+
+def test_an_alert_is_sent_in_the_plants_language(small, site):
+    row = small.analysis.ranking[0]
+    alert = alert_texts.fault(date(2025, 9, 10), row, next(s for s in row.spans if s.span == row.span), None)
+    with webhook() as hook:
+        Courier(site.folder.alerts, targets_in(hook.url), "Planta", "", "es").send_unstored(alert)
+    (message,) = hook.messages
+    assert message["title"].startswith("Planta: NE02 B-C: probable pérdida de vacío")
+    assert "Dónde: lazo NE02, tramo B-C (colector 2, receptores 19 a 36; colector 3" in message["message"]
+    assert not re.search(r"\b(the|of|is|span)\b", message["message"])

@@ -1,0 +1,110 @@
+"""The set-up's routes. tests/service/test_browser.py has its way through a browser."""
+
+import html
+import re
+from functools import partial
+
+import pytest
+from fastapi.testclient import TestClient
+
+from service import load_plant
+from service.running.host import Host
+from service.running.installation import Installation
+from service.storage.folder import DataFolder
+from service.web.access import Access
+from service.web.app import create_app
+from tests.support.processes import eventually, stored
+
+
+def client_for(data, access):
+    host = Host(DataFolder(data), data / "plant.toml", partial(Installation, data=data), None)
+    return TestClient(create_app(host, access), base_url="http://127.0.0.1")
+
+
+@pytest.fixture
+def client(tmp_path):
+    with client_for(tmp_path / "data", Access()) as client:
+        yield client
+
+
+def settled(client):
+    eventually(lambda: not client.app.state.desk.is_busy, "the task ends")
+    return html.unescape(client.get("/setup").text)
+
+
+def upload(client, name, content):
+    answer = client.post("/setup/files", files={"file": (name, content)})
+    return html.unescape(answer.text) if answer.status_code == 422 else settled(client)
+
+
+def test_it_writes_what_init_writes_and_then_only_what_was_changed(client, small, cli, tmp_path):
+    assert (client.get("/").url.path, client.get("/api/v1/ranking").status_code) == ("/setup", 503)
+    assert "Loops: 16. Temperature sensors: 80. Flow meters: 4." in upload(
+        client, "../a.parquet", small.files[0].read_bytes()
+    )
+    client.post("/setup", data={"apply": "1"})
+    settled(client)
+    cli("init", small.files[0], "--out", tmp_path / "init.toml")
+    drafted, path = (tmp_path / "init.toml").read_text(encoding="utf-8"), tmp_path / "data/plant.toml"
+    assert path.read_text(encoding="utf-8") == drafted
+    assert stored(tmp_path / "data")
+
+    prices = {"prices.electricity_per_mwh": "99,5", "prices.receiver": "900", "prices.loop_drain": "4000"}
+    client.post("/setup", data={"apply": "1", "name": 'A "b"', "subfields.1.loops_per_row": "2", **prices})
+    settled(client)
+    plant = client.app.state.host.site.plant
+    assert (plant.name, plant.operation.prices.electricity_per_mwh, plant.file.subfields[1].loops_per_row) == (
+        'A "b"',
+        99.5,
+        2,
+    )
+    assert load_plant(path).file == plant.file
+    assert set(drafted.splitlines()) - set(path.read_text(encoding="utf-8").splitlines()) == {'name = "My plant"'}
+    assert [file.read_text(encoding="utf-8") for file in tmp_path.glob("data/setup/plant-until-*")] == [drafted]
+
+
+@pytest.mark.parametrize(
+    ("key", "typed", "said"),
+    [
+        ("latitude", "north", "cannot be read"),
+        ("latitude", "99", "latitude"),
+        ("loop.sensors_m", "A = 1; A = 2", "each sensor once"),
+        ("text", "name = ", "not well-formed"),
+        ("text", 'instruments = "other.csv"', "cannot be changed here"),
+    ],
+)
+def test_a_bad_form_comes_back_as_it_was_typed(client, small, tmp_path, key, typed, said):
+    (tmp_path / "data/plant.toml").write_bytes(small.path.read_bytes())
+    answer = client.post("/setup", data={"apply": "1", "timezone": "Africa/Casablanca", key: typed})
+    page = html.unescape(answer.text)
+    assert answer.status_code == 422
+    assert said in re.search('role="alert">(.*)', page)[1]
+    assert typed in page
+    assert 'value="Africa/Casablanca"' in page
+    assert (tmp_path / "data/plant.toml").read_bytes() == small.path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("empty.csv", b""), ("a.parquet", b"PAR1 and no more"), ("other.csv", b"timestamp,X\n2025-09-01T00:00:00Z,1\n")],
+)
+def test_a_bad_file_is_named_and_changes_nothing(client, small, tmp_path, name, content):
+    (tmp_path / "data/plant.toml").write_bytes(small.path.read_bytes())
+    upload(client, "good.parquet", small.files[0].read_bytes())
+    if 'role="alert"' not in (page := upload(client, name, content)):
+        client.post("/setup/remove", data={"name": "good.parquet"})
+        client.post("/setup", data={"apply": "1", "name": "New"})
+        page = settled(client)
+        assert 'value="New"' in page
+    assert name in re.search('role="alert">(.*)', page)[1]
+    assert str(tmp_path) not in page
+    assert (stored(tmp_path / "data"), (tmp_path / "data/plant.toml").read_bytes()) == ([], small.path.read_bytes())
+
+
+def test_it_needs_the_write_token_and_states_its_limit(tmp_path):
+    with client_for(tmp_path / "data", Access("read-secret", "write-secret")) as client:
+        read, write = ({"Authorization": f"Bearer {kind}-secret"} for kind in ("read", "write"))
+        assert [client.get("/setup", headers=one).status_code for one in ({}, read, write)] == [401, 403, 200]
+        assert client.post("/setup/files", headers=read, files={"file": ("a.csv", b"")}).status_code == 403
+        assert "2 GB" in client.get("/setup", headers=write).text
+        assert client.post("/setup/files", headers=write | {"Content-Length": str(3 << 30)}).status_code == 413
