@@ -4,15 +4,15 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks import analysis, correlation, importing, serving, streaming
+from tests.benchmarks import analysis, importing, serving, streaming
 
 BENCHMARKS = {
-    "correlation": correlation.run,
-    "night": analysis.night,
+    "large": analysis.large,
     "analyze": analysis.command,
     "archive": analysis.archive,
     "year": analysis.year,
     "import": importing.run,
+    "sql": importing.sql,
     "survey": importing.survey,
     "stream": streaming.run,
     "ranking": serving.ranking,

@@ -1,45 +1,29 @@
-"""One night, the whole `analyze` command, and a year of nights."""
+"""The `analyze` command, and a year of nights."""
 
 import copy
 import sys
-import tracemalloc
 from datetime import timedelta
 from functools import partial
 
 from heatloss import Diagnoser
 from service import load_plant
-from service.analysis.night import measure
 from service.simulator import example
 from service.simulator.field import FIRST_NIGHT, SimulatedField
 from service.simulator.historian import Recording
-from service.simulator.night import simulate_night
-from tests.benchmarks.measuring import medians_s, process, say, warm_process
+from tests.benchmarks.measuring import RELEASE, children_cpu_s, medians_s, process, released, say, warm_process
 from tests.support.processes import TROUGHWATCH
 from tests.support.summaries import summarised_night
-from tests.validation.nights import samples_of
 from tests.validation.scenarios import worn_field
 
 READING = "import sys, pandas; [pandas.read_parquet(file) for file in sys.argv[1:]]"
 
 
-def _whole_night(plant, samples):
-    diagnoser = Diagnoser(plant.field)
-    diagnoser.add_night(FIRST_NIGHT, measure(plant, FIRST_NIGHT, samples).measurement)
-    return diagnoser.diagnosis()
-
-
-def night(folder):
-    """From samples in memory to the ranking."""
-    works = {}
-    for loops in (152, 1520):
-        field = SimulatedField(1, loops // 4)
-        plant = load_plant(example.write_plant(field, Recording(), folder))
-        works[loops] = partial(_whole_night, plant, samples_of(simulate_night(field, 0, Recording())))
-    for (loops, work), time_s in zip(works.items(), medians_s(*works.values(), runs=9), strict=True):
-        tracemalloc.start()
-        work()
-        say(f"{loops} loops: {time_s:.2f} s, {tracemalloc.get_traced_memory()[1] / 2**20:.0f} MB allocated at the peak")
-        tracemalloc.stop()
+def large(folder):
+    """The whole command on one night of 2,000 loops."""
+    field = SimulatedField(1, 500)
+    file, plant = example.write_night(field, 0, Recording(), folder), example.write_plant(field, Recording(), folder)
+    time_s, peak_mb = warm_process(*TROUGHWATCH, "analyze", file, "--plant", plant, "--json", runs=1)
+    say(f"{time_s:.1f} s, {peak_mb:.0f} MB")
 
 
 def command(folder):
@@ -49,17 +33,22 @@ def command(folder):
         (sys.executable, "-c", READING, *files),
         (*TROUGHWATCH, "analyze", *files, "--plant", plant, "--json"),
     )
-    floor_s, time_s = medians_s(partial(process, *reading), partial(process, *analysing), runs=3)
-    peak_mb = process(*analysing)[1]
-    say(f"20 nights at 10 s: {time_s:.1f} s, {peak_mb:.0f} MB; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times")
+    floor_s, time_s = medians_s(partial(process, *reading), partial(process, *analysing), runs=2)
+    say(f"20 nights at 10 s: {time_s:.1f} s; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times")
 
 
 def archive(folder):
-    """A year of one-minute means, and its first quarter."""
-    files, plant = _written(folder, 365, Recording())
-    for nights in (91, 365):
-        time_s, peak_mb = process(*TROUGHWATCH, "analyze", *files[:nights], "--plant", plant, "--json")
-        say(f"{nights} nights: {time_s:.0f} s, {time_s / nights:.2f} s a night, {peak_mb:.0f} MB")
+    """80 nights of one-minute means, beside the release."""
+    files, plant = _written(folder, 80, Recording())
+    plant.write_text(plant.read_text(encoding="utf-8").replace("[focus]\n", ""), encoding="utf-8")  # new since then
+    for name, command in (("today", TROUGHWATCH), (RELEASE, released(folder))):
+        process(*command, "analyze", *files[:3], "--plant", plant, "--json")  # compiles
+        before_s = children_cpu_s()
+        time_s, peak_mb = process(*command, "analyze", *files, "--plant", plant, "--json")
+        say(
+            f"{name}: {time_s:.1f} s, {(children_cpu_s() - before_s) / time_s:.2f} cores busy, {peak_mb:.0f} MB in "
+            f"one process"
+        )
 
 
 def _written(folder, nights, recording):

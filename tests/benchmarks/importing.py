@@ -1,10 +1,14 @@
-"""`import` of one day and of ten, at 10 s, from wide and from long CSV; and of a survey."""
+"""`import` of one day and of ten, at 10 s, from wide and from long CSV; of a survey; and from PostgreSQL."""
 
+import os
+import sys
 from collections import deque
+from datetime import UTC, datetime, timedelta
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyarrow import csv
 
 from ingest.files.reader import read_samples
@@ -18,7 +22,16 @@ from service.simulator.night import simulate_night
 from service.storage.folder import DataFolder
 from service.survey.reading import read_survey
 from tests.benchmarks.measuring import medians_s, process, say
+from tests.support.postgres import PASSWORD, QUERY, postgres
 from tests.support.processes import TROUGHWATCH
+
+BARE_FETCH = """
+import sys, psycopg
+with psycopg.connect(sys.argv[1], password=sys.argv[2]) as connection, connection.cursor("rows") as cursor:
+    cursor.execute("SELECT tag, time, value, quality FROM history")
+    while cursor.fetchmany(100_000):
+        pass
+"""
 
 
 def _write(path, tags, days, long):
@@ -67,3 +80,26 @@ def survey(folder):
     say(f"reading, judging and storing the survey {survey_s:.2f} s; reading the night {night_s:.2f} s")
     for command, file in (("survey", table), ("import", night)):
         say(f"{command}: {process(*TROUGHWATCH, command, file, '--plant', path, '--data', folder / command)[0]:.1f} s")
+
+
+def sql(folder):
+    """A month of 760 tags at one minute from a long table, against a process that only fetches those rows."""
+    path = write_plant(SimulatedField(1), Recording(meters=False, weather=False), folder)
+    since, os.environ["TROUGHWATCH_SQL_PASSWORD"] = datetime.now(UTC).date() - timedelta(31), PASSWORD
+    with postgres() as server:
+        server.run(
+            "INSERT INTO history SELECT tag, time, round(2e4 + 500 * random()) / 100, 'Good' FROM generate_series("
+            "%s::timestamptz, %s::timestamptz, '1 min') AS time, unnest(%s::text[]) AS tag ORDER BY time",
+            f"{since}T00:00Z",
+            f"{since + timedelta(29)}T23:59Z",
+            load_plant(path).tags,
+        )
+        server.run("VACUUM ANALYZE history")
+        floor_s = process(sys.executable, "-c", BARE_FETCH, server.url, PASSWORD)[0]
+        source = ("--sql", server.url, "--query", QUERY, "--since", since)
+        time_s, peak_mb = process(*TROUGHWATCH, "import", *source, "--plant", path, "--data", folder / "data")
+    stored = sum(pq.read_metadata(part).num_rows for part in folder.glob("data/samples/day=*/*.parquet"))
+    say(
+        f"{stored:,} samples: {time_s:.0f} s, {peak_mb:.0f} MB; bare fetch {floor_s:.0f} s; {time_s / floor_s:.1f} "
+        f"times"
+    )

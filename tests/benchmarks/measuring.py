@@ -1,14 +1,18 @@
 """Clocks and memory, for Linux."""
 
+import io
 import re
+import resource
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 from statistics import median
 
 from tests.support.processes import ROOT
 
+RELEASE = "2a17bbe"
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 _PEAK_KB = (
     "import resource, subprocess, sys; "
@@ -48,3 +52,15 @@ def peak_mb(running):
 
 def say(text):
     print(f"  {text}", flush=True)
+
+
+def children_cpu_s():
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
+def released(folder):
+    """The command of the last release, from the clone's history. Its pages find no Plotly, which no figure needs."""
+    with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT))) as tree:
+        tree.extractall(folder / "release")
+    start = f"import sys; sys.path.insert(0, {str(folder / 'release')!r}); from service.cli.main import main; main()"
+    return [sys.executable, "-c", start]

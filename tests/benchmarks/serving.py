@@ -17,7 +17,7 @@ from service.simulator.example import write_plant
 from service.simulator.field import FIRST_NIGHT
 from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
-from tests.benchmarks.measuring import say, seconds
+from tests.benchmarks.measuring import RELEASE, released, say, seconds
 from tests.support.processes import TROUGHWATCH, eventually, free_port, running, serving
 from tests.support.summaries import summarised_night
 from tests.validation.nights import samples_of
@@ -63,7 +63,13 @@ def morning(folder):
 
 def demo(folder):
     """With nothing compiled yet, as after a fresh install."""
-    port, began_s = free_port(), time.perf_counter()
-    with running([*TROUGHWATCH, "demo", "--port", port], folder / "log", {"NUMBA_CACHE_DIR": str(folder / "compiled")}):
-        eventually(lambda: httpx.get(f"http://127.0.0.1:{port}/", timeout=60).is_success, "the first page", 600)
-        say(f"first page after {time.perf_counter() - began_s:.0f} s")
+    for name, command in (("today", TROUGHWATCH), (RELEASE, released(folder))):
+        port, began_s, log = free_port(), time.perf_counter(), folder / f"{name}.log"
+        with running([*command, "demo", "--port", port], log, {"NUMBA_CACHE_DIR": str(folder / name)}):
+            eventually(
+                lambda port=port: httpx.get(f"http://127.0.0.1:{port}/", timeout=60).is_success, "the first page", 600
+            )
+            say(
+                f"{name}: first page after {time.perf_counter() - began_s:.0f} s, "
+                f"{len(log.read_text().splitlines())} lines of output"
+            )

@@ -49,6 +49,7 @@ def test_the_wheel_holds_every_file_and_runs_where_nothing_can_be_cached(small, 
         if "__pycache__" not in path.parts
     ]
     assert [path for path in sources if not (site / path.relative_to(ROOT)).exists()] == []
+    assert (site / "service/manual/docs/index.md").exists()
     # A file where each cache folder would go stops root as well as anyone else.
     for folder in [path for path in site.rglob("*") if path.is_dir()]:
         (folder / "__pycache__").touch()

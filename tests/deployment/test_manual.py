@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import posixpath
 import re
 import shlex
 import shutil
@@ -8,6 +9,7 @@ import pytest
 
 from heatloss.lab.overprediction import DLR_TABLE
 from service import load_plant
+from service.manual.site import built
 from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -69,3 +71,14 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_site_has_a_reference_and_no_link_that_leads_nowhere():
+    site = built()
+    assert b"TROUGHWATCH_WATCH" in site["reference/commands.html"]
+    assert b"loops_per_row" in site["reference/plant-file.html"]
+    assert b"time_of_flight(" in site["reference/python.html"]
+    for name, page in ((name, page.decode()) for name, page in site.items() if name.endswith(".html")):
+        for path, anchor in re.findall(r'(?:href|src)="(?!http|data:)([^"#]*)#?([^"]*)"', page):
+            target = site[posixpath.normpath(posixpath.join(posixpath.dirname(name), path)) if path else name]
+            assert not anchor or f'id="{anchor}"'.encode() in target, (name, path, anchor)

@@ -84,7 +84,8 @@ def test_advice_cost_and_counts_are_the_same_everywhere(demo, client):
         assert {(i["loop_advice"], i["loop_repair_cost"]) for i in own} == {(cost["advice"], cost["repair_cost"])}
         assert sum(i["tubes_to_order"] for i in own) == cost["tubes"]
         assert sum(i["money_per_year"] for i in own) == pytest.approx(cost["money_per_year"], abs=len(own))
-        said = rf"{advice}\. {cost['tubes']} tubes? and one draining cost {cost['repair_cost']:,.0f} EUR, and save {yearly}"
+        said = rf"{advice}\. {cost['tubes']} tubes? and one draining cost {cost['repair_cost']:,.0f} EUR"
+        said += f", and save {yearly}"
         assert re.search(said, page)
         assert re.search(f"{loop} {said}", planner)
         assert re.search(said, text_of(client.get(f"/planner/work/{own[0]['id']}").text))
