@@ -2,10 +2,12 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from service import analyze, load_plant
+from service.plant.drafting.naming import find_naming
 from service.simulator.example import write_night
 from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording
@@ -103,3 +105,20 @@ def test_a_lists_first_row_needs_no_number(cli, tmp_path):
     (tmp_path / "list.csv").write_text("\n".join(["tag,subfield,loop,sensor,position_m,kind", "FT,NW,,,,flow", *rows]))
     cli("init", tmp_path / "list.csv", "--out", tmp_path / "plant.toml")
     assert load_plant(tmp_path / "plant.toml").file.subfields[0].flow_tag == "FT"
+
+
+@pytest.mark.parametrize(("apart_k", "locked_k"), [(12, 0), (0, 60)])
+def test_subfields_at_other_temperatures_and_a_locked_loop_do_not_confuse_the_names(apart_k, locked_k):
+    random = np.random.default_rng(3)
+    low = {
+        f"{subfield}{loop:02}_T{sensor}": 150
+        + place * apart_k
+        - locked_k * ((subfield, loop) == ("SE", 10))
+        + own_k
+        - at * drop_k
+        + random.normal(0, 0.2)
+        for place, subfield in enumerate(("NW", "NE", "SW", "SE"))
+        for loop, (own_k, drop_k) in enumerate(random.normal((0, 2), (1.5, 0.2), (10, 2)), 1)
+        for at, sensor in enumerate("ABCDE")
+    }
+    assert find_naming(low).sensors == list("ABCDE")

@@ -63,9 +63,12 @@ def pooled(timed: Share, earlier: Share) -> Pooled:
     )
 
 
-def carried_level(timed_share: Floats, earlier_share: Floats, metered: bool) -> float:
-    """What a subfield's earlier shares are multiplied by, to stand beside tonight's. NaN if nothing tells."""
-    ratio = timed_share / earlier_share
+def carried_level(timed: Share, earlier_share: Floats, metered: bool) -> float:
+    """What a subfield's earlier shares are multiplied by, to stand beside tonight's. NaN if nothing tells.
+
+    Loose timings of one night err together, so they never overrule a meter.
+    """
+    ratio = np.where(metered & ~(timed.sigma < LOOSEST_SHARE), np.nan, timed.value / earlier_share)
     if np.isfinite(ratio).sum() >= FEWEST_TO_SCALE:
         return float(median(ratio))
     return 1.0 if metered else np.nan

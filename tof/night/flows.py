@@ -136,7 +136,7 @@ def _relative_sigma(part: TimedSubfield) -> float:
 def _flows(part: TimedSubfield, factor: float, shared_sigma: float, earlier: Shares) -> SubfieldFlows:
     """Tonight's share of each loop, pooled with the earlier ones where it is loose."""
     timed = Share(factor * part.share.value, part.share.sigma)
-    level = carried_level(timed.value, earlier.share, part.circulation.course.metered)
+    level = carried_level(timed, earlier.share, part.circulation.course.metered)
     untimed = np.isin(part.cause, (Cause.NOTHING_TO_TIME, Cause.GAP)) | np.isfinite(timed.value)
     found = pooled(timed, Share(np.where(untimed, earlier.share * level, np.nan), earlier.sigma))
     given = (part.cause == Cause.NONE) | (found.tonight.sigma < LOOSEST_SHARE)

@@ -10,6 +10,7 @@ from os.path import commonprefix
 import numpy as np
 
 from service.plant.schema import MOST_SENSORS
+from tof.arrays import MAD_TO_SIGMA, mean, median, spread
 
 FEWEST_SERIAL_TAGS = 8  # fewer may be one loop's
 SUNLIT_RISE = 45.0  # no loop cools by this much at night, so it was warmed by day
@@ -47,9 +48,24 @@ def find_naming(low: dict[str, float]) -> Naming | None:
     most = max(naming.count for naming in namings)
     best, *others = sorted((n for n in namings if n.count >= 0.8 * most), key=lambda n: (len(n.tags) == 1, -n.count))
     for naming in others:
-        if len(naming.tags) > 1 and _scatter(naming, low) < _scatter(best, low) / 2:
+        if len(naming.tags) > 1 and _fits_better(naming, best, low):
             best = naming
     return best
+
+
+def _fits_better(naming: Naming, best: Naming, low: dict[str, float]) -> bool:
+    """Subfields may run at different temperatures, and then pass for sensors. Their "loops" are less alike, though."""
+    own, theirs = _residual(naming, low), _residual(best, low)
+    return own < theirs / 2 or (own < 1.3 * theirs + 1e-9 and _scatter(naming, low) < _scatter(best, low) / 2)
+
+
+def _residual(naming: Naming, low: dict[str, float]) -> float:
+    """What is typically left of a height, once its loop's level and its sensor's are taken out."""
+    table = np.array([[low[tags[s]] if s in tags else np.nan for s in naming.sensors] for tags in naming.tags.values()])
+    table -= mean(table, axis=1)[:, None]
+    table -= mean(table, axis=0)
+    freedom = max((1 - 1 / table.shape[0]) * (1 - 1 / table.shape[1]), 0.25)
+    return float(median(np.abs(table).ravel()) / freedom**0.5)
 
 
 def one_sensor_a_loop(low: dict[str, float], otherwise: Naming | None) -> Naming | None:
@@ -59,7 +75,11 @@ def one_sensor_a_loop(low: dict[str, float], otherwise: Naming | None) -> Naming
     loops = {tag: cut[1] for tag, cut in cuts.items() if cut[2] == tail}
     if len(loops) < max(0.7 * len(low), 2):
         return None
-    if otherwise and len(otherwise.tags) > 1 and _scatter(otherwise, low) < np.var([low[tag] for tag in loops]) / 2:
+    if (
+        otherwise
+        and len(otherwise.tags) > 1
+        and _scatter(otherwise, low) < spread(np.array([low[t] for t in loops])) ** 2 / 2
+    ):
         return None
     loop_of, form = _loop_names(set(loops.values()))
     return Naming({loop_of[loop]: {"OUT": tag} for tag, loop in loops.items()}, form + tail)
@@ -86,9 +106,10 @@ def _place_by_name(sensor: str) -> tuple[int, list[str]]:
 
 
 def _scatter(naming: Naming, low: dict[str, float]) -> float:
-    """Of the heights about their sensor's."""
-    squares = sum(np.var(heights) * len(heights) for heights in (naming.heights(s, low) for s in naming.sensors))
-    return float(squares / max(naming.count - len(naming.sensors), 1))
+    """The variance of the heights about their sensor's. A locked loop, which is far colder, does not count."""
+    tables = (np.array(naming.heights(sensor, low)) for sensor in naming.sensors)
+    typical = MAD_TO_SIGMA * median(np.abs(np.concatenate([heights - median(heights) for heights in tables])))
+    return float(typical**2 * naming.count / max(naming.count - len(naming.sensors), 1))
 
 
 def _cuts(tags: list[str]) -> Iterator[list[tuple[str, str]]]:
