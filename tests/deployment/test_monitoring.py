@@ -37,7 +37,8 @@ def test_prometheus_scrapes_the_demo_plant_and_every_query_has_data(demo, tmp_pa
     )
     kafka = ["--kafka", broker.address, "--topic", "demo"]
     try:
-        pd.read_parquet(demo.files[-1]).tail(3).to_parquet(tmp_path / "end.parquet")
+        late = pd.read_parquet(demo.files[-1]).iloc[-120:-117]  # so that the job has a night to work out again
+        late.assign(timestamp=late.timestamp + pd.Timedelta("1s")).to_parquet(tmp_path / "end.parquet")
         subprocess.run([*TROUGHWATCH, "replay", tmp_path / "end.parquet", "--plant", demo.path, *kafka], check=True)
         with serving(demo.path, data, *kafka) as client:
             instance = f"127.0.0.1:{client.base_url.port}"

@@ -37,7 +37,8 @@ def test_the_window_gives_what_a_dense_filter_does_night_by_night(days):
         design, measured = random.normal(size=(6, layout.observed)), random.normal(0, 0.3, 6)
         night, information = date(2026, 1, 1) + timedelta(day), (design.T @ design)[None]
         smoother.add(
-            Likelihood(night, information, (design.T @ measured)[None], seen, seen[0, :1], None, None, None), {}
+            Likelihood(night, information, (design.T @ measured)[None], seen, seen[0, :1], None, None, None, None, 1.0),
+            {},
         )
         step, design = layout.transition(day - before), np.pad(design, ((0, 0), (0, layout.size - layout.observed)))
         mean, covariance = kalman_update(step @ mean, step @ covariance @ step.T, design, np.eye(6), measured)

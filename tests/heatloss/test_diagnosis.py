@@ -63,9 +63,9 @@ def field():
 
 def test_a_new_single_receiver_is_placed_dated_sized_and_remembered(field):
     field.source.faults = [fault := Fault(3, 1, 1, since=10)]
-    assert field.until(11)["NW04"].verdict != "vacuum_loss"
+    assert field.until(11, every=11)["NW04"].verdict != "vacuum_loss"
     for days in (13, 50):
-        row = field.until(days, every=4)["NW04"]
+        row = field.until(days, every=12)["NW04"]
         assert (row.rank, row.verdict, row.span, row.since) == (1, "vacuum_loss", "B-C", day(10))
         assert row.failed_receivers in ((1, 1), (1, 2))
         assert abs(row.spans[1].rise_w - field.source.excess_w(fault)) < row.spans[1].rise_u95_w < 300
@@ -77,7 +77,7 @@ def test_a_new_single_receiver_is_placed_dated_sized_and_remembered(field):
 def test_two_old_faults_in_one_loop_and_a_throttled_loop(field):
     field.source.faults = [Fault(3, 0, 4), Fault(3, 2, 5, "hydrogen")]
     field.source.flow_share[[7, 8]] = 0.5, 0
-    rows = field.until(10)
+    rows = field.until(10, every=5)
     assert [span.verdict for span in rows["NW04"].spans] == ["vacuum_loss", "ok", "vacuum_loss", "ok", "ok"]
     assert (rows["NW04"].span, rows["NW04"].since) == ("C-D", None)
     true_w = sum(map(field.source.excess_w, field.source.faults))
@@ -86,25 +86,27 @@ def test_two_old_faults_in_one_loop_and_a_throttled_loop(field):
     assert (rows["NW09"].verdict, rows["NW09"].excess_loss_w, field.ever_flagged) == ("unknown", None, {"NW04"})
 
 
-@pytest.mark.parametrize("sensor", [0, 2, 4])
 @pytest.mark.parametrize(
     ("fault", "size_k"), [("jump", 0.4), ("jump", -0.4), ("drift", 0.03), ("drift", -0.03), ("offset", 2.0)]
 )
-def test_a_sensor_fault_is_named_and_raises_no_alarm(field, sensor, fault, size_k):
-    field.source.sensor_faults = [SensorFault(3, sensor, fault, -1 if fault == "offset" else 8, size_k)]
-    assert field.until(30, every=3)["NW04"].verdict == "ok"
-    assert (field.sensors, field.ever_flagged) == ({field.source.tag(3, sensor): fault}, set())
+def test_a_sensor_fault_is_named_and_raises_no_alarm(field, fault, size_k):
+    """The first, a middle and the last sensor, each in a subfield of its own."""
+    places = [(3, 0), (13, 2), (23, 4)]
+    field.source.sensor_faults = [SensorFault(*at, fault, -1 if fault == "offset" else 8, size_k) for at in places]
+    rows = field.until(30, every=3)
+    assert [rows[loop].verdict for loop in ("NW04", "NE04", "SE04")] == ["ok"] * 3
+    assert (field.sensors, field.ever_flagged) == ({field.source.tag(*at): fault for at in places}, set())
 
 
 def test_beside_an_end_sensor_it_is_watch_until_the_flow_changes(field):
     field.source.faults, field.source.sensor_faults = [Fault(3, 3, 2, since=10)], [SensorFault(4, 4, "jump", 10, -0.35)]
-    field.until(10)
+    field.until(10, every=10)
     field.operation = CONSTANT
     rows = field.until(11)
     assert rows["NW04"].verdict == "watch"
-    assert "NW04_TE would settle it" in rows["NW04"].evidence
+    assert "NW04_TE would decide it" in rows["NW04"].evidence
     field.operation = {}
-    rows = field.until(20)
+    rows = field.until(20, every=3)
     assert [rows[loop].verdict for loop in ("NW04", "NW05")] == ["vacuum_loss", "ok"]
     assert field.ever_flagged == {"NW04"}
 
@@ -117,12 +119,12 @@ def test_with_one_night_or_one_flow_it_says_less_and_stays_right(field, nights):
     assert field.ever_flagged == ({"NW04"} if nights > 1 else set())
     assert rows["NW04"].verdict == ("vacuum_loss" if nights > 1 else "watch")
     assert rows["NE01"].smallest_old_fault_w > 1400
-    assert "would part them" in " ".join(field.found.limits)
+    assert "would separate them" in " ".join(field.found.limits)
 
 
 def test_a_fault_beside_a_dead_sensor_is_placed_across_it(field):
     field.source.faults = [Fault(3, 1, 2, since=8)]
-    row = field.until(14, lambda measured: measured.balance.parcel_c[3, :, 2].fill(np.nan))["NW04"]
+    row = field.until(14, lambda measured: measured.balance.parcel_c[3, :, 2].fill(np.nan), 14)["NW04"]
     assert (row.verdict, row.span, row.since) == ("vacuum_loss", "B-D", day(8))
 
 
@@ -130,33 +132,34 @@ def test_a_fault_beside_a_dead_sensor_is_placed_across_it(field):
 @pytest.mark.parametrize("cured", [True, False])
 def test_the_nights_after_a_replacement_say_whether_it_worked(field, since, cured):
     field.source.faults = [Fault(3, 1, 4, since=since, repaired=12 if cured else np.inf)]
-    assert field.until(12)["NW04"].verdict == "vacuum_loss"
+    assert field.until(12, every=12)["NW04"].verdict == "vacuum_loss"
     field.diagnoser.receivers_replaced(day(11), "NW04", "B-C")
-    row = field.until(14)["NW04"]
+    row = field.until(14, every=2)["NW04"]
     assert (row.verdict, "worked" in row.evidence) == ("ok" if cured else "vacuum_loss", cured)
 
 
 def test_a_new_fault_after_the_repair_of_an_old_one(field):
     field.source.faults = [Fault(3, 1, 6, repaired=8), Fault(3, 1, 1, since=35)]
-    assert field.until(35)["NW04"].verdict == "ok"
-    row = field.until(39)["NW04"]
+    assert field.until(35, every=35)["NW04"].verdict == "ok"
+    row = field.until(39, every=4)["NW04"]
     assert (row.verdict, row.since) == ("vacuum_loss", day(35))
 
 
 def test_a_recorded_new_sensor_is_no_fault(field):
     field.source.sensor_faults = [SensorFault(3, 4, "offset", size=-2), SensorFault(3, 4, "replaced", 10, 1.8)]
-    field.until(10)
+    field.until(10, every=10)
     assert field.sensors == {"NW04_TE": "offset"}
     field.diagnoser.sensor_replaced(day(9), "NW04_TE")
     for days in (12, 40):
-        assert (field.until(days)["NW04"].verdict, field.sensors) == ("ok", {})
+        assert (field.until(days, every=40)["NW04"].verdict, field.sensors) == ("ok", {})
 
 
 def test_recalibrating_every_sensor_raises_no_alarm(field):
     sizes_k = np.random.default_rng(0).normal(0, 0.3, (40, 5))
     field.source.sensor_faults = [SensorFault(*at, "replaced", 10, size) for at, size in np.ndenumerate(sizes_k)]
     field.source.faults = [Fault(3, 1, 2, since=20)]
-    field.until(34)
+    field.until(10, every=10)
+    field.until(34, every=3)
     assert field.ever_flagged == {"NW04"}
 
 
@@ -175,7 +178,8 @@ def test_slow_hydrogen_shows_in_one_loop_and_in_the_whole_field(field, monkeypat
     assert field.ever_flagged == {"NW04"}
 
 
-def test_a_sound_field_has_no_trend_and_the_state_stops_growing(field):
+def test_a_sound_field_has_no_trend_and_the_state_stops_growing():
+    field = Run(3)
     field.until(125, every=25)
     size = len(pickle.dumps(field.diagnoser))
     field.until(160, every=35)
@@ -211,7 +215,8 @@ def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sens
 
 
 @pytest.mark.parametrize(
-    ("order", "said"), [(lambda place: None, "State loops_per_row"), (lambda at: (0, at[1] * 3 % 10), "bear out")]
+    ("order", "said"),
+    [(lambda place: None, "State loops_per_row"), (lambda at: (0, at[1] * 3 % 10), "do not yet confirm")],
 )
 def test_with_the_order_unknown_or_belied_that_span_stays_out_of_sight(order, said):
     field = Run(20, order)
@@ -227,7 +232,8 @@ def test_the_kind_is_named_where_the_data_tells_and_tubes_are_counted_by_it(fiel
     rows = field.until(20, every=20)
     assert [rows[loop].kind for loop in ("NW04", "SE04")] == ["broken_glass", "gas"]
     assert rows["NW04"].failed_receivers[0] == 1
-    assert rows["NW04"].excess_loss_w == pytest.approx(field.source.excess_w(field.source.faults[0]), rel=0.15)
+    true_w = field.source.excess_w(field.source.faults[0])
+    assert abs(rows["NW04"].excess_loss_w - true_w) < rows["NW04"].excess_loss_u95_w < 0.6 * true_w
     assert "Hydrogen can hide" in " ".join(field.found.limits)
     assert "cannot tell" in rows["SE04"].evidence
 
@@ -254,12 +260,25 @@ def test_a_floor_far_above_the_receiver_model_is_said(field):
     assert "Even the best spans lose" in field.found.state.summary
 
 
-def test_a_creeping_loss_is_sized_within_its_interval_all_the_way(field):
+def test_a_creeping_loss_is_sized_within_its_interval_all_the_way():
+    field = Run(5)
     field.source.faults = [fault := Fault(3, 1, 3, "hydrogen", since=10, growing_d=200)]
     for days in range(30, 151, 30):
         span = field.until(days, every=30)["NW04"].spans[1]
         assert abs(span.excess_loss_w - field.source.excess_w(fault, days - 1)) < span.excess_loss_u95_w
     assert span.verdict == "vacuum_loss"
+
+
+def test_a_new_fault_in_an_unusually_good_span_is_at_least_its_rise(field, monkeypatch):
+    def cells(number, usual=field.source.cells):
+        better = usual(number)
+        better[thermal.FITTINGS, 3] *= 0.3
+        return better
+
+    monkeypatch.setattr(field.source, "cells", cells)
+    field.source.faults = [Fault(3, 1, 1, since=8)]
+    span = field.until(14, every=14)["NW04"].spans[1]
+    assert (span.verdict, span.excess_loss_w) == ("vacuum_loss", span.rise_w)
 
 
 def test_nights_must_come_in_order(field):

@@ -191,6 +191,6 @@ def test_an_export_that_ends_at_midnight_does_not_take_over_the_morning_page(sma
 
 def test_with_no_data_every_page_says_what_to_do(small, tmp_path):
     with serving(small.path, tmp_path / "data") as client:
-        assert all("troughwatch import" in client.get(path).text for path in PAGES[:6])
+        assert all("Upload an export" in client.get(path).text for path in PAGES[:6])
         assert client.get("/api/v1/ranking").json()["ranking"] == []
         assert client.get("/", headers={"Host": "other.example"}).status_code == 421

@@ -1,5 +1,6 @@
 """SQL against a real PostgreSQL, PI against a stand-in, and a watched folder."""
 
+import gc
 import json
 import sqlite3
 from contextlib import closing
@@ -61,6 +62,7 @@ def test_either_side_is_killed_and_every_sample_is_stored_once(database, small, 
     assert "hunter2" not in (tmp_path / "data.log").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:.*ServerCursor")  # SQLAlchemy drops the cursor of a dead connection unclosed
 def test_an_import_goes_on_where_it_stopped(database, small, tmp_path, cli, monkeypatch):
     database.insert([*(good := rows(range(10, 20_000, 50))), ("NW02_TA", NOW, 1.0, "Bad")])
     command = ("import", "--plant", small.path, "--data", tmp_path / "data", "--sql", database.url, "--query", QUERY)
@@ -74,6 +76,7 @@ def test_an_import_goes_on_where_it_stopped(database, small, tmp_path, cli, monk
 
     monkeypatch.setattr(Writer, "mark", crashing)
     assert "the database says" in cli(*command, status=2).err
+    gc.collect()
     assert 0 < len(stored(tmp_path / "data")) < len(good)
     database.start()
     assert "Going on from" in cli(*command).err

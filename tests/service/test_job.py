@@ -48,7 +48,7 @@ def test_imported_nights_send_one_summary_and_the_new_fault_in_full(site, small)
     (new, _), (summary, _) = site.folder.alerts.pending()
     assert (new.kind, new.loop) == ("new_fault", "SE03")
     assert (summary.title, len(site.folder.alerts.alerts(only_open=True))) == (
-        "10 nights imported up to 2025-09-10, 9 usable: 1 new or grown fault, 1 old fault, 1 sensor fault",
+        "Import up to 2025-09-10: 9 of 10 nights usable. New or grown faults: 1, old faults: 1, sensor faults: 1",
         3,
     )
     assert same_as(site, small.analysis)
@@ -126,10 +126,10 @@ def test_a_fault_grows_is_inspected_and_is_repaired(site, small, tmp_path):
 def test_a_carried_night_is_worked_out_again_when_the_night_before_it_arrives(site, small, tmp_path):
     still = write_night(small.field, 1, Recording(), tmp_path, "still")
     stream(site, still)
-    assert "no bend to time" in site.folder.nights.result(date(2025, 9, 2)).reason
+    assert "no change to time" in site.folder.nights.result(date(2025, 9, 2)).reason
     stream(site, small.files[0])
     night = site.folder.nights.result(date(2025, 9, 2))
-    assert (night.usable, night.loops[3].carried, "earlier nights' shares" in night.note) == (True, True, True)
+    assert (night.usable, night.loops[3].carried, "from earlier nights" in night.note) == (True, True, True)
     assert same_as(site, analyze([still, small.files[0]], site.plant))
     site.job.run(GO)
     assert site.job.nights_measured == 3
@@ -141,7 +141,7 @@ def test_old_faults_come_as_one_digest_and_a_new_one_on_its_own(site, small, tmp
     for day in range(12):
         stream(site, write_night(field, day, Recording(), tmp_path, "waves"))
     assert sent(site) == [("summary", None), ("fault_grown", "NE02")]
-    assert site.folder.alerts.pending()[0][0].title.startswith("4 old faults have come to light")
+    assert site.folder.alerts.pending()[0][0].title.startswith("4 old faults were found")
     night, found = site.folder.nights.diagnosis()
     assert [(line.loop, line.text[:11]) for line in news(found, None, night)] == [
         ("NE02", "span B-C, u"),

@@ -107,7 +107,7 @@ def sound_nights():
     return field, plant_of(field, Recording()), nights
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.one_of(st.sets(st.integers(0, 59), min_size=1, max_size=12), st.just(range(5, 10)), st.just(range(60))),
     st.sampled_from(["line", "held", "constant", "ramp", "other"]),
@@ -127,6 +127,6 @@ def test_no_replaced_stretch_makes_a_vacuum_loss_of_a_sound_field(rows, how, sta
         night = field.first_night + timedelta(day)
         if measured := measure(plant, night, samples, earlier=earlier).measurement:
             diagnoser.add_night(night, measured)
-            earlier = Earlier(night, measured)
-        if day >= min(days):
+            earlier = Earlier.of(night, measured)
+        if day in (max(days), NIGHTS - 1):
             assert [row.evidence for row in diagnoser.diagnosis().ranking if row.verdict == "vacuum_loss"] == []

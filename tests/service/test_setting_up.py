@@ -80,7 +80,7 @@ def test_sensors_out_of_order(small, tmp_path):
 
 
 def test_a_span_whose_time_belies_its_length(small, tmp_path):
-    assert "sensor E at a time that belies its place" in misfits(small, tmp_path, ("E = 621.2", "E = 721.2"))
+    assert "sensor E at a time that does not fit its place" in misfits(small, tmp_path, ("E = 621.2", "E = 721.2"))
     said = misfits(small, tmp_path, ("E = 621.2", "E = 650"))
     assert float(re.search(r"span D-E is 106 m long.* as for (\d+) m", said)[1]) == pytest.approx(77.2, rel=0.1)
 

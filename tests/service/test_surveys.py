@@ -78,7 +78,7 @@ def test_a_survey_is_compared_names_the_tubes_and_can_be_withdrawn(client, table
     table.loc[len(table)] = ["2025-09-05", "XX01", 1, 1, 60.0]
     survey = upload(client, table).raise_for_status().json()
     assert (survey["date"], AGREEMENT.items() <= survey["agreement"].items()) == ("2025-09-05", True)
-    assert named(client) == survey["tubes_failed"] - 1 == 15
+    assert named(client) == survey["tubes_failed"] == 16
     left_out = client.get(f"/api/v1/surveys/{survey['id']}/left-out").json()["rows"]
     assert (left_out[-1]["loop"], left_out[-1]["reason"]) == ("XX01", "the plant file has no such loop")
     assert all(client.get(path).is_success for path in ("/surveys", f"/surveys/{survey['id']}", "/loops/sw01"))
@@ -123,7 +123,7 @@ def test_the_same_comparison_offline_from_a_workbook_in_fahrenheit(cli, two_span
     options = ["--plant", two_spans.path, "--survey", tmp_path / "s.xlsx", "--report", tmp_path / "out.html", "--json"]
     survey = json.loads(cli("analyze", *two_spans.files, *options).out)["survey"]
     assert (survey["tubes_failed"], AGREEMENT.items() <= survey["agreement"].items()) == (16, True)
-    assert "It bears out 3 of the 3 spans" in (tmp_path / "out.html").read_text(encoding="utf-8")
+    assert "It confirms 3 of the 3 spans" in (tmp_path / "out.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("day", "stood"), [(1, None), (3, (3, 2)), (5, (3, 2)), (6, (6, 3)), (20, (7, 4))])

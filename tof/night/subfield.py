@@ -157,7 +157,8 @@ def _shares(
     else:  # the loops that are open carry the whole flow
         level = float((len(cause) / (cause != Cause.LOCKED).sum() if course.metered else 1.0) / mean(relative.share))
     better = (relative.sigma < LOOSEST_POOLED) & ~(absolute & np.isfinite(by_bends) & (sigma < relative.sigma))
-    if not better.any() or not (absolute or course.metered or sensors.coarse):  # nothing fixes the level
+    has_bends = median(relative.sigma) < LOOSEST_SHARE  # what times the loops against each other also timed the course
+    if not better.any() or not (absolute or course.metered or sensors.coarse or has_bends):
         return Share(by_bends, sigma), True
     return Share(np.where(better, level * relative.share, by_bends), np.where(better, relative.sigma, sigma)), absolute
 

@@ -52,6 +52,7 @@ def _judged(judge: Judge, e: Estimate, hot: HotSpan | None) -> Judged:
     reasons = [replace(one, figures=one.figures | {"size": size, "rise": rise}) for one in ruling.reasons]
     as_gas = Loss("gas", max(ruling.excess.mean, 0))
     if hot and hot.is_hydrogen:
+        size = max(size[0] or 0, 0), size[1]  # hydrogen in all loops can raise the nights' baseline above this span
         at_night = loss if loss and ruling.verdict == "vacuum_loss" else as_gas
         loss = replace(at_night, kind="hydrogen", hydrogen_w=hot.hydrogen_at_reference_w)
         figures = {"span": judge.name(e), "hot": (round(hot.excess_w), round(hot.excess_u95_w)), "size": size}

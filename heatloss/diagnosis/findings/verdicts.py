@@ -173,7 +173,8 @@ class Judge:
     def _before(self, e: Estimate) -> Watts:
         """What a span lost before a new fault. That is none or a whole tube, which a normal spread covers badly."""
         return Watts(
-            e.old_overall.mean, max(e.old_overall.sigma, self.tube.air_w * min(0.5, 1.8 * e.old_probability**0.5))
+            max(e.old_overall.mean, 0.0),
+            max(e.old_overall.sigma, self.tube.air_w * min(0.5, 1.8 * e.old_probability**0.5)),
         )
 
     def _mended(self, e: Estimate) -> bool:

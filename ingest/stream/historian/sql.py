@@ -85,8 +85,10 @@ class _Session:
         query = sqlalchemy.text(self._historian.query)
         query = query.bindparams(*(sqlalchemy.bindparam(name, bounds[name]) for name in query.compile().params))
         try:
-            with self._engine.connect() as connection:
-                answer = connection.execution_options(stream_results=True).execute(query)
+            with (
+                self._engine.connect() as connection,
+                connection.execution_options(stream_results=True).execute(query) as answer,
+            ):
                 names = list(answer.keys())
                 while rows := answer.fetchmany(CELLS_A_BLOCK // len(names)):
                     yield (TypedTable.of(pa.table([_column(rows, at) for at in range(len(names))], names)),)

@@ -14,7 +14,7 @@ from service.language.messages import _, _n
 from service.wording import loop_path, size
 
 NEW_FOR_D = 7
-MOST_OLD = 3  # that get a line each
+MOST_OLD = 2  # that get a line each
 
 Row = tuple[LoopFinding, LoopNight | None]
 SORTS: dict[str, Callable[[Row], Any]] = {
