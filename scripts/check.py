@@ -1,4 +1,7 @@
-"""Installs the project into .venv with the tested versions, then runs every check. Arguments go to pytest."""
+"""Installs the project into .venv with the tested versions, then runs the checks.
+
+--all adds the tests that are marked as slow. Other arguments go to pytest.
+"""
 
 import os
 import subprocess
@@ -24,4 +27,5 @@ if __name__ == "__main__":
     run("ruff", "format", "--check", ".")
     run("mypy")
     run("lint-imports")
-    run("pytest", "-n", "3", *sys.argv[1:])
+    given = [argument for argument in sys.argv[1:] if argument != "--all"]
+    run("pytest", "-n", "3", *([] if "--all" in sys.argv else ["-m", "not slow"]), *given)

@@ -69,6 +69,7 @@ def test_the_chart_demands_the_plant_file():
     assert "--set-file plant=" in run("helm", "template", "helm", status=1)
 
 
+@pytest.mark.slow
 def test_it_installs_and_upgrades_on_a_real_api_server(small, tmp_path):
     with api_server(tmp_path) as (client, config):
         labels, ours = {"pod-security.kubernetes.io/enforce": "restricted"}, "/api/v1/namespaces/plant"
@@ -99,6 +100,7 @@ def test_the_dockerfile_lints():
     assert run("hadolint", "Dockerfile") == ""
 
 
+@pytest.mark.slow
 def test_the_containers_command_line_answers_its_probes(small, tmp_path):
     """Paths move under a folder of the test's, and the address to loopback; all else is as rendered."""
     broker, port, dockerfile = Broker(tmp_path / "broker").start(), free_port(), (ROOT / "Dockerfile").read_text()

@@ -4,6 +4,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 import heatloss
 import service
 import tof
@@ -33,6 +35,7 @@ def test_the_public_names_stay():
         assert [name for name in package.__all__ if f"`{name}" not in manual or not getattr(package, name)] == []
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_and_runs_where_nothing_can_be_cached(small, tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],

@@ -28,6 +28,7 @@ def test_the_dashboards_are_what_their_script_writes():
 
 
 @pytest.mark.xdist_group("demo")
+@pytest.mark.slow
 def test_prometheus_scrapes_the_demo_plant_and_every_query_has_data(demo, tmp_path):
     prometheus, promtool = program("prometheus"), program("promtool")
     broker, port, data = (

@@ -163,6 +163,7 @@ def test_recalibrating_every_sensor_raises_no_alarm(field):
     assert field.ever_flagged == {"NW04"}
 
 
+@pytest.mark.slow
 def test_slow_hydrogen_shows_in_one_loop_and_in_the_whole_field(field, monkeypatch):
     def cells(number, sound=field.source.cells):
         aged = sound(number)
@@ -178,6 +179,7 @@ def test_slow_hydrogen_shows_in_one_loop_and_in_the_whole_field(field, monkeypat
     assert field.ever_flagged == {"NW04"}
 
 
+@pytest.mark.slow
 def test_a_sound_field_has_no_trend_and_the_state_stops_growing():
     field = Run(3)
     field.until(125, every=25)
@@ -260,6 +262,7 @@ def test_a_floor_far_above_the_receiver_model_is_said(field):
     assert "Even the best spans lose" in field.found.state.summary
 
 
+@pytest.mark.slow
 def test_a_creeping_loss_is_sized_within_its_interval_all_the_way():
     field = Run(5)
     field.source.faults = [fault := Fault(3, 1, 3, "hydrogen", since=10, growing_d=200)]
@@ -304,6 +307,7 @@ def test_price_and_advice(drain, tube, advice):
 
 
 @pytest.mark.parametrize("kind", ["Hailstorm", "Defocusing, with hydrogen"])
+@pytest.mark.slow
 def test_a_slice_of_the_validation(kind):
     counts, false_alarms = run(replace(PLANTS[kind], loops=14), seed=77, days=30)
     new = [key[0] for key in counts if key[1:] == ("of",) and key[0].startswith(("new", "hot: hydrogen from"))]

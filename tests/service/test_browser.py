@@ -75,6 +75,7 @@ def test_from_the_morning_page_to_a_recorded_replacement(small, data):
         expect(page.get_by_label("Token")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, cli, tmp_path):
     data = shutil.copytree(two_spans.data, tmp_path / "data")
     env = {"TROUGHWATCH_WRITE_TOKEN": "write-secret", "TROUGHWATCH_READ_TOKEN": "read-secret"}
@@ -128,6 +129,7 @@ def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, 
         expect(page.locator("#inspections")).to_contain_text("1 confirmed")
 
 
+@pytest.mark.slow
 def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
     with serving(small.path, data) as client, browsing(str(client.base_url)) as page:
         page.goto("/")
@@ -154,6 +156,7 @@ def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
 @pytest.mark.xdist_group("demo")
 @pytest.mark.skipif(not AXE.exists(), reason="axe-core is not installed")
 @pytest.mark.parametrize(("language", "theme", "width"), [("en", "light", 1300), ("es", "dark", 375)])
+@pytest.mark.slow
 def test_every_page_is_accessible_and_fits_the_screen_and_the_paper(demo, language, theme, width):
     check = "axe.run().then(found => found.violations.map(one => [one.id, one.nodes[0].html.slice(0, 150)]))"
     wider, problems = "document.documentElement.scrollWidth > innerWidth", {}

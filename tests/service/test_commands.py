@@ -38,12 +38,14 @@ def test_the_clean_step_of_the_copper_pipe_is_answered(cli):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_scores_on_the_plant_that_defocuses():
     score("score_plants.py", Path(sys.executable).with_name("troughwatch"), SHARED / "data/plants/dumping")
 
 
 @needs_shared
 @pytest.mark.parametrize("meters", [True, False])
+@pytest.mark.slow
 def test_scores_on_the_reference_field(cli, tmp_path, meters):
     field = SHARED / "data/field"
     lines = (field / "plant.toml").read_text().splitlines()
@@ -57,6 +59,7 @@ def test_scores_on_the_reference_field(cli, tmp_path, meters):
 
 @needs_shared
 @pytest.mark.parametrize(("name", "new"), [("quiet", "0.8"), ("worn", "0.8"), ("old", "0.5")])
+@pytest.mark.slow
 def test_scores_on_the_whole_nights(cli, tmp_path, name, new):
     folder = SHARED / "data/nights" / name
     (tmp_path / "out.json").write_text(

@@ -41,6 +41,7 @@ def database(monkeypatch):
         yield server
 
 
+@pytest.mark.slow
 def test_either_side_is_killed_and_every_sample_is_stored_once(database, small, tmp_path):
     data, options = tmp_path / "data", ("--sql", database.url, "--query", QUERY)
     first, second, third, late = rows(range(100, 200)), rows(range(50, 100)), rows(range(1, 50)), rows([1500])

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 from kafka.admin import ConfigResource, ConfigResourceType, NewTopic
+from kafka.errors import CoordinatorNotAvailableError
 
 from service import load_plant
 from tests.support.brokers import HAS_APACHE_KAFKA, PASSWORD, USER, Broker
@@ -20,7 +21,7 @@ from tests.support.processes import TROUGHWATCH, eventually, running, serving, s
 
 START_S = 1_756_688_400
 needs_apache_kafka = pytest.mark.skipif(not HAS_APACHE_KAFKA, reason="Apache Kafka is not installed")
-pytestmark = pytest.mark.xdist_group("kafka")
+pytestmark = [pytest.mark.xdist_group("kafka"), pytest.mark.slow]
 
 
 class Topic:
@@ -81,6 +82,8 @@ class Topic:
         try:
             found = admin.list_group_offsets(self.name)
             return sum(max(offset.offset, 0) for offset in found.get(self.name, found).values())
+        except CoordinatorNotAvailableError:  # a new broker, on which no group has committed yet
+            return 0
         finally:
             admin.close()
 
@@ -213,6 +216,9 @@ def test_with_the_wrong_plant_file_it_is_not_ready_and_nothing_is_passed(topic, 
     with topic.consumer():
         eventually(lambda: topic.committed() == 209, "all is committed")
     topic.send_samples()
+    still_known = [("NE01_TA", START_S + at, 1.0) for at in range(30)]
+    topic.send([json.dumps({"tag": t, "timestamp": s, "value": v}).encode() for t, s, v in still_known])
+    topic.sent += still_known
     with serving(wrong, topic.data, *topic.options) as client:
         eventually(lambda: "NW01_TA" in troubles(client), "it says why")
         assert (client.get("/readyz").status_code, topic.committed()) == (503, 209)

@@ -18,6 +18,7 @@ from tests.support.opc_server import OpcPlant
 from tests.support.processes import eventually, free_port, serving, stored, troubles
 
 TAG = "NW02_TA"
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("secured", [False, True])
