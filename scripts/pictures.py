@@ -54,7 +54,9 @@ def screenshots(desk: Path) -> None:
             for name, path in SHOTS.items():
                 page.goto(path)
                 page.screenshot(path=(file := PICTURES / f"{name}.png"))
-                Image.open(file).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(file, optimize=True)
+                Image.open(file).convert("RGB").quantize(
+                    128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
+                ).save(file, optimize=True)
         finally:
             demo.terminate()
 

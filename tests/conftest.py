@@ -1,6 +1,7 @@
 import logging
 import os
 import sys
+from datetime import date
 from types import SimpleNamespace
 
 import pandas as pd
@@ -72,7 +73,7 @@ def cli(monkeypatch, capsys):
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """The demo's plant, as `troughwatch demo` serves it. Its tests share a worker: mark them with the group "demo"."""
-    folder, field = tmp_path_factory.mktemp("demo"), demo_field()
+    folder, field = tmp_path_factory.mktemp("demo"), demo_field(until=date(2025, 10, 20))
     plant = load_plant(path := write_plant(field, Recording(), folder))
     files = [write_night(field, day, Recording(), folder, kind) for day, kind in enumerate(DEMO_NIGHTS)]
     survey = read_survey(sources_in(write_survey(field, len(files) - 1, folder / "survey.csv")), plant, None)

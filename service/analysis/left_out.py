@@ -2,7 +2,7 @@
 
 from datetime import date, datetime, time
 
-from service.analysis.results import LeftOut
+from service.analysis.results import LeftOutData
 from service.analysis.traces import TO_KG_S, TO_M3_S, UnfitDataError, WrongUnitError
 from service.language.catalogue import N_
 from service.plant.loading import Plant
@@ -105,7 +105,7 @@ WORDS: dict[Check, tuple[str, str]] = {
 }
 
 
-def left_out_of(plant: Plant, night: date | None, removed: list[Removed]) -> tuple[LeftOut, ...]:
+def left_out_of(plant: Plant, night: date | None, removed: list[Removed]) -> tuple[LeftOutData, ...]:
     """One entry for each check, and for each meter and station."""
     if night and _noon_off_h(plant, night) > FURTHEST_NOON_H and Check.SUN not in (one.check for one in removed):
         removed = [*removed, Removed(Check.SUN, (), 0.0)]
@@ -113,7 +113,7 @@ def left_out_of(plant: Plant, night: date | None, removed: list[Removed]) -> tup
     for one in removed:
         groups.setdefault((one.check, one.value, one.tags * one.check.startswith(("meter", "weather"))), []).append(one)
     return tuple(
-        LeftOut(
+        LeftOutData(
             check.value,
             tuple(dict.fromkeys(tag for one in group for tag in one.tags)),
             round(max(one.hours for one in group), 1),
@@ -126,11 +126,11 @@ def left_out_of(plant: Plant, night: date | None, removed: list[Removed]) -> tup
     )
 
 
-def refused_night(plant: Plant, night: date | None, problem: UnfitDataError) -> tuple[LeftOut, ...]:
+def refused_night(plant: Plant, night: date | None, problem: UnfitDataError) -> tuple[LeftOutData, ...]:
     if not isinstance(problem, WrongUnitError):
         return left_out_of(plant, night, [])
     cause, _, remedy = str(problem).partition(". ")
-    return (LeftOut("unit", (), problem.hours, f"{cause}. The night was not used.", remedy, night, night),)
+    return (LeftOutData("unit", (), problem.hours, f"{cause}. The night was not used.", remedy, night, night),)
 
 
 def _noon_off_h(plant: Plant, night: date) -> float:

@@ -58,7 +58,7 @@ class Misfit:
 
 
 @dataclass(frozen=True)
-class LeftOut:
+class LeftOutData:
     """What screening took out or did without. `tags` is empty where it concerns no tag in particular."""
 
     check: str
@@ -88,12 +88,12 @@ class NightResult:
     hours_used: float | None = None
     note: str | None = None
     misfits: tuple[Misfit, ...] = ()
-    left_out: tuple[LeftOut, ...] = ()
+    left_out: tuple[LeftOutData, ...] = ()
 
 
-def gathered_left_out(found: Iterable[LeftOut]) -> tuple[LeftOut, ...]:
+def gathered_left_out(found: Iterable[LeftOutData]) -> tuple[LeftOutData, ...]:
     """One entry for each check, over nights in order, in the words of the latest."""
-    gathered: dict[tuple[str, ...], LeftOut] = {}
+    gathered: dict[tuple[str, ...], LeftOutData] = {}
     for one in found:
         if before := gathered.get(one.key):
             tags, hours = tuple(dict.fromkeys(before.tags + one.tags)), round(before.hours + one.hours, 1)
@@ -102,12 +102,12 @@ def gathered_left_out(found: Iterable[LeftOut]) -> tuple[LeftOut, ...]:
     return tuple(gathered.values())
 
 
-def lasting_left_out(nights: Sequence[NightResult]) -> tuple[LeftOut, ...]:
+def lasting_left_out(nights: Sequence[NightResult]) -> tuple[LeftOutData, ...]:
     """What needs a remedy, and has struck the same tags in LASTING_NIGHTS of these nights or more."""
     found = [one for night in nights for one in night.left_out if one.check not in ROUTINE]
     counts = Counter((one.check, tag) for one in found for tag in one.tags or ("",))
 
-    def lasting(one: LeftOut) -> list[str]:
+    def lasting(one: LeftOutData) -> list[str]:
         return [tag for tag in one.tags or ("",) if counts[one.check, tag] >= LASTING_NIGHTS]
 
     return gathered_left_out(replace(one, tags=tuple(filter(None, lasting(one)))) for one in found if lasting(one))
@@ -131,7 +131,7 @@ class Analysis:
     trends: tuple[Trend, ...]
     limits: tuple[str, ...]
     state: FieldState | None = None
-    left_out: tuple[LeftOut, ...] = ()
+    left_out: tuple[LeftOutData, ...] = ()
     storms: tuple[Storm, ...] = ()
     hydrogen: HydrogenState | None = None
 

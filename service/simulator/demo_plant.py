@@ -23,8 +23,8 @@ def last_night() -> date:
     return now.date() - timedelta(now < sunset + timedelta(seconds=dark_s + MARGIN_S))
 
 
-def demo_field(loops: int = USUAL_LOOPS) -> SimulatedField:
-    first_night = last_night() - timedelta(len(DEMO_NIGHTS) - 1)
+def demo_field(loops: int = USUAL_LOOPS, until: date | None = None) -> SimulatedField:
+    first_night = (until or last_night()) - timedelta(len(DEMO_NIGHTS) - 1)
     field = SimulatedField(2025, loops // 4, first_night, Layout(focus_tags=True))
     field.hardships, at = set(HARDSHIPS), field.names.index
     field.faults = [

@@ -18,7 +18,7 @@ from heatloss.night.carrying import carried_over
 from heatloss.night.measurement import Measurement
 from ingest.store.arrivals import Arrival
 from service.analysis.night import MeasuredNight
-from service.analysis.results import LeftOut, LoopStatus, NightResult, gathered_left_out
+from service.analysis.results import LeftOutData, LoopStatus, NightResult, gathered_left_out
 from service.errors import UserError
 from service.plant.former import FormerNames
 from service.plant.loading import Plant
@@ -178,7 +178,7 @@ class NightStore:
             return self._result(str(night), *row.values())
         return None
 
-    def left_out(self) -> tuple[LeftOut, ...]:
+    def left_out(self) -> tuple[LeftOutData, ...]:
         """Over the last LEFT_OUT_NIGHTS nights."""
         results = filter(None, (self.result(night.date) for night in self.nights()[-LEFT_OUT_NIGHTS:]))
         return gathered_left_out(one for result in results for one in result.left_out)

@@ -16,7 +16,7 @@ from heatloss.diagnosis.results import (
     Storm,
     Trend,
 )
-from service.analysis.results import LeftOut, LoopNight, Misfit
+from service.analysis.results import LeftOutData, LoopNight, Misfit
 from service.running.installation import Installation
 from service.storage.nights import LoopPoint, NightSummary
 from service.web.api.tables import Page, Paging
@@ -37,7 +37,7 @@ class Ranking(Page):
     state: FieldState | None
     storms: list[Storm]
     hydrogen: HydrogenState | None
-    left_out: list[LeftOut]
+    left_out: list[LeftOutData]
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Hydrogen:
 
 @dataclass
 class LeftOutList(Page):
-    left_out: list[LeftOut]
+    left_out: list[LeftOutData]
 
 
 @dataclass
@@ -78,7 +78,7 @@ class Night(Page):
     hours_used: float | None
     note: str | None
     misfits: list[Misfit]
-    left_out: list[LeftOut]
+    left_out: list[LeftOutData]
     loops: list[LoopNight]
 
 
@@ -154,10 +154,10 @@ def hydrogen(site: Site, date: datetime.date | None = None) -> Hydrogen:
 def left_out(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
     """What screening took out or did without, in that night or over the last 14."""
     found = _left_out_of(site, date) if date else site.folder.nights.left_out()
-    return paging.answer("left_out", LeftOut, found)
+    return paging.answer("left_out", LeftOutData, found)
 
 
-def _left_out_of(site: Installation, date: datetime.date) -> tuple[LeftOut, ...]:
+def _left_out_of(site: Installation, date: datetime.date) -> tuple[LeftOutData, ...]:
     if not (found := site.folder.nights.result(date)):
         raise _no_night(date)
     return found.left_out

@@ -6,7 +6,7 @@ from datetime import date
 
 from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import Cost, Diagnosis, FieldState, SpanFinding
-from service.analysis.results import LeftOut, gathered_left_out
+from service.analysis.results import LeftOutData, gathered_left_out
 from service.charts.chart import Chart, Envelope, Line
 from service.language.messages import _
 from service.running.installation import Installation
@@ -44,7 +44,7 @@ class Month:
     findings: list[WorkItem]
     repairs: list[Repair]
     saving: Cost
-    left_out: tuple[LeftOut, ...]
+    left_out: tuple[LeftOutData, ...]
 
 
 def month_of(site: Installation, first: date) -> Month:
