@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from itertools import dropwhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,7 +25,7 @@ SHOTS = {
     "setup": "/setup#recognised",
 }
 LAB_MODELS = ("receiver", "overprediction", "emittance", "tau-alpha")
-EXAMPLE = re.compile(r"(```sh\n(troughwatch [^\n]*)\n```\n\n```text output(?: (\d+)-(\d+))?\n).*?```", re.DOTALL)
+EXAMPLE = re.compile(r"(```sh\n(troughwatch [^\n]*)\n```\n\n```text output(?: (\d+)(?: (\w+))?)?\n).*?```", re.DOTALL)
 
 
 def run(desk: Path, *arguments: str) -> str:
@@ -62,12 +63,13 @@ def screenshots(desk: Path) -> None:
 
 
 def outputs(desk: Path) -> None:
-    """A block marked `text output` gets what the command above it prints; `text output 3-9` only those lines."""
+    """A block marked `text output` gets what the command above it prints: `text output 9 Verdict` gets nine lines,
+    from the first with that word.
+    """
 
     def printed(found: re.Match[str]) -> str:
-        lines = (
-            run(desk, *shlex.split(found[2])[1:]).rstrip().splitlines()[int(found[3] or 1) - 1 : int(found[4] or 99)]
-        )
+        lines = run(desk, *shlex.split(found[2])[1:]).rstrip().splitlines()
+        lines = list(dropwhile(lambda line: (found[4] or "") not in line, lines))[: int(found[3] or len(lines))]
         return found[1] + "\n".join(map(str.rstrip, lines)).strip("\n") + "\n```"
 
     for page in sorted(DOCS.rglob("*.md")):
