@@ -20,8 +20,7 @@ TEMPLATES = {
     "with_possibly_before": "With what may have been there before, it is {size:watts}.",
     "stands": "The loss of span {span} is {size:watts} above an intact one's, which no sensor error explains.",
     "crept": "The loss of span {span} has grown slowly since {day} to {size:watts} above an intact one's, which no "
-    "sensor "
-    "error explains.",
+    "sensor error explains.",
     "drop_rose": "The drop over span {span} rose on {day}: a loss of {rise:watts}, or a sensor, or one odd night.",
     "may_be_sensor": "Span {span} seems to lose {size:watts} more than an intact one, but a sensor's error or a poor "
     "coating could look the same.",
@@ -91,11 +90,11 @@ def _text(value: Any, spec: str) -> str:
     return significant(value) if spec == "rounded" else str(format(value, spec))
 
 
-def _in_english(template: str, texts: Mapping[str, str]) -> str:
+def filled(template: str, texts: Mapping[str, str]) -> str:
     return "".join(literal + (texts[name] if name else "") for literal, name, *_ in Formatter().parse(template))
 
 
-def in_words(reasons: Iterable[Reason], fill: Callable[[str, Mapping[str, str]], str] = _in_english) -> str:
+def in_words(reasons: Iterable[Reason], fill: Callable[[str, Mapping[str, str]], str] = filled) -> str:
     """`fill` gets each English template with the texts of its fields, and may put them into another language."""
     sentences = []
     for reason in reasons:

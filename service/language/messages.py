@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from string import Formatter
 
+from heatloss.wording import filled
 from service.language.catalogue import Language, catalogue, spoken, translations
 from service.language.figures import FIGURE, Local, local
 
@@ -21,17 +22,18 @@ LONGEST_LINE = 5000
 
 
 def _(template: str, /, **figures: object) -> Local:
-    return _filled(translations(spoken()).gettext(template), _written(template, figures))
+    return Local(filled(translations(spoken()).gettext(template), _written(template, figures)))
 
 
 def _n(one: str, many: str, count: int, /, **figures: object) -> Local:
     template = translations(spoken()).ngettext(one, many, count)
-    return _filled(template, _written(many, {"count": f"{count:,}", **figures}))
+    return Local(filled(template, _written(many, {"count": f"{count:,}", **figures})))
 
 
 def reworded(template: str, texts: Mapping[str, str]) -> Local:
     """`texts` are its fields as English writes them."""
-    return _filled(translations(spoken()).gettext(template), {name: _field(name, one) for name, one in texts.items()})
+    fields = {name: _field(name, one) for name, one in texts.items()}
+    return Local(filled(translations(spoken()).gettext(template), fields))
 
 
 def _written(template: str, figures: Mapping[str, object]) -> dict[str, str]:
@@ -43,10 +45,6 @@ def _field(name: str, figure: object, spec: str = "") -> str:
     if name in NAMES:
         return str(figure)
     return told(figure) if name in PHRASES and isinstance(figure, str) else local(figure, spec)
-
-
-def _filled(template: str, texts: Mapping[str, str]) -> Local:
-    return Local("".join(text + (texts[name] if name else "") for text, name, *_rest in Formatter().parse(template)))
 
 
 def told(english: str | None) -> Local:

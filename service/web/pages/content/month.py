@@ -1,8 +1,8 @@
 """What the month's report shows."""
 
 import calendar
-from dataclasses import dataclass
-from datetime import date
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 
 from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import Cost, Diagnosis, FieldState, SpanFinding
@@ -97,10 +97,10 @@ def _repairs(site: Installation, work: WorkList) -> list[Repair]:
 
 def _measured(site: Installation, repair: Repair) -> Repair:
     """From the span's finding on the day of the repair, to the one of the next two weeks' last night."""
-    store, place = site.folder.nights, (repair.day, repair.loop, repair.span, repair.tubes, repair.item)
+    store = site.folder.nights
     if store.nights_measured(repair.loop, repair.day) < NIGHTS_TO_MEASURE:
-        return Repair(*place, awaited=True)
-    days = (repair.day, date.fromordinal(repair.day.toordinal() + 14))
+        return replace(repair, awaited=True)
+    days = (repair.day, repair.day + timedelta(days=14))
     before, after = (_span(store.as_of(day), repair.loop, repair.span) for day in days)
     if not (before and after and before.cost and before.excess_loss_w and after.excess_loss_w is not None):
         return repair
@@ -112,7 +112,8 @@ def _measured(site: Installation, repair: Repair) -> Repair:
     saved_mwh = min(
         before.cost.heat_mwh_per_year - left_mwh, before.cost.heat_mwh_per_year * fall_w / before.excess_loss_w
     )
-    return Repair(*place, False, fall_w, u95_w, cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False))
+    saving = cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False)
+    return replace(repair, fall_w=fall_w, fall_u95_w=u95_w, saving=saving)
 
 
 def _span(then: tuple[date, Diagnosis] | None, loop: str, name: str) -> SpanFinding | None:
