@@ -1,36 +1,35 @@
 """Takes nights in order, and says after any of them how the field stands."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import Operation
-from heatloss.diagnosis.findings.estimates import sensor_estimates
+from heatloss.diagnosis.findings.census import Surveyed
 from heatloss.diagnosis.findings.limits import limits
 from heatloss.diagnosis.findings.ranking import Estimates, rank
 from heatloss.diagnosis.findings.sensors import SensorLog
 from heatloss.diagnosis.findings.state import field_state
 from heatloss.diagnosis.findings.storms import storms_in
+from heatloss.diagnosis.findings.verdicts import Verdicts, verdicts
 from heatloss.diagnosis.flow_log import FlowLog
 from heatloss.diagnosis.level import LevelHistory
-from heatloss.diagnosis.mixture.census import Surveyed
-from heatloss.diagnosis.mixture.likelihood import SENSORS, SPANS, Observed, Variables, likelihood_of, without_wind
-from heatloss.diagnosis.mixture.posterior import Posterior, fit_mixture
+from heatloss.diagnosis.mixture.baselines import Baselines
 from heatloss.diagnosis.model.header import HeaderOrder
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.model.observation import Observer
+from heatloss.diagnosis.posterior.history import History, Place
+from heatloss.diagnosis.posterior.records import Repair, Sighting
+from heatloss.diagnosis.posterior.spans import Stretches, span_posteriors
 from heatloss.diagnosis.results import Diagnosis, Readings, Trend
-from heatloss.diagnosis.smoother.change_points import Change, replacement, sensor_changes
-from heatloss.diagnosis.smoother.onsets import History
+from heatloss.economics import Operation
 from heatloss.hydrogen.log import HotLog
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
 from heatloss.readings import ReadingLog
 from heatloss.receiver.tubes import PTR70, Tube
 from heatloss.wording import worded
-from tof.arrays import Bools, Floats, median
+from tof.arrays import Bools, median
 from tof.errors import InputError
 from tof.media.field import Field
 
@@ -61,8 +60,10 @@ class Diagnoser:
         self._night: date | None = None
         self._unmetered = False
         self._swapped = np.zeros(field.positions_m.shape, bool)
-        self._recorded: dict[int, list[Change]] = defaultdict(list)
+        self._new_sensors: list[Place] = []  # since the last usable night
         self._survey: tuple[date, Surveyed] | None = None
+        self._stretches: list[Stretches] = []
+        self._verdicts: Verdicts = [{} for _ in field.loops]
 
     def add_night(self, night: date | None, measured: Measurement) -> None:
         """Add the next night. A run without a date counts towards flows and sensor faults, but gives no verdict."""
@@ -71,37 +72,40 @@ class Diagnoser:
         self._night = night or self._night
         self._sensors.add(night, measured.sensor_faults)
         if night:
-            self._hot.add(night, measured.hot)
-        if not measured.usable:
-            return
-        self._flows.add(measured)
-        if night and np.isfinite(measured.balance.parcel_c).any():
-            self._note_swaps(measured)
-            self._order.note_arrivals(measured.balance)
-            likelihood, level = self._observer.observe(night, measured, self._history.smoother.predicted(night))
-            self._history.add(likelihood, dict(self._recorded))
-            self._readings.add(self._history)
-            self._recorded.clear()
-            self._level.add(night, level)
-            self._unmetered |= measured.unmetered
+            self._hot.add(night, measured)
+        if measured.usable:
+            self._flows.add(measured)
+        if night and measured.usable and np.isfinite(measured.balance.parcel_c).any():
+            self._observe(night, measured)
+            self._judge()
+        elif self._history.take_records():
+            self._judge()
+
+    def record(self, record: Sighting | Repair) -> None:
+        """Take what was seen or done since the last night added. It shows from the next night on."""
+        loop, (first, last) = self._intact.field.find_span(record.loop, record.span)
+        spans = range(first + 1, last + 1)
+        if isinstance(record, Repair):
+            self._hot.forget(loop, spans)
+        elif record.failed and len(spans) > 1:  # it does not say where, so it counts for the likeliest span
+            at = max(spans, key=lambda at: self._stretches[loop].single[at].probability if self._stretches else 0)
+            spans = range(at, at + 1)
+        self._history.record(record, loop, spans)
 
     def receivers_replaced(self, day: date, loop: str, span: str, argon_tubes: int = 0) -> None:
         """Record work done since the last night added. `span` is named as in the ranking, such as "B-C".
 
         `argon_tubes` were filled with argon in place, and are then expected to lose a little more than intact ones.
+        Without any, the span's earlier filled tubes count as replaced too.
         """
         index, (first, last) = self._intact.field.find_span(loop, span)
-        for at in range(first + 1, last + 1):
-            self._recorded[index].append(replacement(self._history.smoother.layout, at))
-            self._history.repairs[index, at] = (day, 0)
-            self._history.argon_kw[index, at] += argon_tubes * self._intact.tubes[index].argon_w / 1000 / (last - first)
-            self._hot.forget(index, at)
+        filled = round(self._history.anchors.argon_tubes[index, first + 1 : last + 1].sum())
+        self.record(Repair(day, loop, span, argon_tubes and filled + argon_tubes))
 
     def sensor_replaced(self, day: date, tag: str) -> None:
-        """Record work done since the last night added."""
+        """Record that a sensor was replaced or calibrated since the last night added."""
         loop, sensor = self._intact.field.find_sensor(tag)
-        self._recorded[loop] += sensor_changes(self._history.smoother.layout, sensor, 0)[:2]
-        self._history.new_sensors[loop, sensor] = day
+        self._new_sensors.append((loop, sensor))
         self._sensors.forget(loop, sensor)
 
     def surveyed(self, day: date, failed: int, seen: int) -> None:
@@ -111,58 +115,51 @@ class Diagnoser:
     def diagnosis(self) -> Diagnosis:
         """The verdicts as they stand."""
         field, history = self._intact.field, self._history
-        estimates = sensors = state = None
+        estimates = state = None
         trends, hot = tuple[Trend, ...](), self._hot.nothing()
-        if history.smoother.window:
-            level_w, trends = self._level.fit()
-            posterior = fit_mixture(self._observed(level_w))
-            in_sight, hot = self._in_sight(posterior.observed), self._hot.judged(history, posterior)
-            estimates, sensors = (
-                Estimates.of(history, posterior, in_sight, hot.spans),
-                sensor_estimates(history, posterior),
-            )
-            state = field_state(self._operation, history, posterior, in_sight, self._survey_today())
-            trends = _at_floor(field, trends, posterior)
+        if history.baselines:
+            in_sight, hot = self._in_sight(), self._hot.judged(history)
+            estimates = Estimates.of(history, self._stretches, self._verdicts, hot.spans, self._flows, in_sight)
+            state = field_state(self._operation, history, in_sight, self._survey_today())
+            trends = _at_floor(field, self._level.fit()[1], history.baselines)
         ranking = rank(self._intact, self._operation, estimates, self._flows)
         reasons = (*limits(field, self._order, ranking, self._flows), *self._hot.limits(hot, self._operation))
-        found = (self._sensors.findings(sensors), self._flows.findings(), trends, self._flows.nights)
+        found = (self._sensors.findings(history), self._flows.findings(), trends, self._flows.nights)
         readings = self._readings.readings(history, ranking) if estimates else Readings()
         return worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings))
 
-    def _note_swaps(self, measured: Measurement) -> None:
-        """Sensors that change places take their offsets with them."""
-        smoother, tonight = self._history.smoother, measured.sensor_faults[..., NIGHTLY_SENSOR_FAULTS.index("swapped")]
-        swapped = np.where(np.isfinite(measured.mass_flow_kg_s)[:, None], tonight, self._swapped)
-        for loop, sensor in np.argwhere(swapped != self._swapped).tolist() if smoother.window else ():
-            self._recorded[loop].append(sensor_changes(smoother.layout, sensor, 0)[0])
-        self._swapped = swapped
-
-    def _observed(self, level_w: Floats) -> Observed:
-        """A span is seen if a sensor before it, or the header, and one after it have been."""
-        history, sensors = self._history, self._history.nights_seen > 0
-        before = np.logical_or.accumulate(np.column_stack([history.inlet_seen, sensors[:, :-1]]), axis=1)
-        seen = np.zeros((len(sensors), 2 * sensors.shape[1]), bool)
-        seen[:, SPANS], seen[:, SENSORS] = before & np.logical_or.accumulate(sensors[:, ::-1], axis=1)[:, ::-1], sensors
-        seen[self._intact.field.from_header, 1] = False
-        variables = Variables(history.smoother.layout)
-        likelihood = likelihood_of(variables, history.smoother.tonight)
-        if (wind := history.inferred_wind) is not None:
-            likelihood = without_wind(variables, likelihood, wind)
-        return Observed(
-            self._intact,
-            variables,
-            likelihood,
-            level_w / 1000,
-            history.drifted_k(),
-            seen,
-            self._order.trusted,
-            self._unmetered,
+    def _observe(self, night: date, measured: Measurement) -> None:
+        history = self._history
+        for loop, sensor in dict.fromkeys(self._new_sensors + self._newly_swapped(measured)):
+            history.sensor_changed(loop, sensor, night)
+            self._hot.forget(loop, range(sensor, sensor + 2), night)
+        self._new_sensors = []
+        self._order.note_arrivals(measured.balance)
+        likelihood, level = self._observer.observe(
+            night, measured, history.with_argon(history.smoother.predicted(night))
         )
+        history.add(likelihood)
+        self._readings.add(history)
+        self._level.add(night, level)
+        self._unmetered |= measured.unmetered
 
-    def _in_sight(self, observed: Observed) -> Bools:
+    def _judge(self) -> None:
+        self._history.weigh(lambda: self._level.fit()[0], self._order.trusted, self._unmetered)
+        self._stretches = span_posteriors(self._history, self._in_sight())
+        self._verdicts = verdicts(self._stretches, self._verdicts)
+
+    def _newly_swapped(self, measured: Measurement) -> list[Place]:
+        """Sensors that change places take their offsets with them."""
+        before, tonight = self._swapped, measured.sensor_faults[..., NIGHTLY_SENSOR_FAULTS.index("swapped")]
+        self._swapped = np.where(np.isfinite(measured.mass_flow_kg_s)[:, None], tonight, before)
+        return [
+            (loop, sensor) for loop, sensor in np.argwhere(self._swapped != before).tolist() if self._history.nights
+        ]
+
+    def _in_sight(self) -> Bools:
         """(loops, spans). Span 0 needs the header's temperature at that loop: from the order along it, or a sensor."""
-        ordered = np.isin(np.arange(len(observed.seen)), [loop for header in observed.headers for loop in header.loops])
-        in_sight = observed.seen[:, SPANS].copy()
+        in_sight = self._history.nights_seen > 0
+        ordered = np.isin(np.arange(len(in_sight)), [loop for header in self._order.trusted for loop in header.loops])
         in_sight[:, 0] &= ordered | ~self._intact.header_is_compared
         return in_sight
 
@@ -174,8 +171,8 @@ class Diagnoser:
         return replace(survey, failed=max(survey.failed + since, 0))
 
 
-def _at_floor(field: Field, trends: tuple[Trend, ...], posterior: Posterior) -> tuple[Trend, ...]:
+def _at_floor(field: Field, trends: tuple[Trend, ...], baselines: Baselines) -> tuple[Trend, ...]:
     """The nights' level is that of the middle span, and an intact loop lies lower by what has failed in that."""
-    below_w = 1000 * np.nansum((posterior.floor_kw - posterior.observed.level_kw)[:, 1:], axis=1)
+    below_w = 1000 * np.nansum((baselines.floor_kw - baselines.level_kw)[:, 1:], axis=1)
     by_name = {None: median(below_w)} | dict(zip(field.subfields, field.subfield_medians(below_w), strict=True))
     return tuple(replace(t, sound_loss_w=round(t.sound_loss_w + float(by_name[t.subfield]))) for t in trends)

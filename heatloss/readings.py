@@ -8,8 +8,8 @@ from math import isnan
 import numpy as np
 
 from heatloss.diagnosis.model.terms import EXCESS
+from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.results import FLAGGED, LoopFinding, NeighbourBand, Readings, SpanReadings
-from heatloss.diagnosis.smoother.onsets import History
 from tof.arrays import Floats, mean
 from tof.media.field import Field
 

@@ -17,6 +17,11 @@ TEMPLATES = {
     "impossible": "Span {span} seems to lose more than its tubes could, even without glass. Check its sensors.",
     "rose": "The loss of span {span} rose by {rise:watts} on {day}, which no change of a sensor explains.",
     "with_before": "With what was there before, it is {size:watts}.",
+    "seen_loss": "The loss of span {span} is {size:watts} above an intact one's.",
+    "camera_found": "Failed tubes that a camera found there by {seen_on}: {count}.",
+    "camera_found_none": "A camera found no failed tube there on {seen_on}.",
+    "other_cause": "Span {span} loses {size:watts} more than an intact one, but a camera found no failed tube on "
+    "{seen_on}. Check its insulation.",
     "with_possibly_before": "With what may have been there before, it is {size:watts}.",
     "stands": "The loss of span {span} is {size:watts} above an intact one's, which no sensor error explains.",
     "crept": "The loss of span {span} has grown slowly since {day} to {size:watts} above an intact one's, which no "

@@ -2,20 +2,21 @@
 
 from collections import deque
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, fields
 from datetime import date, timedelta
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.findings.kinds import HotSpan
-from heatloss.diagnosis.mixture.posterior import Posterior
 from heatloss.diagnosis.model.intact import IntactField
+from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.results import HotDay, HotPlace, HydrogenState, Reason
-from heatloss.diagnosis.smoother.onsets import History
+from heatloss.economics import Operation
 from heatloss.hydrogen.spans import HotLosses, hot_losses
 from heatloss.night import hot_hours
 from heatloss.night.hot_hours import HotBalance
+from heatloss.night.measurement import Measurement
 from heatloss.origin import Assumed
 from tof.arrays import mean
 
@@ -43,28 +44,33 @@ class HotLog:
         self._intact = intact
         self._days: deque[tuple[date, HotBalance]] = deque(maxlen=int(C.kept_days))
 
-    def add(self, night: date, balance: HotBalance | None) -> None:
-        """`balance` is of the day before that night."""
-        if balance and np.isfinite(balance.drop_k).any():
-            self._days.append((night - timedelta(1), HotBalance(*(values.copy() for values in vars(balance).values()))))
+    def add(self, night: date, measured: Measurement) -> None:
+        """Its hot hours are of the day before. A sensor that the night could not use is not believed by day either."""
+        if measured.hot and np.isfinite(measured.hot.drop_k).any():
+            balance, used = deepcopy(measured.hot), np.isfinite(measured.balance.parcel_c).any(axis=1)
+            balance.drop_k[:, 1:][~(used[:, 1:] & used[:, :-1])] = np.nan
+            self._days.append((night - timedelta(1), balance))
         while self._days and (night - self._days[0][0]).days > C.oldest_d:
             self._days.popleft()
 
-    def forget(self, loop: int, span: int) -> None:
-        """Its tubes have been replaced."""
-        for _, balance in self._days:
-            balance.drop_k[loop, span] = np.nan
+    def forget(self, loop: int, spans: range, before: date = date.max) -> None:
+        """Their tubes or sensors have changed."""
+        for _, balance in (one for one in self._days if one[0] < before):
+            balance.drop_k[loop, spans.start : spans.stop] = np.nan
 
     def nothing(self) -> Hot:
         return Hot([{} for _ in self._intact.field.loops], None)
 
-    def judged(self, history: History, posterior: Posterior) -> Hot:
+    def judged(self, history: History) -> Hot:
         if not self._days:
             return self.nothing()
         days = HotBalance(
             *(np.stack([getattr(day, part.name) for _, day in self._days], axis=1) for part in fields(HotBalance))
         )
-        found = hot_losses(days, history, posterior)
+        dates = np.array([day for day, _ in self._days])
+        for (loop, sensor), onset in history.sensor_onsets().items():  # the nights know it only as it is since then
+            days.drop_k[loop, dates < onset, sensor : sensor + 2] = np.nan
+        found = hot_losses(days, history)
         return Hot(found.spans, self._state(found)) if any(found.spans) else self.nothing()
 
     def limits(self, hot: Hot, operation: Operation) -> Iterator[Reason]:

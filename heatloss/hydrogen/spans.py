@@ -10,13 +10,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from heatloss.diagnosis.findings.kinds import HotSpan
-from heatloss.diagnosis.mixture.likelihood import SPAN_TERMS, SPANS
-from heatloss.diagnosis.mixture.posterior import Posterior
+from heatloss.diagnosis.mixture.likelihood import SPAN_TERMS
 from heatloss.diagnosis.model.conditions import Conditions, conditions_of
 from heatloss.diagnosis.model.intact import REFERENCE, IntactField, excess_w
 from heatloss.diagnosis.model.state import Normal
 from heatloss.diagnosis.model.terms import design_matrix
-from heatloss.diagnosis.smoother.onsets import History
+from heatloss.diagnosis.posterior.history import History
 from heatloss.night.balance import weather_or_reference
 from heatloss.night.hot_hours import HotBalance
 from heatloss.origin import Assumed, Tuned
@@ -57,12 +56,14 @@ class HotLosses:
     by_day_w: Floats  # the excess
 
 
-def hot_losses(days: HotBalance, history: History, posterior: Posterior) -> HotLosses:
+def hot_losses(days: HotBalance, history: History) -> HotLosses:
     """Each array of `days` is (loops, days, spans)."""
-    intact = posterior.observed.intact
+    assert history.baselines
+    assert history.course
+    intact = history.intact
     now, hot = _day_conditions(intact, days), _hot_conditions(intact)
-    known_k, sigma_k = _known_drop_k(now, history, posterior)
-    baseline = (1000 * posterior.floor_kw / intact.model_w)[:, None]
+    known_k, sigma_k = _known_drop_k(now, history)
+    baseline = (1000 * history.baselines.floor_kw / intact.model_w)[:, None]
     intact_w = baseline * now.model_w_m * intact.lengths_m[:, None]
     sun_w = C.absorbed * np.nan_to_num(days.dni_w_m2, nan=C.usual_dni_w_m2) * _tube_area_m2(intact)[:, None]
     to_hot = hot.shapes.gas / now.shapes.gas
@@ -76,7 +77,7 @@ def hot_losses(days: HotBalance, history: History, posterior: Posterior) -> HotL
     shift = _baseline_shift(mean_w / usual_w, sigma_w / usual_w, C.typical_hydrogen_w / usual_w)
     hydrogen_w, sigma_w = mean_w - shift.mean * usual_w, np.hypot(sigma_w, shift.sigma * usual_w)
 
-    by_night_w, night_sigma_w = _fault_w(hot, history, posterior)
+    by_night_w, night_sigma_w = _fault_w(hot, history)
     apart_k = HOT_C - mean(np.where(np.isfinite(unexplained_w), now.fluid_c, np.nan), axis=1)
     released = np.where(hydrogen_w > 0, np.exp(C.getter_k * apart_k), 1)
     hydrogen_w, sigma_w = hydrogen_w * released, sigma_w * released
@@ -85,7 +86,7 @@ def hot_losses(days: HotBalance, history: History, posterior: Posterior) -> HotL
     )
     tube_w = _by_tube(intact, "hydrogen")
     large = hydrogen_w > np.maximum(C.flag_sigmas * sigma_w, np.maximum(C.least_tubes * tube_w, by_night_w / 2))
-    flagged = large & (count + (1 - posterior.probability[:, SPANS, 0] > C.by_night) >= C.fewest_days)
+    flagged = large & (count + (1 - history.course.ways.weight[..., 0] > C.by_night) >= C.fewest_days)
     at_reference_w = hydrogen_w * intact.each_tube("hydrogen_w") / tube_w
     spans: list[dict[int, HotSpan]] = [{} for _ in intact.field.loops]
     for loop, span in np.argwhere(np.isfinite(u95_w) & (hydrogen_w > -C.flag_sigmas * sigma_w)).tolist():
@@ -111,8 +112,9 @@ def _hot_conditions(intact: IntactField) -> Conditions:
     )
 
 
-def _known_drop_k(now: Conditions, history: History, posterior: Posterior) -> tuple[Floats, Floats]:
+def _known_drop_k(now: Conditions, history: History) -> tuple[Floats, Floats]:
     """What the nights' terms add to each drop, and its standard deviation: their baselines, steps and transmitters."""
+    assert history.baselines
     layout, design = history.smoother.layout, design_matrix(now)
     design = design.reshape(len(design), -1, layout.observed)
     design[..., layout.of["coating"]] = 0  # by night it cannot be told from a getter that is still warm
@@ -122,15 +124,16 @@ def _known_drop_k(now: Conditions, history: History, posterior: Posterior) -> tu
     ]
     rest[layout.of["transmitter"], layout.of["transmitter"]] = 1
     old, new = (
-        posterior.own.along(design[..., posterior.observed.variables.in_state]),
-        history.smoother.tonight.along(design @ rest),
+        history.baselines.own.along(design[..., history.variables.in_state]),
+        history.with_argon(history.smoother.tonight).along(design @ rest),
     )
     return (old.mean + new.mean).reshape(now.fluid_c.shape), np.hypot(old.sigma, new.sigma).reshape(now.fluid_c.shape)
 
 
-def _fault_w(hot: Conditions, history: History, posterior: Posterior) -> tuple[Floats, Floats]:
+def _fault_w(hot: Conditions, history: History) -> tuple[Floats, Floats]:
     """What the faults that the nights show would lose at 350 °C, and how far that carrying may err."""
-    own, sums = posterior.own, posterior.observed.variables.sums
+    assert history.baselines
+    own, sums = history.baselines.own, history.variables.sums
     parts_kw = {term: own.mean @ sums({term: 1.0}).T + history.steps({term: 1.0}).mean for term in SPAN_TERMS[:2]}
     fault_w = 1000 * sum(kw * getattr(hot.shapes, term)[:, 0] for term, kw in parts_kw.items())
     return np.asarray(fault_w), np.asarray(0.1 * np.abs(fault_w))

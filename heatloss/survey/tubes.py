@@ -6,7 +6,7 @@ from math import inf, isnan
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import receivers_between
+from heatloss.diagnosis.findings.places import receivers_between
 from heatloss.diagnosis.results import ReceiverRange
 from tof.arrays import Bools, Floats, Ints
 from tof.media.field import Loop

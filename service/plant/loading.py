@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.diagnosis.findings.economics import Operation, Prices
+from heatloss.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.settings import InputSettings, zone_named
 from ingest.stream.intake import Wanted

@@ -1,7 +1,7 @@
 """A simulated field, with the flaws of a real one and whatever faults are planted in it."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -10,6 +10,7 @@ from service.simulator import thermal
 from service.simulator.layout import Layout
 from service.simulator.sizes import Sizes
 from service.simulator.thermal import Array
+from service.simulator.years import YEAR_D, Years
 
 FIRST_NIGHT = date(2025, 9, 1)
 
@@ -21,7 +22,10 @@ Damage = Literal["air", "hydrogen", "getter", "broken", "argon"]
 
 @dataclass(frozen=True)
 class Fault:
-    """Failed receivers. Days count from the first night; -1 is before it. A gas may take `growing_d` to seep in."""
+    """Failed receivers. Days count from the first night; -1 is before it. A gas may take `growing_d` to seep in.
+
+    A coating that air has reached may oxidise, and then emits four times as much after `oxidising_d`.
+    """
 
     loop: int
     span: int
@@ -30,6 +34,7 @@ class Fault:
     since: int = -1
     repaired: float = np.inf
     growing_d: float = 0.0
+    oxidising_d: float = np.inf
 
     def present(self, day: int) -> bool:
         return self.since <= day < self.repaired
@@ -38,6 +43,8 @@ class Fault:
         grown = min((day - self.since + 1) / self.growing_d, 1.0) if self.growing_d else 1.0
         row = {"getter": thermal.GETTER, "broken": thermal.BARE}.get(self.gas, thermal.GAS)
         cells[row][at] = grown * thermal.GAS_W_M_K.get(self.gas.replace("getter", "hydrogen"), 1.0)
+        if self.oxidising_d < np.inf:
+            cells[thermal.COATING][at] *= 1 + 3 * min((day - self.since) / self.oxidising_d, 1.0)
 
 
 @dataclass(frozen=True)
@@ -61,8 +68,10 @@ class SimulatedField:
         first_night: date = FIRST_NIGHT,
         layout: Layout | None = None,
         sizes: Sizes | None = None,
+        years: Years | None = None,
     ) -> None:
-        self.seed, self.first_night = seed, first_night
+        """Without `years`, every night is of one season, and nothing ages."""
+        self.seed, self.first_night, self.years = seed, first_night, years
         self.layout, self.sizes = layout, sizes = layout or Layout(), sizes or Sizes()
         self.names = [f"{name}{number:02}" for name in layout.subfields for number in range(1, loops_per_subfield + 1)]
         self.loops_per_row = -(-loops_per_subfield // 2)
@@ -98,7 +107,8 @@ class SimulatedField:
         at = (np.arange(subfields).repeat(len(self.names) // subfields), self._place)
         # Both are for each kg/s a loop; the second is a conductance over the heat capacity.
         self.header_kg = 40 + sizes.header_delay * np.cumsum(stretches[0] ** 0.3 * 65 / beyond**0.5, axis=1)[at]
-        self.header_kg_s = sizes.header_loss * np.cumsum(stretches[1] * 0.0016 / beyond**0.7, axis=1)[at]
+        taper = self.years.header_taper if self.years else 0.7
+        self.header_kg_s = sizes.header_loss * np.cumsum(stretches[1] * 0.0016 / beyond**taper, axis=1)[at]
 
     def _intact_cells(self, random: np.random.Generator) -> Array:
         sizes, loops, is_receiver = self.sizes, len(self.names), self.layout.is_receiver
@@ -152,13 +162,24 @@ class SimulatedField:
         cells[thermal.WIND] = self._by_span(random.lognormal(0, self.sizes.local_wind, self._spans_shape))
         if "edge_wind" in self.hardships:
             windward = self._place == random.choice([0, self.loops_per_row - 1])
+            if self.years:
+                from_edge = self._place if self.years.wind_from_first_row(day) else self.loops_per_row - 1 - self._place
+                windward = from_edge < 2
             cells[thermal.WIND] *= np.where(windward, 1.3, 1 / (1 + self.sizes.shelter))[:, None]
         if "wet_lagging" in self.hardships:
             rained = [np.random.default_rng([self.seed, max(day + 2 - ago, 0), 9]).random() < 0.1 for ago in (0, 1)]
             leaky = self._by_span(
                 np.random.default_rng([self.seed, 10]).exponential(self.sizes.wet_lagging, self._spans_shape)
             )
-            cells[thermal.FITTINGS] *= 1 + max(rained[0], 0.4 * rained[1]) * leaky * (1 - self.layout.is_receiver)
+            wet = (
+                self.years.wetness(self.first_night + timedelta(day), day)
+                if self.years
+                else max(rained[0], 0.4 * rained[1])
+            )
+            cells[thermal.FITTINGS] *= 1 + wet * leaky * (1 - self.layout.is_receiver)
+        if self.years:
+            pace = self._by_span(np.random.default_rng([self.seed, 22]).lognormal(0, 0.5, self._spans_shape))
+            cells[thermal.COATING] *= 1 + self.years.ageing_a_year * pace * day / YEAR_D
         return cells
 
     def washed(self, day: int, time_s: Array) -> Array:

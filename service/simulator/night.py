@@ -37,7 +37,8 @@ def operation_of(
 ) -> Operation:
     """Without a `kind`, the plant does what it ordinarily does."""
     random, night = np.random.default_rng([field.seed, day, 2]), field.first_night + timedelta(day)
-    return operate(random, night, kind or ordinary_kind(field.seed, day), step_s, flow_kg_s, field.layout.salt)
+    usual = operate(random, night, kind or ordinary_kind(field.seed, day), step_s, flow_kg_s, field.layout.salt)
+    return field.years.in_season(night, day, usual, field.layout.salt) if field.years else usual
 
 
 def inlets_c(field: SimulatedField, truth: Operation) -> Array:
@@ -47,7 +48,11 @@ def inlets_c(field: SimulatedField, truth: Operation) -> Array:
     entered_kg = passed_kg - field.header_kg[:, None]
     supplied_c = np.interp(entered_kg, passed_kg, truth.supply_c)
     stay_s = np.maximum(truth.time_s - np.interp(entered_kg, passed_kg, truth.time_s), field.header_kg[:, None] / 6)
-    kept = np.exp(-(field.header_kg_s / field.header_kg)[:, None] * stay_s)
+    kept = np.exp(
+        -(field.header_kg_s / field.header_kg)[:, None]
+        * stay_s
+        * (field.years.header_loss(truth) if field.years else 1)
+    )
     return np.asarray(truth.air_c + (supplied_c - truth.air_c) * kept)
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
 
-from heatloss.diagnosis.findings.economics import together
 from heatloss.diagnosis.results import FLAGGED, Advice, Cost, Diagnosis, FaultKind, ReceiverRange, SpanFinding, Verdict
+from heatloss.economics import together
 from heatloss.survey.tubes import SeenTube, lies_in
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from heatloss.diagnosis.findings.economics import together
 from heatloss.diagnosis.results import Cost, Diagnosis, LoopFinding
+from heatloss.economics import together
 from service.plant.loading import Plant
 from service.work.items import WorkList
 

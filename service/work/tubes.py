@@ -4,10 +4,10 @@ import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from heatloss.diagnosis.findings.economics import price
 from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.model.intact import losses_of
 from heatloss.diagnosis.results import SpanFinding
+from heatloss.economics import price
 from heatloss.survey.tubes import SeenTube, SurveyedTubes, lies_in, receivers_of
 from service.plant.loading import Plant
 from service.storage.records.inspections import CONFIRMING, Inspection

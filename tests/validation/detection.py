@@ -65,18 +65,22 @@ def print_spread(plants):
         print_row(whats[0], *(f"{x:.0%}" for x in np.nanquantile([ratio(one, *whats) for one in plants], [0.5, 0.1])))
 
 
-def print_totals(counts):
-    print_head("Period", "Field-years", "False alarms", "A field-year", "At most (95%)")
-    for later in (False, True):
-        if years := counts["loop-nights", later] / FIELD_YEAR:
-            false, name = counts["false", later], "Later months" if later else "First month"
-            print_row(name, f"{years:.2f}", false, f"{false / years:.1f}", f"{upper_bound(false, years):.1f}")
+def print_probabilities(counts):
     print_head("Stated probability", "Spans", "Mean stated", "Observed")
     for band, (low, high) in enumerate(pairwise((0, *PROBABILITIES, 1))):
         if cases := counts[what := f"stated {band}", "of"]:
             print_row(
                 f"{low} to {high}", f"{cases:,}", f"{counts[what, 'sum'] / cases:.3f}", f"{ratio(counts, what):.3f}"
             )
+
+
+def print_totals(counts):
+    print_head("Period", "Field-years", "False alarms", "A field-year", "At most (95%)")
+    for later in (False, True):
+        if years := counts["loop-nights", later] / FIELD_YEAR:
+            false, name = counts["false", later], "Later months" if later else "First month"
+            print_row(name, f"{years:.2f}", false, f"{false / years:.1f}", f"{upper_bound(false, years):.1f}")
+    print_probabilities(counts)
     for what in sorted({key[0] for key in counts if key[1:] == ("of",) and not key[0].startswith(("stated", "hours"))}):
         print(f"{what}: {share(counts, what)}, {ratio(counts, what):.1%}")
     print(f"Old sizes 1 to 4 begin at {OLD_SIZES_W} W. Old faults dated as new: {counts['misdated']}.")

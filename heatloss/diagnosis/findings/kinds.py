@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from math import ceil, floor
 
-from heatloss.diagnosis.findings.estimates import Estimate
 from heatloss.diagnosis.model.intact import TubeLosses
+from heatloss.diagnosis.posterior.spans import SpanPosterior
 from heatloss.diagnosis.results import FaultKind
 from heatloss.origin import Assumed
 
@@ -50,9 +50,9 @@ class HotSpan:
     hydrogen_at_reference_w: float  # what those tubes would lose at 200 °C, were the gas not taken back
 
 
-def loss_of(tube: TubeLosses, estimate: Estimate, excess_w: float) -> Loss:
+def loss_of(tube: TubeLosses, span: SpanPosterior) -> Loss:
     """Bare steel follows the wind. By night, air and hydrogen look alike."""
-    bare, half_w, tubes = estimate.bare, C.half_a_tube * tube.bare_w, round(estimate.bare_tubes)
+    bare, excess_w, half_w, tubes = span.bare, span.if_failed.mean, C.half_a_tube * tube.bare_w, round(span.bare_tubes)
     if tubes > 0 and excess_w > half_w and bare.mean > C.sigmas * bare.sigma:
         bare_w = min(tubes * tube.bare_w, excess_w)
         return Loss("broken_glass", excess_w - bare_w, bare_w)

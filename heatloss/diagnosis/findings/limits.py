@@ -1,48 +1,52 @@
 """What the data could not have shown. The smallest faults come from the same rule that gives the verdicts."""
 
 from collections.abc import Iterator
-from math import isnan
 
 import numpy as np
 
-from heatloss.diagnosis.findings.estimates import Watts
-from heatloss.diagnosis.findings.verdicts import C, step_probability
+from heatloss.diagnosis.findings.verdicts import C
 from heatloss.diagnosis.flow_log import FlowLog
-from heatloss.diagnosis.mixture.likelihood import SPANS
-from heatloss.diagnosis.mixture.posterior import Posterior
 from heatloss.diagnosis.model.header import HeaderOrder
-from heatloss.diagnosis.model.intact import FEWEST_LOOPS, TubeLosses
+from heatloss.diagnosis.model.intact import FEWEST_LOOPS
+from heatloss.diagnosis.posterior.history import History
+from heatloss.diagnosis.posterior.steps import SIZE, step_classes, step_odds
 from heatloss.diagnosis.results import LoopFinding, Reason
-from tof.arrays import Floats
+from tof.arrays import Bools, Floats
 from tof.media.field import Field
 
 VARIED_FLOW = 1.25  # highest over lowest; less leaves offsets and old faults hard to part
 
 
-def smallest_old_w(posterior: Posterior) -> Floats:
+def smallest_old_w(history: History) -> Floats:
     """(loops, spans): the excess that would just be `vacuum_loss`, were all else in the loop usual."""
-    choices, sigma_kw = posterior.choices, np.nan_to_num(posterior.resolution_kw, nan=1.0)[..., None]
-    mean_kw, variance_kw2 = (
-        choices.mean[:, SPANS, :, :2].sum(axis=3),
-        choices.variance[:, SPANS, :, :2].sum(axis=3) + sigma_kw**2,
+    assert history.baselines
+    classes, baselines = history.classes, history.baselines
+    return _just_flagged_w(
+        baselines.prior, classes.mean_kw, classes.variance_kw2, classes.failed, baselines.resolution_kw
     )
-    low_kw, high_kw = 0 * sigma_kw, 10 * sigma_kw + 1
+
+
+def smallest_new_w(history: History) -> Floats:
+    """Likewise the step, after three nights."""
+    makes = [step_classes(tube) for tube in history.intact.tubes]
+    mean_kw, variance_kw2 = (
+        np.array([[one.mean @ SIZE] for one in makes]),
+        np.array([[one.sigma**2 @ SIZE**2] for one in makes]),
+    )
+    return _just_flagged_w(
+        step_odds(makes[0]), mean_kw, variance_kw2, makes[0].tubes > 0, history.smoother.step_sigma_kw
+    )
+
+
+def _just_flagged_w(prior: Floats, mean_kw: Floats, variance_kw2: Floats, failed: Bools, sigma_kw: Floats) -> Floats:
+    """By bisection. The classes are on the last axis of all but `sigma_kw`, where NaN gives NaN."""
+    variance_kw2, low_kw, high_kw = variance_kw2 + sigma_kw[..., None] ** 2, 0 * sigma_kw, 10 * sigma_kw + 1
     for _ in range(10):
         middle_kw = (low_kw + high_kw) / 2
-        odds = np.exp(choices.log_prior[:, SPANS] - (middle_kw - mean_kw) ** 2 / variance_kw2 / 2) / np.sqrt(
-            variance_kw2
-        )
-        flagged = odds[..., :1] < (1 - C.old_probability) * odds.sum(axis=2, keepdims=True)
+        odds = prior * np.exp(-((middle_kw[..., None] - mean_kw) ** 2) / variance_kw2 / 2) / np.sqrt(variance_kw2)
+        flagged = odds @ failed > C.raise_flag * odds.sum(axis=2)
         low_kw, high_kw = np.where(flagged, low_kw, middle_kw), np.where(flagged, middle_kw, high_kw)
-    return 1000 * high_kw[..., 0]
-
-
-def smallest_new_w(sigma_w: float, tube: TubeLosses) -> float:
-    """The step that would just be `vacuum_loss` after three nights."""
-    size_w = 3 * sigma_w
-    while not isnan(size_w) and step_probability(Watts(size_w, sigma_w), tube) < C.new_probability:
-        size_w *= 1.05
-    return size_w
+    return 1000 * high_kw
 
 
 def limits(field: Field, order: HeaderOrder, ranking: tuple[LoopFinding, ...], flows: FlowLog) -> Iterator[Reason]:

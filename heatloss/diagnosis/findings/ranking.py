@@ -1,24 +1,26 @@
 """Puts the loops in order, worst first."""
 
 from dataclasses import dataclass, replace
+from datetime import date
 from math import hypot, inf, isnan
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import Operation, as_at_night_w, price, receivers_between, together
-from heatloss.diagnosis.findings.estimates import Estimate, Stretches, stretch_estimates
 from heatloss.diagnosis.findings.kinds import HotSpan
 from heatloss.diagnosis.findings.limits import smallest_new_w, smallest_old_w
-from heatloss.diagnosis.findings.spans import Judged, judged_spans
-from heatloss.diagnosis.findings.verdicts import Judge
+from heatloss.diagnosis.findings.places import receivers_between
+from heatloss.diagnosis.findings.spans import Judged, LoopFacts, judged_spans
+from heatloss.diagnosis.findings.verdicts import Verdicts
 from heatloss.diagnosis.flow_log import FlowLog
 from heatloss.diagnosis.level import SHORTEST_TREND_D, YEAR_D
 from heatloss.diagnosis.mixture.likelihood import AT_REFERENCE
-from heatloss.diagnosis.mixture.posterior import Posterior
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.model.state import Normal
+from heatloss.diagnosis.model.terms import EXCESS
+from heatloss.diagnosis.posterior.history import History
+from heatloss.diagnosis.posterior.spans import SpanPosterior, Stretches
 from heatloss.diagnosis.results import FLAGGED, VERDICTS, LoopFinding, Reason, ReceiverRange
-from heatloss.diagnosis.smoother.onsets import History
+from heatloss.economics import Operation, as_at_night_w, price, together
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, flagged_ranks, quadrants
 from tof.arrays import Z95, Bools, Floats, median
 from tof.media.field import Loop
@@ -28,26 +30,59 @@ from tof.media.field import Loop
 class Estimates:
     """For each loop; losses in W."""
 
-    stretches: list[Stretches]
-    hot: list[dict[int, HotSpan]]
+    facts: list[LoopFacts]
     reference_w: Floats  # from the first sensor to the last
     trend_w_d: Normal | None
     smallest_old_w: Floats
     smallest_new_w: Floats
 
     @classmethod
-    def of(cls, history: History, posterior: Posterior, in_sight: Bools, hot: list[dict[int, HotSpan]]) -> "Estimates":
-        own_kw = posterior.own.mean @ posterior.observed.variables.sums(AT_REFERENCE).T
-        span_kw = posterior.floor_kw + own_kw + history.steps({"gas": 1.0, "bare": 1.0}).mean
-        step_sigma_w = 1000 * median(np.where(in_sight, history.smoother.step_sigma_kw, np.nan), axis=1)
-        return cls(
-            stretch_estimates(history, posterior, in_sight),
+    def of(
+        cls,
+        history: History,
+        stretches: list[Stretches],
+        verdicts: Verdicts,
+        hot: list[dict[int, HotSpan]],
+        flows: FlowLog,
+        in_sight: Bools,
+    ) -> "Estimates":
+        assert history.baselines
+        intact, layout, repairs = history.intact, history.smoother.layout, [dict[int, tuple[date, int]]() for _ in hot]
+        for (loop, span), repair in history.repairs.items():
+            repairs[loop][span] = repair
+        fluid_c = [flows.fluid_c] * len(hot)
+        by_loop = (
+            intact.tubes,
+            intact.field.loops,
+            flows.flow_sigma.tolist(),
+            fluid_c,
+            stretches,
+            verdicts,
             hot,
-            1000 * np.nansum(span_kw[:, 1:], axis=1),
-            history.trend_w_d() if history.tracked_d >= SHORTEST_TREND_D else None,
-            median(np.where(in_sight, smallest_old_w(posterior), np.nan), axis=1),
-            np.array(list(map(smallest_new_w, step_sigma_w.tolist(), posterior.observed.intact.tubes))),
+            repairs,
         )
+        own_kw = history.baselines.own.mean @ history.variables.sums(AT_REFERENCE).T
+        steps_kw = history.with_argon(history.smoother.tonight).mean @ layout.steps({"gas": 1.0, "bare": 1.0}).T
+        return cls(
+            list(map(LoopFacts, *by_loop)),
+            1000 * np.nansum((history.baselines.floor_kw + own_kw + steps_kw)[:, 1:], axis=1),
+            _trend_w_d(history),
+            *(
+                median(np.where(in_sight, smallest(history), np.nan), axis=1)
+                for smallest in (smallest_old_w, smallest_new_w)
+            ),
+        )
+
+
+def _trend_w_d(history: History) -> Normal | None:
+    """Each loop's rate of change: its steady creep, and its steps over the nights that are kept."""
+    layout, first, last = history.smoother.layout, history.changed[0], history.changed[-1]
+    if (days := (last.night - first.night).days) < SHORTEST_TREND_D:
+        return None
+    by_span = np.eye(layout.size)[layout.rate(layout.of["gas"])] * EXCESS["gas"]
+    rates = history.smoother.tonight.along((np.isfinite(history.intact.lengths_m[:, 1:]) @ by_span[1:])[:, None, :])
+    sigma_kw_d = np.hypot(rates.sigma[:, 0], np.hypot(first.loops_kw.sigma, last.loops_kw.sigma) / days)
+    return Normal(1000 * (rates.mean[:, 0] + (last.loops_kw.mean - first.loops_kw.mean) / days), 1000 * sigma_kw_d)
 
 
 def rank(
@@ -70,10 +105,8 @@ def rank(
             ),
             0.0,
         )
-        if estimates and not all(isnan(e.resolution_w) for e in estimates.stretches[at].single):
-            row, weight_w = _judged(
-                row, Judge(intact.tubes[at], loop, float(flows.flow_sigma[at]), flows.fluid_c), operation, estimates, at
-            )
+        if estimates and not all(isnan(e.resolution_w) for e in estimates.facts[at].stretches.single):
+            row, weight_w = _judged(row, operation, estimates, at)
         rows.append(row)
         weights_w.append(weight_w)
     loss_w = np.nan_to_num(flows.heat_loss_w, nan=-np.inf)
@@ -81,16 +114,15 @@ def rank(
     return tuple(replace(rows[at], rank=place) for place, at in enumerate(order, 1))
 
 
-def _judged(
-    row: LoopFinding, judge: Judge, operation: Operation, estimates: Estimates, at: int
-) -> tuple[LoopFinding, float]:
+def _judged(row: LoopFinding, operation: Operation, estimates: Estimates, at: int) -> tuple[LoopFinding, float]:
     """Also what it is ranked by: its excess loss, and for hydrogen a loss at night that would cost as much."""
+    facts = estimates.facts[at]
 
     def weight_w(one: Judged) -> float:
-        day_c = operation.fluid_c(judge.loop, one.estimate.first, one.estimate.last)
-        return (one.finding.excess_loss_w or 0) + (as_at_night_w(judge.tube, one.loss, day_c) if one.loss else 0)
+        day_c = operation.fluid_c(facts.loop, one.span.first, one.span.last)
+        return (one.finding.excess_loss_w or 0) + (as_at_night_w(facts.tube, one.loss, day_c) if one.loss else 0)
 
-    spans = [_priced(judge, operation, one) for one in judged_spans(judge, estimates.stretches[at], estimates.hot[at])]
+    spans = [_priced(facts, operation, one) for one in judged_spans(facts)]
     trend = estimates.trend_w_d
     verdict = min((one.finding.verdict for one in spans), key=VERDICTS.index)
     worst = sorted((one for one in spans if one.finding.verdict == verdict), key=lambda one: -weight_w(one))
@@ -102,7 +134,7 @@ def _judged(
     ]
     old_w = min([float(estimates.smallest_old_w[at]), *(f.excess_loss_w or inf for f in flagged if not f.rise_w)])
     new_w = min([float(estimates.smallest_new_w[at]), *(f.rise_w for f in flagged if f.rise_w)])
-    told = [one.finding for one in spans if one.estimate.replaced or verdict == "unknown"]
+    told = [one.finding for one in spans if one.repaired or verdict == "unknown"]
     reasons = [reason for one in told for reason in (Reason("of_span", {"span": one.span}), *one.reasons)]
     row = replace(
         row,
@@ -117,7 +149,7 @@ def _judged(
         trend_u95_w_per_year=round(Z95 * trend.sigma[at] * YEAR_D) if trend else None,
         smallest_old_fault_w=old_w // 10 * 10,
         smallest_new_fault_w=None if isnan(new_w) else new_w // 10 * 10,
-        out_of_sight=_out_of_sight(judge.loop, estimates.stretches[at].single),
+        out_of_sight=_out_of_sight(facts.loop, facts.stretches.single),
         spans=tuple(one.finding for one in spans),
     )
     return _flagged(row, operation, worst) if verdict in FLAGGED else row, sum(map(weight_w, worst))
@@ -136,15 +168,15 @@ def _flagged(row: LoopFinding, operation: Operation, worst: list[Judged]) -> Loo
     )
 
 
-def _priced(judge: Judge, operation: Operation, one: Judged) -> Judged:
+def _priced(facts: LoopFacts, operation: Operation, one: Judged) -> Judged:
     if not one.loss:
         return one
-    day_c = operation.fluid_c(judge.loop, one.estimate.first, one.estimate.last)
-    cost = price(judge.tube, operation, one.loss, day_c, one.finding.verdict == "vacuum_loss")
+    day_c = operation.fluid_c(facts.loop, one.span.first, one.span.last)
+    cost = price(facts.tube, operation, one.loss, day_c, one.finding.verdict == "vacuum_loss")
     return replace(one, finding=replace(one.finding, cost=cost))
 
 
-def _out_of_sight(loop: Loop, spans: list[Estimate]) -> tuple[ReceiverRange, ...]:
+def _out_of_sight(loop: Loop, spans: list[SpanPosterior]) -> tuple[ReceiverRange, ...]:
     """The receivers before the first span that has been measured, and after the last."""
     seen = [e for e in spans if not isnan(e.resolution_w)]
     before, after = loop.position_m(seen[0].first), loop.position_m(seen[-1].last)

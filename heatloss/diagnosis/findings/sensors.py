@@ -6,11 +6,11 @@ from typing import cast
 
 import numpy as np
 
-from heatloss.diagnosis.findings.estimates import SensorEstimates
 from heatloss.diagnosis.model.intact import REFERENCE_FLUID_C
+from heatloss.diagnosis.model.terms import CALIBRATION, READING
+from heatloss.diagnosis.posterior.history import History, Place
 from heatloss.diagnosis.results import Reason, SensorFault, SensorFinding
-from heatloss.diagnosis.smoother.onsets import C as ONSETS
-from heatloss.diagnosis.smoother.onsets import Place
+from heatloss.diagnosis.smoother.open_changes import SMALLEST_CHANGE_K
 from heatloss.night.losses import class_a_tolerance_k
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS
 from heatloss.origin import Assumed, Measured
@@ -48,8 +48,8 @@ class SensorLog:
     def forget(self, loop: int, sensor: int) -> None:
         self._seen = {key: days for key, days in self._seen.items() if key[:2] != (loop, sensor)}
 
-    def findings(self, estimates: SensorEstimates | None) -> tuple[SensorFinding, ...]:
-        found = _from_history(self._night, estimates) if estimates else {}
+    def findings(self, history: History) -> tuple[SensorFinding, ...]:
+        found = _from_history(self._night, history) if history.baselines else {}
         for (loop, sensor, fault), (first, last) in sorted(
             self._seen.items(), key=lambda item: (item[1][1], -item[0][2])
         ):
@@ -66,22 +66,23 @@ class SensorLog:
         return tuple({finding.tag: finding for finding in named}.values())  # loops may share an inlet sensor
 
 
-def _from_history(night: date, e: SensorEstimates) -> dict[Place, tuple[date | None, tuple[Reason, ...]]]:
-    changed = np.abs(e.change_k.mean) > np.maximum(ONSETS.smallest_change_k, C.sigmas * e.change_k.sigma)
-    drifting = (np.abs(e.drifted_k) > ONSETS.smallest_change_k) & (
-        np.abs(e.rate_k_d.mean) > np.maximum(C.smallest_drift_k_d, C.sigmas * e.rate_k_d.sigma)
+def _from_history(night: date, history: History) -> dict[Place, tuple[date | None, tuple[Reason, ...]]]:
+    assert history.baselines
+    baseline_k, change_k = history.baselines.own.along(history.variables.sums(READING)), history.steps(CALIBRATION)
+    rate_k_d, onsets = history.rates("offset"), history.sensor_onsets()
+    changed = np.abs(change_k.mean) > np.maximum(SMALLEST_CHANGE_K, C.sigmas * change_k.sigma)
+    drifting = (np.abs(history.drifted_k()) > SMALLEST_CHANGE_K) & (
+        np.abs(rate_k_d.mean) > np.maximum(C.smallest_drift_k_d, C.sigmas * rate_k_d.sigma)
     )
-    offset_k, sigma_k = e.baseline_k.mean + e.change_k.mean, np.hypot(e.baseline_k.sigma, e.change_k.sigma)
+    offset_k, sigma_k = baseline_k.mean + change_k.mean, np.hypot(baseline_k.sigma, change_k.sigma)
     off = np.abs(offset_k) > C.offset_k + sigma_k / 2
     found: dict[Place, tuple[date | None, tuple[Reason, ...]]] = {}
     for loop, sensor in np.argwhere(changed | drifting | off).tolist():
-        at, onset = (loop, sensor), e.onsets.get((loop, sensor))
-        if at in e.replaced:
-            continue
+        at, onset = (loop, sensor), onsets.get((loop, sensor))
         if drifting[at]:
-            found[at] = onset, (Reason("drift", {"rate": round(30 * float(e.rate_k_d.mean[at]), 2)}),)
+            found[at] = onset, (Reason("drift", {"rate": round(30 * float(rate_k_d.mean[at]), 2)}),)
         elif changed[at] and onset and (night - onset).days <= C.jump_listed_for_d:
-            found[at] = onset, (Reason("jump", {"change": round(float(e.change_k.mean[at]), 2)}),)
+            found[at] = onset, (Reason("jump", {"change": round(float(change_k.mean[at]), 2)}),)
         elif off[at]:
             found[at] = onset, (Reason("offset", {"offset": round(float(offset_k[at]), 1)}),)
     return found

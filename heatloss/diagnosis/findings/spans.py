@@ -1,90 +1,153 @@
-"""From the rulings on a loop's stretches to its findings: sizes, kinds, places and hot hours."""
+"""From the posteriors and verdicts of a loop's stretches to its findings: reasons, sizes, kinds, places and hot hours."""
 
 from dataclasses import dataclass, replace
-from math import isnan
+from datetime import date
+from math import hypot, isinf, isnan
 
-from heatloss.diagnosis.findings.economics import receivers_between
-from heatloss.diagnosis.findings.estimates import Estimate, Stretches, Watts
 from heatloss.diagnosis.findings.kinds import HotSpan, Loss, failed_receivers, loss_of
-from heatloss.diagnosis.findings.verdicts import Judge
-from heatloss.diagnosis.results import FLAGGED, Reason, SpanFinding
+from heatloss.diagnosis.findings.places import receivers_between
+from heatloss.diagnosis.model.intact import REFERENCE_FLUID_C, SMALLEST_FAULT, TubeLosses
+from heatloss.diagnosis.posterior.spans import SpanPosterior, Stretches, Watts
+from heatloss.diagnosis.results import FLAGGED, Reason, SpanFinding, Verdict
+from heatloss.origin import Assumed
+from tof.arrays import Z95
+from tof.media.field import Loop
+
+
+@dataclass(frozen=True)
+class Constants:
+    scaling_sigma: Assumed = 0.08  # of an excess, in carrying it from the night's weather to reference conditions
+    scaling_sigma_k: Assumed = 1.2e-3  # more, for each kelvin between them
+    shelter_sigma: Assumed = 0.16  # more, of what follows the wind
+    unknown_wind: Assumed = 2.0  # times that, where the wind is not recorded
+
+
+C = Constants()
 
 
 @dataclass(frozen=True)
 class Judged:
     """`loss` is None unless the stretch is flagged."""
 
-    estimate: Estimate
+    span: SpanPosterior
     finding: SpanFinding
     loss: Loss | None = None
+    repaired: bool = False  # lately
 
 
-def judged_spans(judge: Judge, stretches: Stretches, hot: dict[int, HotSpan]) -> list[Judged]:
+@dataclass(frozen=True)
+class LoopFacts:
+    """All that the findings of one loop rest on. `hot` and `repairs` are by span."""
+
+    tube: TubeLosses
+    loop: Loop
+    flow_sigma: float
+    fluid_c: float  # in a usual night
+    stretches: Stretches
+    verdicts: dict[tuple[int, int], Verdict]
+    hot: dict[int, HotSpan]
+    repairs: dict[int, tuple[date, int]]  # and the nights measured since
+
+    def with_interval(self, size: Watts, span: SpanPosterior) -> tuple[int, int]:
+        in_wind_w = min(max(span.bare.mean, 0), abs(size.mean)) * (C.unknown_wind if isinf(span.bare.sigma) else 1)
+        scaling = hypot(C.scaling_sigma, C.scaling_sigma_k * (self.fluid_c - REFERENCE_FLUID_C), self.flow_sigma)
+        return round(size.mean), round(Z95 * hypot(size.sigma, size.mean * scaling, C.shelter_sigma * in_wind_w))
+
+
+def judged_spans(facts: LoopFacts) -> list[Judged]:
     """A stretch across a dead sensor stands in for its spans, unless the fault was placed before the sensor died.
 
-    The inlet's comes last, and only where it is in sight. `hot` is by span.
+    The inlet's comes last, and only where it is in sight.
     """
-    inlet, *found = (_judged(judge, one, hot.get(one.last)) for one in stretches.single)
-    for stretch in stretches.merged:
-        inside = [one for one in found if stretch.first <= one.estimate.first < stretch.last]
+    inlet, *found = (_judged(facts, one, facts.hot.get(one.last)) for one in facts.stretches.single)
+    for stretch in facts.stretches.merged:
+        inside = [one for one in found if stretch.first <= one.span.first < stretch.last]
         if all(one.finding.verdict != "vacuum_loss" for one in inside):
-            found = [one for one in found if one not in inside] + [_judged(judge, stretch, None)]
-    return sorted(found, key=lambda one: one.estimate.first) + [inlet] * (not isnan(inlet.estimate.resolution_w))
+            found = [one for one in found if one not in inside] + [_judged(facts, stretch, None)]
+    return sorted(found, key=lambda one: one.span.first) + [inlet] * (not isnan(inlet.span.resolution_w))
 
 
-def _judged(judge: Judge, e: Estimate, hot: HotSpan | None) -> Judged:
-    where = receivers_between(judge.loop, judge.loop.position_m(e.first), judge.loop.position_m(e.last))
+def _judged(facts: LoopFacts, span: SpanPosterior, hot: HotSpan | None) -> Judged:
+    loop, verdict = facts.loop, facts.verdicts[span.first, span.last]
+    name, ends_m = loop.span_name(span.first, span.last), (loop.position_m(span.first), loop.position_m(span.last))
+    where, flagged = receivers_between(loop, *ends_m), verdict in FLAGGED
     receivers = sum(part.last_receiver - part.first_receiver + 1 for part in where)
-    ruling = judge.ruling(
-        e,
-        receivers or round((judge.loop.position_m(e.last) - judge.loop.position_m(e.first)) / judge.tube.tube.length_m),
+    repair = max(
+        (facts.repairs[at] for at in range(span.first + 1, span.last + 1) if at in facts.repairs), default=None
     )
-    if not ruling.excess:
-        return Judged(
-            e, SpanFinding(judge.name(e), "unknown", None, None, None, None, where, "", reasons=ruling.reasons)
-        )
 
-    def rounded(size: Watts | None) -> tuple[int | None, int | None]:
-        return (round(size.mean), round(judge.u95_w(size, e))) if size else (None, None)
+    def unknown(key: str, **figures: object) -> Judged:
+        finding = SpanFinding(name, "unknown", None, None, None, None, where, "", reasons=(Reason(key, figures),))
+        return Judged(span, finding, None, bool(repair))
 
-    size, rise = rounded(ruling.excess), rounded(ruling.rise)
-    loss = loss_of(judge.tube, e, ruling.excess.mean) if ruling.verdict in FLAGGED else None
-    reasons = [replace(one, figures=one.figures | {"size": size, "rise": rise}) for one in ruling.reasons]
-    as_gas = Loss("gas", max(ruling.excess.mean, 0))
+    if verdict == "unknown":
+        return unknown("not_measured")
+    if repair and not repair[1]:
+        return unknown("just_replaced", day=repair[0])
+    excess = span.if_failed if flagged else Watts(span.overall.mean, max(span.overall.sigma, span.resolution_w))
+    size = facts.with_interval(excess, span)
+    if size[0] - size[1] > max(receivers or (ends_m[1] - ends_m[0]) / loop.receiver_length_m, 1) * facts.tube.bare_w:
+        return unknown("impossible", span=name)
+    rise = facts.with_interval(span.rise, span) if flagged and span.rise else (None, None)
+    since, loss = (span.since, loss_of(facts.tube, span)) if flagged else (None, None)
+    figures = {
+        "span": name,
+        "day": since,
+        "size": size,
+        "rise": rise,
+        "seen_on": span.seen_on,
+        "count": span.known_tubes,
+    }
+    reasons = _reasons(facts, span, verdict, figures)
+    as_gas, probability = Loss("gas", max(excess.mean, 0)), span.probability
+    of_hot = {"span": name, "hot": (round(hot.excess_w), round(hot.excess_u95_w))} if hot else {}
     if hot and hot.is_hydrogen:
-        size = max(size[0] or 0, 0), size[1]  # hydrogen in all loops can raise the nights' baseline above this span
-        at_night = loss if loss and ruling.verdict == "vacuum_loss" else as_gas
-        loss = replace(at_night, kind="hydrogen", hydrogen_w=hot.hydrogen_at_reference_w)
-        figures = {"span": judge.name(e), "hot": (round(hot.excess_w), round(hot.excess_u95_w)), "size": size}
-        reasons = [*reasons * (ruling.verdict == "vacuum_loss"), Reason("hydrogen", figures)]
-        ruling = replace(
-            ruling,
-            verdict="vacuum_loss",
-            probability=1.0,
-            since=ruling.since if ruling.verdict == "vacuum_loss" else None,
+        size = max(size[0], 0), size[1]  # hydrogen in all loops can raise the nights' baseline above this span
+        if verdict != "vacuum_loss" or not loss:
+            reasons, since, loss = [], None, as_gas
+        loss, verdict, probability = (
+            replace(loss, kind="hydrogen", hydrogen_w=hot.hydrogen_at_reference_w),
+            "vacuum_loss",
+            1,
         )
-    elif loss and ruling.verdict == "vacuum_loss":
+        reasons.append(Reason("hydrogen", of_hot | {"size": size}))
+    elif loss and verdict == "vacuum_loss":
         reasons.append(Reason(f"kind_{loss.kind}"))
     elif hot and hot.may_be_hydrogen:
-        reasons = [
-            Reason("one_hot_day", {"span": judge.name(e), "hot": (round(hot.excess_w), round(hot.excess_u95_w))})
-        ]
-        ruling, loss = replace(ruling, verdict="watch"), as_gas
-    if e.replaced:
-        reasons.append(Reason("not_cured" if loss else "cured", {"day": e.replaced}))
+        reasons, verdict, loss = [Reason("one_hot_day", of_hot)], "watch", as_gas
+    if repair:
+        reasons.append(Reason("not_cured" if loss else "cured", {"day": repair[0]}))
     finding = SpanFinding(
-        judge.name(e),
-        ruling.verdict,
-        ruling.since,
+        name,
+        verdict,
+        since,
         *size,
-        failed_receivers(judge.tube, loss, size[1] or 0, receivers) if loss else None,
+        failed_receivers(facts.tube, loss, size[1], receivers) if loss else None,
         where,
         "",
         loss.kind if loss else None,
         *rise,
         hot_excess_loss_w=round(hot.excess_w) if hot else None,
         hot_excess_loss_u95_w=round(hot.excess_u95_w) if hot else None,
-        probability=round(min(ruling.probability or 0, 0.999), 3),
+        probability=round(min(probability, 0.999), 3),
         reasons=tuple(reasons),
     )
-    return Judged(e, finding, loss)
+    return Judged(span, finding, loss, bool(repair))
+
+
+def _reasons(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, figures: dict[str, object]) -> list[Reason]:
+    smallest_w = SMALLEST_FAULT * facts.tube.air_w
+    if verdict == "ok":
+        keys = ["other_cause" if span.seen_on and span.overall.mean > 2 * smallest_w else "no_excess"]
+    elif verdict == "watch":
+        keys = ["drop_rose" if span.rise else "may_be_sensor"]
+    elif span.rise:
+        keys = ["rose", *["with_before"] * (span.if_failed.mean - span.rise.mean > smallest_w)]
+    else:
+        keys = ["crept" if span.since else "seen_loss" if span.known_tubes else "stands"]
+    if span.seen_on and verdict in FLAGGED:
+        keys.append("camera_found" if span.known_tubes else "camera_found_none")
+    reasons, sensors = [Reason(key, {} if key == "no_excess" else figures) for key in keys], facts.loop.sensors
+    ends = ", ".join(sensors[at].tag for at in (span.first, span.last) if at in (0, len(sensors) - 1))
+    remedy = Reason("settle_by_sensor", {"tags": ends}) if ends else Reason("settle_by_camera")
+    return reasons + [remedy] * (verdict == "watch")

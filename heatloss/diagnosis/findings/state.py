@@ -7,12 +7,11 @@ from math import hypot
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import Operation, yearly_heat_mwh
+from heatloss.diagnosis.findings.census import Surveyed, census
 from heatloss.diagnosis.findings.kinds import Loss
-from heatloss.diagnosis.mixture.census import Surveyed, census
-from heatloss.diagnosis.mixture.posterior import Posterior
+from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.results import FieldState, Reason, SpanState
-from heatloss.diagnosis.smoother.onsets import History
+from heatloss.economics import Operation, yearly_heat_mwh
 from heatloss.origin import Assumed
 from tof.arrays import Bools
 
@@ -21,26 +20,20 @@ from tof.arrays import Bools
 class Constants:
     compared_with_d: Assumed = 30
     count_sigma: Assumed = 0.15  # of one place's count
+    surveyed_share: Assumed = 0.05  # of the tubes, from which the count is said to rest on a camera
     high_floor: Assumed = 1.3  # times the receiver model with usual fittings
 
 
 C = Constants()
 
 
-def field_state(
-    operation: Operation, history: History, posterior: Posterior, in_sight: Bools, survey: Surveyed | None
-) -> FieldState:
-    intact, sudden = posterior.observed.intact, history.sudden()
-    counted, receivers = (
-        census(posterior, sudden, in_sight, survey, history.inferred_wind is None),
-        (intact.receivers * in_sight).sum(axis=0),
-    )
+def field_state(operation: Operation, history: History, in_sight: Bools, survey: Surveyed | None) -> FieldState:
+    assert history.baselines
+    intact, counted, floor_kw = history.intact, census(history, in_sight, survey), history.baselines.floor_kw
+    receivers, bare = (intact.receivers * in_sight).sum(axis=0), counted.bare_by_span
     days, since = history.tubes_since(history.smoother.window[-1].night - timedelta(C.compared_with_d))
     typical = int(np.isfinite(intact.lengths_m).sum(axis=1).argmax())  # its spans name the places
     loop, tube = intact.field.loops[typical], intact.tubes[typical]
-    bare = ((posterior.found.expected(posterior.of_spans("bare_tubes")) + sudden.bare_tubes).clip(0) * in_sight).sum(
-        axis=0
-    )
     gas, spans = (counted.by_span - bare).clip(0), np.flatnonzero(receivers[: len(loop.sensors)]).tolist()
     heat_mwh = sum(
         yearly_heat_mwh(
@@ -62,7 +55,7 @@ def field_state(
         currency=prices.currency if prices else None,
         compared_days=days,
         change_receivers=round(float(since.sum())),
-        floor_over_model=round(float(posterior.floor_kw[in_sight].sum() * 1000 / intact.model_w[in_sight].sum()), 2),
+        floor_over_model=round(float(floor_kw[in_sight].sum() * 1000 / intact.model_w[in_sight].sum()), 2),
         along=tuple(
             SpanState(
                 loop.span_name(at - 1, at),
@@ -74,7 +67,10 @@ def field_state(
         ),
         summary="",
     )
-    return replace(state, reasons=tuple(_reasons(state, surveyed=survey is not None)))
+    return replace(
+        state,
+        reasons=tuple(_reasons(state, surveyed=bool(survey or history.anchors.seen_share.mean() > C.surveyed_share))),
+    )
 
 
 def _reasons(state: FieldState, surveyed: bool) -> Iterator[Reason]:

@@ -10,7 +10,7 @@ from heatloss.diagnosis.model.terms import EXCESS
 from heatloss.night.balance import REFERENCE_AMBIENT_C
 from heatloss.origin import Assumed
 from heatloss.receiver.model import Annulus, Surroundings
-from tof.arrays import Floats
+from tof.arrays import Bools, Floats
 
 USUAL_RECEIVERS = 36
 SINGLE, DOUBLE = 1, 2  # among the components of a span
@@ -26,6 +26,7 @@ class Component:
     sigma: tuple[float, ...]
     gas_tubes: float = 0.0  # if the gas is air
     bare_tubes: float = 0.0
+    failed: bool = True  # of a span
     sheltered_kw: float = 0.0  # what they lose at reference conditions beyond what `EXCESS` allows for their shelter
 
     def padded(self, part: str, size: int) -> list[float]:
@@ -61,11 +62,12 @@ def span_components(tube: TubeLosses) -> tuple[Component, ...]:
             sigmas,
             0.4,
             tubes,
+            True,
             tubes * bare_kw - EXCESS["gas"] * as_gas_kw - EXCESS["bare"] * as_bare_kw,
         )
 
     return (
-        Component(0.0, (), ()),
+        Component(0.0, (), (), failed=False),
         gas(0.0, 1, 0.12),
         gas(0.01, 2, 0.25),
         gas(0.012, 3.2, 0.55),
@@ -77,9 +79,45 @@ def span_components(tube: TubeLosses) -> tuple[Component, ...]:
         glass(0.004, 1, 1.1, 0.14),
         glass(0.002, 2, 0.6, 0.33),
         glass(0.0005, 3.6, 0.6, 0.7),
-        Component(0.002, (0, 0, 0.3, 2.0), (0.5, 0.2, 1.0, 2.0)),  # getters that give off hydrogen early in the night
-        Component(0.0005, (-3.0,), (2.0, 1.0, 2.0, 2.0)),  # far below the others, as with a wrong length; no fault
+        Component(0.002, (0, 0, 0.3, 2.0), (0.5, 0.2, 1.0, 2.0), failed=False),  # warm getters; hot hours judge those
+        Component(0.0005, (-3.0,), (2.0, 1.0, 2.0, 2.0), failed=False),  # far below the others, as with a wrong length
+        Component(0.0001, (3.0,), (4.0, 1.5, 0.5, 0.5), failed=False),  # another cause, such as lost insulation
     )
+
+
+@dataclass(frozen=True)
+class SpanClasses:
+    """The components of a span as arrays. Sizes are excess losses in kW, (loops, 1, components)."""
+
+    failed: Bools
+    gas_tubes: Floats
+    bare_tubes: Floats
+    mean_kw: Floats
+    variance_kw2: Floats
+    sheltered_kw: Floats
+
+    @classmethod
+    def of(cls, tubes: list[TubeLosses]) -> "SpanClasses":
+        size = np.array([*EXCESS.values(), 0.0])
+        sizes = {
+            tube: [
+                (
+                    size @ one.padded("mean", 4) + one.sheltered_kw,
+                    size**2 @ np.square(one.padded("sigma", 4)),
+                    one.sheltered_kw,
+                )
+                for one in span_components(tube)
+            ]
+            for tube in set(tubes)
+        }
+        counts = (
+            [getattr(one, name) for one in span_components(tubes[0])] for name in ("failed", "gas_tubes", "bare_tubes")
+        )
+        return cls(*map(np.array, counts), *np.moveaxis(np.array([sizes[tube] for tube in tubes])[:, None], 3, 0))
+
+    @property
+    def tubes(self) -> Floats:
+        return self.gas_tubes + self.bare_tubes
 
 
 def _sheltered_bare_kw(tube: TubeLosses, exposure: float) -> Floats:

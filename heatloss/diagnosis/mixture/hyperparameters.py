@@ -45,8 +45,10 @@ SPREADS = {
 
 @dataclass(frozen=True)
 class Constants:
-    failure_rate: Measured = 0.005  # of the tubes; Aste 1B counted 0.7% after four years, and SAM takes 1%
-    rate_spans: Tuned = 120.0  # that rate weighs as much as this many spans, for single failures hardly show
+    failure_rate: Measured = 0.007  # of the tubes; Aste 1B counted 0.7% after four years, and SAM takes 1%
+    # That rate weighs as much as this many spans. Single failures pass for a wider spread of intact spans, so the
+    # nights alone give about half of the true rate.
+    rate_spans: Tuned = 600.0
     share_spans: Assumed = 25.0  # likewise a component's first share, and the other places' for one place
     spread_values: Assumed = 15.0
     most_failed: Assumed = 0.85  # of the spans at one place; some must be intact, or nothing shows the baseline
@@ -70,6 +72,7 @@ class Hyperparameters:
     failure_rate: float  # of tubes that fail one by one
     span_shares: Floats  # (spans, components), for USUAL_RECEIVERS
     sensor_shares: Floats
+    lumps: float = 1.0  # how uneven the headers are, against the usual
 
     @classmethod
     def first(cls, observed: Observed) -> "Hyperparameters":
@@ -92,6 +95,7 @@ class Hyperparameters:
         sigma[:, of["offset"]] = np.hypot(sigma[:, of["offset"]], observed.drifted_k)
         alone = np.bincount(intact.build)[intact.build, None] < FEWEST_OF_A_BUILD
         sigma[:, of["gas"]] = np.hypot(sigma[:, of["gas"]], alone * C.own_build * observed.typical_kw)
+        sigma[:, of["gas"]] = np.hypot(sigma[:, of["gas"]], np.sqrt(observed.leeway_kw2))
         ordered = np.isin(np.arange(len(sigma)), [loop for header in observed.headers for loop in header.loops])
         few = np.minimum(np.bincount(intact.field.subfield_index)[intact.field.subfield_index] / 20, 1)
         sigma[~ordered, of["header_loss"]] = C.unordered_header_k * np.sqrt(few[~ordered])
@@ -117,10 +121,13 @@ class Hyperparameters:
         return np.asarray((1 - without / np.maximum(prior, 1e-12)).clip(0))
 
     def choices(self, observed: Observed) -> Choices:
-        spans = self.span_priors(observed, self.failure_rate)
+        spans = self.span_priors(observed, self.failure_rate) * np.exp(observed.evidence)
+        spans /= spans.sum(axis=2, keepdims=True)
         prior = np.zeros((*observed.seen.shape, spans.shape[2]))
         prior[:, SPANS], prior[:, SENSORS, : len(self.sensor_shares)] = spans, self.sensor_shares
-        possible = (observed.seen[..., None] & (prior > 0)) | (np.arange(prior.shape[2]) == 0)
+        weighed = observed.seen.copy()
+        weighed[:, SPANS] |= observed.evidence.any(axis=2)
+        possible = (weighed[..., None] & (prior > 0)) | (np.arange(prior.shape[2]) == 0)
         added = np.zeros((2, *prior.shape, MOVED))
         for values, part in zip(added, ("mean", "sigma"), strict=True):
             values[:, SENSORS, : len(SENSOR_COMPONENTS)] = [one.padded(part, MOVED) for one in SENSOR_COMPONENTS]

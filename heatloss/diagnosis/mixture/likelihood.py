@@ -79,6 +79,8 @@ class Observed:
     likelihood: Information
     level_kw: Floats  # (loops, spans): the loss that the terms count from
     drifted_k: Floats  # (loops, sensors): how far each is known to have drifted
+    leeway_kw2: Floats  # (loops, spans): the variance of what is known to be in its baseline, and is no failed tube
+    evidence: Floats  # (loops, spans, components): the log-likelihood of records and earlier steps
     seen: Bools  # (loops, places)
     headers: list[Header]  # whose order is trusted
     unmetered: bool  # in some night; each subfield has then had levels of its own
@@ -95,14 +97,18 @@ class Observed:
         return np.asarray(np.sqrt(model_kw * model_kw[model_kw > 0].mean() + 1e-2))
 
 
+def without_prior(state: Gaussian, sigma: Floats) -> Information:
+    """Divides out a prior around zero. Where ageing has widened a state beyond that, the nights say nothing of it."""
+    left, axes = np.linalg.eigh(state.covariance / (sigma[..., :, None] * sigma[..., None, :]))
+    left, axes = left.clip(1e-9, 1)[:, None, :], axes / sigma[..., None]
+    matrix = (axes * (1 / left - 1)) @ axes.swapaxes(1, 2)
+    return Information(matrix, apply(matrix, state.mean) + state.mean / sigma**2)
+
+
 def likelihood_of(variables: Variables, state: Gaussian) -> Information:
-    """Slow ageing may have widened a baseline beyond the wide prior; the nights then say nothing of it."""
     at = variables.state.baseline(variables.in_state)
     sigma = variables.state.each(lambda term: term.sigma)[variables.in_state]
-    left, axes = np.linalg.eigh(state.covariance[:, at[:, None], at] / np.outer(sigma, sigma))
-    left, axes = left.clip(1e-9, 1)[:, None, :], axes / sigma[:, None]
-    matrix = (axes * (1 / left - 1)) @ axes.swapaxes(1, 2)
-    return Information(matrix, apply(matrix + np.diag(sigma**-2.0), state.mean[:, at]))
+    return without_prior(Gaussian(state.mean[:, at], state.covariance[:, at[:, None], at]), sigma)
 
 
 def without_wind(variables: Variables, likelihood: Information, usual_wind: float) -> Information:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from heatloss.diagnosis.mixture.likelihood import MOVED, Information
+from heatloss.diagnosis.model.state import Normal
 from tof.arrays import Floats, Ints
 from tof.signal.compiler import helper, kernel
 
@@ -44,6 +45,19 @@ class Combinations:
 
     def score_along(self, direction: Floats) -> Floats:
         return np.asarray(np.einsum("lcv,lv->lc", self.score, direction))
+
+    def added(self, choices: Choices) -> Floats:
+        """The mean of what each combination's components add, (loops, combinations, places, MOVED)."""
+        return self.chosen(choices.mean) + self.chosen(choices.variance) * self.score[..., choices.variables]
+
+    def sizes(self, choices: Choices, size: Floats) -> Normal:
+        """Along the `size` that the search was given, (loops, combinations, places)."""
+        variance = (size**2 * self.chosen(choices.variance)).sum(axis=3) - self.size_curvature
+        return Normal((self.added(choices) * size).sum(axis=3), np.sqrt(variance.clip(0)))
+
+    def chosen(self, values: Floats) -> Floats:
+        """From (loops, places, components, ...) to (loops, combinations, places, ...)."""
+        return values[np.arange(len(values))[:, None, None], np.arange(values.shape[1]), self.component]
 
 
 def search(usual: Information, choices: Choices, floor: Floats, size: Floats, beam: int) -> Combinations:

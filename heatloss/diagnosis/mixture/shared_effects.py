@@ -42,7 +42,7 @@ class Constants:
     mode_kw: Assumed = 3.0
     header_k: Assumed = 1.5  # its mean, slope and curvature
     lumps_k: Assumed = 0.05  # from one place along it to the next
-    least_lumps_k: Assumed = 0.02
+    least_lumps: Assumed = 0.4  # of that
     lump_values: Assumed = 5.0  # that first value weighs as much as this many places
     end_lumps: Assumed = 3.0  # times as large at a header's two ends, where little oil may be left in it
     most_lumps: Assumed = 60  # neighbours on a longer header share one, so that its cost does not grow as a cube
@@ -61,8 +61,8 @@ class _Group:
 
 
 class SharedEffects:
-    def __init__(self, observed: Observed) -> None:
-        self._observed, self._lumps_k = observed, C.lumps_k
+    def __init__(self, observed: Observed, lumps: float) -> None:
+        self._observed, self.lumps = observed, lumps
         self._ordered = {int(loop): header for header in observed.headers for loop in header.loops}
         self._names: dict[Hashable, int] = {}
         self._groups = list(self._grouped())
@@ -76,7 +76,7 @@ class SharedEffects:
     def cavities(self, sites: Information) -> Gaussian:
         """`sites` say what each loop's data makes of its shared part. This also learns how lumpy the headers are."""
         vector = sites.vector - apply(sites.matrix, self._prior_mean)
-        scale = np.where(self._is_lump, self._lumps_k / C.lumps_k, 1.0)
+        scale = np.where(self._is_lump, self.lumps, 1.0)
         precision, total = np.diag(scale**-2.0), np.zeros(len(scale))
         for group in self._groups:
             design, at = group.design, group.effects
@@ -99,9 +99,7 @@ class SharedEffects:
 
     def _learn_lumps(self, effects: Floats, left: Floats) -> None:
         squares = (effects[self._is_lump] ** 2).sum() + C.lump_values
-        self._lumps_k = max(
-            C.lumps_k * np.sqrt(squares / ((1 - left[self._is_lump]).sum() + C.lump_values)), C.least_lumps_k
-        )
+        self.lumps = max(np.sqrt(squares / ((1 - left[self._is_lump]).sum() + C.lump_values)), C.least_lumps)
 
     def _grouped(self) -> Iterator[_Group]:
         intact, members = self._observed.intact, defaultdict[Hashable, list[int]](list)
@@ -148,11 +146,12 @@ class SharedEffects:
             yield from (((term, at), column) for at, column in enumerate(columns))
 
     def _header_columns(self, loops: Ints, header: Header) -> Iterator[tuple[Hashable, Floats]]:
-        """A curve and a random walk along it. The curve's loss may follow wind and temperature in its own way."""
+        """A curve and a random walk along it. The curve may have any shape of flow, wind and temperature."""
         along, last = self._observed.variables.sums, int(header.places.max())
         loss, place = along({"header_loss": 1.0})[0], header.places[np.searchsorted(header.loops, loops), None]
         span = int(self._observed.intact.field.from_header[loops[0]])
-        shapes = {"loss": C.header_k * loss} | {term: along({term: C.header_kw})[span] for term in SPAN_TERMS[1:]}
+        shapes = {term: along({term: C.header_k})[0] for term in HEADER_TERMS}
+        shapes |= {term: along({term: C.header_kw})[span] for term in SPAN_TERMS}
         for (name, shape), power in product(shapes.items(), range(3)):
             yield ("curve", id(header), name, power), (place / last) ** power * shape
         steps = np.arange(1, last + 1)

@@ -42,6 +42,7 @@ class Constants:
     unexpected_night: Assumed = 0.1  # of an innovation, which may be a new fault of either kind
     excess_hour: Assumed = 0.03
     edge_intact: Assumed = 0.015  # the end of a row is windward or in the lee
+    inner_row: Assumed = 0.3  # of that, until a loop's own nights show how exposed it is
     edge_gas: Assumed = 0.05
     edge_bare: Assumed = 0.4
     usual_pace: Assumed = 0.15  # the loops of a balanced field lie this close to the median flow
@@ -83,17 +84,18 @@ class Expected:
     stem_in_wind: Floats  # (loops, sensors): in K, how far the wind moves each sensor
 
 
-def components(now: Conditions, measured: Measurement, expected: Expected, leakiness: Floats) -> dict[str, Component]:
+def components(now: Conditions, measured: Measurement, expected: Expected) -> dict[str, Component]:
     """Those whose scale is estimated."""
     intact, balance, ones = now.intact, measured.balance, np.ones_like(now.fluid_c)
     averaging = np.sqrt(WINDOW_S / np.maximum(balance.duration_s, 60))[..., None]
     stored_k = now.transit_s * now.warming_k_s
     gas_k, bare_k = np.abs(expected.gas), np.abs(expected.bare)
     flow_sigma = np.fmax(measured.own_flow_sigma / 2, C.least_flow)[:, None, None]
-    insulation_k = C.insulation_w_m_k * (leakiness * intact.insulated_m)[:, None] * now.lift_k / now.rate_w_k
+    insulation_k = C.insulation_w_m_k * intact.insulated_m[:, None] * now.lift_k / now.rate_w_k
     header_k = intact.from_header[:, None] * np.hypot(C.header_k, C.header_share * expected.header)
     unsteady_k_s = np.abs(now.warming_k_s - median(now.warming_k_s, axis=1)[:, None])
-    edge_k = C.edge_intact * expected.intact + C.edge_gas * gas_k + C.edge_bare * bare_k
+    edge_k = (C.edge_intact * expected.intact + C.edge_gas * gas_k + insulation_k / 2) * wind_film(now.wind_m_s)
+    edge_k += C.edge_bare * bare_k
     return {
         "sensor by night": Component("sensor", True, C.sensor_night_k * ones),
         "sensor by hour": Component(
@@ -113,7 +115,7 @@ def components(now: Conditions, measured: Measurement, expected: Expected, leaki
         "header by hour": Component("span", False, header_k * averaging * (1 + 300 * unsteady_k_s)),
         "excess by night": Component("span", True, np.hypot(C.gas_night * gas_k, C.bare_night * bare_k)),
         "excess by hour": Component("span", False, C.excess_hour * (gas_k + bare_k)),
-        "edge": Component("loop", True, intact.at_edge[:, None, None] * edge_k),
+        "edge": Component("loop", True, np.where(intact.at_edge, 1, C.inner_row)[:, None, None] * edge_k),
     }
 
 

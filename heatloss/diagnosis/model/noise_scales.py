@@ -3,7 +3,7 @@
 This is the only way in which the noise adapts. It uses MacKay's fixed point, with the earlier nights as the prior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,14 +23,16 @@ class Constants:
     outlier_sigmas: Tuned = 4.0  # a value beyond this may be a new fault, and does not count as noise
     hour_sigmas: Assumed = 3.0  # one hour of one span beyond this gets the variance that its miss shows
     tail: Tuned = 0.3  # an unusual night hits some spans far harder than others: its rise is raised to this power more
-    prior_leaks: Assumed = 2.0  # likewise, nights of one span
-    leak_memory: Assumed = 0.98
+    prior_nights: Assumed = 2.0  # likewise, nights of one span or loop
+    own_memory: Assumed = 0.98
     iterations: Assumed = 8
     settled: Assumed = 0.15  # the largest change of a scale, at which they stop
     most_drops: Assumed = 5000  # that are looked at; a large field is sampled
 
 
 C = Constants()
+# Components whose size is learnt for each span or loop, and those that follow them.
+OWN_SIZE = {"insulation": "insulation", "insulation by hour": "insulation", "edge": "edge"}
 
 
 @dataclass(frozen=True)
@@ -53,19 +55,30 @@ class NoiseScales:
 
     def __init__(self, loops: int, spans: int) -> None:
         self.usual: dict[str, float] = {}
-        self._seen, self._due = np.zeros((2, loops, spans))
+        self._seen = {"insulation": np.zeros((loops, spans)), "edge": np.zeros((loops, 1))}
+        self._due = {name: seen.copy() for name, seen in self._seen.items()}
 
-    @property
-    def leakiness(self) -> Floats:
-        """(loops, spans): how much more than the others each span's insulation is soaked by rain."""
-        return np.asarray(np.sqrt((C.prior_leaks + self._seen) / (C.prior_leaks + self._due)))
+    def with_own_size(self, name: str, part: Component) -> Component:
+        """Rain soaks some spans' insulation more than others', and the wind reaches some rows more."""
+        if name not in OWN_SIZE:
+            return part
+        return replace(part, size_k=part.size_k * np.sqrt(self._own_variance(OWN_SIZE[name]))[:, None])
 
-    def note_leaks(self, insulation: Component, scale: float, precision: Floats, innovation_k: Floats) -> None:
-        """The same fixed point, for each span over the nights. A new fault counts only up to a few deviations."""
-        weights = _Weights.of(precision, innovation_k, insulation.size_k.shape[2])
-        score2, due = (values[:, 0] * scale**2 for values in _scores(insulation, weights))
-        self._seen = C.leak_memory * self._seen + np.minimum(score2, C.hour_sigmas**2 * due) * self.leakiness**2
-        self._due = C.leak_memory * self._due + due
+    def _own_variance(self, name: str) -> Floats:
+        return (C.prior_nights + self._seen[name]) / (C.prior_nights + self._due[name])
+
+    def note_own_sizes(
+        self, parts: dict[str, Component], scales: dict[str, float], precision: Floats, innovation_k: Floats
+    ) -> None:
+        """The same fixed point, for each span or loop over the nights. A new fault counts only up to a limit."""
+        for name in self._seen:
+            weights = _Weights.of(precision, innovation_k, parts[name].size_k.shape[2])
+            score2, due = (values[:, 0] * scales[name] ** 2 for values in _scores(parts[name], weights))
+            seen = np.minimum(score2, C.hour_sigmas**2 * due) * self._own_variance(name)
+            self._seen[name], self._due[name] = (
+                C.own_memory * self._seen[name] + seen,
+                C.own_memory * self._due[name] + due,
+            )
 
     def estimate(self, parts: dict[str, Component], known: Floats, innovation_k: Floats) -> Floats:
         """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""

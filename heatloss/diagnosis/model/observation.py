@@ -1,6 +1,6 @@
 """Turns one night's heat balance into a likelihood for each loop's state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 
@@ -29,8 +29,11 @@ class Likelihood:
     inferred_wind: float | None  # its cooling over that at reference conditions, in a night without a tag
     anomaly_kw: Floats  # (loops, spans): the night's mean drop beyond the level, as a gas at reference conditions
     design_kw: Floats  # (loops, spans, observed): what each variable adds to that
-    insulation_kw: Floats  # (loops, spans): the standard deviation of what wet insulation added to it
-    insulation_scale: float  # of that component of the noise, over the whole field
+    wetting_kw: Floats  # (loops, spans): the standard deviation of what rain and windward rows added to it
+
+    def less(self, known: Floats) -> "Likelihood":
+        """Of the state beyond these values of the observed variables."""
+        return replace(self, vector=self.vector - apply(self.information, known), anomaly_kw=self.own_reading_kw(known))
 
     def own_reading_kw(self, baselines: Floats) -> Floats:
         """What this night alone says of each span's loss, beyond a state of the observed variables."""
@@ -77,8 +80,7 @@ class _Anomalies:
 @dataclass(frozen=True)
 class _Noise:
     covariance: Floats  # of each loop's drops
-    insulation_k: Floats  # (loops, windows, spans): the standard deviation of that component alone
-    insulation_scale: float
+    wetting_k: Floats  # (loops, windows, spans): the standard deviation of the components that may last for nights
 
 
 class Observer:
@@ -164,8 +166,8 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
         np.abs(found.state.mean[:, layout_of(valid.shape[2]).of["stem_in_wind"]]),
     )
     parts = {
-        name: noise.within(part, valid)
-        for name, part in noise.components(now, measured, expected, scales.leakiness).items()
+        name: scales.with_own_size(name, noise.within(part, valid))
+        for name, part in noise.components(now, measured, expected).items()
     }
     fixed, flat_k = (
         noise.fixed_covariance(now, measured, drops, expected, valid),
@@ -174,9 +176,9 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
     tonight = dict(zip(parts, scales.estimate(parts, fixed + of_state, flat_k).tolist(), strict=True))
     total = fixed + noise.covariance(list(parts.values()), np.array(list(tonight.values())))
     precision = np.linalg.inv(total + of_state)
-    scales.note_leaks(parts["insulation"], tonight["insulation"], precision, flat_k)
+    scales.note_own_sizes(parts, tonight, precision, flat_k)
     np.einsum("lii->li", total)[...] += outlier_variance_k2(precision, flat_k)
-    return _Noise(total, tonight["insulation"] * parts["insulation"].size_k, tonight["insulation"])
+    return _Noise(total, np.hypot(*(tonight[name] * parts[name].size_k for name in ("insulation", "edge"))))
 
 
 def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:
@@ -204,15 +206,5 @@ def _likelihood(
         )[:, None]
     )
     means = (share * np.nan_to_num(found.anomaly_k)).sum(axis=1), np.einsum("lws,lwsv->lsv", share, found.design)
-    inlet_seen, insulation_kw = np.asarray(valid[..., 0].any(axis=1)), (share * tonight.insulation_k).sum(axis=1)
-    return Likelihood(
-        night,
-        weighted @ design,
-        vector,
-        seen,
-        inlet_seen,
-        inferred_wind,
-        *means,
-        insulation_kw,
-        tonight.insulation_scale,
-    )
+    inlet_seen, wetting_kw = np.asarray(valid[..., 0].any(axis=1)), (share * tonight.wetting_k).sum(axis=1)
+    return Likelihood(night, weighted @ design, vector, seen, inlet_seen, inferred_wind, *means, wetting_kw)

@@ -1,7 +1,7 @@
 """The change-point search: which changes explain a loop's recent nights? Each is weighed by prior and Bayes factor.
 
-The search is greedy. Where the data leaves a competing hypothesis standing, that stays in the model too. The size of
-either is then uncertain, which is what makes a verdict `watch` until later nights part them.
+The search is greedy, and only proposes. Where the data leaves a competing hypothesis standing, that stays in the model
+too, and `posterior/steps.py` weighs them against each other for as long as the plant runs.
 """
 
 from dataclasses import dataclass
@@ -16,10 +16,9 @@ from heatloss.diagnosis.model.terms import CALIBRATION, EXCESS
 from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats, Ints
 
-Kind = Literal["loss", "breakage", "growth", "jump", "drift", "recalibration", "header", "outlier"]
-KINDS: tuple[Kind, ...] = get_args(Kind)
-LOSSES = KINDS[:3]
-STEP, RAMP, ONCE = range(3)
+Kind = Literal["loss", "breakage", "growth", "jump", "drift", "recalibration", "header", "outlier", "wetting"]
+KINDS: tuple[Kind, ...] = get_args(Kind)[:-1]  # that are searched for; lagging gets a little wet in every night
+STEP, RAMP, ONCE, DRYING = range(4)
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,6 @@ class Constants:
     loss_kw: Assumed = 2.0
     breakage: Assumed = 3e-5
     breakage_kw: Assumed = 6.0
-    least_breakage_kw: Assumed = 1.5  # a third of a bare tube; a smaller step is a gas
     other_shape: Assumed = 0.12  # of either: how much of it may look like the other
     growth: Assumed = 1e-5
     growth_kw_d: Assumed = 0.03
@@ -41,6 +39,7 @@ class Constants:
     drift_k_d: Assumed = 0.02
     recalibration: Assumed = 2e-5
     outlier: Assumed = 2e-4
+    drying_d: Assumed = 3.0  # of wet lagging; a spell of wind from one side lasts about as long
     competing: Tuned = 0.002  # a hypothesis this likely beside the best one stays in the model
 
 
@@ -72,7 +71,7 @@ def span_changes(layout: StateLayout, span: int, night: int) -> list[Change]:
     gas, bare = (int(layout.of[term][span]) for term in ("gas", "bare"))
     return [
         Change("loss", span, night, STEP, (gas, bare), (C.loss_kw, C.other_shape * C.loss_kw)),
-        Change("breakage", span, night, STEP, (bare, gas), (C.breakage_kw, 2 * C.other_shape * C.breakage_kw)),
+        Change("breakage", span, night, STEP, (gas, bare), (2 * C.other_shape * C.breakage_kw, C.breakage_kw)),
         Change("growth", span, night, RAMP, (gas,), (C.growth_kw_d,)),
         Change("outlier", layout.spans + span, night, ONCE, (gas, bare), (C.loss_kw, C.loss_kw)),
     ]
@@ -80,6 +79,10 @@ def span_changes(layout: StateLayout, span: int, night: int) -> list[Change]:
 
 def replacement(layout: StateLayout, span: int) -> Change:
     return span_changes(layout, span, 0)[0]._replace(sigmas=(C.breakage_kw, C.breakage_kw))
+
+
+def wetting(layout: StateLayout, span: int, night: int, sigma_kw: float) -> Change:
+    return Change("wetting", span, night, DRYING, (int(layout.of["gas"][span]),), (sigma_kw,))
 
 
 def _loop_changes(layout: StateLayout, night: int) -> list[Change]:
@@ -126,6 +129,12 @@ def _candidates(layout: StateLayout, nights: int) -> list[_Batch]:
     ]
 
 
+@cache
+def _numbered(layout: StateLayout, nights: int) -> tuple[list[Change], dict[Change, int]]:
+    changes = [change for batch in _candidates(layout, nights) for change in batch.changes]
+    return changes, {change: at for at, change in enumerate(changes)}
+
+
 def log_bayes_factor(precision: Floats, score: Floats) -> Floats:
     """Of each candidate, whose variables are scaled to a prior of one. Most move one or two, which needs no solver."""
     if score.shape[1] > 2:
@@ -141,9 +150,10 @@ def log_bayes_factor(precision: Floats, score: Floats) -> Floats:
 
 
 def profiles(days: Floats) -> Floats:
-    """How a step, a ramp and a single night that begin on each night weigh on each night: (3 · nights, nights)."""
+    """How a step, a ramp, a single night and a wetting from each night weigh on each night: (4 · nights, nights)."""
     since_d = days[None, :] - days[:, None]
-    return np.concatenate([since_d >= 0, np.maximum(since_d, 0), np.eye(len(days))])
+    drying = (since_d >= 0) * np.exp(-np.abs(since_d) / C.drying_d)
+    return np.concatenate([since_d >= 0, np.maximum(since_d, 0), np.eye(len(days)), drying])
 
 
 @dataclass(frozen=True)
@@ -172,7 +182,7 @@ class Search:
         self._information = np.moveaxis(window.information, 0, -1)
         self._batches = _candidates(window.layout, len(window.days))
         self._odds: dict[frozenset[Change], Floats] = {}
-        self._changes = [change for batch in self._batches for change in batch.changes]
+        self._changes, self._index = _numbered(window.layout, len(window.days))
         self._own = [self._gram(batch.columns) for batch in self._batches]
         self.best: list[Change] = []
 
@@ -189,26 +199,16 @@ class Search:
         for at, change in enumerate(self.best):
             others = known + self.best[:at] + self.best[at + 1 :]
             for competitor in self._with_competitors(change, others):
-                if competitor.kind == "breakage" and abs(self._size(competitor, others)) < C.least_breakage_kw:
-                    competitor = span_changes(self._window.layout, competitor.place, competitor.night)[0]
                 sizes.setdefault(competitor, self._size(competitor, others))
         return sizes
 
-    def state_tonight(self, changes: list[Change]) -> Gaussian:
-        layout, days = self._window.layout, self._window.days
-        columns, covariance = self._fit(changes)
-        effect = np.zeros((layout.size, len(columns)))
-        for at, column in enumerate(columns):
-            profile, index = divmod(int(column), layout.sudden)
-            if profile // len(days) != ONCE:
-                effect[index, at] = self._profiles[profile, -1]
-            if profile // len(days) == RAMP:
-                effect[layout.rate(np.array(index)), at] = 1
-                effect[layout.baseline(np.array(index)), at] = effect[index, at]
-        effect -= layout.transition(days[-1] - days[0]) @ self._absorbed[columns].T
-        moved = layout.predict(self._window.state, days[-1] - days[0])
+    def joint(self, changes: list[Change]) -> Gaussian:
+        """The state at the oldest night, and after it the size of each variable of each change."""
+        (columns, covariance), state = self._fit(changes), self._window.state
+        effect = np.concatenate([-self._absorbed[columns].T, np.eye(len(columns))])
         return Gaussian(
-            moved.mean + effect @ covariance @ self._score[columns], moved.covariance + effect @ covariance @ effect.T
+            np.pad(state.mean, (0, len(columns))) + effect @ covariance @ self._score[columns],
+            np.pad(state.covariance, (0, len(columns))) + effect @ covariance @ effect.T,
         )
 
     def _size(self, change: Change, others: list[Change]) -> float:
@@ -225,7 +225,7 @@ class Search:
 
     def _with_competitors(self, change: Change, others: list[Change]) -> list[Change]:
         odds = self._log_odds(others)
-        best = odds[self._changes.index(change)]
+        best = odds[self._index[change]]
         likely = [self._changes[at] for at in np.argsort(-odds)[: (odds > best + log(C.competing)).sum()]]
         return list({(c.kind, c.place): c._replace(night=change.night) for c in [change, *likely]}.values())
 
@@ -266,5 +266,5 @@ class Search:
             odds += np.log(self._window.priors[batch.kinds, batch.nights])
             parts.append(np.where(self._window.possible[batch.kinds, batch.nights], odds, -np.inf))
         self._odds[key] = odds = np.concatenate(parts)
-        odds[[self._changes.index(change) for change in given if change in self._changes]] = -np.inf
+        odds[[self._index[change] for change in given if change in self._index]] = -np.inf
         return odds

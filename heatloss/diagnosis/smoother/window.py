@@ -3,39 +3,31 @@
 from collections import Counter
 from dataclasses import dataclass
 from datetime import date
+from itertools import product
 
 import numpy as np
 
 from heatloss.diagnosis.model.observation import Likelihood
 from heatloss.diagnosis.model.state import Gaussian, StateLayout, apply
-from heatloss.diagnosis.smoother.change_points import KINDS, ONCE, PRIORS, RAMP, Change, LoopWindow, Search, profiles
+from heatloss.diagnosis.smoother import change_points
+from heatloss.diagnosis.smoother.change_points import KINDS, ONCE, PRIORS, RAMP, STEP, Change, LoopWindow, Search
+from heatloss.diagnosis.smoother.open_changes import Dated, OpenChanges, Owner, as_settled, open_changes
 from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
 class Constants:
-    nights: Assumed = 16  # usable ones, for which a change can be dated or explained anew
+    nights: Assumed = 16  # usable ones, for which a change can be found or dated anew
     search_sigmas: Assumed = 4.0  # below this no change could overcome its prior, so the loop is not searched
     nights_to_confirm: Assumed = 3  # for which the smallest visible step is stated
-    wet_from: Tuned = 1.3  # times the insulation's noise in a dry night
-    wet_sigmas: Tuned = 14.0  # rain soaks a few spans far more than the rest, and can last for nights
-    by_chance: Assumed = 3  # more loops with the same change in one night, and a storm or a crew was at work
+    wetting: Tuned = 0.5  # the share of a night's noise from rain and wind that outlasts it
+    least_wetting_kw: Assumed = 0.05  # less could not pass for a tube, and is left to the nightly noise
+    by_chance: Assumed = 3  # more loops with the same change in one night, and they have a common cause
 
 
 C = Constants()
 LOOPS_A_BLOCK = 8
-
-
-@dataclass(frozen=True)
-class Dated:
-    """A change, and the night that first showed it. `recorded` if someone reported it."""
-
-    change: Change
-    night: date
-    recorded: bool
-    size: float  # by tonight, in kW for a span and K for a sensor
-    prior_times: float  # how much likelier than usual such a change was in that night, by the other loops
 
 
 @dataclass(frozen=True)
@@ -59,15 +51,14 @@ class Smoother:
         )
         self.window: list[Likelihood] = []
         self._summed = np.zeros((loops, self.layout.observed, self.layout.observed))  # the window's information
-        self.changes: dict[int, list[Dated]] = {}  # by loop, those that began within the window
+        self.recent: dict[int, list[Dated]] = {}  # by loop, the changes that began within the window
+        self.settled: dict[int, dict[Owner, Dated]] = {}  # and the sums of those before it
+        self.open: dict[int, OpenChanges] = {}
         self.step_sigma_kw: Floats = np.full((loops, spans), np.nan)
         self._header_may_jump = header_may_jump
+        self._anchored = np.zeros((loops, self.layout.sudden), int)  # steps up to this day's ordinal are baseline
         self._recorded: list[dict[int, list[Change]]] = []
         self._loops_changed: Counter[tuple[str, date]] = Counter()
-
-    @property
-    def is_full(self) -> bool:
-        return len(self.window) >= C.nights
 
     def predicted(self, night: date) -> Gaussian:
         return self.layout.predict(self.tonight, (night - self.window[-1].night).days if self.window else 0)
@@ -77,12 +68,15 @@ class Smoother:
         baselines = self.tonight.mean[:, self.layout.baseline(np.arange(self.layout.observed))]
         return np.array([night.own_reading_kw(baselines) for night in self.window])
 
-    def wet_kw(self) -> Floats:
-        """(nights, loops, spans): the most that wet insulation may have added, over the driest night before."""
-        sigma_kw = np.array([night.insulation_kw for night in self.window])
-        scale = np.array([night.insulation_scale for night in self.window])
-        wet_share = (1 - C.wet_from * np.minimum.accumulate(scale) / scale).clip(0)
-        return np.asarray(C.wet_sigmas * wet_share[:, None, None] * sigma_kw)
+    def settling_on_others(self) -> list[tuple[int, int]]:
+        """The loops and spans whose settled step the next night would add another one to."""
+        leaving = self.window[0].night if len(self.window) >= C.nights else None
+        return [
+            (loop, one.change.place)
+            for loop, changes in self.recent.items()
+            for one in changes
+            if one.night == leaving and one.owner[0] == "loss" and one.owner in self.settled.get(loop, {})
+        ]
 
     def add(self, likelihood: Likelihood, recorded: dict[int, list[Change]]) -> None:
         """Take a night, with the changes known to have come before it."""
@@ -91,54 +85,97 @@ class Smoother:
         self._recorded.append(recorded)
         if len(self.window) > C.nights:
             self._marginalise_oldest()
+        self.refit()
+
+    def refit(self) -> None:
         days = np.array([(night.night - self.window[0].night).days for night in self.window], float)
         fit = self._fit(days)
         if len(days) > 1:
             self.step_sigma_kw = fit.step_sigma[:, max(len(days) - int(C.nights_to_confirm), 1), self.layout.of["gas"]]
         self._search(days, fit)
 
-    def restart(self, loop: int, index: int) -> None:
-        """From here on, measure the steps of one variable from the value that it has in the oldest night."""
-        matrix = np.eye(self.layout.size)
-        matrix[self.layout.baseline(np.array(index))] = matrix[index]
-        state = Gaussian(self._before.mean[loop], self._before.covariance[loop]).transformed(matrix)
-        self._before.mean[loop], self._before.covariance[loop] = state.mean, state.covariance
+    def anchor(self, loop: int, like: Change, until: date = date.min) -> None:
+        """The settled steps in the variables of this change, and the recent ones `until` a night, join the baseline."""
+        at = np.array(like.variables)
+        baselines, mean, covariance = self.layout.baseline(at), self._before.mean[loop], self._before.covariance[loop]
+        mean[baselines], covariance[baselines] = mean[at], covariance[at]
+        covariance[:, baselines] = covariance[:, at]
+        self._anchored[loop, at] = np.maximum(self._anchored[loop, at], until.toordinal())
+        self.settled.get(loop, {}).pop((like.kind, like.place), None)
+
+    def is_anchored(self, loop: int, dated: Dated) -> bool:
+        return bool((self._anchored[loop, list(dated.change.variables)] >= dated.night.toordinal()).all())
 
     def _priors(self) -> Floats:
         """(kinds, nights). A kind of change that many loops had in one night is as likely for the others."""
         loops = np.array([[self._loops_changed[kind, night.night] for night in self.window] for kind in KINDS])
-        return np.asarray(PRIORS[:, None] + np.maximum(loops - C.by_chance, 0) / self.step_sigma_kw.size)
+        beyond_chance = np.maximum(loops - C.by_chance * (1 + PRIORS[:, None] * self.step_sigma_kw.size), 0)
+        return np.asarray(PRIORS[:, None] + beyond_chance / self.step_sigma_kw.size)
 
     def _search(self, days: Floats, fit: _Unchanged) -> None:
-        """Looks for changes in the loops that are suspect, and sets `tonight`."""
+        """Looks for changes in the loops that are suspect, and sets `tonight` and `open`."""
         layout, priors = self.layout, self._priors()
-        times = priors / PRIORS[:, None]
-        self.tonight, self.changes, self._loops_changed = layout.predict(fit.state, days[-1]), {}, Counter()
-        measured = np.stack([night.seen.any(axis=1) for night in self.window], axis=1)
+        self.tonight, self._loops_changed = layout.predict(fit.state, days[-1]), Counter()
+        self.recent, self.open = {}, {}
         suspects = set(np.flatnonzero((np.abs(fit.scores) > C.search_sigmas).any(axis=(1, 2))).tolist())
-        for loop in sorted(suspects.union(*self._recorded)):
-            known = [c._replace(night=at) for at, night in enumerate(self._recorded) for c in night.get(loop, [])]
-            information = self._information(loop)
-            search = Search(
-                LoopWindow(
-                    layout,
-                    days,
-                    information[..., : layout.sudden],
-                    self._coupling(information, days),
-                    fit.residual[loop],
-                    Gaussian(fit.state.mean[loop], fit.state.covariance[loop]),
-                    np.outer([kind != "header" or self._header_may_jump[loop] for kind in KINDS], measured[loop]),
-                    priors,
-                )
+        for loop in sorted(suspects := suspects.union(*self._recorded)):
+            self._search_loop(loop, days, fit, priors)
+        for loop in sorted(self.settled.keys() - suspects):
+            state = Gaussian(fit.state.mean[loop], fit.state.covariance[loop])
+            self.open[loop] = open_changes(layout, state, self.settled[loop].values(), ())
+
+    def _search_loop(self, loop: int, days: Floats, fit: _Unchanged, priors: Floats) -> None:
+        layout, information = self.layout, self._information(loop)
+        measured = [night.seen[loop].any() for night in self.window]
+        search = Search(
+            LoopWindow(
+                layout,
+                days,
+                information[..., : layout.sudden],
+                self._coupling(information, days),
+                fit.residual[loop],
+                Gaussian(fit.state.mean[loop], fit.state.covariance[loop]),
+                np.outer([kind != "header" or self._header_may_jump[loop] for kind in KINDS], measured),
+                priors,
             )
-            changes = search.run(known)
-            state = search.state_tonight(list(changes))
-            self.tonight.mean[loop], self.tonight.covariance[loop] = state.mean, state.covariance
-            self.changes[loop] = [
-                Dated(c, self.window[c.night].night, c in known, size, times[KINDS.index(c.kind), c.night])
-                for c, size in changes.items()
-            ]
-            self._loops_changed.update({(c.kind, self.window[c.night].night) for c in search.best})
+        )
+        known = [c._replace(night=at) for at, night in enumerate(self._recorded) for c in night.get(loop, [])]
+        sizes, times = search.run(known + self._wettings(loop)), priors / PRIORS[:, None]
+        self._loops_changed.update({(c.kind, self.window[c.night].night) for c in search.best})
+        changes = sorted(sizes, key=lambda change: change.kind == "wetting")
+        self.recent[loop] = recent = [
+            Dated(c, self.window[c.night].night, c in known, sizes[c], times[KINDS.index(c.kind), c.night])
+            for c in changes
+            if c.kind != "wetting"
+        ]
+        joint = search.joint(changes)
+        state = joint.transformed(self._to_tonight(loop, days, len(joint.mean)))
+        self.tonight.mean[loop], self.tonight.covariance[loop] = state.mean, state.covariance
+        firsts = (layout.size + np.cumsum([0, *(len(one.change.variables) for one in recent)])).tolist()
+        doubted = (pair for pair in zip(recent, firsts, strict=False) if not self.is_anchored(loop, pair[0]))
+        self.open[loop] = open_changes(layout, joint, self.settled.get(loop, {}).values(), doubted)
+
+    def _wettings(self, loop: int) -> list[Change]:
+        """Wet lagging is a state that dries: each night adds to it as much as that night's noise shows."""
+        sigma_kw = C.wetting * np.array([night.wetting_kw[loop] for night in self.window])
+        return [
+            change_points.wetting(self.layout, span, night, float(sigma_kw[night, span]))
+            for night, span in np.argwhere(sigma_kw > C.least_wetting_kw).tolist()
+        ]
+
+    def _to_tonight(self, loop: int, days: Floats, size: int) -> Floats:
+        """From the state at the oldest night and the sizes of the loop's recent changes."""
+        layout, first = self.layout, self.layout.size
+        matrix = np.pad(layout.transition(days[-1]), ((0, 0), (0, size - first)))
+        for dated in self.recent[loop]:
+            at, profile = np.array(dated.change.variables), dated.change.profile
+            columns, first = first + np.arange(len(at)), first + len(at)
+            if profile == STEP:
+                matrix[at, columns], matrix[layout.baseline(at), columns] = 1, self.is_anchored(loop, dated)
+            elif profile == RAMP:
+                matrix[at, columns] = matrix[layout.baseline(at), columns] = days[-1] - days[dated.change.night]
+                matrix[layout.rate(at), columns] = 1
+        return matrix
 
     def _coupling(self, information: Floats, days: Floats) -> Floats:
         """From (..., nights, any, observed): with the terms at the oldest night, and then with their rates."""
@@ -175,7 +212,7 @@ class Smoother:
 
         nightly = state.mean[:, None, :observed].repeat(nights, axis=1)
         nightly[..., :moving] += days[:, None] * state.mean[:, None, observed:fitted]
-        residual, steps = vector[..., :sudden] - apply(information, nightly), profiles(days)[:nights]
+        residual, steps = vector[..., :sudden] - apply(information, nightly), change_points.profiles(days)[:nights]
         step_coupling = (steps @ coupling.reshape(loops, nights, -1)).reshape(loops, -1, fitted)
         explained = step_coupling @ state.covariance[:, :fitted, :fitted]
         absorbed = np.einsum("lcx,lcx->lc", explained, step_coupling).reshape(loops, nights, moving)
@@ -188,14 +225,28 @@ class Smoother:
         self._recorded.pop(0)
         self._summed -= oldest.information
         information, vector = oldest.information.copy(), oldest.vector.copy()
-        for loop, changes in self.changes.items():
-            for change in (dated.change for dated in changes if dated.night == oldest.night):
-                at = np.array(change.variables)
-                if change.profile == ONCE:
+        for loop, changes in self.recent.items():
+            for dated in (dated for dated in changes if dated.night == oldest.night):
+                if dated.change.profile == ONCE:
                     information[loop], vector[loop] = 0, 0
                 else:
-                    at = layout.rate(at) if change.profile == RAMP else at
-                    self._before.covariance[loop, at, at] += np.square(change.sigmas)
+                    self._settle(loop, dated)
         days = (self.window[0].night - oldest.night).days
         self._before = layout.predict(self._before.update(information, vector), days)
         self._before.covariance += layout.process_noise(days)
+
+    def _settle(self, loop: int, leaving: Dated) -> None:
+        """Its size becomes a part of the state, so every later night still bears on it."""
+        layout, covariance, settled = self.layout, self._before.covariance[loop], self.settled.setdefault(loop, {})
+        for dated in as_settled(layout, leaving):
+            at, variance = np.array(dated.change.variables), np.square(dated.change.sigmas)
+            if dated.change.profile == RAMP:
+                covariance[layout.rate(at), layout.rate(at)] += variance
+                if not dated.recorded:
+                    settled.setdefault(dated.owner, dated)
+            elif self.is_anchored(loop, dated):
+                for rows, columns in product((at, layout.baseline(at)), repeat=2):
+                    covariance[rows, columns] += variance
+            else:
+                covariance[at, at] += variance
+                settled[dated.owner] = settled[dated.owner].plus(dated) if dated.owner in settled else dated

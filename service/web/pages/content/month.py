@@ -4,8 +4,8 @@ import calendar
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
-from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import Cost, Diagnosis, FieldState, SpanFinding
+from heatloss.economics import cost_of
 from service.analysis.results import LeftOutData, gathered_left_out
 from service.charts.chart import Chart, Envelope, Line
 from service.language.messages import _

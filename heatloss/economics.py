@@ -1,13 +1,11 @@
-"""Watts into receivers, places and money."""
+"""Watts into heat and money a year."""
 
 from dataclasses import dataclass, replace
 from functools import cache
 
-import numpy as np
-
 from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.model.intact import REFERENCE, REFERENCE_FLUID_C, TubeLosses, excess_w
-from heatloss.diagnosis.results import Advice, Cost, ReceiverRange
+from heatloss.diagnosis.results import Advice, Cost
 from heatloss.receiver.model import Annulus
 from heatloss.receiver.tubes import Tube
 from tof.media.field import Loop
@@ -43,24 +41,6 @@ class Operation:
         position_m = (loop.position_m(first) + loop.position_m(last)) / 2
         end_m = max([loop.sensors[-1].position_m, *(end for _, end in loop.collectors_m)])
         return self.inlet_c + (self.outlet_c - self.inlet_c) * position_m / end_m
-
-
-def receivers_between(loop: Loop, start_m: float, end_m: float) -> tuple[ReceiverRange, ...]:
-    """The receivers whose middle lies in this stretch."""
-    return _between(tuple((*ends_m, loop.receivers_in(*ends_m)) for ends_m in loop.collectors_m), start_m, end_m)
-
-
-@cache
-def _between(
-    collectors: tuple[tuple[float, float, int], ...], start_m: float, end_m: float
-) -> tuple[ReceiverRange, ...]:
-    ranges = []
-    for number, (first_m, last_m, count) in enumerate(collectors, 1):
-        middles_m = first_m + (np.arange(count) + 0.5) * (last_m - first_m) / count
-        inside = np.flatnonzero((middles_m >= start_m) & (middles_m < end_m)) + 1
-        if len(inside):
-            ranges.append(ReceiverRange(number, int(inside[0]), int(inside[-1])))
-    return tuple(ranges)
 
 
 @cache

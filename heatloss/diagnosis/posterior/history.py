@@ -1,0 +1,269 @@
+"""The smoother, the mixture and the records, kept in step with each other from night to night."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from heatloss.diagnosis.mixture.baselines import Baselines, fit_baselines
+from heatloss.diagnosis.mixture.components import SpanClasses
+from heatloss.diagnosis.mixture.likelihood import SENSORS, SPANS, Observed, Variables, likelihood_of, without_wind
+from heatloss.diagnosis.model.intact import IntactField
+from heatloss.diagnosis.model.observation import Likelihood
+from heatloss.diagnosis.model.state import Gaussian, Normal
+from heatloss.diagnosis.model.terms import EXCESS, REFERENCE_RATE_W_K
+from heatloss.diagnosis.posterior import anchors, records
+from heatloss.diagnosis.posterior.anchors import Anchors
+from heatloss.diagnosis.posterior.chain import Chain, Course
+from heatloss.diagnosis.posterior.records import Repair, Sighting
+from heatloss.diagnosis.posterior.steps import Steps, weigh_steps
+from heatloss.diagnosis.posterior.ways import Ways
+from heatloss.diagnosis.smoother.change_points import Change, Kind, replacement, sensor_changes
+from heatloss.diagnosis.smoother.open_changes import SMALLEST_CHANGE_K, Dated
+from heatloss.diagnosis.smoother.window import Smoother
+from heatloss.origin import Assumed, Tuned
+from tof.arrays import Bools, Floats
+from tof.media.field import Header
+
+Place = tuple[int, int]  # a loop, and a span or sensor in it
+
+
+@dataclass(frozen=True)
+class Constants:
+    harmless_gas: Tuned = 0.06  # of what a span loses already: how far that may move with no new tube
+    harmless_bare: Tuned = 0.2
+    argon_sigma: Assumed = 0.25  # of what a filled tube loses
+    header_sigma: Assumed = 0.1  # of the header's loss up to a loop, against the middle loop's: its shape is assumed
+    surely_mended: Assumed = 0.95  # that a recorded repair left no failed tube, if none is known
+    repair_reported_nights: Assumed = 30
+    trend_nights: Assumed = 120
+
+
+C = Constants()
+
+
+@dataclass(frozen=True)
+class Changed:
+    """By all steps up to one night."""
+
+    night: date
+    loops_kw: Normal
+    tubes: Floats  # by span, over the field
+
+
+class History:
+    """`course` is how every single span stands after the last night."""
+
+    def __init__(self, intact: IntactField) -> None:
+        self.intact, self.classes, shape = intact, SpanClasses.of(intact.tubes), intact.lengths_m.shape
+        self.smoother = Smoother(shape[1], ~intact.header_is_compared)
+        self.variables, self.anchors = Variables(self.smoother.layout), Anchors.none(*shape, len(self.classes.failed))
+        self.repairs: dict[Place, tuple[date, int]] = {}  # and the nights measured since
+        self.nights, self.nights_seen = 0, np.zeros(shape, int)  # by span
+        self.changed: deque[Changed] = deque(maxlen=int(C.trend_nights))
+        self.baselines: Baselines | None = None
+        self.course: Course | None = None
+        self._sensors_seen, self._leeway_kw = np.zeros(shape, bool), np.zeros((*shape, 2))
+        self._steps = Steps.none(*shape), Steps.none(*shape)
+        self._winds: deque[float | None] = deque(maxlen=int(C.trend_nights))
+        self._recorded: dict[int, list[Change]] = defaultdict(list)
+        self._is_outdated = False  # the baselines, by an anchor
+
+    def record(self, record: Sighting | Repair, loop: int, spans: range) -> None:
+        """A sighting of a failed tube must be of one span."""
+        known, where = self.anchors, np.zeros(self.nights_seen.shape, bool)
+        where[loop, spans] = True
+        self._anchor(where, record.day)
+        if isinstance(record, Repair):
+            self._recorded[loop] += [replacement(self.smoother.layout, span) for span in spans]
+            self.repairs |= {(loop, span): (record.day, 0) for span in spans}
+            known.argon_tubes[where], known.counted_tubes[where] = (
+                record.argon_tubes / len(spans),
+                record.still_failed / len(spans),
+            )
+            known.all_mended[where] = records.C.false_rate if record.still_failed else C.surely_mended
+            return
+        receivers = self.intact.receivers[where].sum()
+        for at in ((loop, span) for span in spans):
+            prior = self.baselines.prior[at] if self.baselines else np.eye(len(self.classes.failed))[0]
+            known.weigh(at, record.likelihood(receivers, self.classes), prior)
+        known.counted_tubes[where], known.seen_on[where] = record.failed, record.day.toordinal()
+        known.seen_share[where] = min(record.seen / max(receivers, 1), 1) * (1 - records.C.miss_rate)
+
+    def sensor_changed(self, loop: int, sensor: int, night: date) -> None:
+        """It was replaced, calibrated or exchanged before this night, and starts anew."""
+        jump, drift, _ = sensor_changes(self.smoother.layout, sensor, 0)
+        self._recorded[loop] += [jump, drift]
+        for change in (jump, drift):
+            self.smoother.anchor(loop, change, night)
+        self._is_outdated = True
+
+    def with_argon(self, state: Gaussian) -> Gaussian:
+        """The smoother counts from a span whose filled tubes lose what they are expected to."""
+        return Gaussian(state.mean + self._argon(self.smoother.layout.size), state.covariance)
+
+    def add(self, likelihood: Likelihood) -> None:
+        if settling := self.smoother.settling_on_others():
+            where = np.zeros(self.nights_seen.shape, bool)
+            where[tuple(np.transpose(settling))] = True
+            self._anchor(where, None)
+        self.anchors.age((likelihood.night - self.changed[-1].night).days if self.changed else 0)
+        self.smoother.add(likelihood.less(self._argon(self.smoother.layout.observed)), dict(self._recorded))
+        self._recorded.clear()
+        seen = _spans_between(likelihood.inlet_seen, likelihood.seen)
+        self._is_outdated |= bool(
+            (seen & (self.nights_seen == 0)).any() or (likelihood.seen > self._sensors_seen).any()
+        )
+        self.nights, self.nights_seen, self._sensors_seen = (
+            self.nights + 1,
+            self.nights_seen + seen,
+            self._sensors_seen | likelihood.seen,
+        )
+        self._winds.append(likelihood.inferred_wind)
+        self.repairs = {
+            place: (day, nights + bool(likelihood.seen[place[0]].any()))
+            for place, (day, nights) in self.repairs.items()
+            if nights < C.repair_reported_nights
+        }
+
+    def take_records(self) -> bool:
+        """After a night that added nothing. Returns whether there were any."""
+        if due := self._is_outdated and bool(self.smoother.window):
+            self.smoother.refit()
+        return due
+
+    def weigh(self, level_w: Callable[[], Floats], headers: list[Header], unmetered: bool) -> None:
+        """`level_w` gives what the terms count from, and `headers` are those whose order is trusted."""
+        if self._is_outdated or not self.baselines or self.baselines.is_due(self.nights):
+            self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), self.baselines, self.nights)
+            self._leeway_kw, self._is_outdated = self._leeway(), False
+        self._steps = weigh_steps(self.smoother.open, self.intact.tubes, self._leeway_kw)
+        self.course = course = self.course_of(self._single_spans)
+        of_loop = np.isfinite(self.intact.lengths_m) & (np.arange(self.nights_seen.shape[1]) > 0)
+        loops_kw = ((course.changed_kw.mean + self.anchors.changed_kw) * of_loop).sum(axis=1)
+        sigma_kw = np.sqrt((course.changed_kw.sigma**2 * of_loop).sum(axis=1))
+        if self.changed and self.changed[-1].night == self.smoother.window[-1].night:
+            self.changed.pop()
+        tubes = (course.changed_tubes + self.anchors.changed_tubes).round().sum(axis=0)
+        self.changed.append(Changed(self.smoother.window[-1].night, Normal(loops_kw, sigma_kw), tubes))
+
+    def course_of(self, stretches: Floats) -> Course:
+        assert self.baselines
+        chain = self._chain(stretches)
+        return chain.through(chain.from_baselines(self.baselines), *self._steps)
+
+    def ways_at_anchors(self) -> Ways:
+        assert self.baselines
+        return self._chain(self._single_spans).from_baselines(self.baselines)
+
+    @property
+    def inferred_wind(self) -> float | None:
+        """Its mean, if most nights had no tag. It has no true scale, so how a loss follows it then says nothing."""
+        inferred = [wind for wind in self._winds if wind is not None]
+        return float(np.mean(inferred)) if 2 * len(inferred) > len(self._winds) else None
+
+    def steps(self, terms: dict[str, float]) -> Normal:
+        """Their sum since the anchor, as the smoother has it."""
+        return self.smoother.tonight.along(self.smoother.layout.steps(terms))
+
+    def rates(self, term: str) -> Normal:
+        """A day."""
+        layout = self.smoother.layout
+        return self.smoother.tonight.along(np.eye(layout.size)[layout.rate(layout.of[term])])
+
+    def changes(self, kind: Kind) -> dict[Place, list[Dated]]:
+        """Oldest first, without those that people have recorded."""
+        found, smoother = defaultdict[Place, list[Dated]](list), self.smoother
+        for loop in smoother.settled.keys() | smoother.recent.keys():
+            for dated in (*smoother.settled.get(loop, {}).values(), *smoother.recent.get(loop, ())):
+                if dated.owner[0] == kind and not dated.recorded and not smoother.is_anchored(loop, dated):
+                    found[loop, dated.change.place].append(dated)
+        return {place: sorted(changes, key=lambda dated: dated.night) for place, changes in found.items()}
+
+    def sensor_onsets(self) -> dict[Place, date]:
+        """When each sensor last jumped, or else began to drift."""
+        onsets = {place: drifts[0].night for place, drifts in self.changes("drift").items()}
+        for place, jumps in self.changes("jump").items():
+            for jump in (jump for jump in jumps if abs(jump.size) > SMALLEST_CHANGE_K):
+                onsets[place] = jump.night
+        for (loop, _), rounds in self.changes("recalibration").items():
+            onsets |= {(loop, sensor): rounds[-1].night for sensor in range(self.smoother.layout.spans)}
+        return onsets
+
+    def drifted_k(self) -> Floats:
+        rate_k_d = self.rates("offset").mean
+        drifted_k = np.zeros_like(rate_k_d)
+        for place, drifts in self.changes("drift").items():
+            drifted_k[place] = rate_k_d[place] * (self.smoother.window[-1].night - drifts[0].night).days
+        return drifted_k
+
+    def tubes_since(self, day: date) -> tuple[int, Floats]:
+        """Back to the oldest night from `day` on: how many days ago that was, and the sudden change by span since."""
+        last = self.changed[-1]
+        then = next((night for night in self.changed if night.night >= day), last)
+        return (last.night - then.night).days, last.tubes - then.tubes
+
+    @property
+    def _single_spans(self) -> Floats:
+        loops, spans = self.nights_seen.shape
+        return np.tile(np.eye(spans), (loops, 1, 1))
+
+    def _chain(self, stretches: Floats) -> Chain:
+        today = self.smoother.window[-1].night.toordinal()
+        return Chain(self.intact, self.classes, self.anchors, self._leeway_kw[..., 0], stretches, today)
+
+    def _argon_kw(self) -> Floats:
+        return self.anchors.argon_tubes * self.intact.each_tube("argon_w") / 1000
+
+    def _argon(self, variables: int) -> Floats:
+        return self._argon_kw() / EXCESS["gas"] @ np.eye(variables)[self.smoother.layout.of["gas"]]
+
+    def _unsure_kw(self) -> Floats:
+        """What argon and the header may add to a span beyond what the model gives them, (loops, spans)."""
+        field, header_k = self.intact.field, self.smoother.tonight.mean[:, self.smoother.layout.of["header_loss"]]
+        header_kw = (header_k - field.subfield_medians(header_k)[field.subfield_index]) * REFERENCE_RATE_W_K / 1000
+        return np.hypot(C.argon_sigma * self._argon_kw(), C.header_sigma * header_kw * self.intact.from_header)
+
+    def _leeway(self) -> Floats:
+        """(loops, spans, 2): how far what each span loses already may move by itself, as gas and as bare steel."""
+        ways = self.ways_at_anchors()
+        bare_kw = ways.weight @ self.classes.bare_tubes * self.intact.each_tube("bare_w") / 1000
+        gas_kw = np.hypot(C.harmless_gas * ways.size_kw().mean, self._unsure_kw())
+        return np.stack([gas_kw, C.harmless_bare * bare_kw], axis=2)
+
+    def _anchor(self, spans: Bools, day: date | None) -> None:
+        """On that day, or else where the window begins."""
+        steps, known, self._is_outdated = self._steps if day else self._steps[:1], self.anchors, True
+        if self.baselines and any(one.night[spans].any() for one in steps):
+            chain, prior = self._chain(self._single_spans), self.baselines.prior
+            shown, course = (chain.through(ways, *steps) for ways in (chain.from_prior(prior), self.ways_at_anchors()))
+            known.set_probability(spans, shown.ways.weight, prior)
+            known.rise = known.rise.replaced(spans & (course.rise.probability != known.rise.probability), course.rise)
+            known.leeway_kw2[spans] += course.harmless_kw2[spans]
+            known.changed_tubes[spans] += course.changed_tubes[spans]
+            known.changed_kw[spans] += course.changed_kw.mean[spans]
+            known.counted_tubes[spans] = (known.counted_tubes * course.kept + course.new_tubes)[spans]
+            known.all_mended[spans] = anchors.C.usually_mended
+            for one in steps:
+                one.forget(spans)
+        for loop, span in np.argwhere(spans).tolist():
+            self.smoother.anchor(loop, replacement(self.smoother.layout, span), day or date.min)
+
+    def _observed(self, level_w: Floats, headers: list[Header], unmetered: bool) -> Observed:
+        seen = np.zeros((len(self.nights_seen), 2 * self.nights_seen.shape[1]), bool)
+        seen[:, SPANS], seen[:, SENSORS] = self.nights_seen > 0, self._sensors_seen
+        seen[self.intact.field.from_header, 1] = False
+        likelihood = likelihood_of(self.variables, self.smoother.tonight)
+        if (wind := self.inferred_wind) is not None:
+            likelihood = without_wind(self.variables, likelihood, wind)
+        leeway_kw2 = self.anchors.leeway_kw2 + self._unsure_kw() ** 2
+        known = self.drifted_k(), leeway_kw2, self.anchors.evidence
+        return Observed(self.intact, self.variables, likelihood, level_w / 1000, *known, seen, headers, unmetered)
+
+
+def _spans_between(inlet: Bools, sensors: Bools) -> Bools:
+    """A span is seen if a sensor before it, or the header, and one after it are."""
+    before = np.logical_or.accumulate(np.column_stack([inlet, sensors[:, :-1]]), axis=1)
+    return np.asarray(before & np.logical_or.accumulate(sensors[:, ::-1], axis=1)[:, ::-1])
