@@ -8,8 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heatloss.diagnosis.mixture.components import DOUBLE, SENSOR_COMPONENTS, SINGLE, USUAL_RECEIVERS, span_components
-from heatloss.diagnosis.mixture.likelihood import MOVED, SENSOR_TERMS, SENSORS, SPAN_TERMS, SPANS, Observed
+from heatloss.diagnosis.mixture.likelihood import (
+    AT_REFERENCE,
+    MOVED,
+    SENSOR_TERMS,
+    SENSORS,
+    SPAN_TERMS,
+    SPANS,
+    Observed,
+)
 from heatloss.diagnosis.mixture.search import Choices, Combinations
+from heatloss.diagnosis.model.terms import REFERENCE_RATE_W_K
 from heatloss.origin import Assumed, Measured, Tuned
 from tof.arrays import Floats
 
@@ -55,6 +64,7 @@ class Constants:
     own_build: Assumed = 0.12  # of a span's loss, in a loop whose lengths no others share
     branch_k: Tuned = 0.1  # from the header to one loop; and what all sensors of a loop may share
     branch_kw: Tuned = 0.2  # its oil lags in the steep first hour, which has the shape of the term "release"
+    header_shape: Assumed = 0.06  # of the header's loss up to a loop: how much of it may have each other shape
     unordered_header_k: Assumed = 0.7  # likewise, where the loops' order along it is not known
 
 
@@ -96,6 +106,9 @@ class Hyperparameters:
         alone = np.bincount(intact.build)[intact.build, None] < FEWEST_OF_A_BUILD
         sigma[:, of["gas"]] = np.hypot(sigma[:, of["gas"]], alone * C.own_build * observed.typical_kw)
         sigma[:, of["gas"]] = np.hypot(sigma[:, of["gas"]], np.sqrt(observed.leeway_kw2))
+        of_header_kw = C.header_shape * observed.header_k[:, None] * REFERENCE_RATE_W_K / 1000 * intact.from_header
+        for name in AT_REFERENCE:
+            sigma[:, of[name]] = np.hypot(sigma[:, of[name]], of_header_kw)
         ordered = np.isin(np.arange(len(sigma)), [loop for header in observed.headers for loop in header.loops])
         few = np.minimum(np.bincount(intact.field.subfield_index)[intact.field.subfield_index] / 20, 1)
         sigma[~ordered, of["header_loss"]] = C.unordered_header_k * np.sqrt(few[~ordered])

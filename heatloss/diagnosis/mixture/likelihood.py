@@ -79,6 +79,7 @@ class Observed:
     likelihood: Information
     level_kw: Floats  # (loops, spans): the loss that the terms count from
     drifted_k: Floats  # (loops, sensors): how far each is known to have drifted
+    header_k: Floats  # by loop: the drop up to its first own sensor, beyond that of its subfield's middle loop
     leeway_kw2: Floats  # (loops, spans): the variance of what is known to be in its baseline, and is no failed tube
     evidence: Floats  # (loops, spans, components): the log-likelihood of records and earlier steps
     seen: Bools  # (loops, places)

@@ -42,6 +42,7 @@ class Constants:
     mode_kw: Assumed = 3.0
     header_k: Assumed = 1.5  # its mean, slope and curvature
     lumps_k: Assumed = 0.05  # from one place along it to the next
+    lumps_of_slope: Assumed = 0.7  # and this share of the mean drop between two
     least_lumps: Assumed = 0.4  # of that
     lump_values: Assumed = 5.0  # that first value weighs as much as this many places
     end_lumps: Assumed = 3.0  # times as large at a header's two ends, where little oil may be left in it
@@ -155,7 +156,15 @@ class SharedEffects:
         for (name, shape), power in product(shapes.items(), range(3)):
             yield ("curve", id(header), name, power), (place / last) ** power * shape
         steps = np.arange(1, last + 1)
-        lumps_k = C.lumps_k * (1 + (C.end_lumps - 1) / np.minimum(steps, last + 1 - steps) ** 2)
+        drops_k, thirds = self._observed.header_k[header.loops], header.places * 3 // (last + 1)
+        slope_k = (
+            1.5
+            * (np.median(drops_k[thirds == thirds.max()]) - np.median(drops_k[thirds == thirds.min()]))
+            / max(last, 1)
+        )
+        lumps_k = np.hypot(C.lumps_k, C.lumps_of_slope * slope_k) * (
+            1 + (C.end_lumps - 1) / np.minimum(steps, last + 1 - steps) ** 2
+        )
         for some in np.array_split(steps, min(last, int(C.most_lumps))) if last else ():
             passed = (place >= some).mean(axis=1, keepdims=True)
             yield ("lump", id(header), int(some[0])), np.linalg.norm(lumps_k[some - 1]) * passed * loss

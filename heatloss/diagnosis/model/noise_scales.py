@@ -25,6 +25,10 @@ class Constants:
     tail: Tuned = 0.3  # an unusual night hits some spans far harder than others: its rise is raised to this power more
     prior_nights: Assumed = 2.0  # likewise, nights of one span or loop
     own_memory: Assumed = 0.98
+    lasting: Tuned = 0.4  # the share of a night's noise from insulation and wind that outlasts it
+    wet_from: Assumed = 1.3  # times the insulation's noise in a dry night,
+    dry_rise: Assumed = 1.03  # which may rise by this factor a night
+    soaking: Tuned = 4.0  # rain soaks a few spans this many times more than the rest
     iterations: Assumed = 8
     settled: Assumed = 0.15  # the largest change of a scale, at which they stop
     most_drops: Assumed = 5000  # that are looked at; a large field is sampled
@@ -55,6 +59,7 @@ class NoiseScales:
 
     def __init__(self, loops: int, spans: int) -> None:
         self.usual: dict[str, float] = {}
+        self._dry = np.inf  # the scale of the insulation in a dry night
         self._seen = {"insulation": np.zeros((loops, spans)), "edge": np.zeros((loops, 1))}
         self._due = {name: seen.copy() for name, seen in self._seen.items()}
 
@@ -79,6 +84,13 @@ class NoiseScales:
                 C.own_memory * self._seen[name] + seen,
                 C.own_memory * self._due[name] + due,
             )
+
+    def wetting_k(self, parts: dict[str, Component], scales: dict[str, float]) -> Floats:
+        """What of tonight's noise may last for nights: a part of the usual, and all that rain has added."""
+        insulation_k, edge_k = (scales[name] * parts[name].size_k for name in ("insulation", "edge"))
+        self._dry = min(self._dry * C.dry_rise, scales["insulation"])
+        wet_share = max(1 - C.wet_from * self._dry / scales["insulation"], 0)
+        return np.hypot(C.lasting * np.hypot(insulation_k, edge_k), C.soaking * wet_share * insulation_k)
 
     def estimate(self, parts: dict[str, Component], known: Floats, innovation_k: Floats) -> Floats:
         """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""

@@ -80,7 +80,7 @@ class _Anomalies:
 @dataclass(frozen=True)
 class _Noise:
     covariance: Floats  # of each loop's drops
-    wetting_k: Floats  # (loops, windows, spans): the standard deviation of the components that may last for nights
+    wetting_k: Floats  # (loops, windows, spans): the standard deviation of what tonight adds to the wet state
 
 
 class Observer:
@@ -178,7 +178,7 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
     precision = np.linalg.inv(total + of_state)
     scales.note_own_sizes(parts, tonight, precision, flat_k)
     np.einsum("lii->li", total)[...] += outlier_variance_k2(precision, flat_k)
-    return _Noise(total, np.hypot(*(tonight[name] * parts[name].size_k for name in ("insulation", "edge"))))
+    return _Noise(total, scales.wetting_k(parts, tonight))
 
 
 def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:

@@ -9,7 +9,15 @@ import numpy as np
 
 from heatloss.diagnosis.mixture.baselines import Baselines, fit_baselines
 from heatloss.diagnosis.mixture.components import SpanClasses
-from heatloss.diagnosis.mixture.likelihood import SENSORS, SPANS, Observed, Variables, likelihood_of, without_wind
+from heatloss.diagnosis.mixture.likelihood import (
+    HEADER_TERMS,
+    SENSORS,
+    SPANS,
+    Observed,
+    Variables,
+    likelihood_of,
+    without_wind,
+)
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.model.observation import Likelihood
 from heatloss.diagnosis.model.state import Gaussian, Normal
@@ -35,7 +43,6 @@ class Constants:
     harmless_gas: Tuned = 0.06  # of what a span loses already: how far that may move with no new tube
     harmless_bare: Tuned = 0.2
     argon_sigma: Assumed = 0.25  # of what a filled tube loses
-    header_sigma: Assumed = 0.1  # of the header's loss up to a loop, against the middle loop's: its shape is assumed
     surely_mended: Assumed = 0.95  # that a recorded repair left no failed tube, if none is known
     repair_reported_nights: Assumed = 30
     trend_nights: Assumed = 120
@@ -220,17 +227,19 @@ class History:
     def _argon(self, variables: int) -> Floats:
         return self._argon_kw() / EXCESS["gas"] @ np.eye(variables)[self.smoother.layout.of["gas"]]
 
-    def _unsure_kw(self) -> Floats:
-        """What argon and the header may add to a span beyond what the model gives them, (loops, spans)."""
-        field, header_k = self.intact.field, self.smoother.tonight.mean[:, self.smoother.layout.of["header_loss"]]
-        header_kw = (header_k - field.subfield_medians(header_k)[field.subfield_index]) * REFERENCE_RATE_W_K / 1000
-        return np.hypot(C.argon_sigma * self._argon_kw(), C.header_sigma * header_kw * self.intact.from_header)
+    def _header_k(self) -> Floats:
+        """By loop: the whole drop from the header's middle to its first own sensor, at reference conditions."""
+        state, variables = self.smoother.tonight.mean, self.variables
+        baselines = state[:, variables.state.baseline(variables.in_state)]
+        inlet_kw = (baselines @ variables.loss_kw.T)[self.intact.from_header]
+        drop_k = baselines @ variables.sums(dict.fromkeys(HEADER_TERMS, 1.0))[0] + 1000 * inlet_kw / REFERENCE_RATE_W_K
+        return drop_k - self.intact.field.subfield_medians(drop_k)[self.intact.field.subfield_index]
 
     def _leeway(self) -> Floats:
         """(loops, spans, 2): how far what each span loses already may move by itself, as gas and as bare steel."""
         ways = self.ways_at_anchors()
         bare_kw = ways.weight @ self.classes.bare_tubes * self.intact.each_tube("bare_w") / 1000
-        gas_kw = np.hypot(C.harmless_gas * ways.size_kw().mean, self._unsure_kw())
+        gas_kw = np.hypot(C.harmless_gas * ways.size_kw().mean, C.argon_sigma * self._argon_kw())
         return np.stack([gas_kw, C.harmless_bare * bare_kw], axis=2)
 
     def _anchor(self, spans: Bools, day: date | None) -> None:
@@ -258,8 +267,8 @@ class History:
         likelihood = likelihood_of(self.variables, self.smoother.tonight)
         if (wind := self.inferred_wind) is not None:
             likelihood = without_wind(self.variables, likelihood, wind)
-        leeway_kw2 = self.anchors.leeway_kw2 + self._unsure_kw() ** 2
-        known = self.drifted_k(), leeway_kw2, self.anchors.evidence
+        leeway_kw2 = self.anchors.leeway_kw2 + (C.argon_sigma * self._argon_kw()) ** 2
+        known = self.drifted_k(), self._header_k(), leeway_kw2, self.anchors.evidence
         return Observed(self.intact, self.variables, likelihood, level_w / 1000, *known, seen, headers, unmetered)
 
 

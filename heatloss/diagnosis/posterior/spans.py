@@ -73,7 +73,10 @@ def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
     counted = (marked * known.counted_tubes[:, None]).sum(axis=2) * course.kept
     trusted = np.where(counted > 0.5, 1, 1 - C.spoilt_night ** most(history.nights_seen))
     shows = classes.failed * course.ways.above(SMALLEST_FAULT / 2 * classes.mean_kw[..., SINGLE, None])
-    probability, if_failed = trusted * (course.ways.weight * shows).sum(axis=2), course.ways.given(shows + 1e-99 * classes.failed)
+    probability, if_failed = (
+        trusted * (course.ways.weight * shows).sum(axis=2),
+        course.ways.given(shows + 1e-99 * classes.failed),
+    )
     failed, overall = _in_watts(if_failed.covering_size_kw()), _in_watts(course.ways.size_kw())
     rise, bare = _in_watts(Normal(course.rise.mean_kw, course.rise.sigma_kw)), _in_watts(_bare_kw(history, marked))
     resolution_w, seen_on = 1000 * most(np.where(in_sight, baselines.resolution_kw, np.nan)), most(known.seen_on)

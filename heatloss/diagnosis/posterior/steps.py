@@ -27,7 +27,7 @@ from tof.arrays import Bools, Floats, Ints
 class Constants:
     dates: Assumed = 10.0  # on which a change may have come, of which the search has kept the best
     recorded: Assumed = 10.0  # the odds that a recorded repair took failed tubes away
-    harmless: Tuned = 5e-4  # in one night: insulation, dirt, or weeks of wind from one side
+    harmless: Tuned = 2e-4  # in one night: insulation, dirt, or weeks of wind from one side
     harmless_kw: Tuned = 0.12
     shape_kw: Assumed = 0.06  # of any step: how far gas and bare steel may be mistaken for each other
     beam: Assumed = 24

@@ -12,7 +12,7 @@ from heatloss.diagnosis.model.state import Gaussian, StateLayout, apply
 from heatloss.diagnosis.smoother import change_points
 from heatloss.diagnosis.smoother.change_points import KINDS, ONCE, PRIORS, RAMP, STEP, Change, LoopWindow, Search
 from heatloss.diagnosis.smoother.open_changes import Dated, OpenChanges, Owner, as_settled, open_changes
-from heatloss.origin import Assumed, Tuned
+from heatloss.origin import Assumed
 from tof.arrays import Bools, Floats
 
 
@@ -21,7 +21,6 @@ class Constants:
     nights: Assumed = 16  # usable ones, for which a change can be found or dated anew
     search_sigmas: Assumed = 4.0  # below this no change could overcome its prior, so the loop is not searched
     nights_to_confirm: Assumed = 3  # for which the smallest visible step is stated
-    wetting: Tuned = 0.5  # the share of a night's noise from rain and wind that outlasts it
     least_wetting_kw: Assumed = 0.05  # less could not pass for a tube, and is left to the nightly noise
     by_chance: Assumed = 3  # more loops with the same change in one night, and they have a common cause
 
@@ -157,7 +156,7 @@ class Smoother:
 
     def _wettings(self, loop: int) -> list[Change]:
         """Wet lagging is a state that dries: each night adds to it as much as that night's noise shows."""
-        sigma_kw = C.wetting * np.array([night.wetting_kw[loop] for night in self.window])
+        sigma_kw = np.array([night.wetting_kw[loop] for night in self.window])
         return [
             change_points.wetting(self.layout, span, night, float(sigma_kw[night, span]))
             for night, span in np.argwhere(sigma_kw > C.least_wetting_kw).tolist()
