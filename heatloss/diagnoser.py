@@ -9,7 +9,6 @@ import numpy as np
 from heatloss.diagnosis.findings.census import Surveyed
 from heatloss.diagnosis.findings.limits import limits
 from heatloss.diagnosis.findings.ranking import Estimates, rank
-from heatloss.diagnosis.findings.sensors import SensorLog
 from heatloss.diagnosis.findings.state import field_state
 from heatloss.diagnosis.findings.storms import storms_in
 from heatloss.diagnosis.findings.verdicts import Verdicts, verdicts
@@ -28,6 +27,8 @@ from heatloss.hydrogen.log import HotLog
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
 from heatloss.readings import ReadingLog
 from heatloss.receiver.tubes import PTR70, Tube
+from heatloss.sensors.exchanges import Exchanges
+from heatloss.sensors.faults import SensorLog, drifting_clocks
 from heatloss.wording import worded
 from tof.arrays import Bools, median
 from tof.errors import InputError
@@ -56,7 +57,7 @@ class Diagnoser:
             FlowLog(field),
             HotLog(intact),
         )
-        self._readings = ReadingLog(field)
+        self._readings, self._exchanges = ReadingLog(field), Exchanges(*field.positions_m.shape)
         self._night: date | None = None
         self._unmetered = False
         self._swapped = np.zeros(field.positions_m.shape, bool)
@@ -70,6 +71,8 @@ class Diagnoser:
         if night and self._night and night <= self._night:
             raise InputError(f"The night of {night} does not come after {self._night}. Add the nights in order.")
         self._night = night or self._night
+        if night and measured.usable:
+            measured = self._exchanges.undone(night, measured)
         self._sensors.add(night, measured.sensor_faults)
         if night:
             self._hot.add(night, measured)
@@ -107,6 +110,7 @@ class Diagnoser:
         loop, sensor = self._intact.field.find_sensor(tag)
         self._new_sensors.append((loop, sensor))
         self._sensors.forget(loop, sensor)
+        self._exchanges.forget(loop)
 
     def surveyed(self, day: date, failed: int, seen: int) -> None:
         """Record an infrared survey that found `failed` of the `seen` tubes. It narrows the count for a year."""
@@ -123,8 +127,12 @@ class Diagnoser:
             state = field_state(self._operation, history, in_sight, self._survey_today())
             trends = _at_floor(field, self._level.fit()[1], history.baselines)
         ranking = rank(self._intact, self._operation, estimates, self._flows)
-        reasons = (*limits(field, self._order, ranking, self._flows), *self._hot.limits(hot, self._operation))
-        found = (self._sensors.findings(history), self._flows.findings(), trends, self._flows.nights)
+        reasons = (
+            *limits(field, self._order, ranking, self._flows),
+            *self._hot.limits(hot, self._operation),
+            *drifting_clocks(history),
+        )
+        found = (self._sensors.findings(history, self._exchanges), self._flows.findings(), trends, self._flows.nights)
         readings = self._readings.readings(history, ranking) if estimates else Readings()
         return worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings))
 

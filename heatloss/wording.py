@@ -52,6 +52,14 @@ TEMPLATES = {
     "drift": "It drifts by {rate:+.2f} K a month. Calibrate or replace it.",
     "jump": "Its reading moved by {change:+.2f} K. If it was replaced, record that.",
     "offset": "It reads {offset:+.1f} K off at 200 °C, over twice class A. Calibrate it.",
+    "calibration_round": "So did {count:,} sensors in that night, as after a round of calibration.",
+    "crossed": "It seems to have changed places with {tag}. Check the two tags and their wiring.",
+    "loops_exchanged": "The tags of loop {loop} now carry the values of {other}, and the other way round. The results "
+    "keep the earlier names. Correct the tags; if they are right now, record a calibration of both loops.",
+    "out_of_well": "It has begun to read {change:.1f} K toward the air. Check that it sits in its well.",
+    "follows_air": "It moves by {change:.1f} K with each 10 K of the air's temperature. Check its transmitter.",
+    "clocks_apart": "The clocks of {count:,} sensors, such as {tags}, differ from the others' by about a minute or more. "
+    "That makes the flows less sure. Synchronise the collectors' controllers.",
     "count": "Of the {receivers:,} receivers in sight, about {count:,} ({fewest:,} to {most:,}) have probably failed, "
     "those too small to name included.",
     "count_by_survey": "That count rests on the last infrared survey too.",

@@ -39,6 +39,7 @@ class Constants:
     typical_hydrogen_w: Assumed = 15_000.0  # in a span that has any
     flag_sigmas: Tuned = 3.5
     least_tubes: Assumed = 4.0  # with hydrogen; fewer could be air, whose loss by day is not known better
+    most_hydrogen: Assumed = 1.6  # times what all tubes of a span would lose with it; more is a wrong sensor
     fewest_days: Assumed = 2
     by_night: Assumed = 0.9  # a fault this probable by the nights stands in for one of those days
 
@@ -74,6 +75,7 @@ def hot_losses(days: HotBalance, history: History) -> HotLosses:
     count = np.isfinite(unexplained_w).sum(axis=1)
     mean_w, usual_w = mean(unexplained_w, axis=1), mean(intact_w, axis=1)
     sigma_w = np.hypot(mean(sigma_k * now.rate_w_k, axis=1), mean(day_sigma_w, axis=1) / np.sqrt(np.maximum(count, 1)))
+    mean_w[mean_w > C.most_hydrogen * intact.receivers * _by_tube(intact, "hydrogen")] = np.nan
     shift = _baseline_shift(mean_w / usual_w, sigma_w / usual_w, C.typical_hydrogen_w / usual_w)
     hydrogen_w, sigma_w = mean_w - shift.mean * usual_w, np.hypot(sigma_w, shift.sigma * usual_w)
 
@@ -122,7 +124,7 @@ def _known_drop_k(now: Conditions, history: History) -> tuple[Floats, Floats]:
     rest[: layout.sudden] = (np.eye(layout.size) - np.eye(layout.size)[layout.baseline(np.arange(layout.size))])[
         : layout.sudden
     ]
-    rest[layout.of["transmitter"], layout.of["transmitter"]] = 1
+    rest[layout.of["transmitter"]] = np.eye(layout.size)[layout.of["transmitter"]]
     old, new = (
         history.baselines.own.along(design[..., history.variables.in_state]),
         history.with_argon(history.smoother.tonight).along(design @ rest),

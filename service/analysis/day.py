@@ -23,7 +23,14 @@ STEP_S = 30.0
 IN_FOCUS_DEG, OUT_OF_FOCUS_DEG = 1.0, 5.0  # off the sun
 PARTLY = 0.5
 _BY_DAY = (Check.FILLED, Check.HELD, Check.CLAMPED, Check.COPIED)  # the other checks speak of a night's oil
-_LASTING = (Check.METER_REVERSED, Check.METER_SCALE, Check.METER_COURSE, Check.CLOCK, Check.FAHRENHEIT)
+_LASTING = (
+    Check.METER_REVERSED,
+    Check.METER_SCALE,
+    Check.METER_COURSE,
+    Check.METER_CLOCK,
+    Check.CLOCK,
+    Check.FAHRENHEIT,
+)
 
 
 def day_period_ns(plant: Plant, night: date) -> Period:

@@ -26,6 +26,10 @@ WORDS: dict[Check, tuple[str, str]] = {
         "Two tags have the very same values, so one is a copy of the other.",
         "Check which input each of these tags reads, in the control system and in the export.",
     ),
+    Check.REPEATED: (
+        "The same rows are stored twice, an hour apart. Both were left out.",
+        "Check the time zone of each export and source, and import that period again with --replace.",
+    ),
     Check.FAHRENHEIT: (
         "These tags agree with the others only if they are in °F.",
         "Export all temperatures of the loops in one unit.",
@@ -81,6 +85,10 @@ WORDS: dict[Check, tuple[str, str]] = {
     Check.METER_COURSE: (
         f"The flow meter's reading does not rise and fall as the oil's flow did. {_WITHOUT_METER}",
         "Check that it is the right tag, that it is not stuck, and that the square root is taken only once.",
+    ),
+    Check.METER_CLOCK: (
+        "The flow meter's clock differs from the temperatures' by {value:+g} minutes. It was moved in time.",
+        "Correct the clock or its time zone. For past nights, add time_offsets under [input] in the plant file.",
     ),
     Check.UNEXPLAINED: (
         "For some hours these tags do not follow the sensors before and after them. The cause is not known.",

@@ -1,4 +1,4 @@
-"""Subfields whose clocks disagree. All get the same oil, so their first sensors must show the same course."""
+"""Subfields and meters whose clocks disagree. All get the same oil, so all must show the same changes at once."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ MOST_QUARTERS = 12
 MISMATCH_K = 1.0  # on average, beyond a constant difference
 CLEARLY_BETTER = 3.0
 SUNLIT_RISE_K = 2.0
+METER_MISMATCH, METER_BETTER = 0.03, 2.0  # of the heat, on average; the wind alone moves it by about 2%
+LOSS_POWER, RUNNING_SHARE = 1.8, 0.3  # of the oil's temperature in °C; of the night's usual flow
 
 
 def clock_shifts(first_c: Floats, last_c: Floats, dark: Bools, step_s: float) -> Ints:
@@ -23,6 +25,40 @@ def clock_shifts(first_c: Floats, last_c: Floats, dark: Bools, step_s: float) ->
     sunlit = ((last_c > first_c + SUNLIT_RISE_K) & dark).mean(axis=1)
     disagreeing = np.where(np.isfinite(first_c).any(axis=1), (ahead != 0).sum(axis=1), len(first_c))
     return np.asarray(ahead[np.argmin(disagreeing + sunlit / 2)])
+
+
+def meter_shift(oil_c: Floats, flow_kg_s: Floats, step_s: float) -> int:
+    """By how many samples a meter's clock is ahead of a typical loop's, whose `oil_c` is (sensors, samples).
+
+    The flow times the drop along the loop is the heat that it loses and gives up, so the drop shows each change of flow.
+    """
+    quarter = round(QUARTER_S / step_s)
+    if quarter < 1 or (quarters := len(flow_kg_s) // quarter) < 2 * MOST_QUARTERS:
+        return 0
+
+    def by_quarter(values: Floats) -> Floats:
+        return np.asarray(values[: quarters * quarter].reshape(quarters, quarter).mean(axis=1))
+
+    loop_c, drop_k, read_kg_s = oil_c.mean(axis=0), by_quarter(oil_c[0] - oil_c[-1]), by_quarter(flow_kg_s)
+    heat = np.column_stack([by_quarter(np.abs(loop_c) ** LOSS_POWER), by_quarter(np.gradient(loop_c))])
+    read_kg_s[~(read_kg_s > RUNNING_SHARE * median(read_kg_s))] = np.nan
+
+    def mismatch(kg_s: Floats, used: Bools) -> float:
+        carried = (kg_s * drop_k)[used]
+        return float(
+            np.abs(carried - heat[used] @ np.linalg.lstsq(heat[used], carried)[0]).mean() / np.abs(carried).mean()
+        )
+
+    def gain(shift: int) -> float:
+        used = np.isfinite(heat.sum(axis=1) + drop_k + read_kg_s + (moved_kg_s := set_back(read_kg_s, shift)))
+        if used.sum() < quarters / 2 or not (as_given := mismatch(read_kg_s, used)) > METER_MISMATCH:
+            return 0.0
+        return as_given / max(mismatch(moved_kg_s, used), 1e-3)
+
+    if not gain(0):
+        return 0
+    best = max(range(-MOST_QUARTERS, MOST_QUARTERS + 1, 2), key=gain)
+    return best * quarter if gain(best) > METER_BETTER else 0
 
 
 def set_back(traces: Floats, samples: int) -> Floats:

@@ -10,7 +10,7 @@ from tof.media.field import Field, Meter
 from tof.media.traces import NightTraces
 from tof.screening import stretches
 from tof.screening.checks import Check, Removed, removed_by
-from tof.screening.clocks import clock_shifts, set_back
+from tof.screening.clocks import clock_shifts, meter_shift, set_back
 from tof.screening.lines import EXACT_K
 from tof.screening.meters import screened_meter
 from tof.screening.units import fluid_range_c, tags_in_fahrenheit
@@ -59,6 +59,7 @@ def screen(field: Field, night: NightTraces) -> Screened:
     for meter, flow_kg_s in meters.items():
         meters[meter], found = screened_meter(meter.tag, flow_kg_s, len(meter.loops), night.step_s)
         removed += found
+    removed += _set_meters_clocks(field, night, temperature_c, meters)
     ambient_c, of_air = weather({"ambient_c": night.ambient_c}, AIR_C, night.step_s)
     wind_m_s, of_wind = weather({"wind_m_s": night.wind_m_s}, WIND_M_S, night.step_s)
 
@@ -89,6 +90,7 @@ def screened_temperatures(
         return bool(found)
 
     take_out(Check.FAHRENHEIT, np.broadcast_to(tags_in_fahrenheit(traces_c)[:, None], traces_c.shape))
+    take_out(Check.REPEATED, np.broadcast_to(stretches.repeated(traces_c, step_s), traces_c.shape))
     archive = stretches.archive_of(traces_c, step_s)
     # What whole subfields share would pass for the archive's own manner, so it goes first.
     changed = [
@@ -99,6 +101,7 @@ def screened_temperatures(
     if take_out(Check.FILLED, stretches.filled_at_once(traces_c, archive, subfield)) or any(changed):
         archive = stretches.archive_of(traces_c, step_s)
     held, filled = stretches.held(traces_c, archive, sensors), stretches.filled(traces_c, archive, sensors)
+    held |= stretches.stuck(traces_c, step_s, sensors)[:, None] & np.isfinite(traces_c)
     take_out(Check.HELD, held)
     take_out(Check.FILLED, filled)
     take_out(Check.COPIED, stretches.copied(traces_c, archive, tags))
@@ -138,6 +141,20 @@ def _set_clocks(field: Field, night: NightTraces, temperature_c: Floats, meters:
             removed.append(
                 Removed(Check.CLOCK, tags, abs(ahead) * night.step_s / 3600, round(ahead * night.step_s / 60))
             )
+    return removed
+
+
+def _set_meters_clocks(
+    field: Field, night: NightTraces, temperature_c: Floats, meters: dict[Meter, Floats]
+) -> list[Removed]:
+    """Moves the trace of each meter that was logged in another clock than the temperatures."""
+    removed = []
+    for meter, flow_kg_s in meters.items():
+        loops = [field.find_loop(name) for name in meter.loops[:LOOPS_FOR_A_CLOCK]]
+        oil_c = median(temperature_c[loops, : field.last_sensor[loops].min() + 1])
+        if ahead := meter_shift(np.where(night.dark, oil_c, np.nan), flow_kg_s, night.step_s):
+            meters[meter], minutes = set_back(flow_kg_s, ahead), round(ahead * night.step_s / 60)
+            removed.append(Removed(Check.METER_CLOCK, (meter.tag,), abs(minutes) / 60, minutes))
     return removed
 
 

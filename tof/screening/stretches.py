@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tof.arrays import Bools, Floats, Ints, runs
-from tof.screening.lines import EXACT_K, Lines, quantum, straight_lines
+from tof.screening.lines import EXACT_K, TRACES_LOOKED_AT, Lines, quantum, straight_lines
 
 SHORTEST_S = 600.0  # a shorter fill is within a sensor's noise of the truth, or shows as a spike
 NATURAL_LEVEL, NATURAL_SLOPING = 0.15, 0.4  # shares of the time in such lines, from which the archive itself makes them
@@ -20,6 +20,7 @@ BELIED_FOR_S, BELIED_BY_K = 2400.0, 1.0  # oil cooling at 2 K/h crosses a 0.2 K 
 LEAP_TIMES = 3.0  # the step that ends a hold, against the rounding and against the step after it
 FEWEST_CLAMPED = 3
 COPIED_SAMPLES = 30  # two sensors that agree in two samples of three agree in all of these once in 200,000 times
+STUCK_FOR_S, STUCK_WITHIN_K, STUCK_TIMES = 3 * 3600.0, 0.5, 15.0  # no span of a loop damps the oil's cooling so far
 COARSE_LINE_S = 1500.0  # half of the time in lines this long: a swinging door of more than about 0.2 K
 
 
@@ -99,6 +100,33 @@ def held(traces_c: Floats, archive: Archive, sensors: int) -> Bools:
     leap_k, next_k = np.abs(np.diff(traces_c[lines.row[:, None], after])).T
     leaps = leap_k > np.maximum(LEAP_TIMES * np.maximum(next_k, archive.quantum_k), BELIED_BY_K)
     return lines.mask(lines.level & (unusual | leaps | _belied(traces_c, lines, archive, sensors)), traces_c.shape)
+
+
+def stuck(traces_c: Floats, step_s: float, sensors: int) -> Bools:
+    """By trace: those that hardly move all night while the loop's others do, though their last digit may flicker."""
+    thinned_c = np.sort(traces_c[:, :: traces_c.shape[1] // 60 + 1], axis=1)
+    count = np.isfinite(thinned_c).sum(axis=1)
+    low_c, high_c = (
+        thinned_c[np.arange(len(count)), (share * count).astype(int).clip(0, count - 1)] for share in (0.05, 0.95)
+    )
+    moved_k = np.where(count * traces_c.shape[1] / thinned_c.shape[1] * step_s >= STUCK_FOR_S, high_c - low_c, np.nan)
+    of_loop_k = np.fmax.reduce(moved_k.reshape(-1, sensors), axis=1).repeat(sensors)
+    return np.asarray((moved_k < STUCK_WITHIN_K) & (of_loop_k > np.maximum(STUCK_TIMES * moved_k, 2 * BELIED_BY_K)))
+
+
+def repeated(traces_c: Floats, step_s: float) -> Bools:
+    """By sample: rows that stand twice, an hour apart. The data cannot say which is the true one, so both go."""
+    hour, twice = round(3600 / step_s), np.zeros(traces_c.shape[1], bool)
+    if len(traces_c) < AT_ONCE_TRACES or not 2 <= hour < traces_c.shape[1]:
+        return twice
+    some_c = traces_c[:: len(traces_c) // TRACES_LOOKED_AT + 1]
+    first_c, between_c = some_c[:, :-hour], some_c[:, hour // 2 :][:, : traces_c.shape[1] - hour]
+    same = ((first_c == some_c[:, hour:]) & (first_c != between_c)).sum(axis=0)
+    found = same >= np.maximum(AT_ONCE_SHARE * np.isfinite(first_c).sum(axis=0), AT_ONCE_TRACES)
+    if found.sum() * step_s >= SHORTEST_S:
+        twice[:-hour] |= found
+        twice[hour:] |= found
+    return twice
 
 
 def copied(traces_c: Floats, archive: Archive, tags: list[str]) -> Bools:

@@ -158,12 +158,13 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
     design = found.valid_design
     of_state = design @ found.state.covariance[:, :observed, :observed] @ design.swapaxes(1, 2)
     unexpected_k = median(np.where(drops.direct, innovation_k, np.nan), axis=1)[:, None] * np.ones_like(innovation_k)
+    of_sensors = {term: found.state.mean[:, layout_of(valid.shape[2]).of[term]] for term in ("stem", "stem_in_wind")}
     expected = noise.Expected(
         np.abs(found.level * now.model_k),
         *_split_excess_k(found),
         np.abs(found.predicted_k("header_loss")) + np.abs(found.predicted_k("header_delay")),
         unexpected_k,
-        np.abs(found.state.mean[:, layout_of(valid.shape[2]).of["stem_in_wind"]]),
+        np.hypot(of_sensors["stem_in_wind"], of_sensors["stem"] / 4),
     )
     parts = {
         name: scales.with_own_size(name, noise.within(part, valid))

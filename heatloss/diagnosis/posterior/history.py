@@ -21,7 +21,7 @@ from heatloss.diagnosis.mixture.likelihood import (
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.model.observation import Likelihood
 from heatloss.diagnosis.model.state import Gaussian, Normal
-from heatloss.diagnosis.model.terms import EXCESS, REFERENCE_RATE_W_K
+from heatloss.diagnosis.model.terms import EXCESS, REFERENCE_RATE_W_K, across
 from heatloss.diagnosis.posterior import anchors, records
 from heatloss.diagnosis.posterior.anchors import Anchors
 from heatloss.diagnosis.posterior.chain import Chain, Course
@@ -43,6 +43,7 @@ class Constants:
     harmless_gas: Tuned = 0.06  # of what a span loses already: how far that may move with no new tube
     harmless_bare: Tuned = 0.2
     argon_sigma: Assumed = 0.25  # of what a filled tube loses
+    stem_shape: Assumed = 0.4
     surely_mended: Assumed = 0.95  # that a recorded repair left no failed tube, if none is known
     repair_reported_nights: Assumed = 30
     trend_nights: Assumed = 120
@@ -101,9 +102,8 @@ class History:
 
     def sensor_changed(self, loop: int, sensor: int, night: date) -> None:
         """It was replaced, calibrated or exchanged before this night, and starts anew."""
-        jump, drift, _ = sensor_changes(self.smoother.layout, sensor, 0)
-        self._recorded[loop] += [jump, drift]
-        for change in (jump, drift):
+        for change in sensor_changes(self.smoother.layout, sensor, 0)[:-1]:
+            self._recorded[loop].append(change)
             self.smoother.anchor(loop, change, night)
         self._is_outdated = True
 
@@ -146,7 +146,9 @@ class History:
         if self._is_outdated or not self.baselines or self.baselines.is_due(self.nights):
             self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), self.baselines, self.nights)
             self._leeway_kw, self._is_outdated = self._leeway(), False
-        self._steps = weigh_steps(self.smoother.open, self.intact.tubes, self._leeway_kw)
+        self._steps = weigh_steps(
+            self.smoother.open, self.intact.tubes, np.hypot(self._leeway_kw, self._of_damage_kw()[..., None])
+        )
         self.course = course = self.course_of(self._single_spans)
         of_loop = np.isfinite(self.intact.lengths_m) & (np.arange(self.nights_seen.shape[1]) > 0)
         loops_kw = ((course.changed_kw.mean + self.anchors.changed_kw) * of_loop).sum(axis=1)
@@ -192,9 +194,9 @@ class History:
     def sensor_onsets(self) -> dict[Place, date]:
         """When each sensor last jumped, or else began to drift."""
         onsets = {place: drifts[0].night for place, drifts in self.changes("drift").items()}
-        for place, jumps in self.changes("jump").items():
+        for place, jumps in (*self.changes("jump").items(), *self.changes("damage").items()):
             for jump in (jump for jump in jumps if abs(jump.size) > SMALLEST_CHANGE_K):
-                onsets[place] = jump.night
+                onsets[place] = max(jump.night, onsets.get(place, date.min))
         for (loop, _), rounds in self.changes("recalibration").items():
             onsets |= {(loop, sensor): rounds[-1].night for sensor in range(self.smoother.layout.spans)}
         return onsets
@@ -242,6 +244,12 @@ class History:
         gas_kw = np.hypot(C.harmless_gas * ways.size_kw().mean, C.argon_sigma * self._argon_kw())
         return np.stack([gas_kw, C.harmless_bare * bare_kw], axis=2)
 
+    def _of_damage_kw(self) -> Floats:
+        """(loops, spans): what sensors that have come out of their wells may add beyond the stem's assumed shape."""
+        stem_k = self.steps({"stem": 1.0})
+        pulled_k = np.maximum(np.abs(stem_k.mean) - 3 * stem_k.sigma, 0)
+        return np.asarray(C.stem_shape * pulled_k @ np.abs(across(pulled_k.shape[1]).T) * REFERENCE_RATE_W_K / 1000)
+
     def _anchor(self, spans: Bools, day: date | None) -> None:
         """On that day, or else where the window begins."""
         steps, known, self._is_outdated = self._steps if day else self._steps[:1], self.anchors, True
@@ -267,7 +275,7 @@ class History:
         likelihood = likelihood_of(self.variables, self.smoother.tonight)
         if (wind := self.inferred_wind) is not None:
             likelihood = without_wind(self.variables, likelihood, wind)
-        leeway_kw2 = self.anchors.leeway_kw2 + (C.argon_sigma * self._argon_kw()) ** 2
+        leeway_kw2 = self.anchors.leeway_kw2 + (C.argon_sigma * self._argon_kw()) ** 2 + self._of_damage_kw() ** 2
         known = self.drifted_k(), self._header_k(), leeway_kw2, self.anchors.evidence
         return Observed(self.intact, self.variables, likelihood, level_w / 1000, *known, seen, headers, unmetered)
 

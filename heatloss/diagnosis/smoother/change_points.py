@@ -16,7 +16,7 @@ from heatloss.diagnosis.model.terms import CALIBRATION, EXCESS
 from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats, Ints
 
-Kind = Literal["loss", "breakage", "growth", "jump", "drift", "recalibration", "header", "outlier", "wetting"]
+Kind = Literal["loss", "breakage", "growth", "jump", "drift", "damage", "recalibration", "header", "outlier", "wetting"]
 KINDS: tuple[Kind, ...] = get_args(Kind)[:-1]  # that are searched for; lagging gets a little wet in every night
 STEP, RAMP, ONCE, DRYING = range(4)
 
@@ -37,6 +37,9 @@ class Constants:
     jump_gain_k: Assumed = 0.1
     drift: Assumed = 5e-5
     drift_k_d: Assumed = 0.02
+    damage: Assumed = 1e-5  # a sensor comes out of its well, or its transmitter begins to follow the air
+    damage_k: Assumed = 5.0
+    damage_air_k: Assumed = 0.7
     recalibration: Assumed = 2e-5
     outlier: Assumed = 2e-4
     drying_d: Assumed = 3.0  # of wet lagging; a spell of wind from one side lasts about as long
@@ -44,7 +47,7 @@ class Constants:
 
 
 C = Constants()
-PRIORS = np.array([C.loss, C.breakage, C.growth, C.jump, C.drift, C.recalibration, C.jump, C.outlier])
+PRIORS = np.array([C.loss, C.breakage, C.growth, C.jump, C.drift, C.damage, C.recalibration, C.jump, C.outlier])
 
 
 class Change(NamedTuple):
@@ -59,10 +62,11 @@ class Change(NamedTuple):
 
 
 def sensor_changes(layout: StateLayout, sensor: int, night: int) -> list[Change]:
-    offset, gain = int(layout.of["offset"][sensor]), int(layout.of["gain"][sensor])
+    offset, gain, stem, air = (int(layout.of[term][sensor]) for term in ("offset", "gain", "stem", "transmitter"))
     return [
         Change("jump", sensor, night, STEP, (offset, gain), (C.jump_k, C.jump_gain_k)),
         Change("drift", sensor, night, RAMP, (offset,), (C.drift_k_d,)),
+        Change("damage", sensor, night, STEP, (stem, air), (C.damage_k, C.damage_air_k)),
         Change("outlier", sensor, night, ONCE, (offset,), (C.jump_k,)),
     ]
 

@@ -1,0 +1,1 @@
+"""The health of the sensors, from the nights: faults, exchanged tags, and corrections."""

@@ -1,0 +1,68 @@
+"""Two loops whose tags have been exchanged. Its sensors' errors give each loop a pattern of drops that no other has."""
+
+from dataclasses import replace
+from datetime import date
+from typing import Any, TypeVar
+
+import numpy as np
+
+from heatloss.night.measurement import Measurement
+from tof.arrays import Floats, Ints, mean, median
+
+T = TypeVar("T")
+FEWEST_SPANS = 3  # fewer could match by chance
+LEAST_CHANGE_K = 0.15  # in the mean over a loop's spans: one air-filled tube in each
+CLEARLY_BETTER = 3.0
+MEMORY = 0.7  # of the pattern, from one night to the next
+
+
+class Exchanges:
+    """The loops keep the names that they had. `pairs` gives each exchanged loop's partner, and since when."""
+
+    def __init__(self, loops: int, sensors: int) -> None:
+        self._pattern_k = np.full((loops, sensors - 1), np.nan)
+        self.pairs: dict[int, tuple[int, date]] = {}
+
+    def forget(self, loop: int) -> None:
+        """Its tags are right as they are now."""
+        self._pattern_k[loop] = np.nan
+
+    def undone(self, night: date, measured: Measurement) -> Measurement:
+        drop_k = -np.diff(measured.balance.parcel_c)
+        flow_kg_s = measured.balance.mass_flow_kg_s
+        pattern_k = mean(drop_k - median(drop_k * flow_kg_s) / flow_kg_s, axis=1)
+        source = self._sources(pattern_k)
+        moved = np.flatnonzero(source != np.arange(len(source))).tolist()
+        self.pairs = {loop: (int(source[loop]), self.pairs.get(loop, (0, night))[1]) for loop in moved}
+        both = np.stack([self._pattern_k, pattern_k[source]])
+        self._pattern_k = mean(both, np.array([MEMORY, 1 - MEMORY])[:, None, None])
+        if not moved:
+            return measured
+        hot = measured.hot and _in_order(measured.hot, source)
+        return replace(
+            _in_order(measured, source),
+            balance=_in_order(measured.balance, source),
+            hot=hot,
+            course_kg_s=measured.course_kg_s,
+        )
+
+    def _sources(self, pattern_k: Floats) -> Ints:
+        """By loop: under whose tags its values came tonight."""
+        source, own_k = np.arange(len(pattern_k)), _apart_k(self._pattern_k, pattern_k)
+        odd = np.flatnonzero(own_k > LEAST_CHANGE_K)
+        cross_k = _apart_k(self._pattern_k[odd, None], pattern_k[odd])
+        fits = np.triu((CLEARLY_BETTER * cross_k < own_k[odd, None]) & (own_k[odd] > CLEARLY_BETTER * cross_k.T), 1)
+        for one, other in odd[np.argwhere(fits)].tolist():
+            if (source[one], source[other]) == (one, other):
+                source[[one, other]] = other, one
+        return source
+
+
+def _apart_k(one_k: Floats, other_k: Floats) -> Floats:
+    squares_k2 = (one_k - other_k) ** 2
+    return np.where(np.isfinite(squares_k2).sum(axis=-1) >= FEWEST_SPANS, np.sqrt(mean(squares_k2, axis=-1)), np.nan)
+
+
+def _in_order(record: T, source: Ints) -> T:
+    arrays: dict[str, Any] = {name: one for name, one in vars(record).items() if isinstance(one, np.ndarray)}
+    return replace(record, **{name: one[source] for name, one in arrays.items() if len(one) == len(source)})  # type: ignore[type-var]
