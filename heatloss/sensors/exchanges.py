@@ -1,4 +1,7 @@
-"""Two loops whose tags have been exchanged. Its sensors' errors give each loop a pattern of drops that no other has."""
+"""Tags that have been exchanged, between two loops or two neighbours.
+
+Its sensors' errors give each loop a pattern of drops that no other has.
+"""
 
 from dataclasses import replace
 from datetime import date
@@ -6,13 +9,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from heatloss.night.measurement import Measurement
-from tof.arrays import Floats, Ints, mean, median
+from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
+from tof.arrays import Bools, Floats, Ints, mean, median
 
 T = TypeVar("T")
 FEWEST_SPANS = 3  # fewer could match by chance
 LEAST_CHANGE_K = 0.15  # in the mean over a loop's spans: one air-filled tube in each
 CLEARLY_BETTER = 3.0
+REVERSED = 1.2  # times its usual drop, by which a span's has fallen
+_SIDES = ((1, 0), slice(-1)), ((0, 1), slice(1, None))
 MEMORY = 0.7  # of the pattern, from one night to the next
 
 
@@ -30,21 +35,24 @@ class Exchanges:
     def undone(self, night: date, measured: Measurement) -> Measurement:
         drop_k = -np.diff(measured.balance.parcel_c)
         flow_kg_s = measured.balance.mass_flow_kg_s
-        pattern_k = mean(drop_k - median(drop_k * flow_kg_s) / flow_kg_s, axis=1)
+        pattern_k = mean(drop_k - (usual_k := median(drop_k * flow_kg_s) / flow_kg_s), axis=1)
         source = self._sources(pattern_k)
         moved = np.flatnonzero(source != np.arange(len(source))).tolist()
         self.pairs = {loop: (int(source[loop]), self.pairs.get(loop, (0, night))[1]) for loop in moved}
-        both = np.stack([self._pattern_k, pattern_k[source]])
-        self._pattern_k = mean(both, np.array([MEMORY, 1 - MEMORY])[:, None, None])
-        if not moved:
-            return measured
-        hot = measured.hot and _in_order(measured.hot, source)
-        return replace(
-            _in_order(measured, source),
-            balance=_in_order(measured.balance, source),
-            hot=hot,
-            course_kg_s=measured.course_kg_s,
+        pattern_k, traded = (
+            pattern_k[source],
+            _traded(pattern_k[source] - self._pattern_k, mean(usual_k, axis=1)[source]),
         )
+        pattern_k[traded[:, 1:] | traded[:, :-1]] = np.nan
+        both = np.stack([self._pattern_k, pattern_k])
+        self._pattern_k = mean(both, np.array([MEMORY, 1 - MEMORY])[:, None, None])
+        if not moved and not traded.any():
+            return measured
+        balance, hot = _in_order(measured.balance, source), measured.hot and _in_order(measured.hot, source)
+        balance.parcel_c[traded.any(axis=1)] = balance.entry_c[traded.any(axis=1)] = np.nan  # their flow is wrong too
+        undone = replace(_in_order(measured, source), balance=balance, hot=hot, course_kg_s=measured.course_kg_s)
+        undone.sensor_faults[traded, NIGHTLY_SENSOR_FAULTS.index("swapped")] = True
+        return undone
 
     def _sources(self, pattern_k: Floats) -> Ints:
         """By loop: under whose tags its values came tonight."""
@@ -56,6 +64,13 @@ class Exchanges:
             if (source[one], source[other]) == (one, other):
                 source[[one, other]] = other, one
         return source
+
+
+def _traded(change_k: Floats, usual_k: Floats) -> Bools:
+    """Neighbours that have changed places without the timing showing it: their span now gains what it lost."""
+    beside_k = np.fmin(*(np.pad(change_k, ((0, 0), side), constant_values=np.nan)[:, at] for side, at in _SIDES))
+    reversed_ = (change_k < -np.maximum(REVERSED * usual_k, LEAST_CHANGE_K)) & (beside_k > -change_k / 4)
+    return np.asarray(np.pad(reversed_, ((0, 0), (0, 1))) | np.pad(reversed_, ((0, 0), (1, 0))))
 
 
 def _apart_k(one_k: Floats, other_k: Floats) -> Floats:

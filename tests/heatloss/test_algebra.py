@@ -35,14 +35,14 @@ def test_the_window_gives_what_a_dense_filter_does_night_by_night(days):
     mean, covariance = np.zeros(layout.size), layout.prior()
     for before, day in zip((0, *days), days, strict=False):
         design, measured = random.normal(size=(6, layout.observed)), random.normal(0, 0.3, 6)
-        night, information = date(2026, 1, 1) + timedelta(day), (design.T @ design)[None]
+        night, nothing = date(2026, 1, 1) + timedelta(day), np.zeros((1, 2))
         smoother.add(
-            Likelihood(night, information, (design.T @ measured)[None], seen, seen[0, :1], None, None, None, None, 1.0),
+            Likelihood(night, design[None], (design.T @ measured)[None], seen, seen[0, :1], None, None, None, nothing),
             {},
         )
         step, design = layout.transition(day - before), np.pad(design, ((0, 0), (0, layout.size - layout.observed)))
         mean, covariance = kalman_update(step @ mean, step @ covariance @ step.T, design, np.eye(6), measured)
-    assert not any(smoother.changes.values())
+    assert not any(smoother.recent.values())
     np.testing.assert_allclose(smoother.tonight.mean[0], mean, atol=1e-6)
     np.testing.assert_allclose(smoother.tonight.covariance[0], covariance, atol=1e-6)
 

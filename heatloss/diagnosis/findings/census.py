@@ -18,14 +18,13 @@ from tof.arrays import Bools, Floats
 
 @dataclass(frozen=True)
 class Constants:
-    rate_sigma: Assumed = 1.0  # of the logarithm of the failure rate, from plant to plant
+    rate_sigma: Assumed = 0.9  # of the logarithm of the failure rate, from plant to plant
     clean_share: Assumed = 0.15  # of plants, in which hardly a tube has failed
     # The likelihood takes the spreads as known, though they too can stand in for the rate. So it counts for no more
     # than this many spans, however large the field is.
-    trusted_spans: Tuned = 30.0
+    trusted_spans: Tuned = 40.0
     trusted_spans_without_wind: Tuned = 10.0
     hydrogen_share: Assumed = 0.3  # of plants, in which the larger losses are hydrogen or oxidised coatings
-    upper_share: Tuned = 0.987  # not 0.975: many single failures pass for coatings, so the count errs low
     count_sigma: Assumed = 0.1  # a tube's loss is not known better
     survey_sigma: Assumed = 0.1  # of a survey that is known only by its totals
     camera_sigma: Assumed = 0.03  # of one that is known span by span
@@ -112,4 +111,4 @@ def _quantiles(
         means, sigmas = means + gain * (said - means), np.sqrt(gain * noise2)
     counts = np.linspace(0, (means + 4 * sigmas).max(), 2000)
     below = ndtr((counts[:, None] - means) / sigmas) @ np.exp(log_weights - logsumexp(log_weights))
-    return [float(np.interp(share, below, counts)) for share in (0.025, 0.5, C.upper_share)]
+    return [float(np.interp(share, below, counts)) for share in (0.025, 0.5, 0.975)]

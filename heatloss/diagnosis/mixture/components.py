@@ -79,8 +79,9 @@ def span_components(tube: TubeLosses) -> tuple[Component, ...]:
         glass(0.004, 1, 1.1, 0.14),
         glass(0.002, 2, 0.6, 0.33),
         glass(0.0005, 3.6, 0.6, 0.7),
-        Component(0.002, (0, 0, 0.3, 2.0), (0.5, 0.2, 1.0, 2.0), failed=False),  # warm getters; hot hours judge those
+        Component(0.002, (0, 0, 0.3, 2.0), (0.5, 0.2, 1.0, 2.0)),  # getters that give off hydrogen early in the night
         Component(0.0005, (-3.0,), (2.0, 1.0, 2.0, 2.0), failed=False),  # far below the others, as with a wrong length
+        Component(0.015, (0.1,), (0.3, 0.05, 0.15), failed=False),  # an unusual coating, or unusual fittings
         Component(0.0001, (3.0,), (4.0, 1.5, 0.5, 0.5), failed=False),  # another cause, such as lost insulation
     )
 

@@ -37,34 +37,34 @@ class Spread:
 
 
 SPREADS = {
-    "gas": Spread(0.04, 0.02, 0.1),
-    "bare": Spread(0.015, 0.008, 0.06),
-    "coating": Spread(0.03, 0.015, 0.1),
+    "gas": Spread(0.025, 0.01, 0.1),
+    "bare": Spread(0.012, 0.004, 0.06),
+    "coating": Spread(0.022, 0.008, 0.1),
     "release": Spread(0.01, 0.005, 0.04),
     "offset": Spread(0.3, 0.1, 0.8),
-    "stem": Spread(0.1, 0.04, 0.4),
+    "stem": Spread(0.1, 0.03, 0.4),
     "stem_in_wind": Spread(0.03, 0.01, 0.2),
     "stem_in_gale": Spread(0.015, 0.005, 0.1),
-    "stem_as_loss": Spread(0.03, 0.03, 0.03),
+    "stem_as_loss": Spread(0.02, 0.005, 0.06),
     "stem_as_bare": Spread(0.01, 0.01, 0.01),
     "gain": Spread(0.1, 0.03, 0.35),
-    "loop": Spread(0.02, 0.01, 0.08),  # what all spans of a loop share: fittings, and what stays of the flow's error
+    "loop": Spread(0.015, 0.005, 0.2),  # what all spans of a loop share: fittings, and what stays of the flow's error
 }
 
 
 @dataclass(frozen=True)
 class Constants:
-    failure_rate: Measured = 0.007  # of the tubes; Aste 1B counted 0.7% after four years, and SAM takes 1%
+    failure_rate: Measured = 0.008  # of the tubes; Aste 1B counted 0.7% after four years, and SAM takes 1%
     # That rate weighs as much as this many spans. Single failures pass for a wider spread of intact spans, so the
     # nights alone give about half of the true rate.
     rate_spans: Tuned = 600.0
     share_spans: Assumed = 25.0  # likewise a component's first share, and the other places' for one place
-    spread_values: Assumed = 15.0
+    spread_values: Tuned = 5.0
     most_failed: Assumed = 0.85  # of the spans at one place; some must be intact, or nothing shows the baseline
     own_build: Assumed = 0.12  # of a span's loss, in a loop whose lengths no others share
     branch_k: Tuned = 0.1  # from the header to one loop; and what all sensors of a loop may share
     branch_kw: Tuned = 0.2  # its oil lags in the steep first hour, which has the shape of the term "release"
-    header_shape: Assumed = 0.06  # of the header's loss up to a loop: how much of it may have each other shape
+    header_shape: Assumed = 0.03  # of the header's loss up to a loop: how much of it may have each other shape
     unordered_header_k: Assumed = 0.7  # likewise, where the loops' order along it is not known
 
 

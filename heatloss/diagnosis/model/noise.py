@@ -104,6 +104,7 @@ def components(now: Conditions, measured: Measurement, expected: Expected) -> di
         "stem by night": Component(
             "sensor", True, C.stem_night * wind_film(now.wind_m_s) * ones, expected.stem_in_wind
         ),
+        "lag by night": Component("sensor", True, C.lag_night_s * now.warming_k_s),
         "intact by night": Component("span", True, C.intact_night * expected.intact),
         "intact by hour": Component("span", False, C.intact_hour * expected.intact * averaging),
         "flow": Component("loop", True, flow_sigma * (expected.intact + gas_k + bare_k + stored_k)),
@@ -128,7 +129,6 @@ def fixed_covariance(now: Conditions, measured: Measurement, drops: Drops, expec
     moved_k = expected.intact + now.transit_s * np.abs(now.warming_k_s)
     unexpected_k = C.unexpected_night * expected.unexpected
     parts = [
-        Component("sensor", True, C.lag_night_s * now.warming_k_s),
         Component("span", False, np.hypot(np.nan_to_num(scatter_k), unexpected_k / 3)),
         Component("span", False, off_pace * measured.shared_flow_sigma[:, None, None] * moved_k),
         Component("span", True, unexpected_k),

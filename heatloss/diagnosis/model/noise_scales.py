@@ -18,6 +18,7 @@ class Constants:
     first_scale: Tuned = 1.8  # of what lasts a night: the first has no past to show how noisy it was
     least_nightly: Tuned = 0.25
     least_hourly: Tuned = 0.6  # neighbouring hours err alike, which makes their noise seem smaller than it counts
+    most_of_sensors: Assumed = 5.0  # the largest scale of their nightly noise
     prior_values: Tuned = 4.0  # the earlier nights weigh as much as this many values of tonight
     memory: Tuned = 0.75  # of the usual scale, from one night to the next
     outlier_sigmas: Tuned = 4.0  # a value beyond this may be a new fault, and does not count as noise
@@ -28,7 +29,8 @@ class Constants:
     lasting: Tuned = 0.4  # the share of a night's noise from insulation and wind that outlasts it
     wet_from: Assumed = 1.3  # times the insulation's noise in a dry night,
     dry_rise: Assumed = 1.03  # which may rise by this factor a night
-    soaking: Tuned = 4.0  # rain soaks a few spans this many times more than the rest
+    soaking: Tuned = 4.0  # rain soaks a few spans this many times more than the rest,
+    prior_wet_nights: Assumed = 3.0  # until wet nights have shown which
     iterations: Assumed = 8
     settled: Assumed = 0.15  # the largest change of a scale, at which they stop
     most_drops: Assumed = 5000  # that are looked at; a large field is sampled
@@ -59,7 +61,7 @@ class NoiseScales:
 
     def __init__(self, loops: int, spans: int) -> None:
         self.usual: dict[str, float] = {}
-        self._dry = np.inf  # the scale of the insulation in a dry night
+        self._dry, self._wet_nights = np.inf, 0.0  # the scale of the insulation in a dry night
         self._seen = {"insulation": np.zeros((loops, spans)), "edge": np.zeros((loops, 1))}
         self._due = {name: seen.copy() for name, seen in self._seen.items()}
 
@@ -90,7 +92,11 @@ class NoiseScales:
         insulation_k, edge_k = (scales[name] * parts[name].size_k for name in ("insulation", "edge"))
         self._dry = min(self._dry * C.dry_rise, scales["insulation"])
         wet_share = max(1 - C.wet_from * self._dry / scales["insulation"], 0)
-        return np.hypot(C.lasting * np.hypot(insulation_k, edge_k), C.soaking * wet_share * insulation_k)
+        soaking, self._wet_nights = (
+            1 + C.soaking / (1 + self._wet_nights / C.prior_wet_nights),
+            self._wet_nights + wet_share,
+        )
+        return np.hypot(C.lasting * np.hypot(insulation_k, edge_k), soaking * wet_share * insulation_k)
 
     def estimate(self, parts: dict[str, Component], known: Floats, innovation_k: Floats) -> Floats:
         """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""
@@ -104,6 +110,8 @@ class NoiseScales:
             before, scales = scales, np.sqrt((C.prior_values * usual**2 + scales**2 * seen) / (C.prior_values + due))
             if np.abs(np.log(scales / before)).max() < C.settled:
                 break
+        # Sensors that have all moved were calibrated. That is the search's to find, and would pass for noise for ever.
+        scales = np.where([name == "sensor by night" for name in parts], np.minimum(scales, C.most_of_sensors), scales)
         later = np.maximum(
             usual**C.memory * scales ** (1 - C.memory),
             [C.least_nightly if part.nightly else C.least_hourly for part in parts.values()],

@@ -22,7 +22,7 @@ class Likelihood:
     """Of one night, for each loop: its logarithm is vector · x − x · information · x / 2, in the observed variables."""
 
     night: date
-    information: Floats
+    root: Floats  # (loops, drops, observed), of the information. Single precision halves what the window holds
     vector: Floats
     seen: Bools  # (loops, sensors)
     inlet_seen: Bools
@@ -31,9 +31,15 @@ class Likelihood:
     design_kw: Floats  # (loops, spans, observed): what each variable adds to that
     wetting_kw: Floats  # (loops, spans): the standard deviation of what rain and windward rows added to it
 
+    def information(self, loops: int | slice = slice(None), rows: int | None = None) -> Floats:
+        """Of these loops, and in the first `rows` variables on one side."""
+        root = self.root[loops].astype(float)
+        return np.asarray(root[..., :rows].swapaxes(-1, -2) @ root)
+
     def less(self, known: Floats) -> "Likelihood":
         """Of the state beyond these values of the observed variables."""
-        return replace(self, vector=self.vector - apply(self.information, known), anomaly_kw=self.own_reading_kw(known))
+        vector = self.vector - apply(self.information(), known) if known.any() else self.vector
+        return replace(self, vector=vector, anomaly_kw=self.own_reading_kw(known))
 
     def own_reading_kw(self, baselines: Floats) -> Floats:
         """What this night alone says of each span's loss, beyond a state of the observed variables."""
@@ -192,10 +198,10 @@ def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:
 def _likelihood(
     night: date, found: _Anomalies, drops: Drops, tonight: _Noise, inferred_wind: float | None
 ) -> Likelihood:
-    valid, covariance = np.isfinite(found.anomaly_k), tonight.covariance
-    design = found.valid_design
-    weighted = design.swapaxes(1, 2) @ np.linalg.inv(covariance)
-    vector = apply(weighted, np.nan_to_num(found.anomaly_k).reshape(len(valid), -1))
+    valid = np.isfinite(found.anomaly_k)
+    given = np.concatenate([found.valid_design, np.nan_to_num(found.anomaly_k).reshape(len(valid), -1, 1)], axis=2)
+    white = np.linalg.solve(np.linalg.cholesky(tonight.covariance), given).astype(np.float32)
+    vector = apply(white[..., :-1].swapaxes(1, 2), white[..., -1].astype(float))
     seen = np.any(drops.ends_at_sensor & valid.any(axis=2, keepdims=True), axis=1)
     share = valid / np.maximum(valid.sum(axis=1, keepdims=True), 1)
     share = (
@@ -206,6 +212,9 @@ def _likelihood(
             np.nan,
         )[:, None]
     )
-    means = (share * np.nan_to_num(found.anomaly_k)).sum(axis=1), np.einsum("lws,lwsv->lsv", share, found.design)
+    means = (
+        (share * np.nan_to_num(found.anomaly_k)).sum(axis=1),
+        np.einsum("lws,lwsv->lsv", share, found.design).astype(np.float32),
+    )
     inlet_seen, wetting_kw = np.asarray(valid[..., 0].any(axis=1)), (share * tonight.wetting_k).sum(axis=1)
-    return Likelihood(night, weighted @ design, vector, seen, inlet_seen, inferred_wind, *means, wetting_kw)
+    return Likelihood(night, white[..., :-1], vector, seen, inlet_seen, inferred_wind, *means, wetting_kw)

@@ -9,7 +9,7 @@ import numpy as np
 from heatloss.diagnosis.model.terms import TERMS, Term
 from tof.arrays import Floats, Ints
 
-LOOPS_A_BLOCK = 4
+LOOPS_A_BLOCK = 8
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Gaussian:
         The covariance may be singular.
         """
         after = Gaussian(np.empty_like(self.mean), np.empty_like(self.covariance))
-        for some in _in_blocks(self.mean):
+        for some in in_blocks(self.mean):
             block = Gaussian(self.mean[some], self.covariance[some])._update(information[some], vector[some])
             after.mean[some], after.covariance[some] = block.mean, block.covariance
         return after
@@ -148,7 +148,7 @@ def layout_of(spans: int) -> StateLayout:
     return StateLayout(spans)
 
 
-def _in_blocks(mean: Floats) -> list[slice]:
+def in_blocks(mean: Floats) -> list[slice]:
     """A few loops at a time stay in the processor's cache."""
     return (
         [slice(at, at + LOOPS_A_BLOCK) for at in range(0, len(mean), LOOPS_A_BLOCK)] if mean.ndim > 1 else [slice(None)]

@@ -109,7 +109,7 @@ class History:
 
     def with_argon(self, state: Gaussian) -> Gaussian:
         """The smoother counts from a span whose filled tubes lose what they are expected to."""
-        return Gaussian(state.mean + self._argon(self.smoother.layout.size), state.covariance)
+        return Gaussian(state.mean + self._argon(state.mean.shape[1]), state.covariance)
 
     def add(self, likelihood: Likelihood) -> None:
         if settling := self.smoother.settling_on_others():

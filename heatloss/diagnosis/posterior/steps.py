@@ -122,10 +122,10 @@ def weigh_steps(changes: dict[int, OpenChanges], tubes: list[TubeLosses], leeway
     return settled, recent
 
 
-def step_odds(classes: StepClasses, prior_times: float = 1.0, recorded: bool = False) -> Floats:
-    """Against no step. What many spans share in one night is a storm or another common cause, equally likely."""
+def step_odds(classes: StepClasses, prior_times: float = 1.0, common: float = 0.0, recorded: bool = False) -> Floats:
+    """Against no step. A storm brings only tubes, and another common cause falls and small steps too."""
     odds = C.dates * classes.prior * np.where(classes.tubes > 0, prior_times, 1)
-    odds[NONE], odds[COMMON_CAUSE] = 1, C.dates * SEARCH.loss * (prior_times - 1)
+    odds[NONE], odds[COMMON_CAUSE] = 1, C.dates * common
     if recorded:
         odds[classes.tubes < 0] *= C.recorded / odds[classes.tubes < 0].sum()
     return odds
@@ -142,7 +142,10 @@ def _explained(loops: list[OpenChanges], tubes: list[TubeLosses], leeway_kw: Flo
             wide[at][: len(sigmas)] = sigmas
             if dated.owner[0] == "loss":
                 classes = step_classes(tubes[row])
-                odds[at], mean[at][:, :width] = step_odds(classes, dated.prior_times, dated.recorded), classes.mean
+                odds[at], mean[at][:, :width] = (
+                    step_odds(classes, dated.prior_times, dated.common, dated.recorded),
+                    classes.mean,
+                )
                 variance[at][1:, :width] = classes.sigma[1:] ** 2 + leeway_kw[row, dated.change.place] ** 2
             else:
                 odds[at][:2], variance[at][1, : len(sigmas)] = (1, _odds_of_other(dated)), np.square(sigmas)

@@ -24,6 +24,7 @@ class Dated:
     recorded: bool = False
     size: float = 0.0  # were it the true explanation, in kW for a span and K for a sensor
     prior_times: float = 1.0  # how much likelier than usual such a change was in that night, by the other loops
+    common: float = 0.0  # the share of all spans that had a step in that night which no tube explains
     settled: bool = False  # it has left the window
 
     @property
@@ -39,6 +40,7 @@ class Dated:
             later if redated else self,
             change=self.change._replace(sigmas=sigmas),
             recorded=self.recorded or later.recorded,
+            common=max(self.common, later.common),
             prior_times=max(self.prior_times, later.prior_times),
         )
 

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from heatloss.diagnosis.model.observation import Likelihood
-from heatloss.diagnosis.model.state import Gaussian, StateLayout, apply
+from heatloss.diagnosis.model.state import Gaussian, StateLayout, apply, in_blocks
 from heatloss.diagnosis.smoother import change_points
 from heatloss.diagnosis.smoother.change_points import KINDS, ONCE, PRIORS, RAMP, STEP, Change, LoopWindow, Search
 from heatloss.diagnosis.smoother.open_changes import Dated, OpenChanges, Owner, as_settled, open_changes
@@ -22,11 +22,11 @@ class Constants:
     search_sigmas: Assumed = 4.0  # below this no change could overcome its prior, so the loop is not searched
     nights_to_confirm: Assumed = 3  # for which the smallest visible step is stated
     least_wetting_kw: Assumed = 0.05  # less could not pass for a tube, and is left to the nightly noise
+    least_tube_kw: Assumed = 0.45
     by_chance: Assumed = 3  # more loops with the same change in one night, and they have a common cause
 
 
 C = Constants()
-LOOPS_A_BLOCK = 8
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,6 @@ class _Unchanged:
     """The fit of all loops' windows on the assumption that nothing has changed."""
 
     state: Gaussian  # at the oldest night
-    residual: Floats  # (loops, nights, sudden)
     scores: Floats  # (loops, nights, moving): of a step in each variable on each night, in standard deviations
     step_sigma: Floats
 
@@ -60,7 +59,10 @@ class Smoother:
         self._loops_changed: Counter[tuple[str, date]] = Counter()
 
     def predicted(self, night: date) -> Gaussian:
-        return self.layout.predict(self.tonight, (night - self.window[-1].night).days if self.window else 0)
+        """Of the observed variables alone."""
+        seen = self.layout.observed
+        state = self.layout.predict(self.tonight, (night - self.window[-1].night).days if self.window else 0)
+        return Gaussian(state.mean[:, :seen], state.covariance[:, :seen, :seen].copy())
 
     def nightly_steps_kw(self) -> Floats:
         """(nights, loops, spans): what each night alone says of the sum of a span's steps, its sensors' included."""
@@ -80,7 +82,8 @@ class Smoother:
     def add(self, likelihood: Likelihood, recorded: dict[int, list[Change]]) -> None:
         """Take a night, with the changes known to have come before it."""
         self.window.append(likelihood)
-        self._summed += likelihood.information
+        self.tonight = self._before  # which frees its memory
+        self._summed += likelihood.information()
         self._recorded.append(recorded)
         if len(self.window) > C.nights:
             self._marginalise_oldest()
@@ -114,25 +117,30 @@ class Smoother:
     def _search(self, days: Floats, fit: _Unchanged) -> None:
         """Looks for changes in the loops that are suspect, and sets `tonight` and `open`."""
         layout, priors = self.layout, self._priors()
+        common = (
+            np.array([max(self._loops_changed["no tube", one.night] - 1, 0) for one in self.window])
+            / self.step_sigma_kw.size
+        )
         self.tonight, self._loops_changed = layout.predict(fit.state, days[-1]), Counter()
         self.recent, self.open = {}, {}
         suspects = set(np.flatnonzero((np.abs(fit.scores) > C.search_sigmas).any(axis=(1, 2))).tolist())
         for loop in sorted(suspects := suspects.union(*self._recorded)):
-            self._search_loop(loop, days, fit, priors)
+            self._search_loop(loop, days, fit, priors, common)
         for loop in sorted(self.settled.keys() - suspects):
             state = Gaussian(fit.state.mean[loop], fit.state.covariance[loop])
             self.open[loop] = open_changes(layout, state, self.settled[loop].values(), ())
 
-    def _search_loop(self, loop: int, days: Floats, fit: _Unchanged, priors: Floats) -> None:
-        layout, information = self.layout, self._information(loop)
+    def _search_loop(self, loop: int, days: Floats, fit: _Unchanged, priors: Floats, common: Floats) -> None:
+        layout, information = self.layout, self._information(loop, self.layout.sudden)
+        coupling, vector = self._coupling(information, days), np.array([night.vector[loop] for night in self.window])
         measured = [night.seen[loop].any() for night in self.window]
         search = Search(
             LoopWindow(
                 layout,
                 days,
                 information[..., : layout.sudden],
-                self._coupling(information, days),
-                fit.residual[loop],
+                coupling,
+                vector[:, : layout.sudden] - apply(coupling, fit.state.mean[loop, : coupling.shape[2]]),
                 Gaussian(fit.state.mean[loop], fit.state.covariance[loop]),
                 np.outer([kind != "header" or self._header_may_jump[loop] for kind in KINDS], measured),
                 priors,
@@ -141,9 +149,18 @@ class Smoother:
         known = [c._replace(night=at) for at, night in enumerate(self._recorded) for c in night.get(loop, [])]
         sizes, times = search.run(known + self._wettings(loop)), priors / PRIORS[:, None]
         self._loops_changed.update({(c.kind, self.window[c.night].night) for c in search.best})
+        small = (c for c in search.best if c.kind in KINDS[:2] and sizes[c] < C.least_tube_kw)
+        self._loops_changed.update({("no tube", self.window[c.night].night) for c in small})
         changes = sorted(sizes, key=lambda change: change.kind == "wetting")
         self.recent[loop] = recent = [
-            Dated(c, self.window[c.night].night, c in known, sizes[c], times[KINDS.index(c.kind), c.night])
+            Dated(
+                c,
+                self.window[c.night].night,
+                c in known,
+                sizes[c],
+                times[KINDS.index(c.kind), c.night],
+                common[c.night],
+            )
             for c in changes
             if c.kind != "wetting"
         ]
@@ -182,27 +199,27 @@ class Smoother:
 
     def _fit(self, days: Floats) -> _Unchanged:
         """A few loops at a time, which stay in the processor's cache."""
-        parts = [
-            self._fit_loops(days, slice(at, at + LOOPS_A_BLOCK))
-            for at in range(0, len(self._before.mean), LOOPS_A_BLOCK)
-        ]
-        mean, covariance = (
-            np.concatenate([getattr(part.state, name) for part in parts]) for name in ("mean", "covariance")
-        )
-        rest = (
-            np.concatenate([getattr(part, name) for part in parts]) for name in ("residual", "scores", "step_sigma")
-        )
-        return _Unchanged(Gaussian(mean, covariance), *rest)
+        before = self._before
+        scores, step_sigma = np.empty((2, len(before.mean), len(days), self.layout.moving))
+        fit = _Unchanged(Gaussian(np.empty_like(before.mean), np.empty_like(before.covariance)), scores, step_sigma)
+        for some in in_blocks(before.mean):
+            part = self._fit_loops(days, some)
+            fit.state.mean[some], fit.state.covariance[some] = part.state.mean, part.state.covariance
+            scores[some], step_sigma[some] = part.scores, part.step_sigma
+        return fit
 
-    def _information(self, loops: int | slice) -> Floats:
-        """(..., nights, sudden, observed)"""
-        return np.stack([night.information[loops, : self.layout.sudden] for night in self.window], axis=-3)
+    def _information(self, loops: int | slice, rows: int) -> Floats:
+        """(..., nights, rows, observed)"""
+        return np.stack([night.information(loops, rows) for night in self.window], axis=-3)
 
     def _fit_loops(self, days: Floats, some: slice) -> _Unchanged:
-        observed, moving, sudden = self.layout.observed, self.layout.moving, self.layout.sudden
-        information, vector = self._information(some), np.stack([night.vector[some] for night in self.window], axis=1)
+        observed, moving = self.layout.observed, self.layout.moving
+        information, vector = (
+            self._information(some, moving),
+            np.stack([night.vector[some] for night in self.window], axis=1),
+        )
         loops, nights, fitted = len(vector), len(days), observed + moving
-        coupling, total = self._coupling(information[:, :, :moving], days), np.zeros((loops, fitted, fitted))
+        coupling, total = self._coupling(information, days), np.zeros((loops, fitted, fitted))
         total[:, :observed, :observed] = self._summed[some]
         total[:, observed:] = (days @ coupling.reshape(loops, nights, -1)).reshape(loops, moving, -1)
         total[:, :observed, observed:] = total[:, observed:, :observed].swapaxes(1, 2)
@@ -211,19 +228,19 @@ class Smoother:
 
         nightly = state.mean[:, None, :observed].repeat(nights, axis=1)
         nightly[..., :moving] += days[:, None] * state.mean[:, None, observed:fitted]
-        residual, steps = vector[..., :sudden] - apply(information, nightly), change_points.profiles(days)[:nights]
+        residual, steps = vector[..., :moving] - apply(information, nightly), change_points.profiles(days)[:nights]
         step_coupling = (steps @ coupling.reshape(loops, nights, -1)).reshape(loops, -1, fitted)
         explained = step_coupling @ state.covariance[:, :fitted, :fitted]
         absorbed = np.einsum("lcx,lcx->lc", explained, step_coupling).reshape(loops, nights, moving)
         gram = steps @ np.diagonal(information, axis1=2, axis2=3)[..., :moving] - absorbed
         gram[gram < 0.1] = np.nan  # a step of three kelvin or kilowatts would not show: nothing to score
-        return _Unchanged(state, residual, steps @ residual[..., :moving] / np.sqrt(gram), gram**-0.5)
+        return _Unchanged(state, steps @ residual / np.sqrt(gram), gram**-0.5)
 
     def _marginalise_oldest(self) -> None:
         oldest, layout = self.window.pop(0), self.layout
         self._recorded.pop(0)
-        self._summed -= oldest.information
-        information, vector = oldest.information.copy(), oldest.vector.copy()
+        information, vector = oldest.information(), oldest.vector.copy()
+        self._summed -= information
         for loop, changes in self.recent.items():
             for dated in (dated for dated in changes if dated.night == oldest.night):
                 if dated.change.profile == ONCE:
