@@ -1,7 +1,7 @@
 """Heat loss, verdicts and prices; the receiver and laboratory models. The names below are the public ones."""
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.economics import Operation, Prices
+from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.lab.emittance import EmittanceBench, SteadyPoint, evaluate_emittance, fit_thermocouple_correction
 from heatloss.lab.overprediction import correct_overprediction, dlr_calibration, fit_loss_curve, fit_overprediction
 from heatloss.lab.receiver import receiver_at_power, receiver_at_temperature, receiver_from_glass

@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 
 from heatloss.diagnosis.findings.census import Surveyed
+from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.findings.limits import limits
 from heatloss.diagnosis.findings.ranking import Estimates, rank
 from heatloss.diagnosis.findings.state import field_state
@@ -22,9 +23,9 @@ from heatloss.diagnosis.posterior.history import History, Place
 from heatloss.diagnosis.posterior.records import Repair, Sighting
 from heatloss.diagnosis.posterior.spans import Stretches, span_posteriors
 from heatloss.diagnosis.results import Diagnosis, Readings, Trend
-from heatloss.economics import Operation
 from heatloss.hydrogen.log import HotLog
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
+from heatloss.pricing import priced
 from heatloss.readings import ReadingLog
 from heatloss.receiver.tubes import PTR70, Tube
 from heatloss.sensors.exchanges import Exchanges
@@ -81,7 +82,12 @@ class Diagnoser:
         if night and measured.usable and np.isfinite(measured.balance.parcel_c).any():
             self._observe(night, measured)
             self._judge()
-        elif self._history.take_records():
+        else:
+            self.take_records()
+
+    def take_records(self) -> None:
+        """Lets what was recorded show, after a night that could not be measured."""
+        if self._history.take_records():
             self._judge()
 
     def record(self, record: Sighting | Repair) -> None:
@@ -134,7 +140,8 @@ class Diagnoser:
         )
         found = (self._sensors.findings(history, self._exchanges), self._flows.findings(), trends, self._flows.nights)
         readings = self._readings.readings(history, ranking) if estimates else Readings()
-        return worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings))
+        whole = worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings))
+        return priced(whole, self._operation) if self._operation.prices else whole
 
     def _observe(self, night: date, measured: Measurement) -> None:
         history = self._history

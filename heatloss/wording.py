@@ -58,7 +58,7 @@ TEMPLATES = {
     "keep the earlier names. Correct the tags; if they are right now, record a calibration of both loops.",
     "out_of_well": "It has begun to read {change:.1f} K toward the air. Check that it sits in its well.",
     "follows_air": "It moves by {change:.1f} K with each 10 K of the air's temperature. Check its transmitter.",
-    "clocks_apart": "The clocks of {count:,} sensors, such as {tags}, differ from the others' by about a minute or more. "
+    "clocks_apart": "The clocks of {count:,} sensors, such as {tags}, differ from the others' by a minute or more. "
     "That makes the flows less sure. Synchronise the collectors' controllers.",
     "count": "Of the {receivers:,} receivers in sight, about {count:,} ({fewest:,} to {most:,}) have probably failed, "
     "those too small to name included.",

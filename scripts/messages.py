@@ -16,6 +16,7 @@ from service.analysis.left_out import WORDS
 from service.analysis.night import REASONS
 from service.running.troubles import TITLES
 from service.storage.records.inspections import FINDINGS
+from service.storage.records.tokens import Role
 from service.storage.records.work import State
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -32,7 +33,7 @@ def messages() -> Iterator[str | tuple[str, ...]]:
     for table in (TEMPLATES, QUADRANT_ADVICE, REASONS, TITLES, FINDINGS):
         yield from table.values()
     yield from (text for texts in WORDS.values() for text in texts)
-    yield from (*get_args(SensorFault), *get_args(State), *STATES)
+    yield from (*get_args(SensorFault), *get_args(State), *get_args(Role), *STATES)
 
 
 def updated() -> Catalog:

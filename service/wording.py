@@ -20,7 +20,18 @@ STATES = {
     "scheduled": N_("Scheduled"),
     "accepted": N_("Accepted as it is"),
     "done": N_("Done"),
+    "withdrawn": N_("Withdrawn"),
 }
+CHANGED = {
+    "record": N_("Record"),
+    "survey": N_("Survey"),
+    "work_item": N_("Work item"),
+    "import": N_("Import"),
+    "plant_file": N_("Plant file"),
+    "token": N_("Token"),
+}
+ACTIONS = {"added": N_("Added"), "corrected": N_("Corrected"), "changed": N_("Changed"), "withdrawn": N_("Withdrawn")}
+KINDS = {"hydrogen": N_("hydrogen"), "broken_glass": N_("broken glass")}  # the others say no more than the verdict
 
 
 def count_range(counts: tuple[int, int] | None) -> str:

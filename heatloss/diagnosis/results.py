@@ -47,6 +47,7 @@ class Cost:
     least_repair_cost: float | None = None  # of those
     argon_cost: float | None = None  # of filling the tubes with argon instead, which needs no draining
     argon_saving_per_year: float | None = None
+    argon_saving_mwh_per_year: float | None = None  # of electricity
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.findings.kinds import HotSpan
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.results import HotDay, HotPlace, HydrogenState, Reason
-from heatloss.economics import Operation
 from heatloss.hydrogen.spans import HotLosses, hot_losses
 from heatloss.night import hot_hours
 from heatloss.night.hot_hours import HotBalance
@@ -47,7 +47,7 @@ class HotLog:
     def add(self, night: date, measured: Measurement) -> None:
         """Its hot hours are of the day before. A sensor that the night could not use is not believed by day either."""
         if measured.hot and np.isfinite(measured.hot.drop_k).any():
-            balance, used = deepcopy(measured.hot), np.isfinite(measured.balance.parcel_c).any(axis=1)
+            balance, used = deepcopy(measured.hot), np.asarray(np.isfinite(measured.balance.parcel_c).any(axis=1))
             balance.drop_k[:, 1:][~(used[:, 1:] & used[:, :-1])] = np.nan
             self._days.append((night - timedelta(1), balance))
         while self._days and (night - self._days[0][0]).days > C.oldest_d:

@@ -25,10 +25,23 @@ class SeenTube:
             raise ValueError(f"a glass at {self.glass_c:g} °C cannot be. Give it in °C.")
 
 
+def outlet_span(loop: Loop) -> str:
+    """After the last sensor, where only a camera can see."""
+    return f"{loop.sensors[-1].name}-outlet"
+
+
+def single_spans(loop: Loop) -> list[str]:
+    """Every tube lies in one of them."""
+    own = sorted((ends, name) for name, ends in loop.stretches.items() if ends[1] == ends[0] + 1)
+    return [name for _, name in own] + [outlet_span(loop)] * bool(receivers_of(loop, outlet_span(loop)))
+
+
 def receivers_of(loop: Loop, span: str | None) -> tuple[ReceiverRange, ...]:
     """Of the whole loop, for None."""
     if span is None:
         return receivers_between(loop, -inf, inf)
+    if span == outlet_span(loop):
+        return receivers_between(loop, loop.sensors[-1].position_m, inf)
     return receivers_between(loop, *map(loop.position_m, loop.stretches[span])) if span in loop.stretches else ()
 
 

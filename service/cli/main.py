@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from service.cli.commands import demo, lab, offline, online, storing
+from service.cli.commands import demo, lab, offline, online, storing, tokens
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _COMMANDS: tuple[Callable[..., None], ...] = (
@@ -32,6 +32,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
 for command in _COMMANDS:
     app.command(command.__name__.rstrip("_").replace("_", "-"))(command)
 app.add_typer(lab.app, name="lab")
+app.add_typer(tokens.app, name="token")
 
 
 def _print_version(asked: bool) -> None:

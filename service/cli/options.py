@@ -1,5 +1,6 @@
 """Options that several commands share. Each can also be set as a TROUGHWATCH_* variable."""
 
+import getpass
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,13 @@ import typer
 
 def option(name: str, help_text: str, **more: Any) -> Any:
     return typer.Option(f"--{name}", envvar=f"TROUGHWATCH_{name.upper().replace('-', '_')}", help=help_text, **more)
+
+
+def user_name() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return "the command line"
 
 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Exports, or folders of them.")]

@@ -1,6 +1,5 @@
 """A survey in the terminal."""
 
-import getpass
 import logging
 from datetime import datetime
 from pathlib import Path
@@ -15,13 +14,6 @@ from service.survey.reading import ReadSurvey, read_survey
 from service.wording import counted
 
 LEFT_OUT_SHOWN = 10
-
-
-def user_name() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):  # a container's user may have no name
-        return "the command line"
 
 
 def survey_in(files: list[Path], plant: Plant, day: datetime | None) -> ReadSurvey:

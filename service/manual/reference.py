@@ -6,21 +6,21 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-import typer
-
 import heatloss
 import service
 import tof
-from service.cli.main import app
 from service.plant.schema import PlantFile
 
 _TYPES = {"string": "text", "number": "number", "integer": "whole number", "boolean": "true or false"}
 _LIMITS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 
 
-def pages() -> dict[str, str]:
+def pages(commands: object) -> dict[str, str]:
+    """`commands` is the command line's own description of itself, which it hands down."""
     return {
-        "reference/commands.md": "\n".join(["# Commands\n", *_commands(typer.main.get_command(app), "troughwatch")]),
+        "reference/commands.md": "\n".join(
+            ["# Commands\n", *(_commands(commands, "troughwatch") if commands else ["See `troughwatch --help`."])]
+        ),
         "reference/plant-file.md": "\n".join(_plant_file()),
         "reference/python.md": "\n".join(_python()),
     }

@@ -24,11 +24,11 @@ def anchor(heading: str) -> str:
 
 
 @cache
-def built() -> dict[str, bytes]:
+def built(commands: object = None, served: bool = False) -> dict[str, bytes]:
     """Every file of the site, by its path."""
     sources = {path.relative_to(DOCS).as_posix(): path for path in sorted(DOCS.rglob("*")) if path.is_file()}
     texts = {name: path.read_text(encoding="utf-8") for name, path in sources.items() if name.endswith(".md")}
-    texts |= reference.pages()
+    texts |= reference.pages(commands)
     templates = Environment(loader=PackageLoader("service.web"), autoescape=True, undefined=StrictUndefined)
     site, index, menu = (
         {name: path.read_bytes() for name, path in sources.items() if name not in texts},
@@ -42,7 +42,7 @@ def built() -> dict[str, bytes]:
         body = re.sub("<(table|pre)>", r'<\1 tabindex="0">', body).replace("<th></th>", "<td></td>")
         root = posixpath.relpath(".", posixpath.dirname(path) or ".")
         page = templates.get_template("manual.html").render(
-            title=sections[0]["title"], body=body, root=root, path=path, menu=menu
+            title=sections[0]["title"], body=body, root=root, path=path, menu=menu, served=served
         )
         site[path] = page.encode()
         index += sections

@@ -1,8 +1,10 @@
 """Turns a plant file into the objects that the other packages work with."""
 
+import dataclasses
 import hashlib
 import tomllib
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from functools import cached_property
@@ -12,8 +14,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.economics import Operation, Prices
+from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
+from ingest.files.text.sources import read_text
 from ingest.settings import InputSettings, zone_named
 from ingest.stream.intake import Wanted
 from ingest.units import FLOWS, SPEEDS, TEMPERATURES, ExpectedUnit
@@ -22,13 +25,14 @@ from service.plant.former import FormerNames, former_names
 from service.plant.input import input_settings
 from service.plant.instruments import with_instruments
 from service.plant.layout import loops_of, meters_of, tubes_of
+from service.plant.locations import Place, locations_of
 from service.plant.problems import at_key, describe, load_toml
 from service.plant.schema import PlantFile, Weather
 from service.plant.template import HAS_EXAMPLES, example_collectors_m, example_positions_m
 from tof.media.field import Field
 from tof.media.fluids import Fluid, fluid_named
 
-METHOD = 3  # raise it when nights must be worked out again after an upgrade
+METHOD = 4  # raise it when nights must be worked out again after an upgrade
 
 
 @dataclass(frozen=True)
@@ -44,16 +48,23 @@ class Plant:
     file: PlantFile
     former: FormerNames
     has_example_lengths: bool = False
+    locations: dict[Place, str] = dataclasses.field(default_factory=dict)
+    text: str = dataclasses.field(default="", compare=False)  # of the plant file,
+    tables: dict[str, bytes] = dataclasses.field(default_factory=dict, compare=False)  # and of the files that it names
 
     @property
     def tube(self) -> Tube:
         return self.tubes[""]
 
+    def collector_locations(self, loop: str, collectors: Iterable[int]) -> tuple[str, ...]:
+        return tuple(self.locations[loop, one] for one in sorted(set(collectors)) if (loop, one) in self.locations)
+
     def wanted(self, may_be_fewer: bool = False) -> Wanted:
         return Wanted(self.tags, self.input, self.former.tags, may_be_fewer)
 
-    def diagnoser(self) -> Diagnoser:
-        return Diagnoser(self.field, self.tube, self.operation, makes=self.tubes)
+    def diagnoser(self, priced: bool = True) -> Diagnoser:
+        operation = self.operation if priced else replace(self.operation, prices=None)
+        return Diagnoser(self.field, self.tube, operation, makes=self.tubes)
 
     @cached_property
     def temperature_tags(self) -> list[str]:
@@ -78,11 +89,13 @@ class Plant:
     def measuring_digest(self) -> str:
         """Changes when a night must be measured again."""
         of_subfields = {"map_place"} if self.field.from_header.any() else {"map_place", "loops_per_row"}
-        return self._digest({"name", "tube", "tubes", "operation", "prices", "service", "survey"}, of_subfields)
+        return self._digest(
+            {"name", "tube", "tubes", "operation", "prices", "service", "survey", "locations"}, of_subfields
+        )
 
     @cached_property
     def diagnosing_digest(self) -> str:
-        return self._digest({"name", "service", "survey"}, {"map_place"})
+        return self._digest({"name", "prices", "service", "survey", "locations"}, {"map_place"})
 
     def _digest(self, without: set[str], without_of_subfields: set[str]) -> str:
         exclude: dict[str, Any] = dict.fromkeys(without, True) | {"subfields": {"__all__": without_of_subfields}}
@@ -96,7 +109,7 @@ def load_plant(path: str | Path) -> Plant:
         raise UserError(f"{path}: there is no such plant file. Check the path, or write one with `troughwatch init`.")
     values = load_toml(Path(path))
     try:
-        return _checked(values, Path(path).parent, HAS_EXAMPLES.encode() in Path(path).read_bytes())
+        return _checked(values, Path(path).parent, read_text(Path(path)))
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
 
@@ -104,12 +117,12 @@ def load_plant(path: str | Path) -> Plant:
 def plant_from(text: str, folder: Path) -> Plant:
     """Of a plant file that is not written yet, and is meant for this folder."""
     try:
-        return _checked(tomllib.loads(text), folder, HAS_EXAMPLES in text)
+        return _checked(tomllib.loads(text), folder, text)
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"The plant file is not well-formed: {error}. Correct that line.") from error
 
 
-def _checked(values: dict[str, Any], folder: Path, drafted: bool) -> Plant:
+def _checked(values: dict[str, Any], folder: Path, text: str) -> Plant:
     try:
         plant = _build(PlantFile.model_validate(with_instruments(values, folder)))
     except ValidationError as error:
@@ -119,7 +132,15 @@ def _checked(values: dict[str, Any], folder: Path, drafted: bool) -> Plant:
     as_drafted = usual.sensors_m == example_positions_m(list(usual.sensors_m)) or (
         collectors_m and collectors_m == example_collectors_m(len(collectors_m))
     )
-    return replace(plant, has_example_lengths=drafted and bool(as_drafted))
+    locations = locations_of(plant.file.locations, plant.field.loops, folder)
+    named = filter(None, [values.get("instruments"), plant.file.locations.table])
+    return replace(
+        plant,
+        has_example_lengths=HAS_EXAMPLES in text and bool(as_drafted),
+        locations=locations,
+        text=text,
+        tables={name: (folder / name).read_bytes() for name in named if (folder / name).is_file()},
+    )
 
 
 def _build(file: PlantFile) -> Plant:

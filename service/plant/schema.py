@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from heatloss.economics import Operation, Prices
+from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.settings import BrokenRows, Compression, DateOrder, Role, Scheme
 from service.language.catalogue import Language
@@ -182,6 +182,14 @@ class SurveySection(Section):
     unseen_classes: list[str] = []
 
 
+class Locations(Section):
+    """Functional locations, as the maintenance system names them. A row of the table wins over a pattern."""
+
+    loop: Name | None = None
+    collector: Name | None = None
+    table: Name | None = None
+
+
 class PlantFile(Section):
     name: Name
     timezone: str | None = None
@@ -202,3 +210,4 @@ class PlantFile(Section):
     prices: PricesSection | None = None
     service: ServiceSection = ServiceSection()
     survey: SurveySection = SurveySection()
+    locations: Locations = Locations()

@@ -145,7 +145,7 @@ electric_efficiency = 0.38
 # With prices, each fault also gets money, a payback and advice.
 # [prices]
 # currency = "EUR"
-# electricity_per_mwh = 270
+# electricity_per_mwh = 100   # what one more MWh earns, which is often less than the tariff
 # receiver = 1200             # one tube, fitted
 # loop_drain = 6000           # draining and refilling a loop
 """

@@ -4,6 +4,7 @@ import sqlite3
 from datetime import date, datetime
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
+from heatloss.pricing import priced
 from service.plant.loading import Plant
 from service.running import alert_texts
 from service.storage.database import Database, insert
@@ -13,8 +14,10 @@ from service.storage.records.alerts import Alert, Delivery, NewAlert, about, add
 from service.storage.records.inspections import Inspection
 from service.storage.records.standing import SpanThen
 from service.storage.records.work import items_in, open_items
+from service.work.book import book_of
 from service.work.items import work_after
 from service.work.pricing import as_planned
+from service.work.tubes import LoopTubes
 
 CLEAR_NIGHTS = 3  # usable nights without the cause, before its alert closes
 WEEK_D = 7
@@ -33,17 +36,18 @@ class Alerter:
         self,
         connection: sqlite3.Connection,
         night: StoredNight,
-        following: StoredNight | None,
+        next_imported: bool | None,
         found: Diagnosis,
         replacements: list[Inspection],
     ) -> None:
-        mark = connection.execute("SELECT value FROM marks WHERE name = 'alerted_until'").fetchone()
-        alerted_until = date.fromisoformat(mark[0]) if mark else date.min
+        """`next_imported` is of the following night, and None if there is none."""
+        alerted_until = self._folder.nights.alerted_until()
         fresh = night.date > alerted_until
         # Old nights that are worked out again, and imported ones, speak only through the last of them.
-        if following and (not fresh or (night.imported and following.imported)):
+        if next_imported is not None and (not fresh or (night.imported and next_imported)):
             return
         insert(connection, "marks", name="alerted_until", value=str(max(night.date, alerted_until)))
+        found = priced(found, self._plant.operation)
         open_items(connection, self._plant.field, night.date, found)
         work = work_after(self._folder, self._plant, (night.date, found), items_in(connection))
         found = as_planned(self._plant, found, work)
@@ -54,9 +58,11 @@ class Alerter:
         open_alerts = standing(connection)
         pending = [seen for seen in replacements if seen.date >= night.date]
         faults, causes = self._faults(connection, night.date, found, open_alerts, pending)
-        known = {alert.subject for alert in open_alerts if alert.kind == "sensor_fault"} | {
-            seen.tag for seen in pending
-        }
+        known, loops = (
+            {alert.subject for alert in open_alerts if alert.kind == "sensor_fault"},
+            self._plant.field.by_name,
+        )
+        known |= {tag for seen in pending if seen.loop in loops for tag in seen.tags(loops[seen.loop])}
         sensors = [alert_texts.sensor_fault(night.date, sensor) for sensor in found.sensors if sensor.tag not in known]
         tags = {sensor.tag for sensor in found.sensors}
         causes |= {alert.id for alert in open_alerts if alert.subject in tags}
@@ -107,7 +113,7 @@ class Alerter:
     ) -> tuple[list[NewAlert], set[int]]:
         """New and grown faults, and the ids of the alerts whose cause still stands."""
         alerts, causes = list[NewAlert](), set[int]()
-        replaced = {(seen.loop, seen.span) for seen in pending}
+        tubes = book_of(self._folder, self._plant).tubes
         for row in found.ranking:
             for span in (span for span in row.spans if span.verdict in FLAGGED):
                 earlier = [
@@ -116,7 +122,8 @@ class Alerter:
                 causes.update(alert.id for alert in earlier)
                 if (
                     span.verdict != "vacuum_loss"
-                    or (row.loop, span.span) in replaced
+                    or any(seen.covers(tubes[row.loop].loop, span.span) for seen in pending)
+                    or _was_reported(span, tubes[row.loop])
                     or not all(_grown(span, alert) for alert in earlier)
                 ):
                     continue
@@ -144,6 +151,11 @@ def _latest_faults(found: Diagnosis, faults: list[NewAlert]) -> set[NewAlert]:
     since = {(row.loop, span.span): span.since for row in found.ranking for span in row.spans}
     new = [alert for alert in faults if not alert.is_old_fault]
     return set(sorted(new, key=lambda alert: since[alert.loop or "", alert.subject or ""] or date.min)[-MOST_IN_FULL:])
+
+
+def _was_reported(span: SpanFinding, tubes: LoopTubes) -> bool:
+    """People have found it themselves, and nothing has failed there since."""
+    return tubes.known(span.span).confirmed and (span.since or date.min) <= (tubes.last_find(span.span) or date.min)
 
 
 def _grown(span: SpanFinding, alert: Alert) -> bool:

@@ -1,94 +1,136 @@
-"""Keeps each night's diagnosis up to date, from the last checkpoint that no change has touched."""
+"""Keeps each night's diagnosis up to date, from the last saved state that no change has touched."""
 
-import copy
+import hashlib
 import logging
-from collections import deque
-from datetime import date, timedelta
+from bisect import bisect_right
+from dataclasses import dataclass
+from datetime import date
 from threading import Event
 
 from heatloss.diagnoser import Diagnoser
+from heatloss.diagnosis.posterior.records import Repair, Sighting
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
-from service.storage.folder import DataFolder
+from service.storage.checkpoints import Checkpoints, kept_nights
+from service.storage.folder import CACHE, DataFolder
 from service.storage.nights import DamagedNightError, StoredNight
-from service.storage.records.inspections import REPAIRS, REPLACEMENTS, Inspection
-from service.storage.records.surveys import StoredSurvey
-
-CHECKPOINTS = 4
+from service.storage.records.inspections import REPLACEMENTS
+from service.work.book import STAMP, Book, book_of
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class NewSensor:
+    day: date
+    tag: str
+
+
+Record = Sighting | Repair | NewSensor
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """The nights that are still to be measured, oldest first. `imported` is of the first."""
+
+    nights: list[date]
+    imported: bool
 
 
 class Diagnosing:
     def __init__(self, plant: Plant, folder: DataFolder, alerter: Alerter) -> None:
         self._plant, self._folder, self._alerter = plant, folder, alerter
-        self._checkpoints: deque[tuple[date, Diagnoser]] = deque(maxlen=CHECKPOINTS)
-        self._replacements: dict[int, Inspection] = {}
+        self._checkpoints = Checkpoints(folder.path / CACHE)
+        self._state: tuple[str, Diagnoser] | None = None  # after the night with this key
+        self._records: tuple[Book, list[Record]] | None = None
+        self._digests: dict[tuple[int, int], str] = {}
+        self.nights_added = 0
 
-    def run(self, stop: Event) -> None:
-        plant, store, digest = self._plant, self._folder.nights, self._plant.diagnosing_digest
-        replacements, surveys, nights = self._read_replacements(), self._folder.surveys.surveys(), store.nights()
-        first = next((night.date for night in nights if night.diagnosed != digest), None)
-        self._drop_outdated_checkpoints(first, replacements)
-        if first is None:
+    def run(self, stop: Event, backlog: Backlog | None = None) -> None:
+        """Up to the backlog. A record on some day shows from the next night on."""
+        store, book = self._folder.nights, book_of(self._folder, self._plant)
+        nights = [night for night in store.nights() if not backlog or night.date < backlog.nights[0]]
+        keys, before = self._keys(nights, book)
+        due = [night.date for night in nights if night.diagnosed != keys[night.date]]
+        due += [night.date for night in nights[-1:] if not backlog and night.date > store.alerted_until()]
+        if not due:
             return
-        done, diagnoser = copy.deepcopy(self._checkpoints[-1]) if self._checkpoints else (date.min, plant.diagnoser())
-        for night, following in zip(nights, [*nights[1:], None], strict=True):
-            if night.date <= done:
-                continue
+        done, diagnoser = self._start(keys, due[0])
+        kept = kept_nights([*keys, *(backlog.nights if backlog else ())])
+        following = [*(night.imported for night in nights[1:]), backlog.imported if backlog else None]
+        for night, next_imported in ((n, one) for n, one in zip(nights, following, strict=True) if n.date > done):
             if stop.is_set():
                 return
-            self._tell_replacements(diagnoser, done, night.date)
-            self._add(diagnoser, night)
-            done = night.date
-            if night.date >= first:
-                diagnosis = self._with_survey(diagnoser, surveys, night.date).diagnosis()
-                with self._folder.database.writing() as connection:
-                    if (self._read_replacements().keys(), self._folder.surveys.surveys()) != (
-                        replacements.keys(),
-                        surveys,
-                    ):
-                        return  # one was recorded or withdrawn meanwhile; the next run takes it in
-                    store.save_diagnosis(connection, night.date, diagnosis, digest)
-                    self._alerter.after_night(connection, night, following, diagnosis, list(replacements.values()))
-            if night in nights[-CHECKPOINTS:]:
-                self._checkpoints.append((done, copy.deepcopy(diagnoser)))
+            self._state = None
+            self._add(diagnoser, night, before[night.date])
+            self._state = keys[night.date], diagnoser
+            if night.date in due and not self._publish(diagnoser, night, keys[night.date], next_imported, book):
+                return
+            if night.date in kept:
+                self._checkpoints.save(keys, night.date, diagnoser)
+        if not backlog:
+            self._checkpoints.keep_only(keys)
 
-    def _with_survey(self, diagnoser: Diagnoser, surveys: list[StoredSurvey], night: date) -> Diagnoser:
-        """A copy, so that no checkpoint holds a survey. Its own day does without it, to be compared with it."""
-        if survey := next((survey for survey in surveys if survey.date < night), None):
-            failed, diagnoser = self._folder.surveys.tubes(survey).failed, copy.copy(diagnoser)
-            diagnoser.surveyed(survey.date, int(failed.sum()), len(failed))
-        return diagnoser
+    def _keys(self, nights: list[StoredNight], book: Book) -> tuple[dict[date, str], dict[date, list[Record]]]:
+        """For each night: a digest of all that its diagnosis rests on, and the records since the night before."""
+        records, key, first, keys, before = self._records_of(book), self._plant.diagnosing_digest, 0, {}, {}
+        for night in nights:
+            last = bisect_right(records, night.date.toordinal() - 1, first, key=lambda record: record.day.toordinal())
+            if (first, last) not in self._digests:
+                self._digests[first, last] = hashlib.sha256(repr(records[first:last]).encode()).hexdigest()
+            key = hashlib.sha256(
+                f"{key}{night.version}{night.layout}{self._digests[first, last]}".encode()
+            ).hexdigest()[:16]
+            keys[night.date], before[night.date], first = key, records[first:last], last
+        return keys, before
 
-    def _drop_outdated_checkpoints(self, first: date | None, replacements: dict[int, Inspection]) -> None:
-        """A replacement on some day shows from the next night on."""
-        either = self._replacements | replacements
-        differing = (either[number].date + timedelta(1) for number in replacements.keys() ^ self._replacements.keys())
-        changed, self._replacements = min([first or date.max, *differing]), replacements
-        while self._checkpoints and self._checkpoints[-1][0] >= changed:
-            self._checkpoints.pop()
+    def _records_of(self, book: Book) -> list[Record]:
+        """Oldest first."""
+        if not self._records or self._records[0] is not book:
+            records: list[Record] = [record for tubes in book.tubes.values() for record in tubes.records]
+            for seen in (seen for own in book.inspections.values() for seen in own):
+                loop = self._plant.field.by_name.get(seen.loop)
+                records += [NewSensor(seen.date, tag) for tag in seen.tags(loop)] if loop else []
+                if not loop or (seen.tag and seen.tag not in self._plant.temperature_tags):
+                    log.warning(
+                        "Inspection %d names a place that the plant file no longer has, and is passed over.", seen.id
+                    )
+            self._records, self._digests = (book, sorted(records, key=lambda record: record.day)), {}
+        return self._records[1]
 
-    def _add(self, diagnoser: Diagnoser, night: StoredNight) -> None:
+    def _start(self, keys: dict[date, str], first: date) -> tuple[date, Diagnoser]:
+        """The latest state before that night: the one at hand, a saved one, or none."""
+        held = next(
+            (night for night, key in keys.items() if self._state and key == self._state[0] and night < first), None
+        )
+        if not held:
+            self._state = None  # which frees its memory
+        if saved := self._checkpoints.latest(keys, first, held or date.min):
+            return saved
+        return (held, self._state[1]) if held and self._state else (date.min, self._plant.diagnoser(priced=False))
+
+    def _add(self, diagnoser: Diagnoser, night: StoredNight, records: list[Record]) -> None:
+        for record in records:
+            diagnoser.sensor_replaced(record.day, record.tag) if isinstance(record, NewSensor) else diagnoser.record(
+                record
+            )
+        measured = None
         try:
-            if measured := self._folder.nights.measurement_for(self._plant, night):
-                diagnoser.add_night(night.date, measured)
+            measured = self._folder.nights.measurement_for(self._plant, night)
         except DamagedNightError as error:
             self._folder.samples.losses.note("damaged_file", f"{night.date}/{night.version}", str(error))
+        diagnoser.add_night(night.date, measured) if measured else diagnoser.take_records()
+        self.nights_added += 1
 
-    def _read_replacements(self) -> dict[int, Inspection]:
-        inspections = reversed(self._folder.inspections.inspections())
-        return {seen.id: seen for seen in inspections if seen.finding in REPLACEMENTS}
-
-    def _tell_replacements(self, diagnoser: Diagnoser, since: date, night: date) -> None:
-        loops = self._plant.field.by_name
-        for seen in (seen for seen in self._replacements.values() if since <= seen.date < night):
-            if seen.finding == "sensor_replaced" and seen.tag in self._plant.temperature_tags:
-                diagnoser.sensor_replaced(seen.date, seen.tag)
-            elif seen.finding in REPAIRS and seen.loop in loops and seen.span in loops[seen.loop].stretches:
-                argon_tubes = (seen.receivers or len(seen.tubes)) * (seen.finding == "argon_filled")
-                diagnoser.receivers_replaced(seen.date, seen.loop, seen.span, argon_tubes)
-            else:
-                log.warning(
-                    "Inspection %d names a place that the plant file no longer has, and is passed over.", seen.id
-                )
+    def _publish(
+        self, diagnoser: Diagnoser, night: StoredNight, key: str, next_imported: bool | None, book: Book
+    ) -> bool:
+        """False if a record was made or withdrawn meanwhile. The next run takes it in."""
+        found = diagnoser.diagnosis()
+        with self._folder.database.writing() as connection:
+            if [dict(connection.execute(STAMP).fetchone())] != book.stamp:
+                return False
+            self._folder.nights.save_diagnosis(connection, night.date, found, key)
+            replacements = [seen for own in book.inspections.values() for seen in own if seen.finding in REPLACEMENTS]
+            self._alerter.after_night(connection, night, next_imported, found, replacements)
+        return True

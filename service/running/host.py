@@ -8,6 +8,7 @@ from threading import Lock
 from service.plant.loading import Plant
 from service.running.installation import Installation
 from service.storage.folder import DataFolder
+from service.storage.plant_files import keep_plant
 
 
 class Host:
@@ -17,6 +18,8 @@ class Host:
         self.folder, self.plant_path, self.site = folder, plant_path, site
         self._install, self._threads, self._lock = install, ExitStack(), Lock()
         self._is_running = False
+        if site:
+            keep_plant(folder.database, site.plant, "an edit of the file")
 
     @classmethod
     def of(cls, site: Installation, plant_path: Path) -> "Host":
@@ -31,7 +34,8 @@ class Host:
         finally:
             self._switch(self.site, False)
 
-    def change_plant(self, plant: Plant) -> None:
+    def change_plant(self, plant: Plant, by: str) -> None:
+        keep_plant(self.folder.database, plant, by)
         self._switch(self._install(plant), None)
 
     def _switch(self, site: Installation | None, running: bool | None) -> None:

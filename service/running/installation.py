@@ -22,7 +22,9 @@ from service.running.job import NightlyJob
 from service.running.sources import Feed
 from service.running.troubles import Teller, Trouble, troubles_of
 from service.storage.folder import DataFolder
-from service.work.items import WorkList, work_list
+from service.work.items import WorkList, work_after
+from service.work.sensors import with_sensors
+from service.work.surveyed import open_found
 
 TICK_S = 1.0
 RESCAN_S = 60.0
@@ -31,6 +33,7 @@ TROUBLES_S = 2.0
 STOP_WAIT_S = 20.0
 _WORK_STAMP = """SELECT
     (SELECT max(revision) || ' ' || count(*) FROM diagnoses), (SELECT count(diagnosed) FROM nights),
+    (SELECT value FROM marks WHERE name = 'alerted_until'),
     (SELECT count(*) FROM work), (SELECT count(*) FROM work_changes),
     (SELECT count(*) + count(withdrawn_at) + count(spans_then) FROM inspections),
     (SELECT count(*) + count(withdrawn_at) FROM surveys)"""
@@ -50,7 +53,7 @@ class Installation:
         public_url: str = "",
         fewer_tags: bool = False,
     ) -> None:
-        self.plant, self.folder, self.targets = plant, DataFolder(data), list(targets)
+        self.plant, self.folder, self.targets = plant, DataFolder(data, plant.operation), list(targets)
         self.sources = [feed(self.folder.samples, plant.wanted(fewer_tags)) for feed in feeds]
         self._alerter = Alerter(plant, self.folder, bool(targets))
         self.job = NightlyJob(plant, self.folder, self._alerter)
@@ -76,7 +79,10 @@ class Installation:
         """Worked out again only when something that it rests on has changed."""
         stamp = (datetime.now(self.plant.zone).date(), self.folder.database.rows(_WORK_STAMP))
         if not self._work or self._work[0] != stamp:
-            self._work = stamp, work_list(self.folder, self.plant)
+            open_found(self.folder, self.plant)
+            latest = self.folder.nights.diagnosis()
+            work = work_after(self.folder, self.plant, latest, self.folder.work.items())
+            self._work = stamp, with_sensors(self.folder, self.plant, work, latest[1].sensors if latest else ())
         return self._work[1]
 
     def troubles(self) -> list[Trouble]:

@@ -3,6 +3,7 @@
 import logging
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import date, timedelta
 from threading import Event
 
@@ -15,13 +16,14 @@ from service.analysis.sun import dark_bounds_ns
 from service.analysis.workers import Workers
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
-from service.running.diagnosing import Diagnosing
+from service.running.diagnosing import Backlog, Diagnosing
 from service.running.measuring import DueNight, Measurer
 from service.storage.folder import DataFolder
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.renaming import rename_loops
 from service.wording import counted, some_of
-from service.work.surveyed import open_surveyed
+from service.work.book import forget_book
+from service.work.surveyed import open_found
 from tof.flow.shares import LONGEST_CARRY_D
 
 BACKLOG_FOR_WORKERS = 8  # nights; fewer are done before workers have started
@@ -35,16 +37,25 @@ def _version(earlier: list[StoredNight]) -> str:
     return earlier[0].version if earlier else ""
 
 
+@dataclass(frozen=True)
+class CatchingUp:
+    """Until it ends, the latest ranking and the work list stay those of the last night that was complete."""
+
+    nights_done: int
+    nights: int
+
+
 class NightlyJob:
     """All that it must remember is in the database, so it may be killed at any moment."""
 
     def __init__(self, plant: Plant, folder: DataFolder, alerter: Alerter) -> None:
-        self._plant, self._folder, self._diagnosing = plant, folder, Diagnosing(plant, folder, alerter)
+        self._plant, self._folder, self.diagnosing = plant, folder, Diagnosing(plant, folder, alerter)
         self._dark_ns: dict[date, tuple[int, int]] = {}
         self._prepared, self._expired_ns = False, 0
         self.needed_from_ns = 0  # the samples of earlier times have been measured,
         self.scanned_ns = 0  # as far as they had come by this time
         self.nights_measured = 0
+        self.backlog: list[date] = []  # the nights that are being measured
         self.last_duration_s: float | None = None
 
     def run(self, stop: Event) -> bool:
@@ -56,17 +67,29 @@ class NightlyJob:
         if not self._prepared and not stop.is_set():
             self._say_what_stays_as_it_was()
             self._prepared = True
-        self._diagnosing.run(stop)
-        self._folder.inspections.note_how_spans_stood()
-        open_surveyed(self._folder, self._plant)
+        self.diagnosing.run(stop)
+        if self._folder.inspections.note_how_spans_stood():
+            self.diagnosing.run(stop)
+        open_found(self._folder, self._plant)
         if self.nights_measured > before:
             self.last_duration_s = time.monotonic() - began_s
         return waiting
+
+    def catching_up(self) -> CatchingUp | None:
+        """None once every night that is complete has its diagnosis."""
+        backlog, (done, nights) = self.backlog, self._folder.nights.progress()
+        left = (
+            nights
+            - done
+            + (len(set(backlog) - {n.date for n in self._folder.nights.nights() if not n.diagnosed}) if backlog else 0)
+        )
+        return CatchingUp(done, done + left) if left else None
 
     def _prepare(self) -> None:
         """Brings what is stored into line with the plant file, before any of it is worked out again."""
         self._folder.inspections.note_how_spans_stood()
         rename_loops(self._folder, self._plant)
+        forget_book(self._folder)
         for night in self._folder.nights.nights():
             with suppress(DamagedNightError):  # the diagnosis tells of it
                 self._folder.nights.note_field(self._plant, night)
@@ -104,12 +127,14 @@ class NightlyJob:
                 if not self._is_due(due, stored):
                     continue
                 if self._complete(due):
-                    self._measure(measurer, due, stored)
+                    self.backlog = [due.night, *(one.night for one in backlog if one.night > due.night)]
+                    self._measure(measurer, due, stored, stop)
                     stored = {night.date: night for night in self._folder.nights.nights()}
                     continue
                 waiting, self.needed_from_ns = True, min(self.needed_from_ns, due.period_ns[0])
                 if due.night not in stored:
                     break  # later nights wait too, so that alerts come in the nights' order
+        self.backlog = []
         return waiting
 
     def _nights_with_samples(self) -> list[DueNight]:
@@ -150,9 +175,12 @@ class NightlyJob:
         imported = arrival.imported_ns > arrival.streamed_ns
         return now_ns >= end_ns and (imported or quiet_s >= settle_s or (passed and quiet_s >= PASSED_QUIET_S))
 
-    def _measure(self, measurer: Measurer, due: DueNight, stored: dict[date, StoredNight]) -> None:
+    def _measure(self, measurer: Measurer, due: DueNight, stored: dict[date, StoredNight], stop: Event) -> None:
+        """Meanwhile the diagnosis takes the nights before it."""
         nights, night, earlier = self._folder.nights, due.night, self._recent(stored, due.night)
-        found = measurer.measure(due, next(filter(None, map(self._lender, earlier)), None))
+        outcome = measurer.measure(due, next(filter(None, map(self._lender, earlier)), None))
+        self.diagnosing.run(stop, Backlog(self.backlog, due.arrival.imported_ns > due.arrival.streamed_ns))
+        found = outcome()
         if (
             night in stored
             and self._has_expired(night)

@@ -17,7 +17,7 @@ from service.analysis.night import Earlier, MeasuredNight, prepare, unmeasured
 from service.analysis.offsets import widest_offset_ns
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import DOOR_MARGIN_NS, HELD_NS, UnfitDataError
-from service.analysis.workers import Paused, Workers
+from service.analysis.workers import Outcome, Paused, Workers
 from service.plant.loading import Plant
 
 log = logging.getLogger(__name__)
@@ -44,12 +44,12 @@ class Measurer:
         self._workers, self._root, self._backlog = workers, root, iter(backlog)
         self._begun: dict[DueNight, Paused[Earlier | None, FromStore | None]] = {}
 
-    def measure(self, due: DueNight, earlier: Earlier | None) -> FromStore | None:
-        """None if the night has no samples."""
-        for one in islice(self._backlog, max(self._workers.size + 1 - len(self._begun), 0)):
+    def measure(self, due: DueNight, earlier: Earlier | None) -> Outcome[FromStore | None]:
+        """Workers go on with it until the outcome is asked for. That is None if the night has no samples."""
+        for one in islice(self._backlog, max(2 * self._workers.size - len(self._begun), 0)):
             self._begun[one] = self._workers.begin(_measure, self._root, one)
         paused = self._begun.pop(due, None) or self._workers.begin(_measure, self._root, due)
-        return paused.resume(earlier)()
+        return paused.resume(earlier)
 
 
 def _measure(plant: Plant, root: Path, due: DueNight) -> Generator[None, Earlier | None, FromStore | None]:

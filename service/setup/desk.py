@@ -81,9 +81,9 @@ class Desk:
     def recognise(self) -> None:
         self._start(Task(imports=False), self._recognise)
 
-    def apply(self, text: str, replace: bool) -> None:
+    def apply(self, text: str, replace: bool, by: str) -> None:
         plant = self.loaded(text)
-        self._start(Task(imports=True), lambda task: self._apply(task, text, plant, replace))
+        self._start(Task(imports=True), lambda task: self._apply(task, text, plant, replace, by))
 
     def _recognise(self, task: Task) -> None:
         exports = self.uploads.exports
@@ -93,7 +93,7 @@ class Desk:
             task.note(f"Not placed: {', '.join(draft.unplaced[:10])} ({len(draft.unplaced)} in all).")
         self.keep(plant_toml(draft))
 
-    def _apply(self, task: Task, text: str, plant: Plant, replace: bool) -> None:
+    def _apply(self, task: Task, text: str, plant: Plant, replace: bool, by: str) -> None:
         """The import is all or nothing, and comes first. So a file that does not fit changes nothing."""
         path, exports = self._host.plant_path, self.uploads.exports
         changed = not path.exists() or path.read_text(encoding="utf-8-sig") != text
@@ -102,7 +102,7 @@ class Desk:
             if changed:
                 self._write(new, text)
             if exports:
-                task.note(import_files(exports, plant, self._host.folder.path, replace, task))
+                task.note(import_files(exports, plant, self._host.folder.path, replace, task, by))
             if changed and path.exists():
                 shutil.copy(path, self._root / f"plant-until-{datetime.now(UTC):%Y%m%dT%H%M%S}.toml")
             if changed:
@@ -112,7 +112,7 @@ class Desk:
             if new.exists():
                 new.unlink()
         if changed or not self._host.site:
-            self._host.change_plant(plant)
+            self._host.change_plant(plant, by)
         self.uploads.remove([*exports, *self.uploads.lists])
         self.discard()
 

@@ -11,42 +11,44 @@ from tomlkit.exceptions import TOMLKitError
 from heatloss.receiver.tubes import TUBES
 from service.errors import UserError
 from service.language.messages import _
+from service.language.typed import typed_number
 from service.plant.schema import FlowUnit
 from tof.media.fluids import FLUIDS
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
+LONGEST_LOOP_M = 2000
+SERVER_FILES = (("instruments",), ("locations", "table"))
+Key = tuple[str | int, ...]
 
 
-def _number(text: str) -> float:
-    if not re.fullmatch(_NUMBER, text):
-        raise ValueError("a number, such as 37.23")
-    return int(text) if text.lstrip("+-").isdecimal() else float(text.replace(",", "."))
+def _small(text: str, label: str) -> float:
+    return typed_number(text, label, below=1000)
 
 
-def _positions(text: str) -> Any:
+def _positions(text: str, label: str) -> Any:
     table = tomlkit.inline_table()
     for part in filter(str.strip, text.split(";")):
         if not (found := re.fullmatch(rf"\s*(\S[^=]*?)\s*=\s*({_NUMBER})\s*", part)) or found[1] in table:
-            raise ValueError("each sensor once, such as A = 73.1; B = 223.3")
-        table[found[1]] = _number(found[2])
+            raise UserError(_("{name}: write each sensor once, such as A = 73.1; B = 223.3.", name=label))
+        table[found[1]] = typed_number(found[2], label, LONGEST_LOOP_M)
     return table
 
 
-def _stretches(text: str) -> list[list[float]]:
+def _stretches(text: str, label: str) -> list[list[float]]:
     found = [re.fullmatch(rf"\s*({_NUMBER})\s*[-–]\s*({_NUMBER})\s*", part) for part in text.split(";") if part.strip()]
     if not all(found):
-        raise ValueError("the start and the end of each collector, such as 0 - 146.2; 150.2 - 296.4")
-    return [[_number(one[1]), _number(one[2])] for one in found if one]
+        raise UserError(_("{name}: write the start and the end of each, such as 0 - 146.2; 150.2 - 296.4.", name=label))
+    return [[typed_number(end, label, LONGEST_LOOP_M) for end in one.groups()] for one in found if one]
 
 
 @dataclass(frozen=True)
 class Entry:
     """`key` leads to its value in the plant file."""
 
-    key: tuple[str | int, ...]
+    key: Key
     group: str
     label: str
-    read: Callable[[str], object] = str
+    read: Callable[[str, str], object] | None = None
     choices: tuple[str, ...] = ()
 
     @property
@@ -62,14 +64,14 @@ def _entries(values: Mapping[str, Any]) -> Iterator[Entry]:
     site, loop, tags, prices = _("Site"), _("A loop"), _("Tags and units"), _("Prices, for payback and advice")
     yield Entry(("name",), site, _("Name of the plant"))
     yield Entry(("timezone",), site, _("Time zone"))
-    yield Entry(("latitude",), site, _("Latitude (°, north is positive)"), _number)
-    yield Entry(("longitude",), site, _("Longitude (°, east is positive)"), _number)
+    yield Entry(("latitude",), site, _("Latitude (°, north is positive)"), _small)
+    yield Entry(("longitude",), site, _("Longitude (°, east is positive)"), _small)
     yield Entry(("fluid",), site, _("Heat transfer fluid"), choices=tuple(FLUIDS))
     yield Entry(("tube",), site, _("Make of tube"), choices=tuple(TUBES))
     yield Entry(("loop", "sensors_m"), loop, _("Sensors, in metres along the flow"), _positions)
     yield Entry(("loop", "collectors_m"), loop, _("Collectors, in metres along the flow"), _stretches)
-    yield Entry(("pipe", "inner_diameter_m"), loop, _("Absorber, inner diameter (m)"), _number)
-    yield Entry(("pipe", "outer_diameter_m"), loop, _("Absorber, outer diameter (m)"), _number)
+    yield Entry(("pipe", "inner_diameter_m"), loop, _("Absorber, inner diameter (m)"), _small)
+    yield Entry(("pipe", "outer_diameter_m"), loop, _("Absorber, outer diameter (m)"), _small)
     yield Entry(("loop", "tag"), tags, _("Temperature tags"))
     yield Entry(("input", "temperature_unit"), tags, _("Temperature unit"), choices=("C", "K", "F"))
     yield Entry(
@@ -84,11 +86,11 @@ def _entries(values: Mapping[str, Any]) -> Iterator[Entry]:
         if isinstance(subfield, dict):
             name, group = subfield.get("name", ""), _("Subfields")
             yield Entry(("subfields", at, "flow_tag"), group, _("{name}: flow meter", name=name))
-            yield Entry(("subfields", at, "loops_per_row"), group, _("{name}: loops in a row", name=name), _number)
+            yield Entry(("subfields", at, "loops_per_row"), group, _("{name}: loops in a row", name=name), _small)
     yield Entry(("prices", "currency"), prices, _("Currency"))
-    yield Entry(("prices", "electricity_per_mwh"), prices, _("Electricity, for one MWh"), _number)
-    yield Entry(("prices", "receiver"), prices, _("One tube, installed"), _number)
-    yield Entry(("prices", "loop_drain"), prices, _("Draining and refilling a loop"), _number)
+    yield Entry(("prices", "electricity_per_mwh"), prices, _("What one more MWh of electricity earns"), typed_number)
+    yield Entry(("prices", "receiver"), prices, _("One tube, installed"), typed_number)
+    yield Entry(("prices", "loop_drain"), prices, _("Draining and refilling a loop"), typed_number)
 
 
 def _text(entry: Entry, values: Any) -> str | None:
@@ -120,26 +122,53 @@ def filled_in(text: str) -> dict[Entry, str]:
 def with_changes(text: str, before: str, typed: Mapping[str, str]) -> str:
     """`before` is the file from which the form was filled, and `text` that file as the user has left it."""
     document = _parsed(text)
-    if document.get("instruments") != _parsed(before).get("instruments"):
-        raise UserError(
-            "instruments names a file on the server, and cannot be changed here. Edit the plant file there."
-        )
+    for key in (key for key in SERVER_FILES if _leaves(text).get(key) != _leaves(before).get(key)):
+        raise UserError(f"{'.'.join(key)} names a file on the server, and cannot be changed here. Edit it there.")
     possible = {entry.key for entry in filled_in(text)}
     for entry, was in filled_in(before).items():
         if (now := typed.get(entry.name, was).strip()) == was:
             continue
         if entry.key not in possible:
             raise UserError(f"{entry.label} was changed both in the form and in the whole file. Change it in one.")
-        table: Any = document
-        for key in entry.key[:-1]:
-            table = table[key] if isinstance(key, int) else table.setdefault(key, tomlkit.table())
-        if not now:
-            table.pop(entry.key[-1], None)
-            continue
-        try:
-            table[entry.key[-1]] = entry.read(now)
-        except ValueError as error:
-            raise UserError(f"{entry.label}: {now[:60]!r} cannot be read. Write {error}.") from error
+        _set(document, entry.key, (entry.read(now, entry.label) if entry.read else now) if now else None)
     if document.get("prices") == {}:
         del document["prices"]
     return document.as_string()
+
+
+def merged(mine: str, before: str, theirs: str) -> tuple[str, dict[str, object]]:
+    """Both were made from `before`. Returns theirs with my changes, and their values of the keys that both changed."""
+    document, clashes = _parsed(theirs), dict[str, object]()
+    was, own, other = _leaves(before), _leaves(mine), _leaves(theirs)
+    if len({len(_parsed(text).get("subfields", ())) for text in (mine, before, theirs)}) > 1:
+        was, own, other = (_leaves(text, into_lists=False) for text in (before, mine, theirs))
+    for key in (key for key in was | own if own.get(key) != was.get(key)):
+        if other.get(key) not in (was.get(key), own.get(key)):
+            clashes[".".join(map(str, key))] = other.get(key, "")
+        _set(document, key, own.get(key))
+    return document.as_string(), clashes
+
+
+def _leaves(text: str, into_lists: bool = True) -> dict[Key, Any]:
+    def under(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
+        if isinstance(value, dict) and key[-1:] != ("sensors_m",):
+            parts = list(value.items())
+        elif key == ("subfields",) and isinstance(value, list) and into_lists:
+            parts = list(enumerate(value))
+        else:
+            parts = []
+            yield key, value
+        yield from (leaf for name, inner in parts for leaf in under((*key, name), inner))
+
+    return dict(under((), _parsed(text).unwrap()))
+
+
+def _set(document: tomlkit.TOMLDocument, key: Key, value: object) -> None:
+    """None takes the key out."""
+    table: Any = document
+    for part in key[:-1]:
+        table = table[part] if isinstance(part, int) else table.setdefault(part, tomlkit.table())
+    if value is None:
+        table.pop(key[-1], None)
+    else:
+        table[key[-1]] = value

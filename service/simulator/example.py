@@ -16,7 +16,7 @@ from service.simulator.operation import Kind
 from service.simulator.survey import simulate_survey
 
 NAME = "Simulated field"
-_PRICES = '\n[prices]\ncurrency = "EUR"\nelectricity_per_mwh = 270\nreceiver = 900\nloop_drain = 4000\n'
+_PRICES = '\n[prices]\ncurrency = "EUR"\nelectricity_per_mwh = 100\nreceiver = 900\nloop_drain = 4000\n'
 
 
 @dataclass(frozen=True)

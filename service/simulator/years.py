@@ -50,7 +50,7 @@ class Years:
     def wetness(self, night: date, day: int) -> float:
         """1 in the night after rain, which comes in spells and most in winter."""
         rained = [self._spell(20, day - ago, 3) > 1.7 - _winter(night) for ago in range(FORGOTTEN_D)]
-        return float((rained * np.exp(-np.arange(FORGOTTEN_D) / self.drying_d)).max())
+        return float((np.array(rained) * np.exp(-np.arange(FORGOTTEN_D) / self.drying_d)).max())
 
     def wind_from_first_row(self, day: int) -> bool:
         return self._spell(21, day, self.wind_spell_d) > 0

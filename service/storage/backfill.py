@@ -17,6 +17,7 @@ from service.analysis.progress import Progress
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder
+from service.storage.importing import note_import
 from service.wording import counted
 
 log = logging.getLogger(__name__)
@@ -32,9 +33,11 @@ class _Totals:
     roles: str = ""
 
 
-def backfill(historian: Historian, plant: Plant, data: Path, since_ns: int, replace: bool, progress: Progress) -> str:
+def backfill(
+    historian: Historian, plant: Plant, data: Path, since_ns: int, replace: bool, progress: Progress, by: str
+) -> str:
     """Returns a sentence on what was stored. A run that has ended leaves no bookmark, so the next reads all again."""
-    store, totals, now_ns = DataFolder(data).samples, _Totals(), time.time_ns()
+    store, totals, now_ns = (folder := DataFolder(data)).samples, _Totals(), time.time_ns()
     name = bookmark_name(historian, getattr(historian, "query", ""), since_ns, sorted(plant.tags), replace)
     if (start_ns := store.bookmark(name).get("until_ns", since_ns)) > since_ns:
         progress.note(f"Going on from {moment(start_ns, plant.zone):%Y-%m-%d %H:%M}, where the last run stopped.")
@@ -49,7 +52,9 @@ def backfill(historian: Historian, plant: Plant, data: Path, since_ns: int, repl
     _check(plant, totals, resumed=start_ns > since_ns)
     if totals.roles:
         progress.note(totals.roles)
-    return f"Stored {counted(totals.added, 'new sample')}; dropped: {describe_dropped(totals.dropped)}."
+    said = f"Stored {counted(totals.added, 'new sample')}; dropped: {describe_dropped(totals.dropped)}."
+    note_import(folder, plant, by, historian.name, replace, said)
+    return said
 
 
 def _store(

@@ -3,7 +3,7 @@
 import shutil
 import zipfile
 import zlib
-from pathlib import Path
+from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
 from ingest.store.disk import LOCK, STAGING, sync
@@ -11,6 +11,7 @@ from ingest.store.shelf import DAMAGED
 from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
 from service.storage.folder import DATABASE, SAMPLES, DataFolder
+from service.storage.plant_files import kept_files
 
 
 def back_up(folder: DataFolder, archive: Path) -> None:
@@ -35,8 +36,11 @@ def back_up(folder: DataFolder, archive: Path) -> None:
         sync(archive.parent)
 
 
-def restore(archive: Path, folder: Path) -> None:
-    """Into a folder that holds no data. Nothing appears there unless the whole archive is sound."""
+def restore(archive: Path, folder: Path) -> list[str]:
+    """Into a folder that holds no data. Nothing appears there unless the whole archive is sound.
+
+    Returns the names of the plant file and its tables, which a backup of format 3 or before does not have.
+    """
     if any((folder / name).exists() for name in (SAMPLES, DATABASE)):
         raise UserError(
             f"{folder} holds data already. Stop the service and move it away, or restore into another folder."
@@ -50,10 +54,15 @@ def restore(archive: Path, folder: Path) -> None:
                 packed.extractall(scratch)
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
             raise UserError(f"{archive} is damaged or cut short ({error}). Use another backup.") from error
-        DataFolder.existing(Path(scratch))  # refuses a newer format
+        files = kept_files(DataFolder.existing(Path(scratch)).database)  # refuses a newer format
+        for name, content in files.items():
+            if PurePath(name).name != name or ((folder / name).exists() and (folder / name).read_bytes() != content):
+                raise UserError(f"The backup's {name} cannot go into {folder}. Move a file of that name away first.")
+            Path(scratch, name).write_bytes(content)
         for path in Path(scratch).rglob("*"):
             sync(path)
-        for name in (SAMPLES, DATABASE):
+        for name in (*files, SAMPLES, DATABASE):
             shutil.move(Path(scratch, name), folder / name)
     give_own_group(folder)
     sync(folder)
+    return list(files)

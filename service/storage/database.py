@@ -60,6 +60,20 @@ MIGRATIONS = (
         tubes BLOB NOT NULL)
     """,
     "-- No table changes. Stored nights may hold hot hours, and inspections argon, which format 2 cannot read.",
+    """
+    INSERT INTO marks SELECT 'first_exact_repair', coalesce(max(id), 0) + 1 FROM inspections;
+    ALTER TABLE work ADD COLUMN by_record INTEGER NOT NULL DEFAULT 0;
+    UPDATE work SET by_record = json_extract(last_flagged, '$.verdict') NOT IN ('vacuum_loss', 'watch');
+    CREATE TABLE tokens (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT NOT NULL, role TEXT NOT NULL, digest TEXT UNIQUE NOT NULL,
+        made_at TEXT NOT NULL, revoked_at TEXT);
+    CREATE TABLE history (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, made_at TEXT NOT NULL, made_by TEXT NOT NULL, kind TEXT NOT NULL,
+        action TEXT NOT NULL, subject TEXT NOT NULL, detail TEXT NOT NULL);
+    CREATE TABLE plant_files (name TEXT PRIMARY KEY, content BLOB NOT NULL);
+    CREATE TABLE sensor_work (
+        id INTEGER PRIMARY KEY, tag TEXT UNIQUE NOT NULL, opened TEXT NOT NULL, last_found TEXT NOT NULL)
+    """,
 )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from heatloss.diagnosis.findings.economics import Operation
 from ingest.store.disk import keep_private
 from ingest.store.store import SampleStore
 from ingest.stream.kafka.identity import give_own_group
@@ -13,17 +14,19 @@ from service.errors import UserError
 from service.storage.database import Database
 from service.storage.nights import NightStore
 from service.storage.records.alerts import AlertStore
+from service.storage.records.history import History
 from service.storage.records.inspections import InspectionStore
 from service.storage.records.surveys import SurveyStore
+from service.storage.records.tokens import TokenStore
 from service.storage.records.work import WorkStore
 
-SAMPLES, DATABASE = "samples", "troughwatch.sqlite"
+SAMPLES, DATABASE, CACHE = "samples", "troughwatch.sqlite", "cache"
 
 
 class DataFolder:
-    """Opening it creates or migrates both stores."""
+    """Opening it creates or migrates both stores. Diagnoses are priced by `operation` as they are read."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, operation: Operation | None = None) -> None:
         self.path = path
         if not (path / SAMPLES).exists():
             path.mkdir(parents=True, exist_ok=True)
@@ -38,11 +41,13 @@ class DataFolder:
             with suppress(FileNotFoundError):
                 keep_private(path / own)
         self.database = Database(path / DATABASE)
-        self.nights = NightStore(self.database)
+        self.nights = NightStore(self.database, operation)
         self.alerts = AlertStore(self.database)
         self.inspections = InspectionStore(self.database, self.nights)
         self.work = WorkStore(self.database)
         self.surveys = SurveyStore(self.database)
+        self.history = History(self.database)
+        self.tokens = TokenStore(self.database)
 
     @classmethod
     def existing(cls, path: Path) -> "DataFolder":

@@ -18,7 +18,8 @@ from service.analysis.reading.files import CHECK_TIMES, read_files
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder
-from service.wording import counted
+from service.storage.plant_files import keep_plant, kept_files
+from service.wording import counted, some_of
 
 IMPORTS = "_imports"
 
@@ -61,11 +62,13 @@ def dated_samples(
         yield sorter, footprints
 
 
-def import_files(files: Sequence[Path], plant: Plant, folder: Path, replace: bool, progress: Progress) -> str:
+def import_files(
+    files: Sequence[Path], plant: Plant, folder: Path, replace: bool, progress: Progress, by: str = "unnamed"
+) -> str:
     """Returns a sentence on what was stored."""
     with (
         dated_samples(files, plant, progress) as (sorter, footprints),
-        DataFolder(folder).samples.writing(imported=True) as writer,
+        (data := DataFolder(folder)).samples.writing(imported=True) as writer,
     ):
         offered = 0
         for path, footprint in footprints.items():
@@ -84,7 +87,14 @@ def import_files(files: Sequence[Path], plant: Plant, folder: Path, replace: boo
             f"which changed {counted(writer.overruled, 'stored sample')}. "
             "If these files correct an earlier import, repeat it with --replace."
         )
-    return " ".join(sentences)
+    note_import(data, plant, by, some_of([path.name for path in footprints]), replace, said := " ".join(sentences))
+    return said
+
+
+def note_import(folder: DataFolder, plant: Plant, by: str, source: str, replace: bool, said: str) -> None:
+    folder.history.note(by, "import", "corrected" if replace else "added", source, said)
+    if not kept_files(folder.database):  # later on, the service's own is the one in use
+        keep_plant(folder.database, plant, by)
 
 
 def _refuse_if_mostly_conflicts(files: Sequence[Path], offered: int, within: int, with_stored: int) -> None:

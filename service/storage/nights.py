@@ -13,9 +13,11 @@ import numpy as np
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
+from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.results import Diagnosis, Verdict
 from heatloss.night.carrying import carried_over
 from heatloss.night.measurement import Measurement
+from heatloss.pricing import priced
 from ingest.store.arrivals import Arrival
 from service.analysis.night import MeasuredNight
 from service.analysis.results import LeftOutData, LoopStatus, NightResult, gathered_left_out
@@ -28,6 +30,7 @@ from service.storage.fields import FieldStore, field_of_format_1, save_field
 from tof.media.field import Field
 
 LEFT_OUT_NIGHTS = 14
+_ALERTED_UNTIL = "coalesce((SELECT value FROM marks WHERE name = 'alerted_until'), '0001-01-01')"
 
 
 class DamagedNightError(UserError):
@@ -85,8 +88,8 @@ def _packed(value: object) -> bytes:
 
 
 class NightStore:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, operation: Operation | None = None) -> None:
+        self._database, self._operation = database, operation
         self._diagnosis = lru_cache(maxsize=8)(self._read_diagnosis)
         self._result = lru_cache(maxsize=LEFT_OUT_NIGHTS + 2)(self._read_result)
         self._fields = FieldStore(database)
@@ -164,14 +167,28 @@ class NightStore:
         )
 
     def diagnosis(self, night: datetime.date | None = None) -> tuple[datetime.date, Diagnosis] | None:
-        """Of that night, or of the latest."""
-        where, values = ("WHERE night = ?", [str(night)]) if night else ("ORDER BY night DESC LIMIT 1", [])
+        """Of that night, or of the latest. The nights of a backlog become the latest only with the last of them."""
+        where, values = (
+            ("WHERE night = ?", [str(night)])
+            if night
+            else (f"WHERE night <= {_ALERTED_UNTIL} ORDER BY night DESC LIMIT 1", [])
+        )
         for row in self._database.rows(f"SELECT night, revision FROM diagnoses {where}", *values):
             return datetime.date.fromisoformat(row["night"]), self._diagnosis(row["night"], row["revision"])
         return None
 
     def _read_diagnosis(self, night: str, revision: int) -> Diagnosis:
-        return _DIAGNOSIS.validate_json(zlib.decompress(self._column("diagnoses", "diagnosis", night)))
+        found = _DIAGNOSIS.validate_json(zlib.decompress(self._column("diagnoses", "diagnosis", night)))
+        return priced(found, self._operation) if self._operation else found
+
+    def alerted_until(self) -> datetime.date:
+        """The night that the alerts and the work list have reached."""
+        return datetime.date.fromisoformat(self._database.rows(f"SELECT {_ALERTED_UNTIL} AS night")[0]["night"])
+
+    def progress(self) -> tuple[int, int]:
+        """How many nights have a diagnosis that is up to date, and how many there are."""
+        (row,) = self._database.rows("SELECT count(diagnosed) AS done, count(*) AS nights FROM nights")
+        return row["done"], row["nights"]
 
     def result(self, night: datetime.date) -> NightResult | None:
         for row in self._database.rows("SELECT arrival_ns, digest, rests_on FROM nights WHERE night = ?", str(night)):

@@ -1,6 +1,7 @@
 """A survey beside the verdicts as they stood on its day."""
 
 import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from heatloss.diagnoser import Diagnoser
@@ -10,6 +11,8 @@ from heatloss.survey.tubes import SurveyedTubes
 from service.charts.chart import Chart, Line
 from service.language.catalogue import N_
 from service.wording import count_range, loop_path
+from service.work.tubes import DatedSurvey, LoopTubes
+from tof.media.field import Loop
 
 STALE_D = 7
 
@@ -105,11 +108,12 @@ def watts_against_tubes(outcome: SurveyOutcome) -> Chart | None:
 class SurveyDay:
     """Watches an analysis night by night, and keeps the verdicts as they stood on a survey's day.
 
-    The survey narrows the count of failed tubes only after that day, so that it is not compared with itself.
+    The survey enters the diagnosis only after that day, so that it is not compared with itself.
     """
 
-    def __init__(self, date: datetime.date, tubes: SurveyedTubes) -> None:
-        self._date, self._failed = date, tubes.failed
+    def __init__(self, date: datetime.date, tubes: SurveyedTubes, loops: Iterable[Loop]) -> None:
+        surveys = [DatedSurvey(date, tubes)]
+        self._date, self._untold = date, [one for loop in loops for one in LoopTubes.of(loop, surveys, []).records]
         self._last: tuple[datetime.date, Diagnoser] | None = None
         self._kept: tuple[datetime.date, Diagnosis] | None = None
 
@@ -118,7 +122,8 @@ class SurveyDay:
             self._last = night, diagnoser
         else:
             self._kept, self._last = self.then(), None
-            diagnoser.surveyed(self._date, int(self._failed.sum()), len(self._failed))
+            while self._untold:
+                diagnoser.record(self._untold.pop(0))
 
     def then(self) -> tuple[datetime.date, Diagnosis] | None:
         return (self._last[0], self._last[1].diagnosis()) if self._last else self._kept

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from heatloss.survey.judging import FEWEST_NEIGHBOURS, judge_glass
+from heatloss.survey.judging import FEWEST_NEIGHBOURS, judge_glass, lacks_intact_tubes
 from heatloss.survey.tubes import SurveyedTubes
 from ingest.files.columns import NamedCells, days_in, read_cells
 from ingest.files.text.sources import Source
@@ -206,7 +206,16 @@ def _judged(rows: _Rows, places: _Places, reasons: Reasons, notes: list[str]) ->
     classes, fits = np.array(rows.classes), reasons == ""
     glass_c = np.where(fits & (classes == NONE), rows.glass_c, np.nan)
     collector = np.unique(places.loop * MOST_IN_A_LOOP + places.collector, return_inverse=True)[1]
-    by_glass = judge_glass(collector, glass_c, np.unique(places.loop, return_inverse=True)[1], places.collector)
+    if lacks_intact_tubes(collector, glass_c):
+        raise UserError(
+            "The survey has too few intact tubes to judge a glass by, so nothing was taken. If it lists only failed "
+            "tubes, add a column named class, with the word failed in each row. Otherwise export all tubes."
+        )
+    loop = np.unique(places.loop, return_inverse=True)[1]
+    by_glass = judge_glass(collector, glass_c, loop, places.collector, places.receiver)
+    if by_glass.flight_steps:
+        text = N_("Collectors in which all readings step, as between two flights, and count as intact: {count}.")
+        notes.append(text.format(count=by_glass.flight_steps))
     if by_glass.hot_collectors:
         text = N_("Collectors that are hot nearly from end to end, and were judged against the others: {count}.")
         notes.append(text.format(count=by_glass.hot_collectors))

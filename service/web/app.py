@@ -34,19 +34,23 @@ from service.web.pages import (
     setup_pages,
     survey_pages,
 )
+from service.web.pages.forms import Once
 from service.web.pages.rendering import page
+from service.web.parameters import NameUnknownParameters
 from tof.errors import InputError
 
 _STORAGE = (sqlite3.DatabaseError, OSError)
 
 
-def create_app(host: Host, access: Access) -> FastAPI:
+def create_app(host: Host, access: Access, commands: object = None) -> FastAPI:
+    """`commands` describes the command line, for the manual."""
     app = FastAPIOffline(
         title="troughwatch",
         version=version("troughwatch"),
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},
     )
+    access, app.state.once, app.state.commands = access.with_tokens_of(host.folder), Once(), commands
     app.state.host, app.state.access, app.state.failed_logins = host, access, FailedLogins()
     app.state.desk, app.state.ended_sessions = Desk(host), EndedSessions(host.folder.database)
     for router in (field.router, records.router, work.router, surveys.router, lab.router, metrics.router):
@@ -68,6 +72,7 @@ def create_app(host: Host, access: Access) -> FastAPI:
     for kind in (HTTPException, RequestValidationError, UserError, InputError, IngestError, *_STORAGE):
         app.add_exception_handler(kind, _refusal)
     app.add_exception_handler(NoPlantError, _to_setup)
+    app.add_middleware(NameUnknownParameters)
     app.add_middleware(GZipMiddleware, minimum_size=20_000, compresslevel=1)
     app.add_middleware(Guard, access=access, failed=app.state.failed_logins, ended=app.state.ended_sessions)
     return app

@@ -9,25 +9,17 @@ from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.language.catalogue import speaking
-from service.web.access import COOKIE, Access, Right, is_loopback
+from service.language.messages import _, told
+from service.web.access import COOKIE, Access, is_loopback
 from service.web.logins import EndedSessions, FailedLogins
-from service.web.pages.rendering import language_of
+from service.web.pages.rendering import language_of, page
+from service.web.roles import Right, needed_for
 
 MAX_BODY_BYTES, MAX_LAB_BODY_BYTES, MAX_SURVEY_BYTES = 64 << 10, 8 << 20, 128 << 20
 MAX_EXPORT_BYTES, MAX_PLANT_FILE_BYTES = 2 << 30, 4 << 20
 SETUP_LIMITS = {"/setup": MAX_PLANT_FILE_BYTES, "/setup/files": MAX_EXPORT_BYTES}
 SURVEY_PATHS = ("/api/v1/surveys", "/surveys")
-OPEN_PATHS = (
-    "/healthz",
-    "/readyz",
-    "/login",
-    "/login/first",
-    "/logout",
-    "/preferences",
-    "/static/style.css",
-    "/static/dark.css",
-)
-LAB_PATHS = ("/api/v1/lab/", "/lab/")  # they store nothing, so reading rights will do
+LAB_PATHS = ("/api/v1/lab/", "/lab/")
 POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; base-uri 'none'; "
     "form-action 'self'; frame-ancestors 'none'"
@@ -58,8 +50,11 @@ class Guard:
         if (has_token := "authorization" in request.headers) and not await self._failed.turn(request):
             await _refuse(429, TOO_MANY, {"Retry-After": "60"})(scope, receive, send)
             return
-        request.state.right = self._access.right_of(request, request.cookies.get(COOKIE, "") in self._ended)
-        request.state.name = self._access.name_of(request)
+        key = self._access.key_of(request, request.cookies.get(COOKIE, "") in self._ended)
+        request.state.right, request.state.name = (
+            self._access.right_of(request, key),
+            self._access.name_of(request, key),
+        )
         if has_token and not request.state.right:
             self._failed.note(request)
 
@@ -90,28 +85,30 @@ class Guard:
             return _refuse(421, "This service answers only to localhost. Behind a proxy, start it with --behind-proxy.")
         if changes and _cross_site(request.headers):
             return _refuse(403, "This request came from another site. Use troughwatch's own pages.")
-        needed = (
-            Right.NONE
-            if path in OPEN_PATHS
-            else Right.WRITE
-            if (changes and not path.startswith(LAB_PATHS)) or path.startswith("/setup")
-            else Right.READ
-        )
+        if (needed := needed_for(request.method, path)) is None:
+            needed = Right.ADMINISTRATOR if changes or path.startswith("/setup") else Right.READER
         if request.state.right < needed:
-            if "text/html" in request.headers.get("accept", "") and not path.startswith("/api/"):
-                if changes and "urlencoded" in request.headers.get("content-type", ""):  # what was typed comes along
-                    return RedirectResponse(f"/login/first?{urlencode({'next': path})}", 307)
-                back = path if changes else f"{request.url.path}?{request.url.query}".rstrip("?")
-                return RedirectResponse(f"/login?{urlencode({'next': back})}", 303)
-            if request.state.right:
-                return _refuse(403, "This token may only read. Use the write token.")
-            return _refuse(401, "Send a token as `Authorization: Bearer …`.", {"WWW-Authenticate": "Bearer"})
+            return self._without_right(request, needed, changes)
         length = request.headers.get("content-length", "")
         if not length.isdigit() or int(length) <= most_bytes:
             return None
         if path == "/setup/files" and "text/html" in request.headers.get("accept", ""):
             return RedirectResponse("/setup?too_large=true", 303)
         return _refuse(413, _too_large(most_bytes))
+
+    def _without_right(self, request: Request, needed: Right, changes: bool) -> Response:
+        path, role = request.scope["path"], needed.name.lower()
+        if "text/html" in request.headers.get("accept", "") and not path.startswith("/api/"):
+            if not self._access.guarded:
+                detail = _("This needs the role of {role}. Ask whoever runs this service for it.", role=told(role))
+                return page(request, "refusal.html", 403, detail=detail)
+            if changes and "urlencoded" in request.headers.get("content-type", ""):  # what was typed comes along
+                return RedirectResponse(f"/login/first?{urlencode({'next': path})}", 307)
+            back = path.removesuffix("/files") if changes else f"{request.url.path}?{request.url.query}".rstrip("?")
+            return RedirectResponse(f"/login?{urlencode({'next': back} | ({'file': 'lost'} if changes else {}))}", 303)
+        if request.state.right or self._access.groups:
+            return _refuse(403, f"This needs the role of {role}, or the write token.")
+        return _refuse(401, "Send a token as `Authorization: Bearer …`.", {"WWW-Authenticate": "Bearer"})
 
 
 def _host(headers: Headers) -> str:

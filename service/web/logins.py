@@ -3,13 +3,18 @@
 import asyncio
 import hashlib
 import logging
+import secrets
+import sqlite3
 import time
+from functools import cached_property
 
 from starlette.requests import Request
 
 from service.storage.database import Database, insert
-from service.web.access import SESSION_S
+from service.storage.folder import DataFolder
+from service.storage.records.tokens import Token
 
+SESSION_S = 30 * 86400  # a control-room screen should not need a login every shift
 LOGGED_A_MINUTE = 30  # of failed logins; the rest are counted
 FREE_TRIES, FIRST_DELAY_S, LONGEST_DELAY_S = 2, 0.25, 4.0
 LONGEST_WAIT_S, FORGOTTEN_S = 15.0, 600.0
@@ -49,6 +54,28 @@ class FailedLogins:
         self._failures[where] = failures, now_s + delay_s * (failures > FREE_TRIES)
         if self._this_minute <= LOGGED_A_MINUTE:
             log.warning("Failed login from %s at %r (%d since the start).", where, request.url.path[:80], self.count)
+
+
+class OwnTokens:
+    """Those of single people and programs. They are read for each request, so that a revoked one ends at once."""
+
+    def __init__(self, folder: DataFolder) -> None:
+        self._folder, self._known = folder, folder.tokens.tokens()
+
+    def tokens(self) -> list[Token]:
+        try:
+            self._known = self._folder.tokens.tokens()
+        except (sqlite3.Error, OSError) as error:  # or nobody could see the page that says what is wrong
+            log.error("The tokens cannot be read (%s), so those last read still count.", error)
+        return self._known
+
+    @cached_property
+    def secret(self) -> str:
+        """It is in no backup, so that nobody can make a session from one."""
+        if not (path := self._folder.path / "sessions.key").exists() or not path.stat().st_size:
+            path.touch(0o600)
+            path.write_text(secrets.token_hex(32))
+        return path.read_text()
 
 
 class EndedSessions:

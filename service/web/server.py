@@ -33,8 +33,10 @@ def address_of(listener: socket.socket) -> str:
     return f"http://{host}:{port}"
 
 
-def serve(host: Host, access: Access, listener: socket.socket) -> None:
-    config = uvicorn.Config(create_app(host, access), log_config=None, access_log=False, timeout_graceful_shutdown=5)
+def serve(host: Host, access: Access, listener: socket.socket, commands: object) -> None:
+    config = uvicorn.Config(
+        create_app(host, access, commands), log_config=None, access_log=False, timeout_graceful_shutdown=5
+    )
     logging.getLogger("uvicorn").setLevel(logging.WARNING)
     stop_on_sigterm()
     gc.freeze()  # else the collector walks through every loaded library now and then, in the middle of a request

@@ -2,19 +2,31 @@
 
 import datetime
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
 
-from heatloss.diagnosis.results import FLAGGED, Advice, Cost, Diagnosis, FaultKind, ReceiverRange, SpanFinding, Verdict
-from heatloss.economics import together
-from heatloss.survey.tubes import SeenTube, lies_in
+from heatloss.diagnosis.findings.economics import cost_of, together
+from heatloss.diagnosis.results import (
+    FLAGGED,
+    Advice,
+    Cost,
+    Diagnosis,
+    FaultKind,
+    ReceiverRange,
+    SensorFault,
+    SpanFinding,
+    Verdict,
+)
+from heatloss.survey.tubes import SeenTube
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder
 from service.storage.records.inspections import CONFIRMING, Finding, Inspection
-from service.storage.records.work import MadeChange, State, StoredItem
+from service.storage.records.work import ItemState, MadeChange, StoredItem
+from service.work.book import book_of
 from service.work.states import Event, Standing, after_change, after_inspection, by_camera, tonight
-from service.work.tubes import DatedSurvey, camera_finding, failed_tubes, surveyed_on
+from service.work.surveyed import camera_finding
+from service.work.tubes import KnownTubes, LoopTubes
 from tof.media.field import Loop
 
 
@@ -25,24 +37,24 @@ class WorkItem:
     id: int
     loop: str
     span: str
-    state: State
+    state: ItemState
     remark: str
-    verdict: Verdict
+    verdict: Verdict = "unknown"
     since: datetime.date | None
-    kind: FaultKind | None
-    excess_loss_w: float | None
-    excess_loss_u95_w: float | None
-    failed_receivers: tuple[int, int] | None
-    where: tuple[ReceiverRange, ...]
-    tubes: tuple[SeenTube, ...]  # that a survey or an inspection has named
-    tubes_to_order: int
-    fewest_tubes: int
-    heat_mwh_per_year: float
-    electricity_mwh_per_year: float
-    money_per_year: float | None
-    currency: str | None
-    on_round: bool
-    to_repair: bool
+    kind: FaultKind | None = None
+    excess_loss_w: float | None = None
+    excess_loss_u95_w: float | None = None
+    failed_receivers: tuple[int, int] | None = None
+    where: tuple[ReceiverRange, ...] = ()
+    tubes: tuple[SeenTube, ...] = ()  # that a survey or an inspection has named
+    tubes_to_order: int = 0
+    fewest_tubes: int = 0
+    heat_mwh_per_year: float = 0.0
+    electricity_mwh_per_year: float = 0.0
+    money_per_year: float | None = None
+    currency: str | None = None
+    on_round: bool = False
+    to_repair: bool = False
     loop_repair_cost: float | None = None
     loop_payback_years: float | None = None
     loop_advice: Advice | None = None
@@ -53,6 +65,10 @@ class WorkItem:
     opened: datetime.date
     changed_at: datetime.datetime | None
     changed_by: str | None
+    functional_location: str | None = None  # of the loop
+    collector_locations: tuple[str, ...] = ()
+    sensor_tag: str | None = None  # of an item for a sensor, whose `span` is empty
+    sensor_fault: SensorFault | None = None
 
 
 @dataclass(frozen=True)
@@ -64,61 +80,62 @@ class WorkList:
     jobs: dict[str, Cost]  # by loop
     events: dict[int, list[Event]]  # by item, oldest first
     costs: dict[int, Cost]  # by item, if it were its loop's only one
-
-
-def surveys_of(folder: DataFolder) -> list[DatedSurvey]:
-    return [DatedSurvey(one.date, folder.surveys.tubes(one)) for one in reversed(folder.surveys.surveys())]
-
-
-def inspections_by_loop(folder: DataFolder) -> dict[str, list[Inspection]]:
-    """Oldest first."""
-    inspections = defaultdict[str, list[Inspection]](list)
-    for seen in reversed(folder.inspections.inspections()):
-        inspections[seen.loop].append(seen)
-    return inspections
-
-
-def work_list(folder: DataFolder, plant: Plant) -> WorkList:
-    return work_after(folder, plant, folder.nights.diagnosis(), folder.work.items())
+    repaired: set[tuple[str, str]] = field(default_factory=set)  # loops and spans that wait for the nights
+    sensors: list[WorkItem] = field(default_factory=list)
 
 
 def work_after(
     folder: DataFolder, plant: Plant, latest: tuple[datetime.date, Diagnosis] | None, stored: list[StoredItem]
 ) -> WorkList:
-    spans, surveys = {row.loop: row.spans for row in latest[1].ranking} if latest else {}, surveys_of(folder)
-    inspections, changes = inspections_by_loop(folder), defaultdict[int, list[MadeChange]](list)
+    spans, book = {row.loop: row.spans for row in latest[1].ranking} if latest else {}, book_of(folder, plant)
+    changes, by_loop = defaultdict[int, list[MadeChange]](list), defaultdict[str, list[StoredItem]](list)
     for made in folder.work.changes():
         changes[made.item].append(made)
-    stored = [item for item in stored if item.loop in plant.field.by_name]
-    tubes = {
-        name: failed_tubes(plant.field.by_name[name], surveys, inspections[name]) for name in {i.loop for i in stored}
-    }
-    items, events, costs, today = [], {}, {}, datetime.datetime.now(plant.zone).date()
-    for item in stored:
-        loop, own = plant.field.by_name[item.loop], spans.get(item.loop, ())
-        now = next((span for span in own if span.span == item.span), None)
-        if not now and any(span.verdict in FLAGGED and loop.overlap(span.span, item.span) for span in own):
-            continue  # another item stands for these tubes
-        now = now or next((span for span in own if loop.overlap(span.span, item.span)), None)
-        events[item.id] = _in_order(
-            plant, [s for s in inspections[item.loop] if s.covers(loop, item.span)], changes[item.id]
-        )
-        named = tuple(tube for tube in tubes[item.loop] if lies_in(tube, loop, item.span))
-        standing = _standing(plant, loop, item, events[item.id])
-        if item.last_flagged.verdict in FLAGGED and not (
-            named and now and now.verdict == "ok" and not standing.repaired
-        ):
-            standing = tonight(standing, now, today, partial(folder.nights.nights_measured, item.loop))
-        else:
-            standing = by_camera(standing, bool(named), surveyed_on(loop, item.span, surveys), today)
-        if standing.state != "done" or item.was_vacuum_loss or events[item.id]:  # else a doubt that has passed
-            span = _finding(plant, item, now, standing, named)
-            costs[item.id] = _cost(plant, span, standing, named, events[item.id])
-            items.append(_item(item, now, span, standing, named, events[item.id], costs[item.id]))
-    return _by_loop(plant, WorkList(latest[0] if latest else None, items, {}, events, costs))
+    for item in (item for item in stored if item.loop in plant.field.by_name):
+        by_loop[item.loop].append(item)
+    work, today = WorkList(latest[0] if latest else None, [], {}, {}, {}), datetime.datetime.now(plant.zone).date()
+    for name, own in by_loop.items():
+        loop, tubes, found = plant.field.by_name[name], book.tubes[name], spans.get(name, ())
+        own = [item for item in own if not _has_stand_in(loop, item, own, found)]
+        shares = tubes.shared_among(item.span for item in own)
+        for item in own:
+            now, known = _tonight(loop, item, found), shares[item.span]
+            records = [seen for seen in book.inspections.get(name, ()) if seen.covers(loop, item.span)]
+            work.events[item.id] = events = in_order(records, changes[item.id])
+            standing = _standing(plant, tubes, item, events)
+            if _rests_on_camera(item, now, known, standing, tubes):
+                standing = by_camera(standing, known.confirmed, tubes.last_find(item.span), today)
+            else:
+                standing = tonight(standing, now, today, partial(folder.nights.nights_measured, name))
+            span = _finding(plant, item, now, standing, known)
+            work.costs[item.id] = cost = _cost(plant, span, standing, known)
+            work.items.append(_item(plant, item, now, span, standing, known, events, cost))
+            work.repaired.update([(name, item.span)] * bool(standing.repaired))
+    return _by_loop(plant, work)
 
 
-def _day(plant: Plant, event: Event) -> datetime.date:
+def _tonight(loop: Loop, item: StoredItem, found: tuple[SpanFinding, ...]) -> SpanFinding | None:
+    overlapping = (span for span in found if loop.overlap(span.span, item.span))
+    return min(overlapping, key=lambda span: span.span != item.span, default=None)
+
+
+def _has_stand_in(loop: Loop, item: StoredItem, items: list[StoredItem], found: tuple[SpanFinding, ...]) -> bool:
+    """Whether another item stands for these tubes, since a sensor has died or come back."""
+    flagged = {span.span for span in found if span.verdict in FLAGGED} & {other.span for other in items}
+    return all(span.span != item.span for span in found) and any(loop.overlap(one, item.span) for one in flagged)
+
+
+def _rests_on_camera(
+    item: StoredItem, now: SpanFinding | None, known: KnownTubes, standing: Standing, tubes: LoopTubes
+) -> bool:
+    """Rather than on the nights. One that a record opened does so at least once that record is withdrawn."""
+    flagged = now and now.verdict in FLAGGED
+    if item.last_flagged.verdict not in FLAGGED or (item.by_record and not tubes.last_find(item.span)):
+        return not flagged or item.by_record
+    return known.confirmed and not flagged and not standing.repaired
+
+
+def day_of(plant: Plant, event: Event) -> datetime.date:
     return event.date if isinstance(event, Inspection) else event.made_at.astimezone(plant.zone).date()
 
 
@@ -126,7 +143,7 @@ def stamp_of(event: Event) -> tuple[datetime.datetime, str | None]:
     return (event.recorded_at, event.recorded_by) if isinstance(event, Inspection) else (event.made_at, event.made_by)
 
 
-def _in_order(plant: Plant, inspections: list[Inspection], changes: list[MadeChange]) -> list[Event]:
+def in_order(inspections: list[Inspection], changes: list[MadeChange]) -> list[Event]:
     """By when they were entered; but a record dated before another one goes first."""
     events: list[Event] = [*changes, *inspections]
     entered = sorted(events, key=lambda event: stamp_of(event)[0])
@@ -134,8 +151,8 @@ def _in_order(plant: Plant, inspections: list[Inspection], changes: list[MadeCha
     return [next(by_date) if isinstance(event, Inspection) else event for event in entered]
 
 
-def _standing(plant: Plant, loop: Loop, item: StoredItem, events: list[Event]) -> Standing:
-    standing = Standing()
+def _standing(plant: Plant, tubes: LoopTubes, item: StoredItem, events: list[Event]) -> Standing:
+    standing, loop = Standing(), tubes.loop
     for event in events:
         if isinstance(event, Inspection):
             same = (
@@ -143,42 +160,46 @@ def _standing(plant: Plant, loop: Loop, item: StoredItem, events: list[Event]) -
                 for then in event.spans_then or ()
                 if then.verdict in FLAGGED and loop.overlap(then.span, item.span)
             )
-            standing = after_inspection(standing, event, next(same, None))
+            standing = after_inspection(
+                standing, event, next(same, None), tubes.left_after.get((event.id, item.span), 0)
+            )
         else:
-            standing = after_change(standing, event, _day(plant, event))
+            standing = after_change(standing, event, day_of(plant, event))
     return standing
 
 
 def _finding(
-    plant: Plant, item: StoredItem, now: SpanFinding | None, standing: Standing, named: tuple[SeenTube, ...]
+    plant: Plant, item: StoredItem, now: SpanFinding | None, standing: Standing, known: KnownTubes
 ) -> SpanFinding:
     """Tonight's while the nights show the fault, and else the camera's or the last night's that did."""
-    if now and (now.verdict in FLAGGED or standing.state == "done"):
+    if now and (now.verdict in FLAGGED or standing.state in ("done", "withdrawn")):
         return now
-    if named and (now.verdict == "ok" if now else item.last_flagged.verdict not in FLAGGED):
-        return camera_finding(plant, plant.field.by_name[item.loop], item.span, len(named), now)
+    if known.confirmed and (now.verdict == "ok" if now else item.last_flagged.verdict not in FLAGGED):
+        return camera_finding(plant, plant.field.by_name[item.loop], item.span, known.count, now)
     return item.last_flagged
 
 
-def _cost(
-    plant: Plant, span: SpanFinding, standing: Standing, named: tuple[SeenTube, ...], events: list[Event]
-) -> Cost:
-    """The loss is the nights'. The tubes to order are a camera's count, where there is one."""
-    counts = [e.receivers for e in events if isinstance(e, Inspection) and e.finding in CONFIRMING and e.receivers]
-    seen = len(named) or (counts[-1] if standing.finding in CONFIRMING and counts else 0)
+def _cost(plant: Plant, span: SpanFinding, standing: Standing, known: KnownTubes) -> Cost:
+    """The loss is the nights'. The tubes to order are a camera's count, where there is one, and none once repaired."""
     cost = span.cost or Cost(0.0, 0.0)
-    if seen:
-        argon = cost.argon_cost and cost.tubes and cost.argon_cost * seen / cost.tubes
-        cost = replace(cost, tubes=seen, fewest_tubes=seen, argon_cost=argon)
-    return together(plant.operation, [cost], confirmed=True)
+    if standing.repaired or standing.state in ("done", "withdrawn"):
+        return nothing_to_order(plant, cost)
+    counted = replace(cost, tubes=known.count, fewest_tubes=known.count) if known.count else cost
+    return together(plant.operation, [counted], confirmed=True)
+
+
+def nothing_to_order(plant: Plant, cost: Cost) -> Cost:
+    lost = cost_of(plant.operation, cost.heat_mwh_per_year, 0, 0, confirmed=False)
+    return replace(lost, repair_cost=None, least_repair_cost=None, payback_years=None, advice=None)
 
 
 def _item(
+    plant: Plant,
     item: StoredItem,
     now: SpanFinding | None,
     span: SpanFinding,
     standing: Standing,
-    named: tuple[SeenTube, ...],
+    known: KnownTubes,
     events: list[Event],
     cost: Cost,
 ) -> WorkItem:
@@ -190,7 +211,9 @@ def _item(
         loop=item.loop,
         span=item.span,
         verdict=now.verdict if now else "unknown",
-        tubes=named,
+        tubes=known.named,
+        functional_location=plant.locations.get((item.loop, None)),
+        collector_locations=plant.collector_locations(item.loop, (one.collector for one in known.named or span.where)),
         tubes_to_order=cost.tubes or 0,
         fewest_tubes=cost.fewest_tubes or 0,
         heat_mwh_per_year=cost.heat_mwh_per_year,
@@ -199,7 +222,7 @@ def _item(
         currency=cost.currency,
         on_round=standing.state == "open" and span.verdict in FLAGGED,
         to_repair=waiting
-        and (span.verdict == "vacuum_loss" or confirmed or bool(named) or standing.state == "scheduled"),
+        and (span.verdict == "vacuum_loss" or confirmed or known.confirmed or standing.state == "scheduled"),
         opened=item.opened,
         changed_at=changed_at,
         changed_by=changed_by,

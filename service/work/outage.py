@@ -9,6 +9,7 @@ from heatloss.diagnosis.results import Cost
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.work.items import WorkItem, WorkList, job_cost
+from service.work.totals import Part
 
 SEARCH_S = 3.0  # the best plan found by then is taken
 
@@ -46,11 +47,12 @@ def plan_outage(plant: Plant, work: WorkList, most_loops: int | None, budget: fl
         for loop in dict.fromkeys(item.loop for item in chosen)
         for own in [[item for item in chosen if item.loop == loop]]
     ]
-    money, cost = (sum(getattr(one.cost, part) or 0 for one in loops) for part in ("money_per_year", "repair_cost"))
+    whole, cost = Part.of(chosen), sum(one.cost.repair_cost or 0 for one in loops)
+    money = whole.money_per_year or 0
     return OutagePlan(
         tuple(loops),
-        sum(item.tubes_to_order for item in chosen),
-        round(sum(one.cost.electricity_mwh_per_year for one in loops), 2),
+        whole.tubes,
+        whole.electricity_mwh_per_year,
         money if prices else None,
         cost if prices else None,
         round(cost / money, 2) if money else None,

@@ -9,7 +9,8 @@ from heatloss.diagnosis.results import FLAGGED, SpanFinding
 from service.language.catalogue import N_
 from service.storage.records.inspections import CLEARING, CONFIRMING, FINDINGS, REPAIRS, Finding, Inspection
 from service.storage.records.standing import SpanThen
-from service.storage.records.work import MadeChange, State
+from service.storage.records.work import ItemState, MadeChange
+from service.work.tubes import is_no_repair
 
 NIGHTS_TO_REOPEN = {"vacuum_loss": 2, "watch": 4}  # one night after a repair may still be an odd one
 Event = Inspection | MadeChange
@@ -19,7 +20,7 @@ Event = Inspection | MadeChange
 class Standing:
     """`aside` is how the span stood when it was taken off the round, and `repaired` awaits or has the nights' word."""
 
-    state: State = "open"
+    state: ItemState = "open"
     remark: str = ""
     finding: Finding | None = None
     aside: SpanThen | None = None
@@ -29,11 +30,18 @@ class Standing:
     look_again: datetime.date | None = None
 
 
-def after_inspection(standing: Standing, seen: Inspection, then: SpanThen | None) -> Standing:
+def after_inspection(standing: Standing, seen: Inspection, then: SpanThen | None, left: int) -> Standing:
+    """`left` are the failed tubes that are known to remain after a repair."""
     said = N_("{finding} on {day}.").format(finding=FINDINGS[seen.finding], day=seen.date)
     fresh = replace(standing, finding=seen.finding, remark=said, aside=None, repaired=None)
     if standing.look_again and standing.look_again <= seen.date:
         fresh = replace(fresh, look_again=None)
+    if seen.finding in REPAIRS and is_no_repair(seen):
+        return replace(standing, remark=N_("No receiver was replaced on {day}.").format(day=seen.date))
+    if seen.finding in REPAIRS and left:
+        still = N_("Failed receivers that are still to do: {count}.").format(count=left)
+        state: ItemState = "scheduled" if standing.state == "scheduled" and not standing.repaired else "inspected"
+        return replace(fresh, state=state, finding="vacuum_loss_confirmed", remark=f"{said} {still}")
     if seen.finding in REPAIRS:
         return replace(fresh, state="scheduled", repaired=seen.date, look_again=None)
     if seen.finding in CONFIRMING:
@@ -78,17 +86,22 @@ def tonight(
     return _when_due(standing, today)
 
 
-def by_camera(standing: Standing, named: bool, surveyed: datetime.date | None, today: datetime.date) -> Standing:
-    """Of tubes that the nights do not show, so that they can neither confirm a repair nor close the item."""
-    if standing.repaired and named and surveyed and surveyed > standing.repaired:
+def by_camera(standing: Standing, known: bool, found: datetime.date | None, today: datetime.date) -> Standing:
+    """Of tubes that the nights do not show, so that they can neither confirm a repair nor close the item.
+
+    `found` is the last day on which people found a failed tube there, and `known` whether one is left.
+    """
+    if standing.repaired and known and found and found > standing.repaired:
         again = N_("The survey of {day} found failed tubes after the repair.")
-        return _reopened(standing, again.format(day=surveyed))
+        return _reopened(standing, again.format(day=found))
     if standing.repaired:
         unseen = N_("Repaired on {day}. The nights did not show these tubes, so only a camera can confirm it.")
         return replace(standing, state="done", remark=unseen.format(day=standing.repaired))
-    if not named and standing.state != "scheduled" and standing.finding not in CONFIRMING:
+    if not found:
+        return replace(standing, state="withdrawn", remark=N_("The record that opened it has been withdrawn."))
+    if not known and standing.state != "scheduled":
         return replace(standing, state="done", remark=N_("No survey or inspection names a failed tube here any more."))
-    only = N_("Only the survey of {day} shows it.").format(day=surveyed) if surveyed else ""
+    only = N_("A camera found it on {day}.").format(day=found)
     return _when_due(replace(standing, remark=standing.remark or only), today)
 
 

@@ -1,17 +1,22 @@
-"""The very tubes that have been seen to fail, by the last survey or inspection that looked at each."""
+"""The one record of each tube: its state from all surveys, inspections and repairs, in their order.
+
+The work list, the outage plan, the sheet, the report and the diagnosis all read it.
+"""
 
 import datetime
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from math import inf
 
-from heatloss.diagnosis.findings.kinds import Loss
-from heatloss.diagnosis.model.intact import losses_of
-from heatloss.diagnosis.results import SpanFinding
-from heatloss.economics import price
-from heatloss.survey.tubes import SeenTube, SurveyedTubes, lies_in, receivers_of
-from service.plant.loading import Plant
-from service.storage.records.inspections import CONFIRMING, Inspection
+from heatloss.diagnosis.posterior.records import Repair, Sighting
+from heatloss.diagnosis.results import FLAGGED
+from heatloss.survey.comparison import SEEN_SHARE
+from heatloss.survey.tubes import SeenTube, SurveyedTubes, lies_in, receivers_of, single_spans
+from service.storage.records.inspections import CLEARING, CONFIRMING, REPAIRS, Inspection
 from tof.media.field import Loop
+
+Place = tuple[int, int]  # a collector, and a receiver in it
 
 
 @dataclass(frozen=True)
@@ -20,43 +25,224 @@ class DatedSurvey:
     tubes: SurveyedTubes
 
 
-def failed_tubes(loop: Loop, surveys: Sequence[DatedSurvey], inspections: Sequence[Inspection]) -> tuple[SeenTube, ...]:
-    """Both come oldest first. On one day, the inspection is taken to follow the survey."""
-    failed: dict[tuple[int, int], SeenTube] = {}
-    sightings: list[DatedSurvey | Inspection] = [*surveys, *inspections]
-    for seen in sorted(sightings, key=lambda seen: seen.date):
-        if isinstance(seen, DatedSurvey):
-            rows = seen.tubes.seen_in(loop.name, receivers_of(loop, None))
-            gone = set(zip(seen.tubes.collector[rows].tolist(), seen.tubes.receiver[rows].tolist(), strict=True))
-            found = seen.tubes.failed_among(rows)
-        elif seen.finding in CONFIRMING:
-            gone, found = set(), seen.tubes
+@dataclass(frozen=True)
+class KnownTubes:
+    """The failed tubes that people know of in one span."""
+
+    named: tuple[SeenTube, ...] = ()
+    count: int = 0  # that are still to be replaced, named or not
+    confirmed: bool = False  # it holds some, even if nobody has counted them
+
+
+@dataclass
+class LoopTubes:
+    """Counts are by the name of a stretch. A record without a place counts for the whole loop."""
+
+    loop: Loop
+    failed: dict[Place, SeenTube] = field(default_factory=dict)
+    records: list[Sighting | Repair] = field(default_factory=list)  # what the diagnosis is told, oldest first
+    found_on: dict[str, datetime.date] = field(default_factory=dict)  # the last day with a find, repaired or not
+    left_after: dict[tuple[int, str], int] = field(default_factory=dict)  # by repair and span: failed tubes left
+    _broken: set[Place] = field(default_factory=set)
+    _argon: set[Place] = field(default_factory=set)
+    _unnamed: Counter[str] = field(default_factory=Counter)  # negative: so many of the named ones were replaced
+    _unnamed_argon: Counter[str] = field(default_factory=Counter)
+    _uncounted: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(
+        cls, loop: Loop, surveys: Sequence[DatedSurvey], inspections: Sequence[Inspection], first_exact: int = 0
+    ) -> "LoopTubes":
+        """Both come oldest first. On one day, the inspection is taken to follow the survey.
+
+        A repair with a number below `first_exact` is of a release in which each repair closed its whole span.
+        """
+        tubes, events = cls(loop), list[DatedSurvey | Inspection]([*surveys, *inspections])
+        for seen in sorted(events, key=lambda seen: seen.date):
+            if isinstance(seen, DatedSurvey):
+                tubes._survey(seen)
+            elif seen.finding in CONFIRMING:
+                tubes._find(seen)
+            elif seen.finding in CLEARING:
+                tubes._clear(seen)
+            elif seen.finding in REPAIRS and not is_no_repair(seen):
+                tubes._repair(seen, whole=seen.id < first_exact)
+        return tubes
+
+    @property
+    def named(self) -> tuple[SeenTube, ...]:
+        return tuple(self.failed[place] for place in sorted(self.failed))
+
+    @property
+    def spans(self) -> list[str]:
+        """Those with a known failure."""
+        return [span for span in dict.fromkeys([*single_spans(self.loop), *self.found_on]) if self._own(span).confirmed]
+
+    def known(self, span: str) -> KnownTubes:
+        return self._gathered([own for own in self.spans if self._holds(span, own)])
+
+    def shared_among(self, spans: Iterable[str]) -> dict[str, KnownTubes]:
+        """Each failed tube counts once, for the shortest of these spans that holds it."""
+        spans, parts = sorted(spans, key=self._size), defaultdict[str, list[str]](list)
+        for own in self.spans:
+            fitting = [span for span in spans if self._holds(span, own)]
+            parts[next(iter(fitting or [span for span in spans if self.loop.overlap(span, own)]), "")].append(own)
+        return {span: self._gathered(parts[span]) for span in spans}
+
+    def last_find(self, span: str) -> datetime.date | None:
+        return max((day for own, day in self.found_on.items() if self.loop.overlap(span, own)), default=None)
+
+    def _own(self, span: str) -> KnownTubes:
+        named = tuple(t for t in self.named if lies_in(t, self.loop, span)) if span in single_spans(self.loop) else ()
+        count = max(len(named) + self._unnamed[span], 0)
+        return KnownTubes(named * bool(count), count, bool(count) or span in self._uncounted)
+
+    def _gathered(self, spans: list[str]) -> KnownTubes:
+        parts = [self._own(span) for span in spans]
+        return KnownTubes(sum((one.named for one in parts), ()), sum(one.count for one in parts), bool(parts))
+
+    def _holds(self, outer: str, inner: str) -> bool:
+        ends = self.loop.stretches
+        if outer not in ends or inner not in ends:
+            return outer == inner
+        return ends[outer][0] <= ends[inner][0] and ends[inner][1] <= ends[outer][1]
+
+    def _size(self, span: str) -> int:
+        """In tubes."""
+        if where := receivers_of(self.loop, span):
+            return sum(part.last_receiver - part.first_receiver + 1 for part in where)
+        start_m, end_m = map(self.loop.position_m, self.loop.stretches.get(span, (0, 0)))
+        return self.loop.receivers_in(start_m, end_m)
+
+    def _in(self, places: Iterable[Place], span: str | None) -> set[Place]:
+        return {place for place in places if lies_in(SeenTube(*place), self.loop, span)}
+
+    def _spans_of(self, seen: Inspection) -> list[str]:
+        """The single ones that it speaks of."""
+        spans = [span for span in single_spans(self.loop) if not seen.span or self._holds(seen.span, span)]
+        return [span for span in spans if not seen.tubes or self._in(_places(seen.tubes), span)]
+
+    def _forget_counts(self, span: str) -> None:
+        self._unnamed.pop(span, None)
+        self._uncounted.discard(span)
+
+    def _saw(self, day: datetime.date, span: str, seen: int, found: bool) -> None:
+        known = self._own(span)
+        if found:
+            self.found_on[span] = day
+        if span in self.loop.stretches:
+            broken = len(self._broken & set(_places(known.named)))
+            self.records.append(Sighting(day, self.loop.name, span, seen, max(known.count, known.confirmed), broken))
+
+    def _survey(self, survey: DatedSurvey) -> None:
+        """Argon warms a glass nearly as air does, so filled tubes are no find."""
+        whole = True
+        for span in single_spans(self.loop):
+            rows = survey.tubes.seen_in(self.loop.name, receivers_of(self.loop, span))
+            whole &= (enough := len(rows) >= max(SEEN_SHARE * self._size(span), 1))
+            if not len(rows):
+                continue
+            hot = [one for one in survey.tubes.failed_among(rows) if (one.collector, one.receiver) not in self._argon]
+            hot = sorted(hot, key=lambda one: inf if one.glass_c is None else one.glass_c)[self._unnamed_argon[span] :]
+            for place in zip(survey.tubes.collector[rows].tolist(), survey.tubes.receiver[rows].tolist(), strict=True):
+                self.failed.pop(place, None)
+            self.failed |= zip(_places(hot), hot, strict=True)
+            self._unnamed[span] = max(self._unnamed[span] - len(hot), 0) if hot else self._unnamed[span]
+            if enough:
+                self._forget_counts(span)
+            self._saw(survey.date, span, len(rows), bool(hot))
+        for span in set(self.found_on) - set(single_spans(self.loop)) if whole else ():
+            self._forget_counts(span)
+
+    def _find(self, seen: Inspection) -> None:
+        new, spans = set(_places(seen.tubes)) - self.failed.keys(), self._spans_of(seen)
+        self.failed |= zip(_places(seen.tubes), seen.tubes, strict=True)
+        self._broken |= set(_places(seen.tubes)) if seen.finding == "broken_glass" else set()
+        if seen.tubes and spans:
+            for span in (span for span in spans if self._unnamed[span] > 0):
+                self._unnamed[span] = max(self._unnamed[span] - len(self._in(new, span)), 0)
+            if (more := (seen.receivers or 0) - len(set(_places(seen.tubes)))) > 0:
+                self._unnamed[spans[0]] = more
         else:
-            gone, found = _cleared(loop, seen, failed), ()
-        failed = {place: tube for place, tube in failed.items() if place not in gone}
-        failed |= {(tube.collector, tube.receiver): tube for tube in found}
-    return tuple(failed[place] for place in sorted(failed))
+            spans = list(counts := self._counts_by_span(seen))
+            for span, count in counts.items():
+                if count:
+                    self._unnamed[span] = max(count - len(self._in(self.failed, span)), 0)
+                else:
+                    self._uncounted.add(span)
+        for span in spans:
+            self._saw(seen.date, span, self._size(span) * bool(seen.tubes or seen.receivers), True)
+
+    def _counts_by_span(self, seen: Inspection) -> dict[str, int]:
+        """A count for a whole loop is shared among the spans that were flagged on that day, by their losses."""
+        flagged = {s.span: max(s.excess_loss_w or 0, 1) for s in seen.spans_then or () if s.verdict in FLAGGED}
+        if seen.span or not flagged:
+            return {seen.span or self.loop.span_name(0, len(self.loop.sensors) - 1): seen.receivers or 0}
+        counts = dict.fromkeys(flagged, 0)
+        for _ in range(seen.receivers or 0):
+            counts[min(counts, key=lambda span: (counts[span] > 0, (counts[span] + 0.5) / flagged[span]))] += 1
+        return {span: count for span, count in counts.items() if count or not seen.receivers}
+
+    def _clear(self, seen: Inspection) -> None:
+        for place in _places(seen.tubes) or self._in(self.failed, seen.span):
+            self.failed.pop(place, None)
+        for span in list(self.found_on) * (not seen.tubes):
+            if not seen.span or self._holds(seen.span, span):
+                self._forget_counts(span)
+        for span in self._spans_of(seen):
+            self._saw(seen.date, span, len(self._in(_places(seen.tubes), span)) or self._size(span), False)
+
+    def _repair(self, seen: Inspection, whole: bool) -> None:
+        """Without tubes or a count, it is of all that are known."""
+        touched, fills = set(_places(seen.tubes)), seen.finding == "argon_filled"
+        spans = self._spans_of(seen) if seen.tubes or not seen.span else [seen.span]
+        self._argon = self._argon | touched if fills else self._argon - touched
+        for span in spans:
+            named, owners = self._in(touched, span), [own for own in self.spans if self.loop.overlap(span, own)]
+            more = max((seen.receivers or 0) - len(touched), 0) * (span == spans[0])
+            others = more + len(named - self.failed.keys())
+            everything = not touched and (seen.receivers is None or more >= self._gathered(owners).count)
+            self._note_argon(
+                span,
+                others if not fills else more,
+                fills,
+                everything and not fills and not self._gathered(owners).count,
+            )
+            for place in named | (self._in(self.failed, span) if everything or whole else set()):
+                self.failed.pop(place, None)
+            for own in owners:
+                taken = min(others, max(self._unnamed[own], 0)) if touched else min(others, self._own(own).count)
+                self._unnamed[own], others = self._unnamed[own] - taken, others - taken
+                self._uncounted.discard(own)
+                if everything or whole or not self._own(own).count:
+                    self._forget_counts(own)
+                    self.failed = {
+                        at: tube
+                        for at, tube in self.failed.items()
+                        if own not in single_spans(self.loop) or not lies_in(tube, self.loop, own)
+                    }
+            left = self.known(span).count
+            for name in (name for name in (span, *self.loop.stretches) if self.loop.overlap(name, span)):
+                self.left_after[seen.id, name] = self.known(name).count
+            if span in self.loop.stretches:
+                argon = len(self._in(self._argon, span)) + self._unnamed_argon[span]
+                self.records.append(Repair(seen.date, self.loop.name, span, argon, left))
+
+    def _note_argon(self, span: str, tubes: int, fills: bool, all_replaced: bool) -> None:
+        """Tubes that are replaced beyond the known failures are taken to be the filled ones."""
+        if fills:
+            self._unnamed_argon[span] += tubes
+        elif all_replaced and (not tubes or tubes >= len(self._in(self._argon, span)) + self._unnamed_argon[span]):
+            self._argon -= self._in(self._argon, span)
+            self._unnamed_argon[span] = 0
+        else:
+            self._unnamed_argon[span] = max(self._unnamed_argon[span] - max(tubes - self.known(span).count, 0), 0)
 
 
-def _cleared(loop: Loop, seen: Inspection, failed: dict[tuple[int, int], SeenTube]) -> set[tuple[int, int]]:
-    """Those that it names as replaced or sound; else all of its span."""
-    if seen.finding == "sensor_replaced":
-        return set()
-    named = {(tube.collector, tube.receiver) for tube in seen.tubes}
-    return named or {place for place, tube in failed.items() if lies_in(tube, loop, seen.span)}
+def is_no_repair(seen: Inspection) -> bool:
+    """The crew went there, and replaced nothing."""
+    return seen.receivers == 0 and not seen.tubes
 
 
-def surveyed_on(loop: Loop, span: str, surveys: Sequence[DatedSurvey]) -> datetime.date | None:
-    """The last day on which a survey found a failed tube in this span."""
-    where = receivers_of(loop, span)
-    return max((s.date for s in surveys if s.tubes.failed[s.tubes.seen_in(loop.name, where)].any()), default=None)
-
-
-def camera_finding(plant: Plant, loop: Loop, span: str, tubes: int, now: SpanFinding | None) -> SpanFinding:
-    """For tubes that the nights do not show. They are priced as filled with air, by the receiver model."""
-    make, day_c = (
-        losses_of(plant.tubes.get(loop.make, plant.tube)),
-        plant.operation.fluid_c(loop, *loop.stretches[span]),
-    )
-    cost = price(make, plant.operation, Loss("gas", tubes * make.air_w), day_c, confirmed=True)
-    return replace(now or SpanFinding(span, "unknown", None, None, None, None, receivers_of(loop, span), ""), cost=cost)
+def _places(tubes: Iterable[SeenTube]) -> list[Place]:
+    return [(tube.collector, tube.receiver) for tube in tubes]

@@ -6,9 +6,11 @@ import shlex
 import shutil
 
 import pytest
+import typer
 
 from heatloss.lab.overprediction import DLR_TABLE
 from service import load_plant
+from service.cli.main import app
 from service.manual.site import built
 from tests.support.processes import ROOT
 
@@ -74,7 +76,7 @@ def test_links(page):
 
 
 def test_the_site_has_a_reference_and_no_link_that_leads_nowhere():
-    site = built()
+    site = built(typer.main.get_command(app))
     assert b"TROUGHWATCH_WATCH" in site["reference/commands.html"]
     assert b"loops_per_row" in site["reference/plant-file.html"]
     assert b"time_of_flight(" in site["reference/python.html"]

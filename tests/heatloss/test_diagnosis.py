@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from heatloss import Diagnoser, Operation, Prices, tube_named
+from heatloss.diagnosis.findings.economics import price
 from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.model.intact import losses_of
-from heatloss.economics import price
 from service.simulator import thermal
 from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording

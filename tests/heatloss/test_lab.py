@@ -4,9 +4,9 @@ from CoolProp.CoolProp import PropsSI
 from scipy.optimize import fsolve
 
 import troughwatch as hl
+from heatloss.diagnosis.findings.economics import price
 from heatloss.diagnosis.findings.kinds import Loss, failed_receivers
 from heatloss.diagnosis.model.intact import losses_of
-from heatloss.economics import price
 from heatloss.lab.overprediction import DLR_TABLE
 from heatloss.receiver.transfer import GASES
 from service.simulator.outdoor_test import simulate_outdoor_test

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from heatloss.survey.judging import judge_glass
+from heatloss.survey.tubes import SurveyedTubes
 from ingest.files.text.sources import sources_in
 from service import load_plant
 from service.running.installation import Installation
@@ -49,7 +50,11 @@ def test_glass_is_judged_against_its_own_collector():
     glass_c[5] = 98
     assert np.flatnonzero(
         judge_glass(
-            np.r_[collector, collector + 2], np.tile(glass_c, 2), np.repeat([0, 1], 72), np.tile(collector, 2)
+            np.r_[collector, collector + 2],
+            np.tile(glass_c, 2),
+            np.repeat([0, 1], 72),
+            np.tile(collector, 2),
+            np.arange(144) % 36,
         ).failed
     ).tolist() == [5, 77]
 
@@ -59,7 +64,7 @@ def test_a_collector_that_is_hot_from_end_to_end_is_judged_against_the_others(ho
     collector = np.arange(8).repeat(36)
     glass_c = 55 + 5 * (collector % 4) + np.random.default_rng(2).normal(0, 1.5, 288)
     glass_c[36 : 36 + hot] += 60
-    failed = judge_glass(collector, glass_c, collector // 4, collector % 4).failed
+    failed = judge_glass(collector, glass_c, collector // 4, collector % 4, np.arange(288) % 36).failed
     assert np.flatnonzero(failed).tolist() == list(range(36, 36 + hot))
 
 
@@ -127,14 +132,16 @@ def test_the_same_comparison_offline_from_a_workbook_in_fahrenheit(cli, two_span
 
 
 @pytest.mark.parametrize(("day", "stood"), [(1, None), (3, (3, 2)), (5, (3, 2)), (6, (6, 3)), (20, (7, 4))])
-def test_the_verdicts_are_worked_out_once_as_they_stood_on_its_day(day, stood):
-    added, watched = [], SurveyDay(date(2026, 5, day), Mock(failed=np.array([True, False])))
+def test_the_verdicts_are_worked_out_once_as_they_stood_on_its_day(two_spans, day, stood):
+    loop = two_spans.plant.field.loops[0]
+    tubes = SurveyedTubes((loop.name,), *np.array([[0], [2], [3]]), np.array([True]), np.array([150.0]))
+    added, watched = [], SurveyDay(date(2026, 5, day), tubes, (loop,))
     diagnoser = Mock(diagnosis=Mock(side_effect=lambda: len(added)))
     for night in (2, 3, 6, 7):
         watched.before_night(date(2026, 5, night), diagnoser)
         added.append(night)
     assert watched.then() == (stood and (date(2026, 5, stood[0]), stood[1]))
-    assert diagnoser.surveyed.call_count == sum(night > day for night in added)
+    assert diagnoser.record.call_count == any(night > day for night in added)
     assert diagnoser.diagnosis.call_count == bool(stood)
 
 

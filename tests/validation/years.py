@@ -153,7 +153,8 @@ def main():
     counts, alarms = sum((one for one, _ in results), Counter()), [alarm for _, some in results for alarm in some]
     years = counts["loop-nights"] / FIELD_YEAR
     print(
-        f"False alarms: {len(alarms)} in {years:.2f} field-years; at most {upper_bound(len(alarms), years):.1f} a year (95%)."
+        f"False alarms: {len(alarms)} in {years:.2f} field-years; "
+        f"at most {upper_bound(len(alarms), years):.1f} a year (95%)."
     )
     print(*alarms, sep="\n")
     print_head("", "Cases", "All", "Median plant", "Worst tenth")

@@ -30,7 +30,7 @@ def clock_shifts(first_c: Floats, last_c: Floats, dark: Bools, step_s: float) ->
 def meter_shift(oil_c: Floats, flow_kg_s: Floats, step_s: float) -> int:
     """By how many samples a meter's clock is ahead of a typical loop's, whose `oil_c` is (sensors, samples).
 
-    The flow times the drop along the loop is the heat that it loses and gives up, so the drop shows each change of flow.
+    The flow times the drop along the loop is the heat that it loses and gives up, so it shows each change of flow.
     """
     quarter = round(QUARTER_S / step_s)
     if quarter < 1 or (quarters := len(flow_kg_s) // quarter) < 2 * MOST_QUARTERS:

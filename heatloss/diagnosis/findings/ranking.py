@@ -6,6 +6,7 @@ from math import hypot, inf, isnan
 
 import numpy as np
 
+from heatloss.diagnosis.findings.economics import Operation, as_at_night_w, price, together
 from heatloss.diagnosis.findings.kinds import HotSpan
 from heatloss.diagnosis.findings.limits import smallest_new_w, smallest_old_w
 from heatloss.diagnosis.findings.places import receivers_between
@@ -20,7 +21,6 @@ from heatloss.diagnosis.model.terms import EXCESS
 from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.posterior.spans import SpanPosterior, Stretches
 from heatloss.diagnosis.results import FLAGGED, VERDICTS, LoopFinding, Reason, ReceiverRange
-from heatloss.economics import Operation, as_at_night_w, price, together
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, flagged_ranks, quadrants
 from tof.arrays import Z95, Bools, Floats, median
 from tof.media.field import Loop

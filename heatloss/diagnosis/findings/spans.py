@@ -1,4 +1,4 @@
-"""From the posteriors and verdicts of a loop's stretches to its findings: reasons, sizes, kinds, places and hot hours."""
+"""From each stretch's posterior and verdict to its finding: reasons, sizes, kinds, places and hot hours."""
 
 from dataclasses import dataclass, replace
 from datetime import date
@@ -90,7 +90,7 @@ def _judged(facts: LoopFacts, span: SpanPosterior, hot: HotSpan | None) -> Judge
         return unknown("impossible", span=name)
     rise = facts.with_interval(span.rise, span) if flagged and span.rise else (None, None)
     since, loss = (span.since, loss_of(facts.tube, span)) if flagged else (None, None)
-    figures = {
+    figures: dict[str, object] = {
         "span": name,
         "day": since,
         "size": size,
@@ -121,12 +121,14 @@ def _judged(facts: LoopFacts, span: SpanPosterior, hot: HotSpan | None) -> Judge
         name,
         verdict,
         since,
-        *size,
+        size[0],
+        size[1],
         failed_receivers(facts.tube, loss, size[1], receivers) if loss else None,
         where,
         "",
         loss.kind if loss else None,
-        *rise,
+        rise[0],
+        rise[1],
         hot_excess_loss_w=round(hot.excess_w) if hot else None,
         hot_excess_loss_u95_w=round(hot.excess_u95_w) if hot else None,
         probability=round(min(probability, 0.999), 3),

@@ -8,10 +8,10 @@ from math import hypot
 import numpy as np
 
 from heatloss.diagnosis.findings.census import Surveyed, census
+from heatloss.diagnosis.findings.economics import Operation, yearly_heat_mwh
 from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.results import FieldState, Reason, SpanState
-from heatloss.economics import Operation, yearly_heat_mwh
 from heatloss.origin import Assumed
 from tof.arrays import Bools
 
@@ -44,15 +44,14 @@ def field_state(operation: Operation, history: History, in_sight: Bools, survey:
         )
         for at in spans
     )
-    electricity_mwh, prices = float(heat_mwh * operation.electric_efficiency), operation.prices
     state = FieldState(
         failed_receivers=round(counted.tubes),
         failed_receivers_range=counted.range,
         receivers_in_sight=int(receivers.sum()),
         heat_mwh_per_year=round(float(heat_mwh), 1),
-        electricity_mwh_per_year=round(electricity_mwh, 1),
-        money_per_year=round(electricity_mwh * prices.electricity_per_mwh) if prices else None,
-        currency=prices.currency if prices else None,
+        electricity_mwh_per_year=round(float(heat_mwh * operation.electric_efficiency), 1),
+        money_per_year=None,
+        currency=None,
         compared_days=days,
         change_receivers=round(float(since.sum())),
         floor_over_model=round(float(floor_kw[in_sight].sum() * 1000 / intact.model_w[in_sight].sum()), 2),
@@ -81,12 +80,7 @@ def _reasons(state: FieldState, surveyed: bool) -> Iterator[Reason]:
     )
     if surveyed:
         yield Reason("count_by_survey")
-    cost = {"heat": state.heat_mwh_per_year, "electricity": state.electricity_mwh_per_year}
-    yield (
-        Reason("cost_in_money", {**cost, "money": state.money_per_year, "currency": state.currency})
-        if state.currency
-        else Reason("cost", {**cost})
-    )
+    yield Reason("cost", {"heat": state.heat_mwh_per_year, "electricity": state.electricity_mwh_per_year})
     yield from _where(state)
     if state.compared_days:
         way = "count_raised" if change > 0 else "count_lowered" if change else "count_unmoved"

@@ -96,7 +96,7 @@ class NoiseScales:
             1 + C.soaking / (1 + self._wet_nights / C.prior_wet_nights),
             self._wet_nights + wet_share,
         )
-        return np.hypot(C.lasting * np.hypot(insulation_k, edge_k), soaking * wet_share * insulation_k)
+        return np.asarray(np.hypot(C.lasting * np.hypot(insulation_k, edge_k), soaking * wet_share * insulation_k))
 
     def estimate(self, parts: dict[str, Component], known: Floats, innovation_k: Floats) -> Floats:
         """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""

@@ -32,7 +32,7 @@ from heatloss.diagnosis.smoother.change_points import Change, Kind, replacement,
 from heatloss.diagnosis.smoother.open_changes import SMALLEST_CHANGE_K, Dated
 from heatloss.diagnosis.smoother.window import Smoother
 from heatloss.origin import Assumed, Tuned
-from tof.arrays import Bools, Floats
+from tof.arrays import Bools, Floats, Ints
 from tof.media.field import Header
 
 Place = tuple[int, int]  # a loop, and a span or sensor in it
@@ -43,7 +43,7 @@ class Constants:
     harmless_gas: Tuned = 0.06  # of what a span loses already: how far that may move with no new tube
     harmless_bare: Tuned = 0.2
     argon_sigma: Assumed = 0.25  # of what a filled tube loses
-    stem_shape: Assumed = 0.4
+    stem_shape: Assumed = 0.4  # of a pulled sensor's error: how much may not follow the oil's temperature as assumed
     surely_mended: Assumed = 0.95  # that a recorded repair left no failed tube, if none is known
     repair_reported_nights: Assumed = 30
     trend_nights: Assumed = 120
@@ -67,13 +67,18 @@ class History:
     def __init__(self, intact: IntactField) -> None:
         self.intact, self.classes, shape = intact, SpanClasses.of(intact.tubes), intact.lengths_m.shape
         self.smoother = Smoother(shape[1], ~intact.header_is_compared)
-        self.variables, self.anchors = Variables(self.smoother.layout), Anchors.none(*shape, len(self.classes.failed))
+        self.variables, self.anchors = (
+            Variables(self.smoother.layout),
+            Anchors.none(shape[0], shape[1], len(self.classes.failed)),
+        )
         self.repairs: dict[Place, tuple[date, int]] = {}  # and the nights measured since
-        self.nights, self.nights_seen = 0, np.zeros(shape, int)  # by span
+        self.nights = 0
+        self.nights_seen: Ints = np.zeros(shape, int)  # by span
         self.changed: deque[Changed] = deque(maxlen=int(C.trend_nights))
         self.baselines: Baselines | None = None
         self.course: Course | None = None
-        self._sensors_seen, self._leeway_kw = np.zeros(shape, bool), np.zeros((*shape, 2))
+        self._sensors_seen: Bools = np.zeros(shape, bool)
+        self._leeway_kw: Floats = np.zeros((*shape, 2))
         self._steps = Steps.none(*shape), Steps.none(*shape)
         self._winds: deque[float | None] = deque(maxlen=int(C.trend_nights))
         self._recorded: dict[int, list[Change]] = defaultdict(list)
@@ -91,14 +96,19 @@ class History:
                 record.argon_tubes / len(spans),
                 record.still_failed / len(spans),
             )
-            known.all_mended[where] = records.C.false_rate if record.still_failed else C.surely_mended
-            return
+            known.all_mended[where] = 0 if record.still_failed else C.surely_mended
+            # Tubes that only a camera has shown may lose nothing at night, so no fall need follow their repair.
+            known.evidence[where & (known.seen_on > 0) & (known.rise.probability < 0.5)] = 0
+            if not record.still_failed or len(spans) > 1:
+                return
+            record = Sighting(record.day, record.loop, record.span, 0, record.still_failed)
         receivers = self.intact.receivers[where].sum()
         for at in ((loop, span) for span in spans):
             prior = self.baselines.prior[at] if self.baselines else np.eye(len(self.classes.failed))[0]
             known.weigh(at, record.likelihood(receivers, self.classes), prior)
         known.counted_tubes[where], known.seen_on[where] = record.failed, record.day.toordinal()
-        known.seen_share[where] = min(record.seen / max(receivers, 1), 1) * (1 - records.C.miss_rate)
+        seen_share = min(record.seen / max(receivers, 1), 1) * (1 - records.C.miss_rate)
+        known.seen_share[where] = np.maximum(known.seen_share[where], seen_share)
 
     def sensor_changed(self, loop: int, sensor: int, night: date) -> None:
         """It was replaced, calibrated or exchanged before this night, and starts anew."""
@@ -123,11 +133,8 @@ class History:
         self._is_outdated |= bool(
             (seen & (self.nights_seen == 0)).any() or (likelihood.seen > self._sensors_seen).any()
         )
-        self.nights, self.nights_seen, self._sensors_seen = (
-            self.nights + 1,
-            self.nights_seen + seen,
-            self._sensors_seen | likelihood.seen,
-        )
+        self.nights, self.nights_seen = self.nights + 1, self.nights_seen + seen
+        self._sensors_seen = self._sensors_seen | likelihood.seen
         self._winds.append(likelihood.inferred_wind)
         self.repairs = {
             place: (day, nights + bool(likelihood.seen[place[0]].any()))
@@ -235,7 +242,7 @@ class History:
         baselines = state[:, variables.state.baseline(variables.in_state)]
         inlet_kw = (baselines @ variables.loss_kw.T)[self.intact.from_header]
         drop_k = baselines @ variables.sums(dict.fromkeys(HEADER_TERMS, 1.0))[0] + 1000 * inlet_kw / REFERENCE_RATE_W_K
-        return drop_k - self.intact.field.subfield_medians(drop_k)[self.intact.field.subfield_index]
+        return np.asarray(drop_k - self.intact.field.subfield_medians(drop_k)[self.intact.field.subfield_index])
 
     def _leeway(self) -> Floats:
         """(loops, spans, 2): how far what each span loses already may move by itself, as gas and as bare steel."""

@@ -13,7 +13,7 @@ from heatloss.diagnosis.model.terms import EXCESS
 from heatloss.diagnosis.posterior.history import History, Place
 from heatloss.diagnosis.smoother.window import C as WINDOW
 from heatloss.origin import Assumed
-from tof.arrays import Bools, Floats, runs
+from tof.arrays import Bools, Floats, Ints, runs
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
     marked = _marked(ends, history.smoother.layout.spans)
     course = history.course_of(marked) if (marked.sum(axis=2) > 1).any() else history.course
 
-    def most(by_span: Floats) -> Floats:
-        return np.where(marked > 0, by_span[:, None], 0).max(axis=2)
+    def most(by_span: Floats | Ints) -> Floats:
+        return np.asarray(np.where(marked > 0, by_span[:, None], 0).max(axis=2))
 
     counted = (marked * known.counted_tubes[:, None]).sum(axis=2) * course.kept
     trusted = np.where(counted > 0.5, 1, 1 - C.spoilt_night ** most(history.nights_seen))

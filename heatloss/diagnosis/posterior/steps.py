@@ -128,7 +128,7 @@ def step_odds(classes: StepClasses, prior_times: float = 1.0, common: float = 0.
     odds[NONE], odds[COMMON_CAUSE] = 1, C.dates * common
     if recorded:
         odds[classes.tubes < 0] *= C.recorded / odds[classes.tubes < 0].sum()
-    return odds
+    return np.asarray(odds)
 
 
 def _explained(loops: list[OpenChanges], tubes: list[TubeLosses], leeway_kw: Floats) -> Explanations:

@@ -22,6 +22,7 @@ USUAL_PORT = 8000
 
 
 def demo(
+    context: typer.Context,
     as_json: Json = False,
     no_serve: Annotated[bool, option("no-serve", "Only print; do not serve the pages.")] = False,
     out: Annotated[Path | None, option("out", "Keep the simulated files in this folder, as an example.")] = None,
@@ -61,7 +62,7 @@ def demo(
         typer.echo(f"A simulated field of {loops} loops: {usable} of {len(files)} nights were usable.\n")
         print_planted(analysis, example.planted(field))
         if site:
-            _serve(site, folder / "plant.toml", port)
+            _serve(site, folder / "plant.toml", port, context.find_root().command)
 
 
 def _simulate(field: "SimulatedField", plant: "Plant", folder: Path) -> list[Path]:
@@ -107,7 +108,7 @@ def _analysed(plant: "Plant", files: list[Path], survey: "ReadSurvey") -> tuple[
     from service.analysis.progress import SILENT
     from service.survey.outcome import SurveyDay, outcome_of
 
-    day = SurveyDay(survey.date, survey.tubes)
+    day = SurveyDay(survey.date, survey.tubes, plant.field.loops)
     logging.disable(logging.WARNING)  # of the planted sensor faults, which the result names too
     try:
         analysis = analyze_files(files, plant, SILENT, day.before_night)
@@ -163,7 +164,7 @@ def _stored(site: "Installation", survey: "ReadSurvey") -> tuple["Analysis", "Su
     return Analysis.of(site.plant.name, results, latest[1]), outcome
 
 
-def _serve(site: "Installation", plant_path: Path, port: int) -> None:
+def _serve(site: "Installation", plant_path: Path, port: int, commands: object) -> None:
     from service.running.host import Host
     from service.web import server
     from service.web.access import Access
@@ -176,4 +177,4 @@ def _serve(site: "Installation", plant_path: Path, port: int) -> None:
         listener = server.listen("127.0.0.1", 0)  # the address is printed either way
     with listener:
         typer.echo(f"\nThe pages of the simulated plant are at {server.address_of(listener)} (Ctrl-C stops).")
-        server.serve(Host.of(site, plant_path), Access(), listener)
+        server.serve(Host.of(site, plant_path), Access(), listener, commands)

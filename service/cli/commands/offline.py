@@ -39,7 +39,7 @@ def analyze(
         from service.survey.outcome import SurveyDay, outcome_of
 
         read = survey_in(survey, loaded, survey_date)
-        day = SurveyDay(read.date, read.tubes)
+        day = SurveyDay(read.date, read.tubes, loaded.field.loops)
     analysis = analyze_files(
         files, loaded, TerminalProgress(), day.before_night if day else None, writer.observe if writer else None
     )

@@ -16,6 +16,7 @@ from service.errors import UserError
 
 
 def serve(
+    context: typer.Context,
     data: Data,
     plant: Annotated[
         Path | None, option("plant", "The plant file. Without it, /setup makes one in the data folder.")
@@ -33,6 +34,12 @@ def serve(
     watch: Watch = None,
     public_url: Annotated[str | None, option("public-url", "How people reach the pages, for links in alerts.")] = None,
     behind_proxy: Annotated[bool, option("behind-proxy", "A proxy asks for the login, so no token is needed.")] = False,
+    administrators: Annotated[str, option("administrators", "The proxy's groups that may do everything.")] = "",
+    planners: Annotated[str, option("planners", "The proxy's groups that may record and plan.")] = "",
+    readers: Annotated[str, option("readers", "The proxy's groups that may read. Without it, everyone may.")] = "",
+    groups_header: Annotated[
+        str, option("groups-header", "The proxy's header with the groups.")
+    ] = "X-Forwarded-Groups",
 ) -> None:
     """Take in data, analyse each night, alert, and serve the pages."""
     from service.plant.loading import load_plant
@@ -40,12 +47,13 @@ def serve(
     from service.running.delivery import targets_in
     from service.running.host import Host
     from service.running.installation import Installation
-    from service.storage.folder import DataFolder
+    from service.storage.folder import DATABASE, DataFolder
     from service.web import server
-    from service.web.access import Access
+    from service.web.access import Access, Groups
 
-    access = Access(secret("READ_TOKEN"), secret("WRITE_TOKEN"), behind_proxy)
-    access.check_host(host)
+    groups = Groups.of(groups_header, readers, planners, administrators)
+    access = Access(secret("READ_TOKEN"), secret("WRITE_TOKEN"), behind_proxy, groups)
+    (access.with_tokens_of(DataFolder(data)) if (data / DATABASE).exists() else access).check_host(host)
     if watch and not watch.is_dir():
         raise UserError(f"{watch}: there is no such folder to watch. Create it, or check --watch.")
     feeds = [
@@ -66,7 +74,7 @@ def serve(
         with (folder := DataFolder(data)).sole_server():
             running = Host(folder, path, install, install(loaded) if loaded else None)
             logging.getLogger(__name__).info("Serving %s at %s", loaded.name if loaded else "the set-up", address)
-            server.serve(running, access, listener)
+            server.serve(running, access, listener, context.find_root().command)
 
 
 def ingest(plant: PlantPath, data: Data, kafka: Kafka = None, topic: Topic = None, group: Group = None) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from service.cli.connections import Pi, Query, Sql, historians
-from service.cli.options import Data, PlantPath, SurveyDate, option
+from service.cli.options import Data, PlantPath, SurveyDate, option, user_name
 from service.errors import UserError
 
 
@@ -28,13 +28,15 @@ def import_(
     from service.storage.importing import import_files
 
     if files and not since:
-        typer.echo(import_files(files, load_plant(plant), data, replace, TerminalProgress()))
+        typer.echo(import_files(files, load_plant(plant), data, replace, TerminalProgress(), user_name()))
         return
     if files or not since or not (found := historians(sql, query, pi)):
         raise UserError("Name the files to import; or give --since with --sql and --query, or with --pi.")
     loaded = load_plant(plant)
     for historian in found:
-        typer.echo(backfill(historian, loaded, data, _time_ns(since, loaded.zone), replace, TerminalProgress()))
+        typer.echo(
+            backfill(historian, loaded, data, _time_ns(since, loaded.zone), replace, TerminalProgress(), user_name())
+        )
 
 
 def _time_ns(text: str, zone: tzinfo) -> int:
@@ -61,11 +63,11 @@ def survey(
     ] = None,
 ) -> None:
     """Bring in an infrared survey, a row a receiver, and compare it with the verdicts of its day."""
-    from service.cli.surveys import print_outcome, survey_in, user_name
+    from service.cli.surveys import print_outcome, survey_in
     from service.plant.loading import load_plant
     from service.storage.folder import DataFolder
     from service.survey.outcome import outcome_of
-    from service.work.surveyed import open_surveyed
+    from service.work.surveyed import open_found
 
     if bool(files) == (withdraw is not None):
         raise UserError("Name the survey's files, or give --withdraw with a survey's number.")
@@ -76,7 +78,7 @@ def survey(
         return
     read = survey_in(files or [], loaded, date)
     stored = (folder := DataFolder(data)).surveys.add(read, user_name())
-    open_surveyed(folder, loaded)
+    open_found(folder, loaded)
     typer.echo(f"Stored as survey {stored.id}.")
     print_outcome(outcome_of(read.date, read.tubes, folder.nights.as_of(read.date)))
 
@@ -91,18 +93,34 @@ def export(out: Annotated[Path, typer.Argument(metavar="OUT.parquet")], data: Da
     typer.echo(f"Wrote {export_good(DataFolder.existing(data).samples, out):,} samples to {out}.")
 
 
-def backup(archive: Annotated[Path, typer.Argument(metavar="OUT.zip")], data: Data) -> None:
-    """Copy samples, results, alerts, records and surveys into one file, also while the service runs."""
+def backup(
+    archive: Annotated[Path, typer.Argument(metavar="OUT.zip")],
+    data: Data,
+    plant: Annotated[Path | None, option("plant", "The plant file, if the service has not run with it yet.")] = None,
+) -> None:
+    """Copy samples, results, records and the plant file into one file, also while the service runs."""
+    from service.plant.loading import load_plant
     from service.storage.backup import back_up
     from service.storage.folder import DataFolder
+    from service.storage.plant_files import keep_plant, kept_files
 
-    back_up(DataFolder.existing(data), archive)
-    typer.echo(f"Wrote {archive}. The plant file and the secrets are not in it.")
+    folder = DataFolder.existing(data)
+    if plant and not kept_files(folder.database):
+        keep_plant(folder.database, load_plant(plant), user_name())
+    back_up(folder, archive)
+    held = (
+        "It holds the plant file"
+        if kept_files(folder.database)
+        else "Give --plant to add the plant file. It holds data"
+    )
+    typer.echo(f"Wrote {archive}. {held}, and no secrets.")
 
 
 def restore(archive: Annotated[Path, typer.Argument(metavar="BACKUP.zip")], data: Data) -> None:
     """Unpack a backup into an empty data folder."""
     from service.storage.backup import restore
 
-    restore(archive, data)
-    typer.echo(f"Restored into {data}.")
+    if restore(archive, data):
+        typer.echo(f"Restored into {data}, with its plant file. Start it with `troughwatch serve --data {data}`.")
+    else:
+        typer.echo(f"Restored into {data}. This backup has no plant file, so give yours with --plant.")

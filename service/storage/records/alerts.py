@@ -68,11 +68,19 @@ def standing(connection: sqlite3.Connection) -> list[Alert]:
 
 
 def acknowledge(connection: sqlite3.Connection, ids: Iterable[int], by: str, inspection: int | None = None) -> None:
-    """`inspection` is the record that it follows from, and with which it is undone."""
+    """`inspection` is the record that it follows from, and with which it is undone; or minus a work item's number."""
     connection.executemany(
         "UPDATE alerts SET acknowledged_at = ?, acknowledged_by = ?, acknowledged_for = ? "
         "WHERE id = ? AND acknowledged_at IS NULL",
         [(now_text(), by, inspection, number) for number in ids],
+    )
+
+
+def unacknowledge(connection: sqlite3.Connection, inspection: int) -> None:
+    connection.execute(
+        "UPDATE alerts SET acknowledged_at = NULL, acknowledged_by = NULL, acknowledged_for = NULL "
+        "WHERE acknowledged_for = ?",
+        [inspection],
     )
 
 

@@ -10,12 +10,12 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 from pydantic_core import to_json
 
 from heatloss.diagnosis.results import Verdict
-from heatloss.survey.tubes import SeenTube, lies_in
+from heatloss.survey.tubes import SeenTube, lies_in, outlet_span
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.storage.database import Database, insert, now_text
 from service.storage.nights import NightStore, reopen_from
-from service.storage.records.alerts import about, acknowledge, close_alert, standing
+from service.storage.records.alerts import about, acknowledge, close_alert, standing, unacknowledge
 from service.storage.records.standing import SpanThen
 from tof.media.field import Loop
 
@@ -27,6 +27,7 @@ Finding = Literal[
     "receivers_replaced",
     "sensor_replaced",
     "argon_filled",
+    "sensors_calibrated",
 ]
 FINDINGS: dict[Finding, str] = {
     "vacuum_loss_confirmed": "Vacuum loss confirmed",
@@ -36,16 +37,21 @@ FINDINGS: dict[Finding, str] = {
     "receivers_replaced": "Receivers replaced",
     "argon_filled": "Filled with argon",
     "sensor_replaced": "Sensor replaced",
+    "sensors_calibrated": "Sensors calibrated",
 }
 REPAIRS: tuple[Finding, ...] = ("receivers_replaced", "argon_filled")
-REPLACEMENTS: tuple[Finding, ...] = (*REPAIRS, "sensor_replaced")
+OF_SENSORS: tuple[Finding, ...] = ("sensor_replaced", "sensors_calibrated")
+REPLACEMENTS: tuple[Finding, ...] = (*REPAIRS, *OF_SENSORS)
 CONFIRMING: tuple[Finding, ...] = ("vacuum_loss_confirmed", "broken_glass")
 CLEARING: tuple[Finding, ...] = ("other_cause", "nothing_found")
 Text = Annotated[str, Field(max_length=200)]
 
 
 class NewInspection(BaseModel):
-    """Replaced receivers need the `span`, a replaced sensor its `tag`. The date is today's unless given."""
+    """Replaced receivers need the `span` or the `tubes`, and a replaced sensor its `tag`.
+
+    A calibration without a tag is of all the loop's sensors. The date is today's unless given.
+    """
 
     model_config = ConfigDict(extra="forbid")
     loop: Text
@@ -81,11 +87,20 @@ class Inspection:
 
     def covers(self, loop: Loop, span: str) -> bool:
         """A record without a span is of those where its tubes lie, or else of all."""
-        if self.loop != loop.name or self.finding == "sensor_replaced":
+        if self.loop != loop.name or self.finding in OF_SENSORS:
             return False
         if self.span:
             return loop.overlap(self.span, span)
-        return self.finding not in CONFIRMING or not self.tubes or any(lies_in(t, loop, span) for t in self.tubes)
+        return not self.tubes or any(lies_in(tube, loop, span) for tube in self.tubes)
+
+    def tags(self, loop: Loop) -> list[str]:
+        """The sensors that start anew."""
+        return [s.tag for s in loop.sensors if self.finding in OF_SENSORS and self.tag in (None, s.tag)]
+
+    @property
+    def typed_receivers(self) -> int | None:
+        """Without a count that only repeats how many tubes are named."""
+        return None if self.tubes and self.receivers == len(self.tubes) else self.receivers
 
 
 _INSPECTIONS = TypeAdapter(list[Inspection])
@@ -132,13 +147,19 @@ class InspectionStore:
         with self._database.writing() as connection:
             _withdraw(connection, plant, seen, by)
 
-    def note_how_spans_stood(self) -> None:
-        """For records made before their night had verdicts, and those of format 1."""
+    def first_exact(self) -> int:
+        return int(self._database.rows("SELECT value FROM marks WHERE name = 'first_exact_repair'")[0]["value"])
+
+    def note_how_spans_stood(self) -> bool:
+        """For records made before their night had verdicts, and those of format 1. Returns whether there were any."""
+        noted = False
         for seen in (seen for seen in self.inspections() if seen.spans_then is None):
             if (then := self._as_it_stood(seen.loop, seen.date))["spans_then"]:
                 query = "UPDATE inspections SET spans_then = ?, verdict_then = coalesce(verdict_then, ?) WHERE id = ?"
                 with self._database.writing() as connection:
                     connection.execute(query, [then["spans_then"], then["verdict_then"], seen.id])
+                noted = True
+        return noted
 
     def _as_it_stood(self, loop: str, day: datetime.date) -> dict[str, str | None]:
         for night, found in filter(None, [self._nights.as_of(day)]):
@@ -153,18 +174,17 @@ class InspectionStore:
 
 
 def _rediagnose_after(connection: sqlite3.Connection, seen: Inspection) -> None:
-    if seen.finding in REPLACEMENTS:
-        reopen_from(connection, str(seen.date + datetime.timedelta(1)))
+    reopen_from(connection, str(seen.date + datetime.timedelta(1)))
 
 
 def _settle_alerts(connection: sqlite3.Connection, plant: Plant, seen: Inspection) -> None:
     """A replacement closes the alerts before it; a finding that sets a span aside acknowledges them."""
     loop = plant.field.by_name.get(seen.loop)
     for alert in (alert for alert in standing(connection) if alert.night and alert.night <= seen.date):
-        meant = (
-            alert.subject == seen.tag if seen.finding == "sensor_replaced" else loop and about(alert, loop, seen.span)
+        meant = loop and (
+            alert.subject in seen.tags(loop) or (about(alert, loop, None) and seen.covers(loop, alert.subject or ""))
         )
-        if meant and seen.finding in REPLACEMENTS:
+        if meant and seen.finding in REPLACEMENTS and seen.receivers != 0:
             close_alert(connection, alert, seen.id)
         elif meant and seen.finding in CLEARING:
             acknowledge(connection, [alert.id], seen.recorded_by or "", seen.id)
@@ -181,11 +201,7 @@ def _withdraw(connection: sqlite3.Connection, plant: Plant, seen: Inspection, by
         [now_text(), seen.id],
     )
     connection.execute("UPDATE alerts SET closed_at = NULL, closed_for = NULL WHERE closed_for = ?", [seen.id])
-    connection.execute(
-        "UPDATE alerts SET acknowledged_at = NULL, acknowledged_by = NULL, acknowledged_for = NULL "
-        "WHERE acknowledged_for = ?",
-        [seen.id],
-    )
+    unacknowledge(connection, seen.id)
     others = connection.execute("SELECT * FROM inspections WHERE loop = ? AND withdrawn_at IS NULL", [seen.loop])
     for other in _parsed([dict(row) for row in others]):
         _settle_alerts(connection, plant, other)
@@ -196,8 +212,10 @@ def _checked(plant: Plant, new: NewInspection) -> NewInspection:
     loop, today = plant.field.loops[plant.field.find_loop(new.loop)], datetime.datetime.now(plant.zone).date()
     if new.date and new.date > today:
         raise UserError("The date lies in the future. Record the work once it is done.")
-    span = loop.span_name(*plant.field.find_span(new.loop, new.span)[1]) if new.span else None
-    if not span and new.finding in REPAIRS:
+    span = new.span or None
+    if span and span != outlet_span(loop):
+        span = loop.span_name(*plant.field.find_span(new.loop, span)[1])
+    if not (span or new.tubes) and new.finding in REPAIRS:
         raise UserError(f"Say in which span the receivers were replaced or filled, such as {loop.span_name(0, 1)}.")
     if new.finding == "argon_filled" and not (new.receivers or new.tubes):
         raise UserError("Say which tubes were filled with argon, or how many receivers.")
@@ -210,6 +228,14 @@ def _checked(plant: Plant, new: NewInspection) -> NewInspection:
             f"{f' within {span}' if span else ''}. "
             "Count collectors along the flow, and receivers from 1 in each."
         )
-    receivers = len(new.tubes) if new.receivers is None and new.tubes and new.finding not in CLEARING else new.receivers
-    checked = {"loop": loop.name, "span": span, "tag": tag, "date": new.date or today, "receivers": receivers}
+    tubes = list({(tube.collector, tube.receiver): tube for tube in new.tubes}.values())
+    receivers = len(tubes) if new.receivers is None and tubes and new.finding not in CLEARING else new.receivers
+    checked = {
+        "tubes": tubes,
+        "loop": loop.name,
+        "span": span,
+        "tag": tag,
+        "date": new.date or today,
+        "receivers": receivers,
+    }
     return new.model_copy(update=checked)

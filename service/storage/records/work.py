@@ -8,14 +8,16 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, Json, TypeAdapter
 from pydantic_core import to_json
 
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
+from heatloss.diagnosis.results import FLAGGED, Diagnosis, SensorFinding, SpanFinding
 from service.storage.database import Database, insert, now_text
-from service.storage.records.alerts import about, acknowledge, standing
+from service.storage.records.alerts import about, acknowledge, standing, unacknowledge
 from service.storage.records.standing import SpanThen
 from tof.media.field import Field as SolarField
 from tof.media.field import Loop
 
 State = Literal["open", "inspected", "scheduled", "accepted", "done"]
+ItemState = Literal[State, "withdrawn"]  # as the record that opened it was
+FIRST_SENSOR_ITEM = 1_000_001  # the receivers' items count from 1
 Text = Annotated[str, Field(max_length=200)]
 
 
@@ -39,6 +41,15 @@ class StoredItem:
     opened: datetime.date
     was_vacuum_loss: bool
     last_flagged: Json[SpanFinding]
+    by_record: bool = False  # a survey or an inspection opened it, and the nights have not flagged it by themselves
+
+
+@dataclass(frozen=True)
+class StoredSensorItem:
+    id: int
+    tag: str
+    opened: datetime.date
+    last_found: Json[SensorFinding]
 
 
 @dataclass(frozen=True)
@@ -50,11 +61,20 @@ class MadeChange:
     span_then: Json[SpanThen] | None
 
 
+_SENSOR_ITEMS = TypeAdapter(list[StoredSensorItem])
 _ITEMS, _CHANGES = TypeAdapter(list[StoredItem]), TypeAdapter(list[MadeChange])
 
 
 def open_items(connection: sqlite3.Connection, field: SolarField, night: datetime.date, found: Diagnosis) -> None:
-    """Every flagged span gets an item, once and for good. It follows the span when a dead sensor renames that."""
+    """Every flagged span and faulty sensor gets an item, once and for good.
+
+    It follows the span when a dead sensor renames that.
+    """
+    query = (
+        "INSERT INTO sensor_work VALUES ((SELECT coalesce(max(id) + 1, ?) FROM sensor_work), ?, ?, ?) "
+        "ON CONFLICT (tag) DO UPDATE SET last_found = excluded.last_found"
+    )
+    connection.executemany(query, [(FIRST_SENSOR_ITEM, s.tag, str(night), to_json(s).decode()) for s in found.sensors])
     known: dict[str, dict[str, int]] = {}
     for number, loop, name in connection.execute("SELECT id, loop, span FROM work ORDER BY id").fetchall():
         known.setdefault(loop, {})[name] = number
@@ -63,9 +83,10 @@ def open_items(connection: sqlite3.Connection, field: SolarField, night: datetim
         for span in (span for span in row.spans if span.verdict in FLAGGED):
             renamed = (name for name in own if name not in names and loop.overlap(name, span.span))
             values = {"span": span.span, "last_flagged": to_json(span).decode(), "sure": span.verdict == "vacuum_loss"}
+            values["by_record"] = any(reason.key == "camera_found" for reason in span.reasons)
             if number := own.pop(span.span if span.span in own else next(renamed, ""), None):
                 query = (
-                    "UPDATE work SET span = :span, last_flagged = :last_flagged, "
+                    "UPDATE work SET span = :span, last_flagged = :last_flagged, by_record = by_record AND :by_record, "
                     "was_vacuum_loss = was_vacuum_loss OR :sure WHERE id = :id"
                 )
                 connection.execute(query, values | {"id": number})
@@ -85,9 +106,15 @@ class WorkStore:
     def items(self) -> list[StoredItem]:
         return _ITEMS.validate_python(self._database.rows("SELECT * FROM work ORDER BY id"))
 
+    def sensor_items(self) -> list[StoredSensorItem]:
+        return _SENSOR_ITEMS.validate_python(self._database.rows("SELECT * FROM sensor_work ORDER BY id"))
+
     def open(self, loop: str, day: datetime.date, finding: SpanFinding) -> None:
         """For a span that no night has flagged."""
-        query = "INSERT OR IGNORE INTO work (loop, span, opened, was_vacuum_loss, last_flagged) VALUES (?, ?, ?, 0, ?)"
+        query = (
+            "INSERT OR IGNORE INTO work (loop, span, opened, was_vacuum_loss, last_flagged, by_record) "
+            "VALUES (?, ?, ?, 0, ?, 1)"
+        )
         with self._database.writing() as connection:
             connection.execute(query, [loop, finding.span, str(day), to_json(finding).decode()])
 
@@ -102,4 +129,7 @@ class WorkStore:
                 connection, "work_changes", item=number, made_at=now_text(), made_by=by, change=text, span_then=stood
             )
             if change.state in ("accepted", "done"):
-                acknowledge(connection, [one.id for one in standing(connection) if about(one, loop, then.span)], by)
+                meant = (one for one in standing(connection) if about(one, loop, then.span) or one.subject == then.span)
+                acknowledge(connection, [one.id for one in meant if one.loop == loop.name], by, -number)
+            elif change.state:
+                unacknowledge(connection, -number)

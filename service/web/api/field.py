@@ -18,6 +18,7 @@ from heatloss.diagnosis.results import (
 )
 from service.analysis.results import LeftOutData, LoopNight, Misfit
 from service.running.installation import Installation
+from service.running.job import CatchingUp
 from service.storage.nights import LoopPoint, NightSummary
 from service.web.api.tables import Page, Paging
 from service.web.context import Site
@@ -38,6 +39,7 @@ class Ranking(Page):
     storms: list[Storm]
     hydrogen: HydrogenState | None
     left_out: list[LeftOutData]
+    catching_up: CatchingUp | None
 
 
 @dataclass
@@ -133,6 +135,7 @@ def ranking(site: Site, paging: Paging, date: datetime.date | None = None) -> Re
         storms=found.storms,
         hydrogen=found.hydrogen,
         left_out=_left_out_of(site, date) if date else (),
+        catching_up=site.job.catching_up(),
     )
 
 

@@ -11,6 +11,7 @@ from service.plant.problems import describe
 from service.running.installation import Installation
 from service.running.troubles import Trouble
 from service.storage.records.alerts import Alert
+from service.storage.records.history import Change, Kind
 from service.storage.records.inspections import Inspection, NewInspection
 from service.web.api.tables import Page, Paging
 from service.web.context import Id, Name, Site
@@ -28,6 +29,11 @@ class Alerts(Page):
 class Inspections(Page):
     tally: Tally
     inspections: list[Inspection]
+
+
+@dataclass
+class Changes(Page):
+    history: list[Change]
 
 
 @dataclass
@@ -80,8 +86,9 @@ def known_inspection(site: Installation, number: int) -> Inspection:
 def correct_inspection(site: Site, name: Name, id: Id, changes: dict[str, object]) -> Inspection:
     """Withdraw a record, and make a new one with these keys changed. The answer is the new one."""
     old = known_inspection(site, id)
+    kept = {key: getattr(old, key) for key in NewInspection.model_fields} | {"receivers": old.typed_receivers}
     try:
-        new = NewInspection.model_validate({key: getattr(old, key) for key in NewInspection.model_fields} | changes)
+        new = NewInspection.model_validate(kept | changes)
     except ValidationError as error:
         raise UserError(describe(error, NewInspection)) from error
     return site.folder.inspections.record(site.plant, new, name, corrects=old)
@@ -93,6 +100,12 @@ def withdraw_inspection(site: Site, name: Name, id: Id) -> Inspection:
     if not (found := known_inspection(site, id)).withdrawn_at:
         site.folder.inspections.withdraw(site.plant, found, name)
     return known_inspection(site, id)
+
+
+@router.get("/history", response_model=Changes)
+def history(site: Site, paging: Paging, kind: Kind | None = None) -> Response:
+    """Who changed what, newest first: records, surveys, work items, imports, the plant file and tokens."""
+    return paging.answer("history", Change, site.folder.history.changes(kind))
 
 
 @router.get("/troubles", response_model=Troubles)

@@ -15,7 +15,6 @@ from service.survey.outcome import SurveyOutcome, outcome_of
 from service.survey.reading import LeftOut, read_survey
 from service.web.api.tables import Page, Paging
 from service.web.context import Id, Name, Site
-from service.work.surveyed import open_surveyed
 
 router = APIRouter(prefix="/api/v1/surveys", tags=["surveys"])
 Classes = Annotated[str, Form(description="The vendor's classes, with commas between.")]
@@ -99,7 +98,6 @@ def upload_survey(
     }
     sources = sources_of(file.filename or "The survey", lambda: io.BytesIO(data), len(data))
     stored = site.folder.surveys.add(read_survey(sources, site.plant, date, given.model_copy(update=classes)), name)
-    open_surveyed(site.folder, site.plant)
     return summarised(stored, compared(site, stored))
 
 

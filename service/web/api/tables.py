@@ -30,12 +30,13 @@ class _Paging:
     offset: Annotated[int, Query(ge=0)] = 0
     limit: Annotated[int, Query(ge=1, le=10_000)] = 10_000
     format: Literal["json", "csv"] = "json"
+    bom: Annotated[bool, Query(description="Begin a CSV with a byte-order mark, for Excel.")] = False
 
     def answer(self, name: str, kind: type, rows: Sequence[Any], **beside: object) -> Response:
         """The rows of this page under `name`, with the count of all."""
         page = rows[self.offset : self.offset + self.limit]
         if self.format == "csv":
-            return csv_response(name, kind, page)
+            return csv_response(name, kind, page, self.bom)
         return Response(
             to_json({**beside, name: page, "total": len(rows)}, inf_nan_mode="null"), media_type="application/json"
         )
@@ -59,7 +60,7 @@ def _cell(value: object) -> object:
     )
 
 
-def csv_response(name: str, kind: type, rows: Sequence[Any]) -> Response:
+def csv_response(name: str, kind: type, rows: Sequence[Any], bom: bool = False) -> Response:
     columns = [
         (part.name, inner)
         for part in fields(kind)
@@ -72,19 +73,21 @@ def csv_response(name: str, kind: type, rows: Sequence[Any]) -> Response:
         [(row[outer] or {}).get(inner) if inner else row[outer] for outer, inner in columns]
         for row in to_jsonable_python(rows)
     )
-    return csv_of_cells(name, [f"{outer}_{inner}".rstrip("_") for outer, inner in columns], cells)
+    return csv_of_cells(name, [f"{outer}_{inner}".rstrip("_") for outer, inner in columns], cells, bom)
 
 
-def csv_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Response:
+def csv_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[object]], bom: bool = False) -> Response:
     csv.writer(text := io.StringIO()).writerows(map(_cell, row) for row in (header, *rows))
     return Response(
-        text.getvalue(), media_type="text/csv", headers={"Content-Disposition": f'attachment; filename="{name}.csv"'}
+        "\ufeff" * bom + text.getvalue(),
+        media_type="text/csv",
+        headers={"Content-Disposition": f'attachment; filename="{name}.csv"'},
     )
 
 
 def xlsx_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Response:
     return Response(
-        workbook(name.capitalize()[:31], header, rows),
+        workbook(name.partition("-")[0].capitalize(), header, rows),
         media_type="application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
         headers={"Content-Disposition": f'attachment; filename="{name}.xlsx"'},
     )

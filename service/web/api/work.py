@@ -8,12 +8,13 @@ from fastapi import APIRouter, HTTPException, Query, Response
 
 from service.running.installation import Installation
 from service.storage.records.standing import SpanThen
-from service.storage.records.work import State, WorkChange
+from service.storage.records.work import ItemState, WorkChange
 from service.web.api.tables import Page, csv_of_cells, xlsx_of_cells
 from service.web.context import Id, Name, Site
 from service.work import table
 from service.work.items import WorkItem, WorkList
 from service.work.outage import OutagePlan, plan_outage
+from service.work.totals import Totals, totals_of
 
 router = APIRouter(prefix="/api/v1/work", tags=["work"])
 
@@ -22,11 +23,12 @@ router = APIRouter(prefix="/api/v1/work", tags=["work"])
 class Work(Page):
     date: datetime.date | None
     work: list[WorkItem]
+    totals: Totals
 
 
 def known_item(site: Installation, number: int) -> tuple[WorkList, WorkItem]:
     work = site.work_list()
-    if not (item := next((item for item in work.items if item.id == number), None)):
+    if not (item := next((item for item in (*work.items, *work.sensors) if item.id == number), None)):
         raise HTTPException(404, f"There is no work item {number} on the list.")
     return work, item
 
@@ -34,20 +36,40 @@ def known_item(site: Installation, number: int) -> tuple[WorkList, WorkItem]:
 @router.get("", response_model=Work)
 def work(
     site: Site,
-    state: State | None = None,
+    state: ItemState | None = None,
+    of: Literal["receivers", "sensors", "all"] = "receivers",
+    work_order: str | None = None,
+    changed_since: datetime.datetime | None = None,
     offset: Annotated[int, Query(ge=0)] = 0,
     limit: Annotated[int, Query(ge=1, le=10_000)] = 10_000,
     format: Literal["json", "csv", "xlsx"] = "json",
 ) -> Work | Response:
-    """An item for each span that a night or a survey has flagged, loop by loop, the most urgent first."""
+    """An item for each span that a night or a survey has flagged, loop by loop, the most urgent first.
+
+    Withdrawn items come only with `state=withdrawn` or `changed_since`, which keeps those that were opened, or
+    changed by a person, at that time or later. A time without a zone is the plant's.
+    """
     found = site.work_list()
-    items = [item for item in found.items if state in (None, item.state)]
+    since = changed_since and changed_since.replace(tzinfo=changed_since.tzinfo or site.plant.zone)
+    items = [
+        item
+        for item in found.items * (of != "sensors") + found.sensors * (of != "receivers")
+        if (item.state == state if state else since or item.state != "withdrawn")
+        and work_order in (None, item.work_order)
+        and (not since or _last_change(site, item) >= since)
+    ]
     page = items[offset : offset + limit]
     if format == "csv":
         return csv_of_cells("work", table.COLUMNS, map(table.row_of, page))
     if format == "xlsx":
         return xlsx_of_cells("work", table.COLUMNS, map(table.row_of, page))
-    return Work(len(items), found.date, page)
+    return Work(len(items), found.date, page, totals_of(items))
+
+
+def _last_change(site: Installation, item: WorkItem) -> datetime.datetime:
+    """A night ends at noon, so the item that it opens has come by then."""
+    opened = datetime.datetime.combine(item.opened, datetime.time(12), site.plant.zone)
+    return max(min(opened, datetime.datetime.now(datetime.UTC)), item.changed_at) if item.changed_at else opened
 
 
 @router.get("/plan")
@@ -70,6 +92,6 @@ def change_item(site: Site, name: Name, id: Id, change: WorkChange) -> WorkItem:
     """Set the state, the assignee, the work-order number or the date to look again."""
     found, old = known_item(site, id)
     if change.model_fields_set:
-        then = SpanThen(old.span, old.verdict, found.date, old.excess_loss_w, old.excess_loss_u95_w)
+        then = SpanThen(old.sensor_tag or old.span, old.verdict, found.date, old.excess_loss_w, old.excess_loss_u95_w)
         site.folder.work.change(id, site.plant.field.by_name[old.loop], then, change, name)
     return known_item(site, id)[1]

@@ -1,5 +1,6 @@
 """Tables for people: readable headings, in the language of the pages. The API's tables are for programs."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Literal
 
@@ -7,11 +8,13 @@ from fastapi import APIRouter, Response
 
 from service.language.messages import _, told
 from service.running.installation import Installation
+from service.storage.records.history import Kind
 from service.web.api.field import diagnosis_of
 from service.web.api.tables import csv_of_cells, xlsx_of_cells
 from service.web.context import Site
-from service.web.pages.planner_pages import planned
-from service.wording import ADVICE, STATES, VERDICTS, count_range, named_tubes, places
+from service.web.pages.content.morning import flagged_spans, ranking_rows, spans_in_words
+from service.web.pages.planner_pages import fits, planned
+from service.wording import ACTIONS, ADVICE, CHANGED, KINDS, STATES, VERDICTS, count_range, named_tubes, places
 from service.work.items import WorkItem
 from service.work.outage import in_walking_order
 
@@ -20,9 +23,12 @@ Format = Literal["xlsx", "csv"]
 Row = dict[str, object]
 
 
-def _table(name: str, format: Format, rows: Sequence[Row]) -> Response:
+def _table(name: str, night: datetime.date | None, format: Format, rows: Sequence[Row]) -> Response:
+    """Its name and its last column carry the night."""
+    name, rows = (f"{name}-{night}", [row | {_("Night"): night} for row in rows]) if night else (name, rows)
     header = list(rows[0]) if rows else [_("There is nothing to list.")]
-    return (xlsx_of_cells if format == "xlsx" else csv_of_cells)(name, header, (list(row.values()) for row in rows))
+    cells = (list(row.values()) for row in rows)
+    return xlsx_of_cells(name, header, cells) if format == "xlsx" else csv_of_cells(name, header, cells, bom=True)
 
 
 def _in_money(site: Installation, cells: Row) -> Row:
@@ -31,15 +37,23 @@ def _in_money(site: Installation, cells: Row) -> Row:
 
 
 @router.get("/exports/ranking.{format}")
-def ranking(site: Site, format: Format) -> Response:
+def ranking(
+    site: Site,
+    format: Format,
+    date: datetime.date | None = None,
+    search: str = "",
+    verdict: str = "",
+    sort: str = "rank",
+) -> Response:
+    date, found = diagnosis_of(site, date)
     rows: list[Row] = [
         {
             _("Rank"): row.rank,
             _("Loop"): row.loop,
             _("Verdict"): told(VERDICTS[row.verdict]),
-            _("Span"): row.span,
+            _("Span"): ", ".join(span.span for span in flagged_spans(row)) or None,
             _("Since"): row.since,
-            _("Excess loss (W)"): row.excess_loss_w,
+            _("Excess loss, the loop's total (W)"): row.excess_loss_w,
             _("95% interval") + " (± W)": row.excess_loss_u95_w,
             _("Failed receivers"): row.failed_receivers and told(count_range(row.failed_receivers)),
             _("Tubes to order"): cost and cost.tubes,
@@ -47,17 +61,29 @@ def ranking(site: Site, format: Format) -> Response:
             **_in_money(site, {_("Cost a year"): cost and cost.money_per_year, _("Repair"): cost and cost.repair_cost}),
             _("Advice"): cost and cost.advice and told(ADVICE[cost.advice]),
             _("Why"): told(row.evidence),
+            _("Span by span"): spans_in_words(row) or None,
+            **_located(site, row.loop, ()),
         }
-        for row in diagnosis_of(site, None)[1].ranking
+        for row, _night in ranking_rows(
+            found, site.folder.nights.result(date) if date else None, search.strip(), verdict, sort
+        )
         for cost in [row.cost]
     ]
-    return _table("ranking", format, rows)
+    return _table("ranking", date, format, rows)
+
+
+def _located(site: Installation, loop: str, collectors: Sequence[str]) -> Row:
+    cells: Row = {
+        _("Functional location"): site.plant.locations.get((loop, None)),
+        _("Collectors"): "; ".join(collectors),
+    }
+    return cells if site.plant.locations else {}
 
 
 def _place(item: WorkItem) -> Row:
     return {
         _("Loop"): item.loop,
-        _("Span"): item.span,
+        _("Span"): item.sensor_tag or item.span,
         _("Work item"): item.id,
         _("Where"): told(places(item.where)),
         _("Seen by camera"): told(named_tubes(item.tubes)),
@@ -66,7 +92,8 @@ def _place(item: WorkItem) -> Row:
 
 
 @router.get("/exports/work.{format}")
-def work(site: Site, format: Format) -> Response:
+def work(site: Site, format: Format, state: str = "all", search: str = "") -> Response:
+    found = site.work_list()
     rows = [
         _place(item)
         | {
@@ -79,10 +106,13 @@ def work(site: Site, format: Format) -> Response:
             _("Assignee"): item.assignee,
             _("Work order"): item.work_order,
             _("Note"): told(item.remark),
+            _("Kind"): told(item.sensor_fault or KINDS.get(item.kind or "")),
         }
-        for item in site.work_list().items
+        | _located(site, item.loop, item.collector_locations)
+        for item in (*found.items, *found.sensors)
+        if fits(item, state, search)
     ]
-    return _table("work", format, rows)
+    return _table("work", found.date, format, rows)
 
 
 @router.get("/exports/outage.{format}")
@@ -91,15 +121,39 @@ def outage(site: Site, format: Format, loops: str = "", budget: str = "") -> Res
     plan, field = planned(site, loops, budget), site.plant.field
     chosen = {number for loop in plan.loops for number in loop.items}
     items = in_walking_order(site.plant, (item for item in site.work_list().items if item.id in chosen))
+    repairs = {one.loop: one.cost.repair_cost for one in plan.loops}
     rows = [
         {_("Subfield"): loop.subfield}
         | _place(item)
         | {_("Make of tube"): loop.make or _usual_make(site), _("Work order"): item.work_order, _("Done"): None}
+        | _in_money(
+            site, {_("Saves a year"): item.money_per_year, _("The loop's repair"): repairs.pop(item.loop, None)}
+        )
+        | {_("Electricity saved (MWh a year)"): item.electricity_mwh_per_year}
+        | _located(site, item.loop, item.collector_locations)
         for item in items
         for loop in [field.by_name[item.loop]]
     ]
     total: Row = {_("Subfield"): _("Total"), _("Tubes to order"): plan.tubes}
-    return _table("outage", format, [*rows, *(dict.fromkeys(row) | total for row in rows[:1])])
+    total |= _in_money(site, {_("Saves a year"): plan.money_per_year, _("The loop's repair"): plan.repair_cost})
+    total[_("Electricity saved (MWh a year)")] = plan.electricity_mwh_per_year
+    return _table("outage", site.work_list().date, format, [*rows, *(dict.fromkeys(row) | total for row in rows[:1])])
+
+
+@router.get("/exports/history.{format}")
+def history(site: Site, format: Format, kind: Kind | None = None) -> Response:
+    rows: list[Row] = [
+        {
+            _("Time"): one.made_at.astimezone(site.plant.zone).isoformat(timespec="seconds"),
+            _("By"): one.made_by,
+            _("Kind"): told(CHANGED[one.kind]),
+            _("Change"): told(ACTIONS[one.action]),
+            _("Subject"): one.subject,
+            _("Detail"): one.detail,
+        }
+        for one in site.folder.history.changes(kind)
+    ]
+    return _table("history", None, format, rows)
 
 
 def _usual_make(site: Installation) -> str | None:

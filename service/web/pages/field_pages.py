@@ -13,7 +13,9 @@ from ingest.store.losses import LossKind
 from service.analysis.night import ENDS_EARLY
 from service.analysis.sun import dark_bounds_ns
 from service.language.messages import _
+from service.running.installation import Installation
 from service.storage.nights import LEFT_OUT_NIGHTS, NightStore
+from service.storage.records.history import Kind
 from service.web.api.field import diagnosis_of, known_loop
 from service.web.api.tables import csv_response
 from service.web.context import Site
@@ -24,10 +26,10 @@ from service.web.pages.content.hydrogen import hydrogen_charts
 from service.web.pages.content.loop import history_charts
 from service.web.pages.content.morning import newly_flagged, news, quadrant_chart, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
-from service.web.pages.rendering import page
-from service.work.items import surveys_of
+from service.web.pages.rendering import Paged, PageNumber, page
+from service.work.book import book_of
+from service.work.items import WorkList
 from service.work.pricing import as_planned
-from service.work.tubes import failed_tubes
 
 router = APIRouter()
 ROWS_A_PAGE = 30
@@ -48,12 +50,14 @@ def morning(
     format: str = "",
 ) -> Response:
     store = site.folder.nights
-    instead = None if date else _before_cut_off_night(store)
+    pinned, instead = date, None if date else _before_cut_off_night(store)
     date, found = diagnosis_of(site, date or instead)
     if instead:
         found = as_planned(site.plant, found, site.work_list())
     if date is None:
-        return page(request, "empty.html", title=_("Morning"), troubles=site.troubles())
+        return page(
+            request, "empty.html", title=_("Morning"), troubles=site.troubles(), catching_up=site.job.catching_up()
+        )
     nights, night = store.published(), store.result(date)
     rows = ranking_rows(found, night, search.strip(), verdict, sort)
     if format == "csv":
@@ -71,7 +75,9 @@ def morning(
         earlier=earlier,
         later=later,
         days_old=0 if later else (datetime.datetime.now(site.plant.zone).date() - date).days,
-        news=news(found, before[1] if before else None, date),
+        news=news((store.diagnosis(date) or (date, found))[1], before[1] if before else None, date),
+        catching_up=site.job.catching_up(),
+        pinned=pinned if work is None else None,
         state_chart=state_chart(found.state),
         hydrogen_charts=hydrogen_charts(found.hydrogen),
         troubles=site.troubles(),
@@ -79,13 +85,20 @@ def morning(
         new=newly_flagged(found, before[1] if before else None, date),
         open_work={item.loop for item in work.items if item.to_repair or item.on_round} if work else set(),
         open_alerts=len(site.folder.alerts.alerts(only_open=True)),
-        replaced=site.folder.inspections.replaced_since(date),
+        replaced=_waiting(work, site, date),
         maps=[field_map(site.plant, found, shown)],
         choices=MAPS,
-        chosen={"map": shown, "search": search, "verdict": verdict, "sort": sort, "page": number, "date": date},
+        chosen={"map": shown, "search": search, "verdict": verdict, "sort": sort, "page": number}
+        | ({"date": pinned} if pinned else {}),
         rows=rows[(number - 1) * ROWS_A_PAGE : number * ROWS_A_PAGE],
         pages=-(-len(rows) // ROWS_A_PAGE),
     )
+
+
+def _waiting(work: WorkList | None, site: Installation, night: datetime.date) -> set[tuple[str, str]]:
+    """The spans that were repaired, with nothing left to do, after this night's verdicts."""
+    loops = {loop for loop, _span in site.folder.inspections.replaced_since(night)}
+    return {place for place in work.repaired if place[0] in loops} if work else set()
 
 
 def _before_cut_off_night(store: NightStore) -> datetime.date | None:
@@ -123,8 +136,11 @@ def loop_page(
     former = [old for old, tag in plant.former.tags.items() if tag in tags]
     samples = plant.former.under_todays_tags(site.folder.samples.peek(*dark_ns, tags + former))
     inspections = [seen for seen in site.folder.inspections.inspections(withdrawn_too=True) if seen.loop == name]
-    standing, work = [seen for seen in inspections if not seen.withdrawn_at], site.work_list()
-    tubes = failed_tubes(loop, surveys_of(site.folder), standing[::-1])
+    work, book = site.work_list(), book_of(site.folder, plant)
+    is_latest, nights = date == work.date, [night.date for night in store.published()]
+    inspections = [seen for seen in inspections if is_latest or seen.date < date]
+    standing = [seen for seen in inspections if not seen.withdrawn_at]
+    tubes = (book.tubes[name] if is_latest else book.before(loop, date)).named
     return page(
         request,
         "loop.html",
@@ -136,25 +152,39 @@ def loop_page(
         tonight=next((one for one in result.loops if one.loop == name), None) if result else None,
         drawing=drawing(loop, finding, tubes),
         tubes=tubes,
-        items=[item for item in work.items if item.loop == name],
+        items=[
+            item
+            for item in (*work.items, *work.sensors)
+            if item.loop == name and is_latest and item.state != "withdrawn"
+        ],
         is_job=date == work.date and name in work.jobs,
-        is_latest=date == work.date,
+        is_latest=is_latest,
+        pinned=None if is_latest else date,
+        night_before=max((night for night in nights if night < date), default=None),
+        night_after=min((night for night in nights if night > date), default=None),
+        neighbours=[plant.field.loops[(index + step) % len(plant.field.loops)].name for step in (-1, 1)],
         traces=night_charts(plant, index, samples, stored.start_ns or dark_ns[0], measured, zoom),
         zoom=zoom,
         evidence=evidence_of(found, finding, standing),
         charts=history_charts(history, finding, standing),
-        alerts=[alert for alert in site.folder.alerts.alerts(only_open=True) if alert.loop == name],
+        alerts=[alert for alert in site.folder.alerts.alerts(only_open=True) if alert.loop == name and is_latest],
         inspections=inspections,
-        replaced=site.folder.inspections.replaced_since(date),
+        replaced=_waiting(work if is_latest else None, site, date),
     )
 
 
 @router.get("/quadrants")
 def quadrants(request: Request, site: Site, date: datetime.date | None = None) -> Response:
-    date, found = diagnosis_of(site, date)
-    if not (chart := quadrant_chart(found)):
+    pinned, (date, found) = date, diagnosis_of(site, date)
+    if date is None:
         return page(request, "empty.html", title=_("Published method"), troubles=site.troubles())
-    return page(request, "quadrants.html", date=date, found=found, chart=chart, advice=QUADRANT_ADVICE)
+    chart = quadrant_chart(found, f"?date={pinned}" if pinned else "")
+    return page(request, "quadrants.html", date=date, pinned=pinned, found=found, chart=chart, advice=QUADRANT_ADVICE)
+
+
+@router.get("/history")
+def history(request: Request, site: Site, kind: Kind | None = None, number: PageNumber = 1) -> Response:
+    return page(request, "history.html", kind=kind, listed=Paged.of(request, site.folder.history.changes(kind), number))
 
 
 @router.get("/data")
@@ -169,6 +199,8 @@ def data(request: Request, site: Site) -> Response:
         date=date,
         found=found,
         states=site.states,
+        catching_up=site.job.catching_up(),
+        everyone_may_write=request.app.state.access.everyone_may_write,
         troubles=[trouble for trouble in site.troubles() if trouble.kind not in get_args(LossKind)],
         losses=[
             (moment(loss.noticed_ns, site.plant.zone), loss)

@@ -4,6 +4,7 @@ import io
 import json
 import re
 from dataclasses import dataclass, fields, is_dataclass
+from math import inf
 from typing import Any, Literal, get_args, get_origin
 
 from fastapi import APIRouter, HTTPException, Request, Response
@@ -19,8 +20,11 @@ from service.lab.emittance import EmittanceRequest
 from service.lab.overprediction import OverpredictionRequest
 from service.lab.receiver import ReceiverRequest
 from service.lab.tau_alpha import TauAlphaRequest
+from service.language.messages import told
+from service.language.typed import typed_number
 from service.plant.problems import describe
 from service.web.guard import MAX_LAB_BODY_BYTES
+from service.web.pages.forms import with_labels
 from service.web.pages.rendering import page
 from tof.errors import InputError
 
@@ -75,10 +79,10 @@ def _value(entry: Entry, text: str, upload: bytes) -> Any:
     if entry.is_table:
         data = upload or text.encode()
         return columns_in(sources_of("The table", lambda: io.BytesIO(data), len(data)))
+    if text != entry.text and re.fullmatch(r"[-+−]?[\d.,' ]*\d", text):
+        return typed_number(text, told(entry.label), 1000 if entry.name.endswith(("_c", "_m", "_m_s")) else inf)
     try:
-        return (
-            json.loads(text) if text.startswith(("[", "{")) else re.sub(r"^(-?\d+),(\d{1,2}|\d{4,})$", r"\1.\2", text)
-        )
+        return json.loads(text) if text.startswith(("[", "{")) else text
     except (ValueError, RecursionError) as error:
         raise UserError(f"{entry.label} is not well-formed. Keep its brackets, quotes and commas.") from error
 
@@ -101,6 +105,7 @@ def _evaluate(request: Request, model: str, typed: dict[str, str] | None, upload
         view = asked.view(asked.run())
     except (ValidationError, UserError, InputError, IngestError) as error:
         problem = describe(error, kind) if isinstance(error, ValidationError) else str(error)
+        problem = with_labels(problem, {entry.name: told(entry.label) for entry in entries})
     return page(
         request,
         "lab.html",

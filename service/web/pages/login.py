@@ -7,8 +7,10 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
 from service.language.catalogue import Language
-from service.web.access import COOKIE, NAME_COOKIE, SESSION_S, plain_name
+from service.storage.records.tokens import plain_name
+from service.web.access import COOKIE, NAME_COOKIE
 from service.web.guard import TOO_MANY
+from service.web.logins import SESSION_S
 from service.web.pages.rendering import LANGUAGE_COOKIE, THEME_COOKIE, THEMES, page
 
 router = APIRouter()
@@ -48,20 +50,18 @@ async def log_in(request: Request) -> Response:
     access, typed = request.app.state.access, dict(await _typed(request))
     if not await request.app.state.failed_logins.turn(request):
         raise HTTPException(429, TOO_MANY)
-    right, back, sending = (
-        access.right_of_token(typed.get("token", "")),
+    key, back, sending = (
+        access.key_of_token(typed.get("token", "")),
         typed.get("next", "/"),
         "login_then_send" in typed,
     )
-    if access.guarded and not right:
+    if access.guarded and not key:
         request.app.state.failed_logins.note(request)
         kept = [("login_then_send", "1"), *await form_fields(request)] * sending
         return page(request, "login.html", 401, next=back, wrong=True, kept=kept)
     response = RedirectResponse(local_path(back), 307 if sending else 303)
     secure = "https" in (request.url.scheme, request.headers.get("x-forwarded-proto"))
-    cookies = {NAME_COOKIE: quote(plain_name(typed.get("login_name", "")))} | (
-        {COOKIE: access.session(right)} if right else {}
-    )
+    cookies = {NAME_COOKIE: quote(plain_name(typed.get("login_name", "")))} | ({COOKIE: key.session()} if key else {})
     for name, value in cookies.items():
         response.set_cookie(name, value, SESSION_S, httponly=True, secure=secure, samesite="lax")
     return response

@@ -25,7 +25,7 @@ from service.web.pages.content.loop import history_charts
 from service.web.pages.content.morning import newly_flagged, news, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import templates
-from service.work.tubes import DatedSurvey, failed_tubes
+from service.work.tubes import DatedSurvey, LoopTubes
 
 LOOPS_WITH_CHARTS = 30  # keeps the file small enough to mail
 
@@ -67,7 +67,9 @@ class Report:
                     "shown": last.result.date,
                     "tonight": last.result.loops[index],
                     "tubes": (
-                        tubes := failed_tubes(loop, [DatedSurvey(survey.date, survey.tubes)] if survey else [], [])
+                        tubes := LoopTubes.of(
+                            loop, [DatedSurvey(survey.date, survey.tubes)] if survey else [], []
+                        ).named
                     ),
                     "evidence": evidence_of(found, row, []),
                     "drawing": drawing(loop, row, tubes),

@@ -2,7 +2,7 @@
 
 import mimetypes
 
-from fastapi import APIRouter, HTTPException, Response
+from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
 router = APIRouter()
@@ -14,9 +14,9 @@ def start() -> Response:
 
 
 @router.get("/manual/{path:path}")
-def manual(path: str) -> Response:
+def manual(request: Request, path: str) -> Response:
     from service.manual.site import built  # slow to import
 
-    if (path := path or "index.html") not in built():
+    if (path := path or "index.html") not in (site := built(request.app.state.commands, served=True)):
         raise HTTPException(404, "The manual has no such page. Its contents are at /manual.")
-    return Response(built()[path], media_type=mimetypes.guess_type(path)[0])
+    return Response(site[path], media_type=mimetypes.guess_type(path)[0])

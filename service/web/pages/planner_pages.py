@@ -4,25 +4,24 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Annotated
+from urllib.parse import urlencode
 
 import numpy as np
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
-from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 
 from heatloss.lab.receiver import STATES
 from heatloss.receiver.model import Receiver, Surroundings
 from service.errors import UserError
+from service.language.messages import _
+from service.language.typed import typed_number
 from service.plant.loading import Plant
-from service.plant.problems import describe
 from service.running.installation import Installation
-from service.storage.records.inspections import Inspection
-from service.storage.records.work import WorkChange
-from service.web.api.work import change_item, known_item
-from service.web.context import Id, Name, Site
+from service.web.context import Id, Site
+from service.web.pages.item_page import parted, save_planning, show_item
 from service.web.pages.login import form_fields
-from service.web.pages.record_pages import record_form
+from service.web.pages.record_form import record_form
 from service.web.pages.rendering import Paged, PageNumber, page
 from service.work.items import WorkItem
 from service.work.outage import OutagePlan, in_walking_order, plan_outage
@@ -41,16 +40,18 @@ class Stop:
     glass_c: list[float]
 
 
-def _fits(item: WorkItem, state: str, search: str) -> bool:
-    texts = (item.loop, item.assignee or "", item.work_order or "")
-    in_state = state == "all" or item.state == state or (not state and item.state not in ("accepted", "done"))
+def fits(item: WorkItem, state: str, search: str) -> bool:
+    texts = (item.loop, item.sensor_tag or "", item.assignee or "", item.work_order or "")
+    in_state = (
+        state == "all" or item.state == state or (not state and item.state not in ("accepted", "done", "withdrawn"))
+    )
     return in_state and any(search.strip().casefold() in text.casefold() for text in texts)
 
 
 @router.get("/planner")
 def planner(request: Request, site: Site, state: str = "", search: str = "", number: PageNumber = 1) -> Response:
     work, inspections = site.work_list(), site.folder.inspections.inspections(withdrawn_too=True)
-    shown = (item for item in work.items if _fits(item, state, search))
+    shown = (item for item in work.items if fits(item, state, search))
     loops = [(loop, list(items)) for loop, items in groupby(shown, lambda item: item.loop)]
     alerts = site.folder.alerts.alerts(only_open=True)
     return page(
@@ -58,7 +59,8 @@ def planner(request: Request, site: Site, state: str = "", search: str = "", num
         "planner.html",
         date=work.date,
         work=work,
-        counts=Counter(item.state for item in work.items),
+        counts=Counter(item.state for item in (*work.items, *work.sensors)),
+        sensors=[item for item in work.sensors if fits(item, state, search)],
         loops=Paged.of(request, loops, number, LOOPS_A_PAGE),
         state=state,
         search=search,
@@ -73,47 +75,34 @@ def planner(request: Request, site: Site, state: str = "", search: str = "", num
 
 @router.get("/planner/work/{id}")
 def item_page(request: Request, site: Site, id: Id) -> Response:
-    work, item = known_item(site, id)
-    loop = site.plant.field.by_name[item.loop]
-    return page(
-        request,
-        "item.html",
-        item=item,
-        job=work.jobs.get(item.loop) if item.to_repair else None,
-        others=[other for other in work.items if other.loop == item.loop and other is not item],
-        changes=[event for event in reversed(work.events[id]) if not isinstance(event, Inspection)],
-        inspections=[seen for seen in site.folder.inspections.inspections(True) if seen.covers(loop, item.span)],
-        form=record_form(site.plant, {"loop": item.loop, "span": item.span, "back": request.url.path}),
-    )
+    """The query fills the form for a record."""
+    return show_item(request, site, id, dict(request.query_params))
 
 
 @router.post("/planner/work/{id}")
-async def change(request: Request, site: Site, name: Name, id: Id) -> Response:
-    """Only what differs from the item as it stands is recorded."""
-    typed = {key: value.strip() or None for key, value in await form_fields(request)}
-    item = (await run_in_threadpool(known_item, site, id))[1]
-    try:
-        given = WorkChange.model_validate(typed).model_dump(exclude_unset=True)
-    except ValidationError as error:
-        raise UserError(describe(error, WorkChange)) from error
-    changed = WorkChange(**{key: value for key, value in given.items() if value != getattr(item, key)})
-    await run_in_threadpool(change_item, site, name, id, changed)
-    return RedirectResponse(f"/planner/work/{id}", 303)
+async def change(request: Request, site: Site, id: Id) -> Response:
+    typed = {key: value.strip() for key, value in await form_fields(request)}
+    planning, record = parted(typed)
+
+    def take() -> Response:
+        if problem := save_planning(site, request.state.name, id, planning):
+            return show_item(request, site, id, record, planning, problem)
+        kept = {key: value for key, value in record.items() if value and key not in ("once", "back")}
+        has_typed = kept.keys() & {"tubes", "receivers", "note"}
+        return RedirectResponse(f"/planner/work/{id}" + f"?{urlencode(kept)}" * bool(has_typed), 303)
+
+    return await run_in_threadpool(take)
 
 
-def _amount(typed: str, what: str) -> float | None:
-    try:
-        amount = float(typed) if typed.strip() else None
-    except ValueError:
-        amount = -1.0
-    if amount is not None and not 0 <= amount < 1e12:
-        raise UserError(f"{what} must be a number, 0 or more.")
+def _amount(typed: str, label: str) -> float | None:
+    if (amount := typed_number(typed, label) if typed.strip() else None) is not None and not 0 <= amount < 1e12:
+        raise UserError(_("{name} must be a number, 0 or more.", name=label))
     return amount
 
 
 def planned(site: Installation, loops: str, budget: str) -> OutagePlan:
-    most = _amount(loops, "The number of loops")
-    return plan_outage(site.plant, site.work_list(), None if most is None else int(most), _amount(budget, "The budget"))
+    most = _amount(loops, _("At most, loops"))
+    return plan_outage(site.plant, site.work_list(), None if most is None else int(most), _amount(budget, _("Budget")))
 
 
 @router.get("/planner/outage")

@@ -1,8 +1,5 @@
 """The forms that record, correct and withdraw an inspection or acknowledge alerts, and the lists of both."""
 
-import datetime
-import re
-from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import APIRouter, Form, Request, Response
@@ -11,71 +8,45 @@ from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 
 from service.errors import UserError
-from service.plant.loading import Plant
 from service.plant.problems import describe
 from service.running.installation import Installation
 from service.storage.records.inspections import Inspection, NewInspection
 from service.web.api.records import acknowledge_many, known_inspection, withdraw_inspection
 from service.web.context import Id, Name, Site
+from service.web.pages.forms import once_of, with_labels
+from service.web.pages.item_page import parted, save_planning, show_item
 from service.web.pages.login import form_fields, local_path
+from service.web.pages.record_form import as_typed, labels, record_form, typed_record
 from service.web.pages.rendering import Paged, PageNumber, page
 from tof.errors import InputError
-from tof.media.field import INLET
 
 router = APIRouter()
 Back = Annotated[str, Form()]
-_TUBE = re.compile(r"(\d{1,4}) ?/ ?(\d{1,4})(?: ?= ?(-?\d{1,3}(?:\.\d+)?) ?(?:°C)?)?")
 
 
-@dataclass(frozen=True)
-class RecordForm:
-    action: str
-    entered: dict[str, str]
-    spans: list[str]
-
-
-def record_form(plant: Plant, entered: dict[str, str], action: str = "/planner/inspections") -> RecordForm:
-    loops, today = plant.field.loops, datetime.datetime.now(plant.zone).date()
-    spans = [loop.span_name(at, at + 1) for loop in loops for at in range(len(loop.sensors) - 1)]
-    spans += [loop.span_name(INLET, 0) for loop in loops if loop.has_inlet_span]
-    return RecordForm(
-        action, {"date": str(today)} | entered, list(dict.fromkeys(filter(None, [*spans, entered.get("span")])))
-    )
-
-
-def _tubes(typed: str) -> list[dict[str, str | None]]:
-    if rest := _TUBE.sub("", typed).strip(",; \t"):
-        raise UserError(
-            f"Write each tube as collector/receiver, perhaps with its glass in °C: 2/21=140, 3/4. Not {rest[:30]!r}."
-        )
-    return [{"collector": tube[1], "receiver": tube[2], "glass_c": tube[3]} for tube in _TUBE.finditer(typed)]
-
-
-def _as_typed(seen: Inspection) -> dict[str, str]:
-    tubes = (f"{t.collector}/{t.receiver}" + ("" if t.glass_c is None else f"={t.glass_c:g}") for t in seen.tubes)
-    values = {key: getattr(seen, key) for key in NewInspection.model_fields} | {"tubes": ", ".join(tubes)}
-    return {key: "" if value is None else str(value) for key, value in values.items()}
-
-
-def _record(request: Request, site: Installation, entered: dict[str, str], corrects: Inspection | None) -> Response:
+def _record(request: Request, site: Installation, typed: dict[str, str], corrects: Inspection | None) -> Response:
+    """On an item's page, the planning that was typed below it comes along."""
+    (entered, planning), name = parted(typed), request.state.name
+    item = int(planning["item"]) if planning.get("item", "").isdecimal() else None
+    if item and (problem := save_planning(site, name, item, planning)):
+        return show_item(request, site, item, entered, planning, problem)
     try:
-        values: dict[str, object] = {key: value for key, value in entered.items() if value and key != "back"}
-        new = NewInspection.model_validate(values | {"tubes": _tubes(entered.get("tubes", ""))})
-        site.folder.inspections.record(site.plant, new, request.state.name, corrects)
+        site.folder.inspections.record(site.plant, typed_record(entered), name, corrects)
     except (ValidationError, UserError, InputError) as error:
         problem = describe(error, NewInspection) if isinstance(error, ValidationError) else str(error)
         form = record_form(site.plant, entered, request.url.path)
-        return page(request, "record.html", 422, form=form, corrects=corrects, problem=problem)
+        return page(request, "record.html", 422, form=form, corrects=corrects, problem=with_labels(problem, labels()))
     return RedirectResponse(local_path(entered.get("back") or "/planner#inspections"), 303)
 
 
-async def _entered(request: Request) -> dict[str, str]:
-    return {key: value.strip() for key, value in await form_fields(request)}
+async def _record_once(request: Request, site: Installation, corrects: Inspection | None) -> Response:
+    typed = {key: value.strip() for key, value in await form_fields(request)}
+    return await run_in_threadpool(once_of(request).taken, typed, lambda: _record(request, site, typed, corrects))
 
 
 @router.post("/planner/inspections")
 async def record(request: Request, site: Site) -> Response:
-    return await run_in_threadpool(_record, request, site, await _entered(request), None)
+    return await _record_once(request, site, None)
 
 
 @router.get("/planner/inspections")
@@ -87,14 +58,14 @@ def inspections(request: Request, site: Site, number: PageNumber = 1) -> Respons
 
 @router.get("/planner/inspections/{id}")
 def correction(request: Request, site: Site, id: Id, back: str = "") -> Response:
-    form = record_form(site.plant, _as_typed(seen := known_inspection(site, id)) | {"back": back}, request.url.path)
+    form = record_form(site.plant, as_typed(seen := known_inspection(site, id)) | {"back": back}, request.url.path)
     return page(request, "record.html", form=form, corrects=seen, problem=None)
 
 
 @router.post("/planner/inspections/{id}")
 async def correct(request: Request, site: Site, id: Id) -> Response:
     seen = await run_in_threadpool(known_inspection, site, id)
-    return await run_in_threadpool(_record, request, site, await _entered(request), seen)
+    return await _record_once(request, site, seen)
 
 
 @router.post("/planner/inspections/{id}/withdraw")

@@ -1,5 +1,6 @@
 """Templates. Everything that goes into one is escaped."""
 
+import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -9,6 +10,7 @@ from fastapi import Query, Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from heatloss.diagnosis.results import FLAGGED
 from heatloss.digits import significant, with_interval
 from heatloss.wording import in_words
 from ingest.files.report import describe_dropped
@@ -20,8 +22,10 @@ from service.language.figures import calendar_text, local
 from service.language.messages import _, _n, reworded, told
 from service.storage.records.inspections import FINDINGS
 from service.survey.outcome import count_name
-from service.web.access import Right
 from service.web.pages.content.glossary import TERMS
+from service.web.pages.content.morning import flagged_spans
+from service.web.roles import Right
+from service.work.totals import totals_of
 
 T = TypeVar("T")
 PageNumber = Annotated[int, Query(alias="page", ge=1)]
@@ -79,12 +83,18 @@ _HELPERS: dict[str, object] = {
     "spoken": spoken,
     "dropped": describe_dropped,
     "laid_out": laid_out,
+    "flagged_spans": flagged_spans,
+    "totals_of": totals_of,
+    "CHANGED": wording.CHANGED,
+    "ACTIONS": wording.ACTIONS,
     "loop_path": wording.loop_path,
     "ALARM_COLOUR": COLOURS,
     "STATES": wording.STATES,
     "STATUSES": STATUSES,
     "OUTCOMES": OUTCOMES,
     "ADVICE": wording.ADVICE,
+    "KINDS": wording.KINDS,
+    "FLAGGED": FLAGGED,
     "FINDINGS": FINDINGS,
     "VERDICTS": wording.VERDICTS,
     "MARKS": MARKS,
@@ -108,7 +118,9 @@ def page(request: Request, template: str, status: int = 200, **values: object) -
         "request": request,
         "guarded": state.access.guarded,
         "offline": False,
-        "may_write": request.state.right == Right.WRITE,
+        "may_write": request.state.right >= Right.PLANNER,
+        "may_set_up": request.state.right >= Right.ADMINISTRATOR,
+        "once": secrets.token_hex(8),  # see `Once`
         "theme": theme if theme in THEMES else "",
     }
     headers = {"Cache-Control": "no-store", "Content-Language": spoken()}

@@ -8,13 +8,15 @@ from fastapi.responses import RedirectResponse
 from starlette.concurrency import run_in_threadpool
 
 from service.errors import UserError
+from service.language.messages import _
 from service.plant.abilities import abilities
 from service.setup.desk import Desk
-from service.setup.form import filled_in, with_changes
+from service.setup.form import filled_in, merged, with_changes
 from service.web.api.field import NOTHING_YET
 from service.web.guard import MAX_EXPORT_BYTES, MAX_PLANT_FILE_BYTES
 from service.web.pages.content.drawing import drawing
 from service.web.pages.content.field_map import field_map
+from service.web.pages.forms import once_of, with_labels
 from service.web.pages.login import LOGIN_FIELDS
 from service.web.pages.rendering import page
 
@@ -44,7 +46,7 @@ def _page(request: Request, desk: Desk, problems: list[str], typed: dict[str, st
         request,
         "setup.html",
         status,
-        problems=problems,
+        problems=[with_labels(one, {entry.name: entry.label for entry in entries}) for one in problems],
         desk=desk,
         text=text,
         typed={entry.name: value for entry, value in entries.items()} | {"text": text} | (typed or {}),
@@ -113,15 +115,21 @@ def _save(request: Request, desk: Desk, typed: dict[str, str]) -> Response:
     before = typed.get("before") or desk.text() or ""
     try:
         _refuse_while_busy(desk)
-        if before != (desk.text() or ""):
-            typed["before"] = desk.text() or ""
-            raise UserError("The plant file has changed since this page was opened. Check the form, and send it again.")
-        desk.loaded(text := with_changes(typed.get("text", before), before, typed))
-        if text != before:
+        text, now = with_changes(typed.get("text", before), before, typed), desk.text() or ""
+        if before != now:
+            text, clashes = merged(text, before, now)
+            if clashes:
+                typed = {"before": now, "text": now} | {entry.name: shown for entry, shown in filled_in(text).items()}
+                typed["text"] = now if with_changes(now, now, typed) == text else text
+                theirs = " ".join(f"{key}: {value}." for key, value in clashes.items())
+                said = _("Someone else has just saved other values. The form shows yours: save again to keep them.")
+                raise UserError(f"{said} {theirs}")
+        desk.loaded(text)
+        if text != now:
             desk.keep(text)
         if "apply" not in typed:
             return RedirectResponse("/setup", 303)
-        desk.apply(text, "replace" in typed)
+        desk.apply(text, "replace" in typed, request.state.name)
     except UserError as error:
         return _page(request, desk, [str(error)], typed)
     return RedirectResponse("/setup/progress", 303)
@@ -131,7 +139,7 @@ def _save(request: Request, desk: Desk, typed: dict[str, str]) -> Response:
 async def save(request: Request, desk: AtDesk) -> Response:
     async with request.form(max_fields=20_000, max_part_size=MAX_PLANT_FILE_BYTES) as form:
         typed = {key: str(value).replace("\r\n", "\n") for key, value in form.items() if key not in LOGIN_FIELDS}
-    return await run_in_threadpool(_save, request, desk, typed)
+    return await run_in_threadpool(once_of(request).taken, typed, lambda: _save(request, desk, typed))
 
 
 @router.get("/progress")

@@ -7,12 +7,13 @@ from math import ceil
 import numpy as np
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, LoopFinding
-from heatloss.digits import significant, with_interval
+from heatloss.digits import significant
 from service.language.catalogue import N_
 from service.language.figures import local
-from service.language.messages import _
+from service.language.messages import _, told
 from service.plant.layout import row_lengths
 from service.plant.loading import Plant
+from service.web.pages.content.morning import flagged_spans, spans_in_words
 from service.wording import VERDICTS
 
 # Title, the published figure that it shows, and that figure's unit.
@@ -23,7 +24,7 @@ MAPS = {
     "loss": (N_("Heat loss"), "heat_loss_w", "W"),
     "flagged": (N_("Flagged loops' loss"), "heat_loss_w", "W"),
 }
-EXCESS_STEPS_W = (1500, 5000)
+COST_STEPS_MWH = (4, 12)  # of electricity a year: about two and seven tubes with air
 DEVIATION_STEPS = (0.10, 0.20)  # of the field's mean; sound loops scatter by less than the first
 MOST_IN_A_ROW = 24
 _COMPASS = {"NW": (1, 1), "NE": (1, 2), "SW": (2, 1), "SE": (2, 2)}
@@ -96,7 +97,7 @@ def field_map(plant: Plant, found: Diagnosis, kind: str) -> FieldMap:
 
 def _explained(kind: str, name: str, mean: str) -> tuple[str, list[tuple[str, str, str]]]:
     """A map's title and legend."""
-    (near, far), (small, large) = DEVIATION_STEPS, EXCESS_STEPS_W
+    (near, far), (small, large) = DEVIATION_STEPS, COST_STEPS_MWH
     if kind == "flagged":
         title = _("{title} by the published method", title=name)
         legend = [
@@ -114,13 +115,14 @@ def _explained(kind: str, name: str, mean: str) -> tuple[str, list[tuple[str, st
             ("high3", "++", _("over {far:.0%} above", far=far)),
         ]
     else:
-        title = _("Excess loss with the oil at 200 °C")
+        title = _("Vacuum loss, by the electricity that it costs in a year")
         legend = [
             ("", "", _("OK")),
             ("watch", "◆", _("Watch")),
-            ("high1", "▲", _("vacuum loss under {small:,} W", small=small)),
-            ("high2", "▲", _("{small:,} to {large:,} W", small=small, large=large)),
-            ("high3", "▲▲", _("over {large:,} W", large=large)),
+            ("high1", "▲", _("vacuum loss under {small:,} MWh", small=small)),
+            ("high2", "▲", _("{small:,} to {large:,} MWh", small=small, large=large)),
+            ("high3", "▲▲", _("over {large:,} MWh", large=large)),
+            ("", "H₂", _("hydrogen")),
         ]
     return title, [*legend, ("none", "?", _("not measured"))]
 
@@ -130,10 +132,10 @@ def _excess(row: LoopFinding | None) -> tuple[str, str, str]:
         return "none", "?", _("no verdict")
     if row.verdict not in FLAGGED:
         return "", "", _("OK")
-    size = with_interval(row.excess_loss_w, row.excess_loss_u95_w, "W")
-    text = _("{state}, span {span}, {size}", state=VERDICTS[row.verdict], span=row.span, size=size)
-    level = 1 + sum((row.excess_loss_w or 0) > step for step in EXCESS_STEPS_W)
-    return ("watch", "◆", text) if row.verdict == "watch" else (f"high{level}", "▲▲" if level == 3 else "▲", text)
+    text = f"{told(VERDICTS[row.verdict])}, {spans_in_words(row)}"
+    level = 1 + sum((row.cost.electricity_mwh_per_year if row.cost else 0) > step for step in COST_STEPS_MWH)
+    mark = "H₂" if any(span.kind == "hydrogen" for span in flagged_spans(row)) else "▲▲" if level == 3 else "▲"
+    return ("watch", "◆", text) if row.verdict == "watch" else (f"high{level}", mark, text)
 
 
 def _flagged(row: LoopFinding, loss_w: float, mean_w: float) -> tuple[str, str, str]:

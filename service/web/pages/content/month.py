@@ -4,8 +4,8 @@ import calendar
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
+from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import Cost, Diagnosis, FieldState, SpanFinding
-from heatloss.economics import cost_of
 from service.analysis.results import LeftOutData, gathered_left_out
 from service.charts.chart import Chart, Envelope, Line
 from service.language.messages import _
@@ -64,7 +64,7 @@ def month_of(site: Installation, first: date) -> Month:
         diagnoses[-1][1] if nights else None,
         states[0] if len(states) > 1 else None,
         _trend(states) if len(states) > 1 else None,
-        [item for item in work.items if first <= item.opened <= last],
+        [item for item in work.items if first <= item.opened <= last and item.state != "withdrawn"],
         repairs,
         cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False),
         gathered_left_out(one for result in results for one in result.left_out),

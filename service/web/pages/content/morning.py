@@ -1,17 +1,18 @@
 """What the morning page shows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
 import numpy as np
 
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, LoopFinding
+from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, LoopFinding, SpanFinding
+from heatloss.digits import with_interval
 from service.analysis.results import LoopNight, NightResult
 from service.charts.chart import Chart, Line
-from service.language.messages import _, _n
-from service.wording import loop_path, size
+from service.language.messages import _, _n, told
+from service.wording import ADVICE, KINDS, loop_path, size
 
 NEW_FOR_D = 7
 MOST_OLD = 2  # that get a line each
@@ -38,6 +39,36 @@ class News:
     last_night: bool = True  # else it is of the last week
 
 
+def flagged_spans(row: LoopFinding) -> list[SpanFinding]:
+    """The one that the row names comes first."""
+    return sorted((span for span in row.spans if span.verdict in FLAGGED), key=lambda span: span.span != row.span)
+
+
+def spans_in_words(row: LoopFinding) -> str:
+    """Each flagged span with its own loss, and with its kind where that is known."""
+
+    def said(span: SpanFinding) -> str:
+        kind = f" ({told(KINDS[span.kind])})" if span.kind and span.kind in KINDS else ""
+        return f"{span.span}{kind} {told(with_interval(span.excess_loss_w, span.excess_loss_u95_w, 'W'))}"
+
+    return "; ".join(map(said, flagged_spans(row)))
+
+
+def _turns(now: Diagnosis, before: Diagnosis | None) -> Iterator[News]:
+    """Of what was flagged already: a fall to `watch`, a turn to hydrogen, and new advice."""
+    rows = {row.loop: row for row in before.ranking} if before else {}
+    for row in (row for row in now.ranking if row.loop in rows and row.verdict in FLAGGED):
+        was, earlier = {span.span: span for span in flagged_spans(rows[row.loop])}, rows[row.loop]
+        for span in (span for span in flagged_spans(row) if span.span in was):
+            if (was[span.span].verdict, span.verdict) == ("vacuum_loss", "watch"):
+                yield News(row.loop, "watch", _("span {span} is now only on watch", span=span.span))
+            elif span.kind == "hydrogen" != was[span.span].kind:
+                yield News(row.loop, span.verdict, _("span {span} has turned out to hold hydrogen", span=span.span))
+        advice, old = (one.cost and one.cost.advice for one in (row, earlier))
+        if advice and old and advice != old and row.verdict == earlier.verdict:
+            yield News(row.loop, "", _("new advice: {advice}", advice=ADVICE[advice]))
+
+
 def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[News]:
     """What last night changed comes first, then the faults of the last week. Old ones share a line."""
     was = {(row.loop, span.span): span for row in before.ranking for span in row.spans} if before else {}
@@ -53,6 +84,8 @@ def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[N
     for loop, span in ((row.loop, s) for row in now.ranking for s in row.spans if (row.loop, s.span) not in struck):
         earlier = was.get((loop, span.span))
         changed = not earlier or (earlier.verdict, earlier.since) != (span.verdict, span.since)
+        if earlier and (earlier.verdict, span.verdict) == ("vacuum_loss", "watch"):
+            continue
         if span.verdict in FLAGGED and span.since:
             if changed or (span.verdict == "vacuum_loss" and night and (night - span.since).days < NEW_FOR_D):
                 text = _("span {span}, {size} since {day}", span=span.span, size=size(span), day=span.since)
@@ -72,7 +105,7 @@ def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[N
         if (one.tag, one.fault) not in known
     ]
     newest = [line for _order, line in sorted(begun, key=lambda pair: pair[0], reverse=True)]
-    return sorted([*newest, *old, *sensors, *cleared], key=lambda line: not line.last_night)
+    return sorted([*newest, *old, *_turns(now, before), *sensors, *cleared], key=lambda line: not line.last_night)
 
 
 def newly_flagged(now: Diagnosis, before: Diagnosis | None, night: date | None) -> set[str]:
@@ -116,7 +149,8 @@ def ranking_rows(
     ]
 
 
-def quadrant_chart(found: Diagnosis) -> Chart | None:
+def quadrant_chart(found: Diagnosis, query: str) -> Chart | None:
+    """`query` goes behind each loop's link."""
     figures = {
         row.loop: (row.peak_method.mass_flow_kg_s, row.peak_method.heat_loss_w / 1000)
         for row in found.ranking
@@ -129,7 +163,15 @@ def quadrant_chart(found: Diagnosis) -> Chart | None:
         loops = [row.loop for row in found.ranking if row.loop in figures and (row.verdict == "vacuum_loss") == faulty]
         x, y = (np.array([figures[loop] for loop in loops]).reshape(-1, 2) - mean).round(3).T.tolist()
         lines.append(
-            Line(name, x, y, style="points", abnormal=faulty, labels=loops, links=[loop_path(loop) for loop in loops])
+            Line(
+                name,
+                x,
+                y,
+                style="points",
+                abnormal=faulty,
+                labels=loops,
+                links=[loop_path(loop) + query for loop in loops],
+            )
         )
     return Chart(
         _("Heat loss against mass flow"),

@@ -71,24 +71,27 @@ def price(make: TubeLosses, operation: Operation, loss: Loss, day_c: float, conf
     A gas of unknown kind is taken to need the most tubes, so the advice errs on the side of waiting.
     """
     heat_mwh, fewest = round(yearly_heat_mwh(make, operation, loss, day_c), 2), max(1, round(loss.fewest_tubes(make)))
-    cost, prices = cost_of(operation, heat_mwh, loss.tubes_to_order(make), fewest, confirmed), operation.prices
-    if not prices or prices.argon is None or loss.kind not in ("gas", "hydrogen"):
-        return cost
-    gas = replace(loss, bare_w=0)  # argon can take the place of a gas, but not of a glass
-    left_w = gas.tubes_to_order(make) * make.argon_w * _by_day(make.tube, "argon", round(day_c))
-    saved_mwh = yearly_heat_mwh(make, operation, gas, day_c) - left_w * operation.hours_per_year / 1e6
-    saving = saved_mwh * operation.electric_efficiency * prices.electricity_per_mwh
-    return replace(cost, argon_cost=prices.argon * gas.tubes_to_order(make), argon_saving_per_year=round(saving))
+    cost = Cost(heat_mwh, 0, tubes=loss.tubes_to_order(make), fewest_tubes=fewest)
+    if loss.kind in ("gas", "hydrogen"):
+        gas = replace(loss, bare_w=0)  # argon can take the place of a gas, but not of a glass
+        left_w = gas.tubes_to_order(make) * make.argon_w * _by_day(make.tube, "argon", round(day_c))
+        saved_mwh = yearly_heat_mwh(make, operation, gas, day_c) - left_w * operation.hours_per_year / 1e6
+        cost = replace(cost, argon_saving_mwh_per_year=round(saved_mwh * operation.electric_efficiency, 3))
+    return together(operation, [cost], confirmed)
 
 
 def together(operation: Operation, costs: list[Cost], confirmed: bool) -> Cost:
-    """Of the spans of one loop, repaired with one draining."""
+    """Of the spans of one loop, repaired with one draining, at today's prices. It takes no money from `costs`."""
     tubes, fewest = sum(one.tubes or 0 for one in costs), sum(one.fewest_tubes or one.tubes or 0 for one in costs)
     whole = cost_of(operation, round(sum(one.heat_mwh_per_year for one in costs), 2), tubes, fewest, confirmed)
-    if all(one.argon_cost is None for one in costs):
+    if not (fillable := [one for one in costs if one.argon_saving_mwh_per_year is not None]):
         return whole
-    saving = sum(one.argon_saving_per_year or 0 for one in costs)
-    return replace(whole, argon_cost=sum(one.argon_cost or 0 for one in costs), argon_saving_per_year=saving)
+    saved_mwh, prices = round(sum(one.argon_saving_mwh_per_year or 0 for one in fillable), 3), operation.prices
+    whole = replace(whole, argon_saving_mwh_per_year=saved_mwh)
+    if not prices or prices.argon is None:
+        return whole
+    argon_cost = prices.argon * sum(one.tubes or 0 for one in fillable)
+    return replace(whole, argon_cost=argon_cost, argon_saving_per_year=round(saved_mwh * prices.electricity_per_mwh))
 
 
 def cost_of(operation: Operation, heat_mwh: float, tubes: int, fewest_tubes: int, confirmed: bool) -> Cost:

@@ -1,0 +1,94 @@
+"""One work item's page, and its form for planning. Only what the user has changed is saved."""
+
+from threading import Lock
+
+from fastapi import Request, Response
+from pydantic import ValidationError
+
+from service.language.messages import _, told
+from service.plant.problems import describe
+from service.running.installation import Installation
+from service.storage.records.inspections import Inspection
+from service.storage.records.work import WorkChange
+from service.web.api.work import change_item, known_item
+from service.web.pages.forms import with_labels
+from service.web.pages.record_form import record_form
+from service.web.pages.rendering import page
+from service.wording import STATES
+from service.work.items import WorkItem
+
+_saving = Lock()
+
+
+def parted(typed: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:
+    """The fields of the form that was sent, and of the one that came along with it."""
+    other = {key.removeprefix("also."): value for key, value in typed.items() if key.startswith("also.")}
+    return {key: value for key, value in typed.items() if not key.startswith("also.")}, other
+
+
+def _labels() -> dict[str, str]:
+    return {
+        "state": _("State"),
+        "assignee": _("Assignee"),
+        "work_order": _("Work order"),
+        "look_again": _("Look again on"),
+    }
+
+
+def _shown(item: WorkItem) -> dict[str, str]:
+    return {key: str(getattr(item, key) or "") for key in WorkChange.model_fields}
+
+
+def _changed(typed: dict[str, str], now: dict[str, str]) -> dict[str, str]:
+    """Against what the form showed when it was opened."""
+    return {key: typed[key] for key in now if key in typed and typed[key] != typed.get(f"was_{key}", now[key])}
+
+
+def save_planning(site: Installation, name: str, number: int, typed: dict[str, str]) -> str | None:
+    """Returns what stood in the way."""
+    with _saving:
+        now = _shown(known_item(site, number)[1])
+        changed = {key: value for key, value in _changed(typed, now).items() if value != now[key]}
+        if clashes := [key for key in changed if typed.get(f"was_{key}", now[key]) != now[key]]:
+            theirs = now | {"state": told(STATES[now["state"]])}
+            said = _("Someone else has just saved other values. The form shows yours: save again to keep them.")
+            return " ".join([said, *(f"{_labels()[key]}: {theirs[key] or '–'}." for key in clashes)])
+        try:
+            change = WorkChange.model_validate({key: value or None for key, value in changed.items()})
+        except ValidationError as error:
+            return with_labels(describe(error, WorkChange), _labels())
+        change_item(site, name, number, change)
+    return None
+
+
+def show_item(
+    request: Request,
+    site: Installation,
+    number: int,
+    entered: dict[str, str],
+    planning: dict[str, str] | None = None,
+    problem: str | None = None,
+) -> Response:
+    work, item = known_item(site, number)
+    loop, path, now = site.plant.field.by_name[item.loop], f"/planner/work/{number}", _shown(item)
+    usual = {"loop": item.loop, "span": item.span, "back": path}
+    usual |= {"tag": item.sensor_tag, "finding": "sensor_replaced"} if item.sensor_tag else {}
+
+    def is_its(seen: Inspection) -> bool:
+        return item.sensor_tag in seen.tags(loop) if item.sensor_tag else seen.covers(loop, item.span)
+
+    return page(
+        request,
+        "item.html",
+        409 if problem else 200,
+        item=item,
+        problem=problem,
+        labels=_labels(),
+        now=now,
+        typed=now | _changed(planning or {}, now),
+        job=work.jobs.get(item.loop) if item.to_repair else None,
+        others=[other for other in (*work.items, *work.sensors) if other.loop == item.loop and other is not item],
+        changes=[event for event in reversed(work.events[number]) if not isinstance(event, Inspection)],
+        inspections=list(filter(is_its, site.folder.inspections.inspections(True))),
+        form=record_form(site.plant, usual | entered),
+    )
