@@ -6,6 +6,10 @@ from datetime import date
 
 import numpy as np
 
+from heatloss.day.balance import DayBalance
+from heatloss.day.gains import Calibration
+from heatloss.day.log import DayLog
+from heatloss.day_results import Day
 from heatloss.diagnosis.findings.census import Surveyed
 from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.findings.limits import limits
@@ -28,6 +32,7 @@ from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
 from heatloss.pricing import priced
 from heatloss.readings import ReadingLog
 from heatloss.receiver.tubes import PTR70, Tube
+from heatloss.sensors.errors import corrections, errors_k
 from heatloss.sensors.exchanges import Exchanges
 from heatloss.sensors.faults import SensorLog, drifting_clocks
 from heatloss.wording import worded
@@ -59,6 +64,7 @@ class Diagnoser:
             HotLog(intact),
         )
         self._readings, self._exchanges = ReadingLog(field), Exchanges(*field.positions_m.shape)
+        self._days = DayLog(field)
         self._night: date | None = None
         self._unmetered = False
         self._swapped = np.zeros(field.positions_m.shape, bool)
@@ -77,6 +83,7 @@ class Diagnoser:
         self._sensors.add(night, measured.sensor_faults)
         if night:
             self._hot.add(night, measured)
+            self._days.add_night(night, measured.mass_flow_kg_s if measured.usable else None)
         if measured.usable:
             self._flows.add(measured)
         if night and measured.usable and np.isfinite(measured.balance.parcel_c).any():
@@ -84,6 +91,12 @@ class Diagnoser:
             self._judge()
         else:
             self.take_records()
+
+    def add_day(self, day: date, balance: DayBalance) -> None:
+        self._days.add_day(day, balance)
+
+    def days(self) -> list[Day]:
+        return self._days.days(self._calibration()) if self._days and self._history.baselines else []
 
     def take_records(self) -> None:
         """Lets what was recorded show, after a night that could not be measured."""
@@ -141,7 +154,20 @@ class Diagnoser:
         found = (self._sensors.findings(history, self._exchanges), self._flows.findings(), trends, self._flows.nights)
         readings = self._readings.readings(history, ranking) if estimates else Readings()
         whole = worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings))
+        if history.baselines and state:
+            hours, lost_mwh = self._operation.hours_per_year, state.heat_mwh_per_year
+            by_day = self._days.findings(self._calibration(), hours, lost_mwh) if self._days else None
+            whole = replace(whole, by_day=by_day, sensor_corrections=corrections(history, self._operation.outlet_c))
         return priced(whole, self._operation) if self._operation.prices else whole
+
+    def _calibration(self) -> Calibration:
+        assert self._history.course
+        excess_w = 1000 * self._history.course.ways.size_kw().mean
+        error_k = errors_k(self._history, (self._operation.inlet_c + self._operation.outlet_c) / 2)
+        changed_on = np.zeros(excess_w.shape, int)
+        for place, night in (*self._history.sensor_onsets().items(), *self._history.renewed.items()):
+            changed_on[place] = max(changed_on[place], night.toordinal())
+        return Calibration(error_k, np.nan_to_num(excess_w / self._intact.model_w), changed_on)
 
     def _observe(self, night: date, measured: Measurement) -> None:
         history = self._history

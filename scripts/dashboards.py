@@ -124,6 +124,20 @@ def field() -> Json:
             (f"troughwatch_hot_spans{{{HERE}}}", "{{finding}}"),
         ),
         panel(
+            "timeseries",
+            "By day: heat lost in this month (MWh)",
+            (12, 7),
+            "none",
+            (f"troughwatch_month_lost_heat_mwh{{{HERE}}}", "{{cause}}"),
+        ),
+        panel(
+            "timeseries",
+            "By day: faulty collectors",
+            (12, 7),
+            "none",
+            (f"troughwatch_faulty_collectors{{{HERE}}}", "{{finding}}"),
+        ),
+        panel(
             "stat",
             "Map of $subfield: excess loss of the flagged loops",
             (24, 7),

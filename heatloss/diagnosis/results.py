@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Literal
 
+from heatloss.day_results import ByDay, SensorCorrection
 from heatloss.night.peak_method import PeakResult
 
 Verdict = Literal["vacuum_loss", "watch", "ok", "unknown"]
@@ -245,3 +246,5 @@ class Diagnosis:
     hydrogen: HydrogenState | None = None
     limit_reasons: tuple[Reason, ...] = ()
     readings: Readings = Readings()
+    by_day: ByDay | None = None
+    sensor_corrections: tuple[SensorCorrection, ...] = ()

@@ -3,9 +3,10 @@
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 
+from heatloss.day_results import Day
 from heatloss.diagnoser import Diagnoser
 from ingest.samples import Samples
 from service.analysis.measuring import measured_nights, samples_of
@@ -13,7 +14,7 @@ from service.analysis.misfits import lasting_misfits
 from service.analysis.night import MeasuredNight
 from service.analysis.progress import SILENT, Progress
 from service.analysis.reading.files import listed_files
-from service.analysis.results import ROUTINE, Analysis
+from service.analysis.results import ROUTINE, Analysis, NightResult
 from service.analysis.traces import WrongUnitError
 from service.plant.loading import Plant
 from service.wording import some_of
@@ -38,11 +39,15 @@ def analyze_files(
             "collectors_m from your drawings. If they are right, remove the file's first line."
         )
     diagnoser = plant.diagnoser()
-    results, wrong_units = [], []
+    results, wrong_units, days = list[NightResult](), [], dict[date, Day]()
     with closing(measured_nights(listed_files(files, progress), plant, progress)) as nights:
         for part, night in nights:
             if before_night and night.result.date:
                 before_night(night.result.date, diagnoser)
+            if night.result.date and results and (last := results[-1].date) and last.month != night.result.date.month:
+                days |= {day.date: day for day in diagnoser.days()}  # before it lets go of the oldest
+            if night.result.date and night.day:
+                diagnoser.add_day(night.result.date - timedelta(1), night.day)
             if night.measurement:
                 diagnoser.add_night(night.result.date, night.measurement)
             elif isinstance(night.problem, WrongUnitError):
@@ -56,7 +61,8 @@ def analyze_files(
         logging.getLogger(__name__).warning("%s If the unit is wrong, so are the other nights.", wrong_units[0])
     for misfit in lasting_misfits(results):
         logging.getLogger(__name__).warning("%s", misfit.message)
-    analysis = Analysis.of(plant.name, results, diagnoser.diagnosis())
+    days |= {day.date: day for day in diagnoser.days()}
+    analysis = Analysis.of(plant.name, results, diagnoser.diagnosis(), days.values())
     for one in (
         one for one in analysis.left_out if not one.check.startswith("unexplained") and one.check not in ROUTINE
     ):

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from ingest.files.report import describe_dropped
 from ingest.samples import Samples, merge
 from service.analysis.cores import usable_cores
+from service.analysis.day import has_daylight
 from service.analysis.night import Earlier, MeasuredNight, prepare
 from service.analysis.progress import Progress
 from service.analysis.reading.order import Part, parts_in
@@ -59,7 +60,8 @@ def samples_of(part: Part, dropped: Counter[str] | None = None) -> Samples:
 
 def _measure(plant: Plant, part: Part) -> Generator[None, Earlier | None, tuple[MeasuredNight, Counter[str]]]:
     samples = samples_of(part, dropped := Counter[str]())
-    day = merge([joined(part.pieces_before), samples]) if plant.focus_tags and part.night else None
+    by_day = part.night and (plant.focus_tags or has_daylight(plant, part.night, samples))
+    day = merge([joined(part.pieces_before), samples]) if by_day else None
     last_before = partial(_last_before, plant, part, samples) if part.night else None
     finish = prepare(plant, part.night, samples, part.source, last_before, day)
     return finish((yield)), dropped

@@ -8,17 +8,26 @@ from typing import cast
 
 import numpy as np
 
+from heatloss.day.balance import DayBalance
 from heatloss.night.measurement import Measurement, TimedNight, measure_timed, time_night
 from heatloss.night.peak_method import PeakResult
 from ingest.nights import moment
 from ingest.samples import Samples, time_range_ns
-from service.analysis.day import with_hot_hours
+from service.analysis.day import balance_of, daylight_of, trusted, with_hot_hours
 from service.analysis.left_out import left_out_of, refused_night
 from service.analysis.misfits import misfits_in
 from service.analysis.offsets import with_time_offsets
 from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import Gridded, LastBefore, UnfitDataError, check_units, night_traces, within
+from service.analysis.traces import (
+    Gridded,
+    LastBefore,
+    UnfitDataError,
+    WrongUnitError,
+    check_units,
+    night_traces,
+    within,
+)
 from service.language.catalogue import N_
 from service.plant.loading import Plant
 from tof.arrays import median
@@ -51,6 +60,7 @@ class MeasuredNight:
     measurement: Measurement | None = None
     start_ns: int = 0
     problem: UnfitDataError | None = None
+    day: DayBalance | None = None  # before it, which counts whether or not the night does
 
 
 @dataclass(frozen=True)
@@ -89,20 +99,29 @@ def prepare(
 ) -> Callable[[Earlier | None], MeasuredNight]:
     """Does all that needs no earlier night, so that nights can be worked on side by side. Returns the rest."""
     samples = with_time_offsets(plant, night, samples) if night else samples
+    daylight = daylight_of(plant, night, day) if night and day else None
+
+    def refused(problem: UnfitDataError) -> MeasuredNight:
+        by_day = balance_of(plant, daylight) if daylight and not isinstance(problem, WrongUnitError) else None
+        return _with_early_end(plant, samples, replace(unmeasured(plant, night, source, problem), day=by_day))
+
     try:
         gridded = night_traces(plant, dark_bounds_ns(plant, night) if night else None, samples, last_before)
     except UnfitDataError as problem:
-        refused = _with_early_end(plant, samples, unmeasured(plant, night, source, problem))
-        return lambda _: refused
+        result = refused(problem)
+        return lambda _: result
     timed = time_night(plant.field, gridded.traces)
 
     def finish(earlier: Earlier | None) -> MeasuredNight:
         try:
             measured = _measure(plant, night, gridded, timed, earlier)
         except UnfitDataError as problem:
-            return _with_early_end(plant, samples, unmeasured(plant, night, source, problem))
-        measured = with_hot_hours(plant, night, measured, day) if night and day else measured
-        return _with_early_end(plant, samples, _worded(plant, night, source, samples, gridded, measured))
+            return refused(problem)
+        sound = daylight and trusted(plant, daylight, measured)
+        worded = _worded(
+            plant, night, source, samples, gridded, with_hot_hours(plant, measured, sound) if sound else measured
+        )
+        return _with_early_end(plant, samples, replace(worded, day=balance_of(plant, sound) if sound else None))
 
     return finish
 

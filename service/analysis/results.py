@@ -8,6 +8,7 @@ from typing import Literal
 
 from pydantic_core import to_json
 
+from heatloss.day_results import Day, IdleCollector, LostHeat, SensorCorrection, Valve, Washing, WeakCollector
 from heatloss.diagnosis.results import (
     Diagnosis,
     FieldState,
@@ -134,9 +135,17 @@ class Analysis:
     left_out: tuple[LeftOutData, ...] = ()
     storms: tuple[Storm, ...] = ()
     hydrogen: HydrogenState | None = None
+    days: tuple[Day, ...] = ()  # the sunny ones
+    collectors: tuple[WeakCollector, ...] = ()
+    idle: tuple[IdleCollector, ...] = ()
+    washing: tuple[Washing, ...] = ()
+    valves: tuple[Valve, ...] = ()
+    lost_heat: LostHeat | None = None  # in the last day's month
+    sensor_corrections: tuple[SensorCorrection, ...] = ()
 
     @classmethod
-    def of(cls, plant: str, nights: list[NightResult], found: Diagnosis) -> "Analysis":
+    def of(cls, plant: str, nights: list[NightResult], found: Diagnosis, days: Iterable[Day] = ()) -> "Analysis":
+        of_days = ("collectors", "idle", "washing", "valves", "lost_heat") if found.by_day else ()
         return cls(
             plant,
             tuple(nights),
@@ -149,6 +158,9 @@ class Analysis:
             gathered_left_out(one for night in nights for one in night.left_out),
             found.storms,
             found.hydrogen,
+            tuple(days),
+            **{name: getattr(found.by_day, name) for name in of_days},
+            sensor_corrections=found.sensor_corrections,
         )
 
     def to_json(self, **more: object) -> str:

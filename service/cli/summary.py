@@ -36,6 +36,7 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
         _print_ranking(analysis, usable[-1], every_loop)
     for summary in (state.summary for state in (analysis.state, analysis.hydrogen) if state):
         out.print(plain(f"{summary}\n"))
+    _print_days(analysis)
     print_table("Sensor faults", ("Tag", "Fault", "Evidence"), ((s.tag, s.fault, s.evidence) for s in analysis.sensors))
     print_table(
         "Flow balance",
@@ -59,6 +60,20 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
         ),
     )
     out.print(plain(" ".join(analysis.limits)))
+
+
+def _print_days(analysis: Analysis) -> None:
+    rows = [
+        *(
+            (c.loop, f"collector {c.collector} gains {c.loss:.0%} too little", c.since or "the start")
+            for c in analysis.collectors
+        ),
+        *((c.loop, f"collector {c.collector} stands idle", c.since or "the start") for c in analysis.idle),
+        *((w.loop, f"missed by the truck; dirt costs {w.dirt_loss:.0%}", DASH) for w in analysis.washing if w.missed),
+    ]
+    print_table(f"By day, from {len(analysis.days)} sunny days", ("Loop", "Finding", "Since"), rows)
+    if trims := sorted((v for v in analysis.valves if v.worth_a_walk), key=lambda valve: -abs(valve.flow_change)):
+        out.print(plain(f"Flows to trim: {some_of([f'{v.loop} {v.flow_change:+.0%}' for v in trims], 10)}.\n"))
 
 
 def _night_row(night: NightResult, repeated: dict[str, int]) -> tuple[object, ...]:
@@ -128,6 +143,7 @@ def _work_row(row: LoopFinding) -> tuple[str, ...]:
 
 
 def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
+    _print_days(analysis)
     """The new ones and the large ones, span by span."""
     found = {(row.loop, span.span): span for row in analysis.ranking for span in row.spans}
     faulty: dict[tuple[str, str], list[Planted]] = {}

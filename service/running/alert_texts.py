@@ -2,8 +2,9 @@
 
 from datetime import date, datetime
 
-from heatloss.diagnosis.results import HydrogenState, LoopFinding, SensorFinding, SpanFinding
+from heatloss.diagnosis.results import Cost, HydrogenState, LoopFinding, SensorFinding, SpanFinding
 from heatloss.digits import with_interval
+from service.defects import Defect
 from service.language.catalogue import N_
 from service.storage.records.alerts import FROM_THE_START, Alert, NewAlert
 from service.wording import ADVICE, count_range, loop_path, places, size, yearly_cost
@@ -15,6 +16,7 @@ IMPORTED = N_(
 )
 IMPORTED_AGAIN = N_("After an import. New or grown faults: {new}, old faults: {old}, sensor faults: {sensors}")
 MANY_SENSORS = N_("{count} sensor faults in the night of {day}")
+MANY_COLLECTORS = N_("{count} weak or idle collectors were found by the night of {day}")
 MANY_OLD = N_("{count} old faults were found by the night of {day}")
 STORM = N_("{count} spans failed together by the night of {day}, as in a storm")
 _SINCE = N_("Since: {since}.")
@@ -68,6 +70,19 @@ def sensor_fault(night: date, found: SensorFinding) -> NewAlert:
         path=loop_path(found.loop),
         loop=found.loop,
         subject=found.tag,
+        night=night,
+    )
+
+
+def collector_fault(night: date, found: Defect, cost: Cost) -> NewAlert:
+    much = N_("How much: about {cost} a year.").format(cost=yearly_cost(cost))
+    return NewAlert(
+        kind="collector_fault",
+        title=N_("{loop}: {title}").format(loop=found.loop, title=found.title),
+        body=f"{much}\n{_SINCE.format(since=found.since or FROM_THE_START)}\n{found.remark}",
+        path=loop_path(found.loop),
+        loop=found.loop,
+        subject=found.subject,
         night=night,
     )
 

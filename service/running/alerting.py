@@ -3,8 +3,10 @@
 import sqlite3
 from datetime import date, datetime
 
+from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
 from heatloss.pricing import priced
+from service.defects import defects_in
 from service.plant.loading import Plant
 from service.running import alert_texts
 from service.storage.database import Database, insert
@@ -66,9 +68,18 @@ class Alerter:
         sensors = [alert_texts.sensor_fault(night.date, sensor) for sensor in found.sensors if sensor.tag not in known]
         tags = {sensor.tag for sensor in found.sensors}
         causes |= {alert.id for alert in open_alerts if alert.subject in tags}
+        collectors = {(one.loop, one.subject): one for one in defects_in(found) if one.collector}
+        causes |= {alert.id for alert in open_alerts if (alert.loop, alert.subject) in collectors}
+        of_days = [
+            alert_texts.collector_fault(
+                night.date, one, cost_of(self._plant.operation, one.heat_mwh_per_year, 0, 0, False)
+            )
+            for place, one in collectors.items()
+            if place not in {(alert.loop, alert.subject) for alert in open_alerts}
+        ]
         _close_cleared(connection, [alert for alert in open_alerts if alert.loop], causes, int(usable))
         faults = self._without_storms(connection, night.date, found, faults)
-        alerts = [*faults, *sensors, *_drought(connection, night, open_alerts)]
+        alerts = [*faults, *of_days, *sensors, *_drought(connection, night, open_alerts)]
 
         old = [alert for alert in faults if alert.is_old_fault]
         digests: dict[str, list[NewAlert]] = {}
@@ -79,6 +90,8 @@ class Alerter:
         else:
             if len(sensors) > MOST_SENSOR_ALERTS:
                 digests[alert_texts.MANY_SENSORS.format(count=len(sensors), day=night.date)] = sensors
+            if len(of_days) > MOST_SENSOR_ALERTS:
+                digests[alert_texts.MANY_COLLECTORS.format(count=len(of_days), day=night.date)] = of_days
             if len(old) > 1:
                 digests[alert_texts.MANY_OLD.format(count=len(old), day=night.date)] = old
         gathered = {alert for digest in digests.values() for alert in digest} - _latest_faults(found, faults)

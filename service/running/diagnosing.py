@@ -4,7 +4,7 @@ import hashlib
 import logging
 from bisect import bisect_right
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from threading import Event
 
 from heatloss.diagnoser import Diagnoser
@@ -111,15 +111,21 @@ class Diagnosing:
 
     def _add(self, diagnoser: Diagnoser, night: StoredNight, records: list[Record]) -> None:
         for record in records:
-            diagnoser.sensor_replaced(record.day, record.tag) if isinstance(record, NewSensor) else diagnoser.record(
-                record
-            )
+            if isinstance(record, NewSensor):
+                diagnoser.sensor_replaced(record.day, record.tag)
+            else:
+                diagnoser.record(record)
         measured = None
         try:
             measured = self._folder.nights.measurement_for(self._plant, night)
+            if day := self._folder.nights.day_before(self._plant, night):
+                diagnoser.add_day(night.date - timedelta(1), day)
         except DamagedNightError as error:
             self._folder.samples.losses.note("damaged_file", f"{night.date}/{night.version}", str(error))
-        diagnoser.add_night(night.date, measured) if measured else diagnoser.take_records()
+        if measured:
+            diagnoser.add_night(night.date, measured)
+        else:
+            diagnoser.take_records()
         self.nights_added += 1
 
     def _publish(

@@ -14,6 +14,7 @@ from threading import Event, Thread
 from ingest.errors import IngestError
 from ingest.samples import DAY_NS
 from ingest.stream.state import SourceState
+from service.defects import defects_in
 from service.language.catalogue import N_
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
@@ -23,7 +24,7 @@ from service.running.sources import Feed
 from service.running.troubles import Teller, Trouble, troubles_of
 from service.storage.folder import DataFolder
 from service.work.items import WorkList, work_after
-from service.work.sensors import with_sensors
+from service.work.others import with_others
 from service.work.surveyed import open_found
 
 TICK_S = 1.0
@@ -64,6 +65,7 @@ class Installation:
         self._scanned_s, self._tidied_s = -RESCAN_S, -RESCAN_S
         self._seen_change_ns = 0
         self._waiting = True
+        self.has_days = bool(self.folder.nights.day_dates())
         self._work: tuple[object, WorkList] | None = None
 
     @property
@@ -80,9 +82,10 @@ class Installation:
         stamp = (datetime.now(self.plant.zone).date(), self.folder.database.rows(_WORK_STAMP))
         if not self._work or self._work[0] != stamp:
             open_found(self.folder, self.plant)
+            self.has_days = bool(self.folder.nights.day_dates())
             latest = self.folder.nights.diagnosis()
             work = work_after(self.folder, self.plant, latest, self.folder.work.items())
-            self._work = stamp, with_sensors(self.folder, self.plant, work, latest[1].sensors if latest else ())
+            self._work = stamp, with_others(self.folder, self.plant, work, defects_in(latest[1]) if latest else [])
         return self._work[1]
 
     def troubles(self) -> list[Trouble]:

@@ -144,7 +144,7 @@ class NightlyJob:
             dark_ns = self._dark(night)
             period_ns = dark_ns if store.last_arrival(*dark_ns).latest_ns else night_bounds_ns(night, zone)
             if (arrival := store.last_arrival(*period_ns)).latest_ns:
-                if self._plant.focus_tags:  # the day before may have come later than the night
+                if self._plant.file.latitude is not None:  # the day before may have come later than the night
                     arrival = store.last_arrival(self._dark(night - timedelta(1))[1], period_ns[1])
                 found.append(DueNight(night, period_ns, arrival))
         self._expired_ns = store.expired_before_ns

@@ -12,7 +12,7 @@ from ingest.nights import night_bounds_ns
 from ingest.samples import Flag
 from ingest.store.arrivals import Arrival
 from ingest.store.store import SampleStore
-from service.analysis.day import day_period_ns
+from service.analysis.day import day_period_ns, has_daylight
 from service.analysis.night import Earlier, MeasuredNight, prepare, unmeasured
 from service.analysis.offsets import widest_offset_ns
 from service.analysis.sun import dark_bounds_ns
@@ -60,8 +60,11 @@ def _measure(plant: Plant, root: Path, due: DueNight) -> Generator[None, Earlier
     if not (samples := plant.former.under_todays_tags(store.read(*read_ns))):
         yield
         return None
-    day = plant.former.under_todays_tags(store.read(*day_period_ns(plant, night))) if plant.focus_tags else None
     sunset_ns, finish = dark_bounds_ns(plant, night)[0], None
+    by_day = plant.focus_tags or has_daylight(
+        plant, night, store.read(whole_ns[0], sunset_ns, plant.temperature_tags[:20])
+    )
+    day = plant.former.under_todays_tags(store.read(*day_period_ns(plant, night))) if by_day else None
     last_before = partial(store.last_before, start_ns=sunset_ns - HELD_NS, end_ns=sunset_ns)
     try:
         finish = prepare(plant, night, samples, None, last_before, day)

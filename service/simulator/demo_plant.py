@@ -5,6 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 from service.simulator.field import HARDSHIPS, Fault, SensorFault, SimulatedField
 from service.simulator.layout import Layout
 from service.simulator.operation import MARGIN_S, Kind, dark_period
+from service.simulator.optics import Flaw, Optics
 from service.simulator.wear import old_faults
 
 DEMO_NIGHTS: tuple[Kind, ...] = (
@@ -44,4 +45,6 @@ def demo_field(loops: int = USUAL_LOOPS, until: date | None = None) -> Simulated
         SensorFault(at("SW06"), 2, "jump", since=5, size=-0.6),
     ]
     field.flow_share[[at("NE07"), at("SE10")]] = 0.6, 0.0
+    flaws = [Flaw(at("SE02"), 1, "weak", 0.2, since=5), Flaw(at("NW09"), 0, "stowed", since=4)]
+    field.optics = Optics(flaws=flaws, unwashed={at("SW03"): 0.08})
     return field

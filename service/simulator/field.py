@@ -8,6 +8,7 @@ import numpy as np
 
 from service.simulator import thermal
 from service.simulator.layout import Layout
+from service.simulator.optics import Optics
 from service.simulator.sizes import Sizes
 from service.simulator.thermal import Array
 from service.simulator.years import YEAR_D, Years
@@ -78,6 +79,7 @@ class SimulatedField:
         self.faults: list[Fault] = []
         self.sensor_faults: list[SensorFault] = []
         self.closed: dict[int, range] = {}  # the days on which a loop's valve is shut
+        self.optics: Optics | None = None  # without it, all mirrors are alike and clean
         self.hardships: set[Hardship] = set()
         self._place = np.tile(np.arange(loops_per_subfield) % self.loops_per_row, len(layout.subfields))
         self.other_make = self._place >= self.loops_per_row * (1 - layout.other_make_share)

@@ -77,7 +77,7 @@ def _recorded(
 ) -> SimulatedNight:
     random = np.random.default_rng([field.seed, day, 3, round(abs(start_s))])
     layout, share, cells = field.layout, field.shares(day), field.cells(day)
-    loops_kg_s: Array = share[:, None] * truth.flow_kg_s
+    loops_kg_s: Array = (share * light.shares)[:, None] * truth.flow_kg_s
     oil_c: Array = np.empty((*field.lag_s.shape, len(truth.time_s)))
     thermal.run_loops(
         len(oil_c), np.ascontiguousarray(cells.swapaxes(0, 1)), inlets_c(field, truth), loops_kg_s, light.sun_w_m,

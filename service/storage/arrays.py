@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from heatloss.day.balance import DayBalance
 from heatloss.night.balance import Balance
 from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
@@ -36,6 +37,16 @@ def unpack(data: bytes) -> Measurement:
         if record != "hot" or "hot_drop_k" in arrays
     }
     return Measurement(**arrays, **records)
+
+
+def pack_day(day: DayBalance) -> bytes:
+    np.savez_compressed(data := io.BytesIO(), **vars(day))
+    return data.getvalue()
+
+
+def unpack_day(data: bytes) -> DayBalance:
+    with np.load(io.BytesIO(data)) as archive:
+        return DayBalance(**archive)
 
 
 def _beyond_format_1(arrays: dict[str, Floats]) -> dict[str, Floats]:

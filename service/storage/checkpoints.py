@@ -91,7 +91,7 @@ class Checkpoints:
 
     def _write(self, path: Path, value: object, apart: Callable[[object], str | None] = lambda _: None) -> None:
         """With a digest at its end, so that a file which a power cut has spoilt is never read."""
-        with (new := path.with_suffix(".new")).open("w+b") as stream:
+        with (new := path.with_name(f"{path.name}.new")).open("w+b") as stream:
             type("_Pickler", (pickle.Pickler,), {"persistent_id": staticmethod(apart)})(stream, 5).dump(value)
             stream.write(_digest(stream, stream.tell()))
         new.replace(path)

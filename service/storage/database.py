@@ -71,8 +71,11 @@ MIGRATIONS = (
         id INTEGER PRIMARY KEY AUTOINCREMENT, made_at TEXT NOT NULL, made_by TEXT NOT NULL, kind TEXT NOT NULL,
         action TEXT NOT NULL, subject TEXT NOT NULL, detail TEXT NOT NULL);
     CREATE TABLE plant_files (name TEXT PRIMARY KEY, content BLOB NOT NULL);
-    CREATE TABLE sensor_work (
-        id INTEGER PRIMARY KEY, tag TEXT UNIQUE NOT NULL, opened TEXT NOT NULL, last_found TEXT NOT NULL)
+    CREATE TABLE other_work (
+        id INTEGER PRIMARY KEY, loop TEXT NOT NULL, subject TEXT NOT NULL, opened TEXT NOT NULL,
+        last_found TEXT NOT NULL, UNIQUE (loop, subject));
+    ALTER TABLE measurements ADD COLUMN day BLOB;
+    CREATE TABLE days (day TEXT PRIMARY KEY, night TEXT NOT NULL, gains BLOB NOT NULL)
     """,
 )
 

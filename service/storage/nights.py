@@ -13,6 +13,8 @@ import numpy as np
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
+from heatloss.day.balance import DayBalance
+from heatloss.day_results import Day
 from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.results import Diagnosis, Verdict
 from heatloss.night.carrying import carried_over
@@ -24,7 +26,7 @@ from service.analysis.results import LeftOutData, LoopStatus, NightResult, gathe
 from service.errors import UserError
 from service.plant.former import FormerNames
 from service.plant.loading import Plant
-from service.storage.arrays import pack, unpack
+from service.storage.arrays import pack, pack_day, unpack, unpack_day
 from service.storage.database import Database, insert
 from service.storage.fields import FieldStore, field_of_format_1, save_field
 from tof.media.field import Field
@@ -80,7 +82,7 @@ class LoopPoint:
 
 
 _NIGHTS, _POINTS = TypeAdapter(list[StoredNight]), TypeAdapter(list[LoopPoint])
-_RESULT, _DIAGNOSIS = TypeAdapter(NightResult), TypeAdapter(Diagnosis)
+_RESULT, _DIAGNOSIS, _DAY = TypeAdapter(NightResult), TypeAdapter(Diagnosis), TypeAdapter(Day)
 
 
 def _packed(value: object) -> bytes:
@@ -136,7 +138,14 @@ class NightStore:
                 unseen_tags=json.dumps(unseen_tags),
                 rests_on=rests_on,
             )
-            insert(connection, "measurements", night=night, result=_packed(result), arrays=arrays)
+            insert(
+                connection,
+                "measurements",
+                night=night,
+                result=_packed(result),
+                arrays=arrays,
+                day=measured.day and pack_day(measured.day),
+            )
             connection.execute("DELETE FROM loop_nights WHERE night = ?", [night])
             connection.executemany(
                 "INSERT INTO loop_nights VALUES (?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)",
@@ -149,7 +158,7 @@ class NightStore:
 
     def delete(self, night: datetime.date) -> None:
         with self._database.writing() as connection:
-            for table in ("nights", "measurements", "diagnoses", "loop_nights"):
+            for table in ("nights", "measurements", "diagnoses", "loop_nights", "days"):
                 connection.execute(f"DELETE FROM {table} WHERE night = ?", [str(night)])
             reopen_from(connection, str(night))
 
@@ -158,6 +167,12 @@ class NightStore:
     ) -> None:
         connection.execute("UPDATE nights SET diagnosed = ? WHERE night = ?", [digest, str(night)])
         insert(connection, "diagnoses", night=str(night), diagnosis=_packed(diagnosis))
+        connection.execute("DELETE FROM days WHERE night = ?", [str(night)])
+        if diagnosis.by_day:
+            last = diagnosis.by_day.last
+            connection.execute(
+                "INSERT OR IGNORE INTO days VALUES (?, ?, ?)", [str(last.date), str(night), _packed(last)]
+            )
         connection.executemany(
             "UPDATE loop_nights SET verdict = ?, excess_loss_w = ?, excess_loss_u95_w = ? WHERE night = ? AND loop = ?",
             [
@@ -222,6 +237,30 @@ class NightStore:
             return measured
         metered = {name for meter in plant.field.meters for name in meter.loops}
         return carried_over(measured, then, plant.field, np.array([loop.name in metered for loop in plant.field.loops]))
+
+    def day_before(self, plant: Plant, night: StoredNight) -> DayBalance | None:
+        """None too if it was measured with other sensors or loops than today's, and its samples have expired."""
+        data, then = self._column("measurements", "day", str(night.date)), self._fields.field(night.layout)
+        if not data or not then or not np.array_equal(then.positions_m, plant.field.positions_m, equal_nan=True):
+            return None
+        try:
+            return unpack_day(data)
+        except (BadZipFile, zlib.error, ValueError, TypeError, EOFError) as error:
+            raise DamagedNightError(
+                f"The stored day before {night.date} is damaged, and does not count. Import it again with --replace."
+            ) from error
+
+    def days(self, first: datetime.date = datetime.date.min, last: datetime.date = datetime.date.max) -> list[Day]:
+        """The sunny ones, oldest first, each as the morning after it had it."""
+        rows = self._database.rows(
+            "SELECT gains FROM days WHERE day BETWEEN ? AND ? ORDER BY day", str(first), str(last)
+        )
+        return [_DAY.validate_json(zlib.decompress(row["gains"])) for row in rows]
+
+    def day_dates(self) -> list[datetime.date]:
+        return [
+            datetime.date.fromisoformat(row["day"]) for row in self._database.rows("SELECT day FROM days ORDER BY 1")
+        ]
 
     def stored_field(self, night: StoredNight) -> Field | None:
         return self._fields.field(night.layout)

@@ -6,7 +6,7 @@ from service.plant.loading import Plant
 from service.storage.folder import DataFolder
 from service.wording import loop_path
 
-_NAMING_LOOPS = ("loop_nights", "alerts", "inspections", "work")
+_NAMING_LOOPS = ("loop_nights", "alerts", "inspections", "work", "other_work")
 
 
 def stored_loops(folder: DataFolder, tables: tuple[str, ...] = _NAMING_LOOPS) -> set[str]:

@@ -18,11 +18,12 @@ from service.running.host import Host
 from service.running.troubles import disk_trouble
 from service.setup.desk import Desk
 from service.web.access import Access
-from service.web.api import field, lab, metrics, records, surveys, work
+from service.web.api import days, field, lab, metrics, records, surveys, work
 from service.web.context import NoPlantError
 from service.web.guard import Guard
 from service.web.logins import EndedSessions, FailedLogins
 from service.web.pages import (
+    day_pages,
     export_pages,
     field_pages,
     lab_page,
@@ -53,10 +54,11 @@ def create_app(host: Host, access: Access, commands: object = None) -> FastAPI:
     access, app.state.once, app.state.commands = access.with_tokens_of(host.folder), Once(), commands
     app.state.host, app.state.access, app.state.failed_logins = host, access, FailedLogins()
     app.state.desk, app.state.ended_sessions = Desk(host), EndedSessions(host.folder.database)
-    for router in (field.router, records.router, work.router, surveys.router, lab.router, metrics.router):
+    for router in (field.router, days.router, records.router, work.router, surveys.router, lab.router, metrics.router):
         app.include_router(router)
     for pages in (
         field_pages,
+        day_pages,
         planner_pages,
         record_pages,
         survey_pages,

@@ -29,7 +29,9 @@ _ROUTES = {
             /api/v1/ranking /api/v1/state /api/v1/hydrogen /api/v1/left-out /api/v1/flags /api/v1/nights
             /api/v1/nights/{date} /api/v1/loops/{loop:path} /api/v1/sensors /api/v1/alerts /api/v1/inspections
             /api/v1/troubles /api/v1/history /api/v1/work /api/v1/work/plan /api/v1/work/{id} /api/v1/surveys
-            /api/v1/surveys/{id} /api/v1/surveys/{id}/left-out""",
+            /api/v1/surveys/{id} /api/v1/surveys/{id}/left-out
+            /days /exports/valves.{format} /exports/sensor-corrections.{format} /api/v1/days /api/v1/days/{date}
+            /api/v1/collectors /api/v1/washing /api/v1/valves /api/v1/sensor-corrections""",
         "POST": """
             /lab/{model} /api/v1/lab/receiver /api/v1/lab/overprediction /api/v1/lab/emittance
             /api/v1/lab/tau-alpha""",  # they store nothing

@@ -14,11 +14,11 @@ from heatloss.diagnosis.results import (
     Diagnosis,
     FaultKind,
     ReceiverRange,
-    SensorFault,
     SpanFinding,
     Verdict,
 )
 from heatloss.survey.tubes import SeenTube
+from service.defects import DefectKind
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder
 from service.storage.records.inspections import CONFIRMING, Finding, Inspection
@@ -67,8 +67,9 @@ class WorkItem:
     changed_by: str | None
     functional_location: str | None = None  # of the loop
     collector_locations: tuple[str, ...] = ()
-    sensor_tag: str | None = None  # of an item for a sensor, whose `span` is empty
-    sensor_fault: SensorFault | None = None
+    defect: DefectKind | None = None  # of an item that is not for receivers. Its `span` is empty
+    subject: str | None = None  # such as a sensor's tag
+    title: str | None = None
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class WorkList:
     events: dict[int, list[Event]]  # by item, oldest first
     costs: dict[int, Cost]  # by item, if it were its loop's only one
     repaired: set[tuple[str, str]] = field(default_factory=set)  # loops and spans that wait for the nights
-    sensors: list[WorkItem] = field(default_factory=list)
+    others: list[WorkItem] = field(default_factory=list)
 
 
 def work_after(

@@ -72,12 +72,13 @@ class History:
             Anchors.none(shape[0], shape[1], len(self.classes.failed)),
         )
         self.repairs: dict[Place, tuple[date, int]] = {}  # and the nights measured since
+        self.renewed: dict[Place, date] = {}  # the night from which a sensor has started anew
         self.nights = 0
         self.nights_seen: Ints = np.zeros(shape, int)  # by span
         self.changed: deque[Changed] = deque(maxlen=int(C.trend_nights))
         self.baselines: Baselines | None = None
         self.course: Course | None = None
-        self._sensors_seen: Bools = np.zeros(shape, bool)
+        self.sensors_seen: Bools = np.zeros(shape, bool)
         self._leeway_kw: Floats = np.zeros((*shape, 2))
         self._steps = Steps.none(*shape), Steps.none(*shape)
         self._winds: deque[float | None] = deque(maxlen=int(C.trend_nights))
@@ -115,7 +116,7 @@ class History:
         for change in sensor_changes(self.smoother.layout, sensor, 0)[:-1]:
             self._recorded[loop].append(change)
             self.smoother.anchor(loop, change, night)
-        self._is_outdated = True
+        self.renewed[loop, sensor], self._is_outdated = night, True
 
     def with_argon(self, state: Gaussian) -> Gaussian:
         """The smoother counts from a span whose filled tubes lose what they are expected to."""
@@ -130,11 +131,9 @@ class History:
         self.smoother.add(likelihood.less(self._argon(self.smoother.layout.observed)), dict(self._recorded))
         self._recorded.clear()
         seen = _spans_between(likelihood.inlet_seen, likelihood.seen)
-        self._is_outdated |= bool(
-            (seen & (self.nights_seen == 0)).any() or (likelihood.seen > self._sensors_seen).any()
-        )
+        self._is_outdated |= bool((seen & (self.nights_seen == 0)).any() or (likelihood.seen > self.sensors_seen).any())
         self.nights, self.nights_seen = self.nights + 1, self.nights_seen + seen
-        self._sensors_seen = self._sensors_seen | likelihood.seen
+        self.sensors_seen = self.sensors_seen | likelihood.seen
         self._winds.append(likelihood.inferred_wind)
         self.repairs = {
             place: (day, nights + bool(likelihood.seen[place[0]].any()))
@@ -277,7 +276,7 @@ class History:
 
     def _observed(self, level_w: Floats, headers: list[Header], unmetered: bool) -> Observed:
         seen = np.zeros((len(self.nights_seen), 2 * self.nights_seen.shape[1]), bool)
-        seen[:, SPANS], seen[:, SENSORS] = self.nights_seen > 0, self._sensors_seen
+        seen[:, SPANS], seen[:, SENSORS] = self.nights_seen > 0, self.sensors_seen
         seen[self.intact.field.from_header, 1] = False
         likelihood = likelihood_of(self.variables, self.smoother.tonight)
         if (wind := self.inferred_wind) is not None:

@@ -43,6 +43,7 @@ class Constants:
     recalibration: Assumed = 2e-5
     outlier: Assumed = 2e-4
     drying_d: Assumed = 3.0  # of wet lagging; a spell of wind from one side lasts about as long
+    worth_weighing: Tuned = 0.02  # the odds from which a loop's best change is proposed
     competing: Tuned = 0.002  # a hypothesis this likely beside the best one stays in the model
 
 
@@ -189,16 +190,20 @@ class Search:
         self._changes, self._index = _numbered(window.layout, len(window.days))
         self._own = [self._gram(batch.columns) for batch in self._batches]
         self.best: list[Change] = []
+        self.likely: list[Change] = []  # the same, unless no change is likelier than none
 
     def run(self, known: list[Change]) -> dict[Change, float]:
         """The `known` changes, those that the data asks for, and their competitors.
 
         With each comes how far it would have moved its span or sensor by tonight, were it the true explanation.
         """
-        while len(self.best) < self._window.layout.spans + 3 and (odds := self._log_odds(known + self.best)).max() > 0:
+        while len(self.best) < self._window.layout.spans + 3 and (odds := self._log_odds(known + self.best)).max() > (
+            0 if self.best else log(C.worth_weighing)
+        ):
             self.best.append(self._changes[odds.argmax()])
             if len(self.best) > 1:
                 self._reconsider(known)
+        self.likely = self.best if self._log_odds(known).max() > 0 else []
         sizes = dict.fromkeys(known, 0.0)
         for at, change in enumerate(self.best):
             others = known + self.best[:at] + self.best[at + 1 :]

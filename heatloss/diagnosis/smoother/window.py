@@ -148,8 +148,8 @@ class Smoother:
         )
         known = [c._replace(night=at) for at, night in enumerate(self._recorded) for c in night.get(loop, [])]
         sizes, times = search.run(known + self._wettings(loop)), priors / PRIORS[:, None]
-        self._loops_changed.update({(c.kind, self.window[c.night].night) for c in search.best})
-        small = (c for c in search.best if c.kind in KINDS[:2] and sizes[c] < C.least_tube_kw)
+        self._loops_changed.update({(c.kind, self.window[c.night].night) for c in search.likely})
+        small = (c for c in search.likely if c.kind in KINDS[:2] and sizes[c] < C.least_tube_kw)
         self._loops_changed.update({("no tube", self.window[c.night].night) for c in small})
         changes = sorted(sizes, key=lambda change: change.kind == "wetting")
         self.recent[loop] = recent = [

@@ -161,7 +161,7 @@ def _stored(site: "Installation", survey: "ReadSurvey") -> tuple["Analysis", "Su
     assert latest
     results = [result for night in store.nights() if (result := store.result(night.date))]
     outcome = outcome_of(survey.date, survey.tubes, store.as_of(survey.date))
-    return Analysis.of(site.plant.name, results, latest[1]), outcome
+    return Analysis.of(site.plant.name, results, latest[1], store.days()), outcome
 
 
 def _serve(site: "Installation", plant_path: Path, port: int, commands: object) -> None:

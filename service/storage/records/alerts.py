@@ -12,7 +12,9 @@ from service.language.catalogue import N_
 from service.storage.database import Database, insert, now_text
 from tof.media.field import Loop
 
-AlertKind = Literal["new_fault", "fault_grown", "sensor_fault", "no_data", "no_usable_night", "summary", "trouble"]
+AlertKind = Literal[
+    "new_fault", "fault_grown", "sensor_fault", "collector_fault", "no_data", "no_usable_night", "summary", "trouble"
+]
 Delivery = Literal["pending", "delivered", "in_summary", "no_target"]
 FROM_THE_START = N_("before the first night of data")
 

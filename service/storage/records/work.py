@@ -8,7 +8,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, Json, TypeAdapter
 from pydantic_core import to_json
 
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, SensorFinding, SpanFinding
+from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
+from service.defects import Defect, defects_in
 from service.storage.database import Database, insert, now_text
 from service.storage.records.alerts import about, acknowledge, standing, unacknowledge
 from service.storage.records.standing import SpanThen
@@ -17,7 +18,7 @@ from tof.media.field import Loop
 
 State = Literal["open", "inspected", "scheduled", "accepted", "done"]
 ItemState = Literal[State, "withdrawn"]  # as the record that opened it was
-FIRST_SENSOR_ITEM = 1_000_001  # the receivers' items count from 1
+FIRST_OTHER_ITEM = 1_000_001  # the receivers' items count from 1
 Text = Annotated[str, Field(max_length=200)]
 
 
@@ -45,11 +46,12 @@ class StoredItem:
 
 
 @dataclass(frozen=True)
-class StoredSensorItem:
+class StoredDefect:
     id: int
-    tag: str
+    loop: str
+    subject: str
     opened: datetime.date
-    last_found: Json[SensorFinding]
+    last_found: Json[Defect]
 
 
 @dataclass(frozen=True)
@@ -61,20 +63,22 @@ class MadeChange:
     span_then: Json[SpanThen] | None
 
 
-_SENSOR_ITEMS = TypeAdapter(list[StoredSensorItem])
+_DEFECTS = TypeAdapter(list[StoredDefect])
 _ITEMS, _CHANGES = TypeAdapter(list[StoredItem]), TypeAdapter(list[MadeChange])
 
 
 def open_items(connection: sqlite3.Connection, field: SolarField, night: datetime.date, found: Diagnosis) -> None:
-    """Every flagged span and faulty sensor gets an item, once and for good.
+    """Every flagged span and every other defect gets an item, once and for good.
 
     It follows the span when a dead sensor renames that.
     """
     query = (
-        "INSERT INTO sensor_work VALUES ((SELECT coalesce(max(id) + 1, ?) FROM sensor_work), ?, ?, ?) "
-        "ON CONFLICT (tag) DO UPDATE SET last_found = excluded.last_found"
+        "INSERT INTO other_work VALUES ((SELECT coalesce(max(id) + 1, ?) FROM other_work), ?, ?, ?, ?) "
+        "ON CONFLICT (loop, subject) DO UPDATE SET last_found = excluded.last_found"
     )
-    connection.executemany(query, [(FIRST_SENSOR_ITEM, s.tag, str(night), to_json(s).decode()) for s in found.sensors])
+    connection.executemany(
+        query, [(FIRST_OTHER_ITEM, d.loop, d.subject, str(night), to_json(d).decode()) for d in defects_in(found)]
+    )
     known: dict[str, dict[str, int]] = {}
     for number, loop, name in connection.execute("SELECT id, loop, span FROM work ORDER BY id").fetchall():
         known.setdefault(loop, {})[name] = number
@@ -106,8 +110,8 @@ class WorkStore:
     def items(self) -> list[StoredItem]:
         return _ITEMS.validate_python(self._database.rows("SELECT * FROM work ORDER BY id"))
 
-    def sensor_items(self) -> list[StoredSensorItem]:
-        return _SENSOR_ITEMS.validate_python(self._database.rows("SELECT * FROM sensor_work ORDER BY id"))
+    def defects(self) -> list[StoredDefect]:
+        return _DEFECTS.validate_python(self._database.rows("SELECT * FROM other_work ORDER BY id"))
 
     def open(self, loop: str, day: datetime.date, finding: SpanFinding) -> None:
         """For a span that no night has flagged."""

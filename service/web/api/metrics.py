@@ -13,6 +13,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from heatloss.day_results import ByDay
 from heatloss.diagnosis.results import FieldState, HydrogenState
 from ingest.samples import Flag
 from ingest.store.losses import LossKind
@@ -50,6 +51,24 @@ def _state(state: FieldState) -> Iterator[Metric]:
     )
 
 
+def _by_day(found: ByDay) -> Iterator[Metric]:
+    counts = (("weak", len(found.collectors)), ("idle", len(found.idle)))
+    yield _family("faulty_collectors", "Collectors that gain too little, or stand idle.", "finding", counts)
+    gains = ((row.loop, row.loop_gain) for row in found.last.loops)
+    yield _family("loop_gain_ratio", "On the last sunny day, over the median collector's.", "loop", gains)
+    yield _family(
+        "loop_dirt_loss_ratio", "What a wash would bring back.", "loop", ((w.loop, w.dirt_loss) for w in found.washing)
+    )
+    yield _family(
+        "loop_flow_change_ratio", "The advised trim.", "loop", ((v.loop, v.flow_change) for v in found.valves)
+    )
+    lost = (
+        (cause, getattr(found.lost_heat, cause))
+        for cause in ("receivers", "dirt", "weak_collectors", "idle", "imbalance")
+    )
+    yield _family("month_lost_heat_mwh", "In this month so far.", "cause", lost)
+
+
 def _hydrogen(state: HydrogenState) -> Iterator[Metric]:
     counts = (("measured", state.spans_measured), ("hydrogen", state.spans_with_hydrogen))
     yield _family("hot_spans", "Spans measured out of focus by day, and those with hydrogen.", "finding", counts)
@@ -85,6 +104,7 @@ class _Readings(Collector):
         if not (latest := store.diagnosis()):
             return
         night, found = store.result(latest[0]), latest[1]
+        yield from _by_day(found.by_day) if found.by_day else ()
         for rows, name, part, text in (
             (
                 night.loops if night else (),

@@ -51,6 +51,8 @@ def _cell(value: object) -> object:
         return " ".join(f"{tube['collector']}/{tube['receiver']}" for tube in value)
     if isinstance(value, list) and value and isinstance(value[0], str):
         value = " ".join(value)
+    if isinstance(value, list) and any(one is None or isinstance(one, float) for one in value):
+        return " ".join("–" if one is None else str(one) for one in value)
     if isinstance(value, list):
         return " to ".join(map(str, dict.fromkeys(value)))
     return (

@@ -28,7 +28,7 @@ class Work(Page):
 
 def known_item(site: Installation, number: int) -> tuple[WorkList, WorkItem]:
     work = site.work_list()
-    if not (item := next((item for item in (*work.items, *work.sensors) if item.id == number), None)):
+    if not (item := next((item for item in (*work.items, *work.others) if item.id == number), None)):
         raise HTTPException(404, f"There is no work item {number} on the list.")
     return work, item
 
@@ -37,7 +37,7 @@ def known_item(site: Installation, number: int) -> tuple[WorkList, WorkItem]:
 def work(
     site: Site,
     state: ItemState | None = None,
-    of: Literal["receivers", "sensors", "all"] = "receivers",
+    of: Literal["receivers", "others", "all"] = "receivers",
     work_order: str | None = None,
     changed_since: datetime.datetime | None = None,
     offset: Annotated[int, Query(ge=0)] = 0,
@@ -53,7 +53,7 @@ def work(
     since = changed_since and changed_since.replace(tzinfo=changed_since.tzinfo or site.plant.zone)
     items = [
         item
-        for item in found.items * (of != "sensors") + found.sensors * (of != "receivers")
+        for item in found.items * (of != "others") + found.others * (of != "receivers")
         if (item.state == state if state else since or item.state != "withdrawn")
         and work_order in (None, item.work_order)
         and (not since or _last_change(site, item) >= since)
@@ -92,6 +92,6 @@ def change_item(site: Site, name: Name, id: Id, change: WorkChange) -> WorkItem:
     """Set the state, the assignee, the work-order number or the date to look again."""
     found, old = known_item(site, id)
     if change.model_fields_set:
-        then = SpanThen(old.sensor_tag or old.span, old.verdict, found.date, old.excess_loss_w, old.excess_loss_u95_w)
+        then = SpanThen(old.subject or old.span, old.verdict, found.date, old.excess_loss_w, old.excess_loss_u95_w)
         site.folder.work.change(id, site.plant.field.by_name[old.loop], then, change, name)
     return known_item(site, id)[1]

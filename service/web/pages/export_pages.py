@@ -23,7 +23,7 @@ Format = Literal["xlsx", "csv"]
 Row = dict[str, object]
 
 
-def _table(name: str, night: datetime.date | None, format: Format, rows: Sequence[Row]) -> Response:
+def table(name: str, night: datetime.date | None, format: Format, rows: Sequence[Row]) -> Response:
     """Its name and its last column carry the night."""
     name, rows = (f"{name}-{night}", [row | {_("Night"): night} for row in rows]) if night else (name, rows)
     header = list(rows[0]) if rows else [_("There is nothing to list.")]
@@ -69,7 +69,7 @@ def ranking(
         )
         for cost in [row.cost]
     ]
-    return _table("ranking", date, format, rows)
+    return table("ranking", date, format, rows)
 
 
 def _located(site: Installation, loop: str, collectors: Sequence[str]) -> Row:
@@ -83,7 +83,7 @@ def _located(site: Installation, loop: str, collectors: Sequence[str]) -> Row:
 def _place(item: WorkItem) -> Row:
     return {
         _("Loop"): item.loop,
-        _("Span"): item.sensor_tag or item.span,
+        _("Span"): item.subject or item.span,
         _("Work item"): item.id,
         _("Where"): told(places(item.where)),
         _("Seen by camera"): told(named_tubes(item.tubes)),
@@ -106,13 +106,13 @@ def work(site: Site, format: Format, state: str = "all", search: str = "") -> Re
             _("Assignee"): item.assignee,
             _("Work order"): item.work_order,
             _("Note"): told(item.remark),
-            _("Kind"): told(item.sensor_fault or KINDS.get(item.kind or "")),
+            _("Kind"): told(item.title or KINDS.get(item.kind or "")),
         }
         | _located(site, item.loop, item.collector_locations)
-        for item in (*found.items, *found.sensors)
+        for item in (*found.items, *found.others)
         if fits(item, state, search)
     ]
-    return _table("work", found.date, format, rows)
+    return table("work", found.date, format, rows)
 
 
 @router.get("/exports/outage.{format}")
@@ -137,7 +137,7 @@ def outage(site: Site, format: Format, loops: str = "", budget: str = "") -> Res
     total: Row = {_("Subfield"): _("Total"), _("Tubes to order"): plan.tubes}
     total |= _in_money(site, {_("Saves a year"): plan.money_per_year, _("The loop's repair"): plan.repair_cost})
     total[_("Electricity saved (MWh a year)")] = plan.electricity_mwh_per_year
-    return _table("outage", site.work_list().date, format, [*rows, *(dict.fromkeys(row) | total for row in rows[:1])])
+    return table("outage", site.work_list().date, format, [*rows, *(dict.fromkeys(row) | total for row in rows[:1])])
 
 
 @router.get("/exports/history.{format}")
@@ -153,7 +153,7 @@ def history(site: Site, format: Format, kind: Kind | None = None) -> Response:
         }
         for one in site.folder.history.changes(kind)
     ]
-    return _table("history", None, format, rows)
+    return table("history", None, format, rows)
 
 
 def _usual_make(site: Installation) -> str | None:

@@ -19,6 +19,7 @@ from service.storage.records.history import Kind
 from service.web.api.field import diagnosis_of, known_loop
 from service.web.api.tables import csv_response
 from service.web.context import Site
+from service.web.pages.content.days import gain_chart
 from service.web.pages.content.drawing import drawing
 from service.web.pages.content.evidence import evidence_of
 from service.web.pages.content.field_map import MAPS, field_map
@@ -154,7 +155,7 @@ def loop_page(
         tubes=tubes,
         items=[
             item
-            for item in (*work.items, *work.sensors)
+            for item in (*work.items, *work.others)
             if item.loop == name and is_latest and item.state != "withdrawn"
         ],
         is_job=date == work.date and name in work.jobs,
@@ -166,7 +167,7 @@ def loop_page(
         traces=night_charts(plant, index, samples, stored.start_ns or dark_ns[0], measured, zoom),
         zoom=zoom,
         evidence=evidence_of(found, finding, standing),
-        charts=history_charts(history, finding, standing),
+        charts=history_charts(history, finding, standing) + gain_chart(store, name, date),
         alerts=[alert for alert in site.folder.alerts.alerts(only_open=True) if alert.loop == name and is_latest],
         inspections=inspections,
         replaced=_waiting(work if is_latest else None, site, date),

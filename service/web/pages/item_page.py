@@ -72,10 +72,10 @@ def show_item(
     work, item = known_item(site, number)
     loop, path, now = site.plant.field.by_name[item.loop], f"/planner/work/{number}", _shown(item)
     usual = {"loop": item.loop, "span": item.span, "back": path}
-    usual |= {"tag": item.sensor_tag, "finding": "sensor_replaced"} if item.sensor_tag else {}
+    usual |= {"tag": item.subject or "", "finding": "sensor_replaced"} if item.defect == "sensor" else {}
 
     def is_its(seen: Inspection) -> bool:
-        return item.sensor_tag in seen.tags(loop) if item.sensor_tag else seen.covers(loop, item.span)
+        return item.subject in seen.tags(loop) if item.defect else seen.covers(loop, item.span)
 
     return page(
         request,
@@ -87,7 +87,7 @@ def show_item(
         now=now,
         typed=now | _changed(planning or {}, now),
         job=work.jobs.get(item.loop) if item.to_repair else None,
-        others=[other for other in (*work.items, *work.sensors) if other.loop == item.loop and other is not item],
+        others=[other for other in (*work.items, *work.others) if other.loop == item.loop and other is not item],
         changes=[event for event in reversed(work.events[number]) if not isinstance(event, Inspection)],
         inspections=list(filter(is_its, site.folder.inspections.inspections(True))),
         form=record_form(site.plant, usual | entered),

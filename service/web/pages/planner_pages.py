@@ -41,7 +41,7 @@ class Stop:
 
 
 def fits(item: WorkItem, state: str, search: str) -> bool:
-    texts = (item.loop, item.sensor_tag or "", item.assignee or "", item.work_order or "")
+    texts = (item.loop, item.subject or "", item.assignee or "", item.work_order or "")
     in_state = (
         state == "all" or item.state == state or (not state and item.state not in ("accepted", "done", "withdrawn"))
     )
@@ -59,8 +59,8 @@ def planner(request: Request, site: Site, state: str = "", search: str = "", num
         "planner.html",
         date=work.date,
         work=work,
-        counts=Counter(item.state for item in (*work.items, *work.sensors)),
-        sensors=[item for item in work.sensors if fits(item, state, search)],
+        counts=Counter(item.state for item in (*work.items, *work.others)),
+        others=[item for item in work.others if fits(item, state, search)],
         loops=Paged.of(request, loops, number, LOOPS_A_PAGE),
         state=state,
         search=search,

@@ -10,6 +10,7 @@ from fastapi import Query, Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import FLAGGED
 from heatloss.digits import significant, with_interval
 from heatloss.wording import in_words
@@ -22,6 +23,7 @@ from service.language.figures import calendar_text, local
 from service.language.messages import _, _n, reworded, told
 from service.storage.records.inspections import FINDINGS
 from service.survey.outcome import count_name
+from service.web.pages.content.days import CAUSES
 from service.web.pages.content.glossary import TERMS
 from service.web.pages.content.morning import flagged_spans
 from service.web.roles import Right
@@ -85,6 +87,8 @@ _HELPERS: dict[str, object] = {
     "laid_out": laid_out,
     "flagged_spans": flagged_spans,
     "totals_of": totals_of,
+    "cost_of": cost_of,
+    "CAUSES": CAUSES,
     "CHANGED": wording.CHANGED,
     "ACTIONS": wording.ACTIONS,
     "loop_path": wording.loop_path,
@@ -118,6 +122,7 @@ def page(request: Request, template: str, status: int = 200, **values: object) -
         "request": request,
         "guarded": state.access.guarded,
         "offline": False,
+        "has_days": bool(state.host.site and state.host.site.has_days),
         "may_write": request.state.right >= Right.PLANNER,
         "may_set_up": request.state.right >= Right.ADMINISTRATOR,
         "once": secrets.token_hex(8),  # see `Once`

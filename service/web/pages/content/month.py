@@ -4,6 +4,7 @@ import calendar
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
+from heatloss.day_results import LostHeat
 from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import Cost, Diagnosis, FieldState, SpanFinding
 from service.analysis.results import LeftOutData, gathered_left_out
@@ -13,6 +14,7 @@ from service.running.installation import Installation
 from service.storage.nights import NightSummary
 from service.storage.records.inspections import REPAIRS, Inspection
 from service.storage.records.work import MadeChange
+from service.web.pages.content.days import lost_heat_of
 from service.work.items import WorkItem, WorkList
 
 MOST_TREND_NIGHTS = 8
@@ -45,6 +47,7 @@ class Month:
     repairs: list[Repair]
     saving: Cost
     left_out: tuple[LeftOutData, ...]
+    lost_heat: LostHeat | None
 
 
 def month_of(site: Installation, first: date) -> Month:
@@ -68,6 +71,7 @@ def month_of(site: Installation, first: date) -> Month:
         repairs,
         cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False),
         gathered_left_out(one for result in results for one in result.left_out),
+        lost_heat_of(store, first, last),
     )
 
 

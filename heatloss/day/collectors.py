@@ -1,0 +1,97 @@
+"""Weak collectors. Each is held against the others of its own loop, which share its flow and its dirt."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heatloss.day_results import Pattern
+from heatloss.origin import Assumed
+from tof.arrays import Bools, Floats, mean, median, spread
+
+
+@dataclass(frozen=True)
+class Constants:
+    fewest_days: Assumed = 2
+    least_old: Assumed = 0.08  # of a loss that was there from the start
+    least_new: Assumed = 0.065
+    old_sigmas: Assumed = 3.3  # which 600 sound collectors pass less than once in three fields
+    new_sigmas: Assumed = 5.0
+    least_scatter: Assumed = 0.02  # among sound collectors
+    least_daily: Assumed = 0.01
+    one_sided: Assumed = 0.5  # of the loss, that must differ between the two sides of noon
+
+
+C = Constants()
+SIDES: tuple[Pattern, ...] = ("all_day", "morning", "afternoon")
+
+
+@dataclass(frozen=True)
+class Weakness:
+    """`first` is the first of the days that show it, and 0 if all do."""
+
+    loop: int
+    collector: int
+    first: int
+    loss: float
+    sigma: float
+    pattern: Pattern
+
+
+@dataclass(frozen=True)
+class _Course:
+    """Of each collector, (loops, collectors): how far it lies below where it should, since its best change point."""
+
+    first: Floats
+    fall: Floats
+    sigma: Floats
+    is_clear: Floats
+
+
+def weak_collectors(whole: Floats, halves: Floats) -> list[Weakness]:
+    """From the gains of the sunny days, oldest first. A loop's weakest is found first, and is then no yardstick."""
+    found, named = list[Weakness](), np.zeros(whole.shape[1:], bool)
+    while len(whole) >= C.fewest_days:
+        day, morning, afternoon = (_contrasts(gains, named) for gains in (whole, halves[..., 0], halves[..., 1]))
+        # A sensor's error is the same on both sides of noon, so a drive that is off its angle shows between them.
+        courses = [_course(day), _course((morning - afternoon) / 2), _course((afternoon - morning) / 2)]
+        falls = np.array([course.fall * course.is_clear * ~named for course in courses])
+        if not falls.any():
+            break
+        for loop in np.flatnonzero(falls.any(axis=(0, 2))).tolist():
+            named[at := (loop, int(falls[:, loop].max(axis=0).argmax()))] = True
+            side = int((falls[:, loop, at[1]] * [C.one_sided, 1, 1]).argmax())
+            first, fall, sigma = courses[side].first[at], courses[side].fall[at], courses[side].sigma[at]
+            found.append(Weakness(*at, int(first), float(fall), float(sigma), SIDES[side]))
+    return found
+
+
+def _contrasts(gains: Floats, weak: Bools) -> Floats:
+    """(days, loops, collectors): each gain over the median of its loop's sound others, less one."""
+    others = np.where(np.eye(gains.shape[2], dtype=bool) | weak[:, None, :], np.nan, gains[:, :, None, :])
+    return np.asarray(gains / median(others, 3).clip(0.1) - 1)
+
+
+def _course(contrast: Floats) -> _Course:
+    """One step or none. A step is judged against the scatter from day to day, and a level against the field's."""
+    seen, days = np.isfinite(contrast), np.arange(len(contrast))[:, None, None]
+    daily = np.fmax(spread(np.diff(contrast, axis=0).reshape(-1, contrast.shape[2])) / np.sqrt(2), C.least_daily)
+    count_before, sum_before = (np.cumsum(one, axis=0) - one for one in (seen * 1.0, np.nan_to_num(contrast)))
+    count_after, sum_after = seen.sum(axis=0) - count_before, np.nansum(contrast, axis=0) - sum_before
+    possible = seen & (count_before >= 1) & (count_after >= C.fewest_days)
+    before, after = np.maximum(count_before, 1), np.maximum(count_after, 1)
+    step, sigma = sum_after / after - sum_before / before, daily * np.sqrt(1 / before + 1 / after)
+    best = np.where(possible, np.abs(step) / sigma, 0).argmax(axis=0)[None]
+    step, sigma, possible = (np.take_along_axis(one, best, 0)[0] for one in (step, sigma, possible))
+    stepped = possible & (np.abs(step) > np.maximum(C.least_new, C.new_sigmas * sigma))
+    since = np.where(days >= best * stepped, contrast, np.nan)
+    level, count = median(since), np.isfinite(since).sum(axis=0)
+    scatter = np.hypot(np.fmax(spread(mean(contrast)), C.least_scatter), daily / np.sqrt(np.maximum(count, 1)))
+    first_shows = np.take_along_axis(contrast, best, 0)[0] < level - step / 2
+    new = stepped & first_shows & (step < 0) & (level < -0.75 * C.least_new)
+    old = (
+        (count >= C.fewest_days) & ~(stepped & (step < 0)) & (-level > np.maximum(C.least_old, C.old_sigmas * scatter))
+    )
+    fall = np.where(new, -step / (1 + level - step).clip(0.5), -level)
+    return _Course(
+        best[0] * new, np.nan_to_num(fall), np.where(new, np.hypot(sigma, fall / 20), scatter), (new | old) * 1.0
+    )

@@ -1,0 +1,108 @@
+"""From the light on the spans to the gain of each collector, with the nights' flows and sensor errors."""
+
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+
+from heatloss.day.balance import C as BALANCE
+from heatloss.day.balance import DayBalance, collector_lengths_m
+from heatloss.diagnosis.model.state import Normal, apply
+from heatloss.diagnosis.model.terms import across
+from heatloss.origin import Assumed, Tuned
+from tof.arrays import Floats, Ints, mean, median
+from tof.media.field import Field
+
+
+@dataclass(frozen=True)
+class Constants:
+    share_sigma: Tuned = 0.022  # a loop's share of the flow by day, against that by night
+    span_sigma: Assumed = 0.008  # a sensor that is not where the drawing says
+    block_sigma: Tuned = 0.015
+    header_sigma_k: Assumed = 0.4
+    unknown_sensor_k: Assumed = 1.5
+    loop_sigma: Assumed = 0.5  # the priors are wide, so that a weak collector keeps its whole loss
+    collector_sigma: Assumed = 0.15
+    known_within: Assumed = 0.07  # a gain with a larger sigma is not given
+
+
+C = Constants()
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What the nights have measured. Each is (loops, sensors), and span k ends at sensor k."""
+
+    error_k: Normal  # of the readings by day
+    excess: Floats  # each span's heat loss beyond an intact one's, over that
+    changed_on: Ints  # the ordinal of the night in which a sensor last jumped or was renewed
+
+    def on(self, day: date) -> "Calibration":
+        """A sensor's error is not known for the days before it changed."""
+        sigma_k = np.where(day.toordinal() < self.changed_on, C.unknown_sensor_k, self.error_k.sigma)
+        return replace(self, error_k=Normal(self.error_k.mean, sigma_k))
+
+
+@dataclass(frozen=True)
+class Gains:
+    """Of one day, over the subfield's median collector. NaN where they are not known."""
+
+    whole: Normal  # (loops, collectors), without the error of the loop's share
+    halves: Floats  # (loops, collectors, 2): before and after noon
+    loop: Floats
+
+
+def gains_of(field: Field, day: DayBalance, share: Floats, known: Calibration) -> Gains:
+    lengths_m = collector_lengths_m(field)
+    design = lengths_m / np.maximum(lengths_m.sum(axis=2, keepdims=True), 1e-9)
+    light = _evened(field, _true_light(day, share, known))
+    whole = mean(light, day.blocks, 2)
+    collectors, loop = _solved(design, whole, _noise(day, known, day.blocks.sum(axis=2)))
+    halves = [_solved(design, light[..., at], _noise(day, known, day.blocks[..., at]))[0].mean for at in range(2)]
+    usual = np.where(np.isnan(collectors.mean).all(), loop[:, None], collectors.mean)
+    groups = (usual[field.subfield_index == at].ravel() for at in range(len(field.subfields)))
+    level = np.array([median(group) for group in groups])[field.subfield_index, None]
+    return Gains(
+        Normal(collectors.mean / level, collectors.sigma), np.stack(halves, 2) / level[..., None], loop / level[:, 0]
+    )
+
+
+def _true_light(day: DayBalance, share: Floats, known: Calibration) -> Floats:
+    """light = share · (what the oil took up, by true sensors) + the span's own loss"""
+    taken_up = (
+        day.light - (day.lost_share - day.per_kelvin * (known.error_k.mean @ across(day.light.shape[1]).T))[..., None]
+    )
+    return np.asarray(share[:, None, None] * taken_up + (day.lost_share * (1 + known.excess))[..., None])
+
+
+def _evened(field: Field, light: Floats) -> Floats:
+    """What all loops have at one place along them comes from the model of the loss and of the oil, and is taken out."""
+    of_loop = light / median(light, 1)[:, None].clip(0.1)
+    counts = np.array(
+        [np.isfinite(of_loop[field.subfield_index == at]).sum(axis=0) for at in range(len(field.subfields))]
+    )
+    of_place = np.where(counts >= BALANCE.fewest_loops, field.subfield_medians(of_loop), 1.0)
+    return np.asarray(light / of_place[field.subfield_index].clip(0.5, 2))
+
+
+def _noise(day: DayBalance, known: Calibration, blocks: Floats) -> Floats:
+    """(loops, spans, spans). A sensor's error moves its two spans in opposite directions."""
+    spans, per_kelvin = blocks.shape[1], np.nan_to_num(day.per_kelvin)
+    effect = per_kelvin[..., None] * across(spans) * known.error_k.sigma[:, None]
+    own = C.span_sigma**2 + C.block_sigma**2 / np.maximum(blocks, 1e-9)
+    own[:, 0] += (C.header_sigma_k * per_kelvin[:, 0]) ** 2
+    return np.asarray(effect @ effect.swapaxes(1, 2) + own[..., None] * np.eye(spans))
+
+
+def _solved(design: Floats, light: Floats, noise: Floats) -> tuple[Normal, Floats]:
+    """Generalised least squares: each collector, and the loop as a whole."""
+    seen, present = np.isfinite(light), design.sum(axis=1) > 0
+    design, prior = design * seen[..., None], C.loop_sigma**2 + C.collector_sigma**2 * np.eye(design.shape[2])
+    noise = np.where(seen[:, None] & seen[..., None], noise, np.eye(light.shape[1]))
+    covariance = np.linalg.inv(
+        np.linalg.inv(prior) + design.swapaxes(1, 2) @ (weighed := np.linalg.solve(noise, design))
+    )
+    gain = 1 + apply(covariance @ weighed.swapaxes(1, 2), np.nan_to_num(light - 1))
+    sigma = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    loop = np.where(seen.any(axis=1), (gain * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1), np.nan)
+    return Normal(np.where(present & (sigma < C.known_within), gain, np.nan), sigma), loop

@@ -1,0 +1,185 @@
+"""Keeps the last days, and works out from them, with what the nights know by now, all that is said of the days."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from heatloss.day.account import J_A_MWH, DayLosses, losses_of_day
+from heatloss.day.balance import DayBalance, collector_lengths_m
+from heatloss.day.collectors import Weakness, weak_collectors
+from heatloss.day.dirt import Dirt, dirt_of, filled_in
+from heatloss.day.gains import C as GAINS
+from heatloss.day.gains import Calibration, gains_of
+from heatloss.day.shares import shares_on
+from heatloss.day_results import ByDay, Day, IdleCollector, LoopGain, LostHeat, Valve, Washing, WeakCollector
+from heatloss.origin import Assumed
+from tof.arrays import Z95, Bools, Floats, mean, median
+from tof.media.field import Field
+
+
+@dataclass(frozen=True)
+class Constants:
+    kept_d: Assumed = 45
+    trimmed_for_d: Assumed = 30  # the dirt of these days
+    sunny_share: Assumed = 0.5  # of the loops, that must have a gain
+    sharp_within: Assumed = 1.2  # of its best day's sigma; else a collector keeps its part of the loop's gain,
+    carried_sigma: Assumed = 0.015  # which may have moved by this
+    idle_share: Assumed = 0.7  # of a day's light,
+    idle_days: Assumed = 2  # on this many days in a row
+    worth_a_walk: Assumed = 0.05
+
+
+C = Constants()
+
+
+@dataclass(frozen=True)
+class _Sunny:
+    """The sunny days, oldest first. The arrays begin (days, loops)."""
+
+    dates: list[date]
+    gain: Floats
+    sigma: Floats
+    measured: Floats  # without what was carried from another day
+    halves: Floats
+    loop: Floats
+    share_now: Floats  # by loop
+
+
+class DayLog:
+    def __init__(self, field: Field) -> None:
+        self._field, self._days = field, deque[tuple[date, DayBalance]]()
+        self._nights = deque[tuple[date, Floats]](maxlen=int(C.kept_d))
+
+    def __bool__(self) -> bool:
+        return bool(self._days and self._nights)
+
+    def add_day(self, day: date, balance: DayBalance) -> None:
+        self._days.append((day, balance))
+
+    def add_night(self, night: date, flow_kg_s: Floats | None) -> None:
+        """`flow_kg_s` is None for one that was not usable."""
+        while self._days and (night - self._days[0][0]).days > C.kept_d:
+            self._days.popleft()
+        if flow_kg_s is not None:
+            self._nights.append((night, flow_kg_s / self._of_subfield(flow_kg_s)))
+
+    def days(self, known: Calibration) -> list[Day]:
+        sunny = self._sunny(known)
+        return [self._day(sunny, at) for at in range(len(sunny.dates))] if sunny else []
+
+    def findings(self, known: Calibration, hours_per_year: float, receivers_mwh_per_year: float) -> ByDay | None:
+        if not (sunny := self._sunny(known)):
+            return None
+        metres = collector_lengths_m(self._field).sum(axis=1)
+        weak = weak_collectors(sunny.measured, sunny.halves)
+        weak_loss = np.zeros_like(sunny.gain)
+        for one in weak:
+            weak_loss[one.first :, one.loop, one.collector] = one.loss
+        level = mean(np.where(weak_loss > 0, np.nan, sunny.gain), metres + 0 * weak_loss, 2)
+        level = np.where(np.isnan(level), sunny.loop, level)
+        dirt, years = dirt_of(level), sum(day.lit_s for _, day in self._days) / (3600 * hours_per_year)
+        losses = {
+            when: losses_of_day(day, metres, level[at], dirt.loss[at], weak_loss[at])
+            for when, day in self._days
+            for at in [int(np.argmin([abs((when - one).days) for one in sunny.dates]))]
+        }
+        a_year = 1 / np.maximum(years, 1e-9)
+        yearly_mwh = (sum(day.light_j_m for _, day in self._days) * a_year)[:, None] * metres / J_A_MWH
+        return ByDay(
+            self._day(sunny, -1),
+            len(sunny.dates),
+            tuple(sorted((self._weak(one, sunny, yearly_mwh) for one in weak), key=lambda one: -one.loss)),
+            tuple(self._idle(yearly_mwh)),
+            self._washing(dirt, sunny, yearly_mwh.sum(axis=1)),
+            self._valves(sunny, level, dirt.missed, sum(one.imbalance for one in losses.values()) * a_year),
+            self._lost_heat(losses, receivers_mwh_per_year / hours_per_year),
+        )
+
+    def _of_subfield(self, values: Floats) -> Floats:
+        return np.asarray(self._field.subfield_medians(values)[self._field.subfield_index])
+
+    def _sunny(self, known: Calibration) -> _Sunny | None:
+        days = [(when, day) for when, day in self._days if day.blocks.any(axis=(1, 2)).mean() >= C.sunny_share]
+        if not days or not self._nights:
+            return None
+        nights, by_night = (np.array(one) for one in zip(*((n.toordinal(), s) for n, s in self._nights), strict=True))
+        *shares, now = shares_on(np.array([*(when.toordinal() for when, _ in days), nights[-1]]), nights, by_night)
+        found = [
+            gains_of(self._field, day, share, known.on(when)) for (when, day), share in zip(days, shares, strict=True)
+        ]
+        gain, sigma = np.array([one.whole.mean for one in found]), np.array([one.whole.sigma for one in found])
+        best, loop = sigma.min(axis=0), np.array([one.loop for one in found])
+        sharp = np.where(sigma <= C.sharp_within * best, gain, np.nan)
+        carried = filled_in(sharp / loop[..., None]) * loop[..., None]
+        halves = np.where(np.isnan(sharp)[..., None], np.nan, [one.halves for one in found])
+        wider = np.where(np.isnan(sharp), np.hypot(best, C.carried_sigma), sigma)
+        return _Sunny([when for when, _ in days], carried, wider, sharp, halves, loop, now)
+
+    def _day(self, sunny: _Sunny, at: int) -> Day:
+        def figures(values: Floats) -> list[float | None]:
+            return [None if np.isnan(value) else value for value in values.round(3).tolist()]
+
+        gain = sunny.gain[at]
+        u95 = Z95 * np.hypot(sunny.sigma[at], GAINS.share_sigma * gain)
+        whole = figures(np.where(np.isnan(mean(gain, axis=1)), sunny.loop[at], mean(gain, axis=1)))
+        rows = (
+            LoopGain(loop.name, tuple(figures(gain[row, :count])), tuple(figures(u95[row, :count])), whole[row])
+            for row, loop in enumerate(self._field.loops)
+            for count in [len(loop.collectors_m)]
+        )
+        return Day(sunny.dates[at], tuple(rows))
+
+    def _weak(self, one: Weakness, sunny: _Sunny, yearly_mwh: Floats) -> WeakCollector:
+        since, loss = sunny.dates[one.first] if one.first else None, min(one.loss, 1.0)
+        figures = round(Z95 * one.sigma, 3), one.pattern, round(loss * float(yearly_mwh[one.loop, one.collector]), 1)
+        return WeakCollector(self._field.loops[one.loop].name, one.collector + 1, round(loss, 3), since, *figures)
+
+    def _idle(self, yearly_mwh: Floats) -> Iterator[IdleCollector]:
+        standing = np.array([day.idle >= C.idle_share * (1 - day.common_shed[:, None]) for _, day in self._days])
+        in_a_row = np.logical_and.accumulate(standing[::-1], axis=0).sum(axis=0)
+        for loop, collector in np.argwhere(in_a_row >= C.idle_days).tolist():
+            since = (
+                self._days[-int(in_a_row[loop, collector])][0] if in_a_row[loop, collector] < len(standing) else None
+            )
+            yield IdleCollector(
+                self._field.loops[loop].name, collector + 1, since, round(float(yearly_mwh[loop, collector]), 1)
+            )
+
+    def _washing(self, dirt: Dirt, sunny: _Sunny, yearly_mwh: Floats) -> tuple[Washing, ...]:
+        rows = (
+            Washing(loop.name, round(loss, 3), sunny.dates[wash] if wash else None, missed, round(loss * whole_mwh, 1))
+            for loop, loss, wash, missed, whole_mwh in zip(
+                self._field.loops,
+                *(one.tolist() for one in (dirt.loss[-1].clip(0), dirt.last_wash, dirt.missed, yearly_mwh)),
+                strict=True,
+            )
+        )
+        return tuple(sorted(rows, key=lambda row: -row.dirt_loss))
+
+    def _valves(self, sunny: _Sunny, level: Floats, missed: Bools, shed_mwh: Floats) -> tuple[Valve, ...]:
+        """A loop needs flow in step with its gain: that which it will have once it is mended, or washed."""
+        last = self._days[-1][0]
+        recent = [(last - when).days < C.trimmed_for_d or when == sunny.dates[-1] for when in sunny.dates]
+        needs = np.where(missed, self._of_subfield(mean(level[recent])), mean(level[recent]))
+        rise = needs / np.where(sunny.share_now > 0, sunny.share_now, np.nan)
+        share, group = np.where(np.isnan(rise), np.nan, sunny.share_now), self._field.subfield_index
+        usual = np.array([mean(rise[group == at], share[group == at]) for at in range(group.max() + 1)])[group]
+        over_h = sum(day.over_limit_s for when, day in self._days if (last - when).days < C.trimmed_for_d) / 3600
+        columns = (np.nan_to_num(rise / usual - 1).round(3), shed_mwh.round(1), np.round(over_h, 1))
+        return tuple(
+            Valve(loop.name, change, abs(change) >= C.worth_a_walk, mwh, hours)
+            for loop, change, mwh, hours in zip(self._field.loops, *(one.tolist() for one in columns), strict=True)
+        )
+
+    def _lost_heat(self, losses: dict[date, DayLosses], receivers_mw: float) -> LostHeat:
+        month = self._days[-1][0].replace(day=1)
+        days = [(losses[when], day) for when, day in self._days if when >= month]
+        causes = {
+            name: round(max(sum(float(getattr(one, name).sum()) for one, _ in days), 0), 1) for name in vars(days[0][0])
+        }
+        lit_h = sum(float(median(day.lit_s)) for _, day in days) / 3600
+        metered = any(np.isfinite(day.flow_kg_s).any() for _, day in days)
+        return LostHeat(month, len(days), round(receivers_mw * lit_h, 1), **causes, metered=metered)
