@@ -10,6 +10,10 @@ class IngestError(ValueError):
     """Data or a source that cannot be used. The message names the place, the cause and the remedy."""
 
 
+class LoginRefusedError(IngestError):
+    """Asking again soon could lock the account."""
+
+
 class NeedsSettingError(IngestError):
     """Only a person can say what is meant. The message ends with the lines to paste, the likeliest choice first."""
 

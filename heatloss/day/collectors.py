@@ -12,7 +12,7 @@ from tof.arrays import Bools, Floats, mean, median, spread
 @dataclass(frozen=True)
 class Constants:
     fewest_days: Assumed = 2
-    least_old: Assumed = 0.08  # of a loss that was there from the start
+    least_old: Assumed = 0.095  # of a loss that was there from the start
     least_new: Assumed = 0.065
     old_sigmas: Assumed = 3.3  # which 600 sound collectors pass less than once in three fields
     new_sigmas: Assumed = 5.0

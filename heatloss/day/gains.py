@@ -17,9 +17,9 @@ from tof.media.field import Field
 @dataclass(frozen=True)
 class Constants:
     share_sigma: Tuned = 0.022  # a loop's share of the flow by day, against that by night
-    span_sigma: Assumed = 0.008  # a sensor that is not where the drawing says
+    span_sigma: Assumed = 0.005  # a sensor that is not where the drawing says
     block_sigma: Tuned = 0.015
-    header_sigma_k: Assumed = 0.4
+    header_sigma_k: Assumed = 0.3
     unknown_sensor_k: Assumed = 1.5
     loop_sigma: Assumed = 0.5  # the priors are wide, so that a weak collector keeps its whole loss
     collector_sigma: Assumed = 0.15

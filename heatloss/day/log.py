@@ -15,7 +15,7 @@ from heatloss.day.gains import C as GAINS
 from heatloss.day.gains import Calibration, gains_of
 from heatloss.day.shares import shares_on
 from heatloss.day_results import ByDay, Day, IdleCollector, LoopGain, LostHeat, Valve, Washing, WeakCollector
-from heatloss.origin import Assumed
+from heatloss.origin import Assumed, Tuned
 from tof.arrays import Z95, Bools, Floats, mean, median
 from tof.media.field import Field
 
@@ -25,11 +25,12 @@ class Constants:
     kept_d: Assumed = 45
     trimmed_for_d: Assumed = 30  # the dirt of these days
     sunny_share: Assumed = 0.5  # of the loops, that must have a gain
-    sharp_within: Assumed = 1.2  # of its best day's sigma; else a collector keeps its part of the loop's gain,
+    good_days: Assumed = 0.3  # this share of a collector's days shows how sharply it can be measured
+    sharp_within: Tuned = 1.12  # of their sigma; else a collector keeps its part of the loop's gain,
     carried_sigma: Assumed = 0.015  # which may have moved by this
     idle_share: Assumed = 0.7  # of a day's light,
     idle_days: Assumed = 2  # on this many days in a row
-    worth_a_walk: Assumed = 0.05
+    worth_a_walk: Assumed = 0.1
 
 
 C = Constants()
@@ -111,7 +112,7 @@ class DayLog:
             gains_of(self._field, day, share, known.on(when)) for (when, day), share in zip(days, shares, strict=True)
         ]
         gain, sigma = np.array([one.whole.mean for one in found]), np.array([one.whole.sigma for one in found])
-        best, loop = sigma.min(axis=0), np.array([one.loop for one in found])
+        best, loop = np.quantile(sigma, C.good_days, axis=0), np.array([one.loop for one in found])
         sharp = np.where(sigma <= C.sharp_within * best, gain, np.nan)
         carried = filled_in(sharp / loop[..., None]) * loop[..., None]
         halves = np.where(np.isnan(sharp)[..., None], np.nan, [one.halves for one in found])

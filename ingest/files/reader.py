@@ -45,6 +45,8 @@ def read_samples(
         yield from read_tables(tables_in(source, _label_test(matcher), decoder), matcher, settings, report)
         if decoder.guessed:
             report.roles["read as"] = [decoder.guessed]
+        if decoder.holes:
+            report.notes.append("It holds runs of NULs, as after a power cut. What was written there is lost.")
         if not report.period_ns and not report.unknown and not +report.dropped:
             raise IngestError("the file has a header but no samples. Check the period of the export.")
 

@@ -18,6 +18,7 @@ class FileReport:
     name: str
     layout: str = ""
     relative: bool = False
+    sorted_by_clock: bool = False  # as a database gives its rows, which mixes the two passes of the autumn hour
     period_ns: tuple[int, int] | None = None
     matched: set[str] = field(default_factory=set)
     unknown: list[str] = field(default_factory=list)
@@ -38,7 +39,7 @@ class FileReport:
         places = {
             "time": {at for channel in used for at in channel.clock.places},
             "tag": {channel.names.at for channel in used if channel.names},
-            "value": {channel.value.at for channel in used},
+            "value": {column.at for channel in used for column in (channel.value, channel.whole_numbers) if column},
             "quality": {quality.column.at for channel in used for quality in channel.qualities},
             "unit": {channel.units.at for channel in used if channel.units},
             "choice of rows": {column.at for column in layout.filters},

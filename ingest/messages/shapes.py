@@ -130,7 +130,7 @@ def pi_readings(stream: dict[str, Any]) -> Iterator[Reading]:
         value, good = item.get("Value"), item.get("Good", True)
         if isinstance(value, dict):
             value, good = (None, False) if value.get("IsSystem") else (value.get("Name"), good)
-        doubted = item.get("Questionable") or item.get("Substituted")
+        doubted = item.get("Questionable")  # a value that is "Substituted" is valid: somebody has corrected it
         flag = Flag.BAD_QUALITY if not good else Flag.UNCERTAIN_QUALITY if doubted else Flag.GOOD
         unit = item.get("UnitsAbbreviation") or stream.get("UnitsAbbreviation")
         yield Reading(stream["Name"], item["Timestamp"], value, flag, unit or None)

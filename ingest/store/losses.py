@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -43,11 +43,17 @@ class Losses:
         except OSError as error:
             log.warning("That cannot be written to %s (%s), so a restart would forget it.", self._path, error.strerror)
 
+    def made_good(self, kind: LossKind, key_begins: str) -> None:
+        """What was missing has come after all."""
+        if ended := [one for one in self.all() if one.kind == kind and one.key.startswith(key_begins)]:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write("".join(f"\n{json.dumps(asdict(replace(loss, text='')))}" for loss in ended))
+
     def all(self) -> list[Loss]:
         """Oldest first."""
         lines = self._path.read_text(encoding="utf-8", errors="replace").splitlines() if self._path.exists() else []
         losses = [*(self._parsed(line) for line in lines if line), *self._unwritten]
-        return list({(loss.kind, loss.key): loss for loss in losses}.values())
+        return [loss for loss in {(loss.kind, loss.key): loss for loss in losses}.values() if loss.text]
 
     def _parsed(self, line: str) -> Loss:
         try:

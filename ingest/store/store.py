@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,50 +27,53 @@ QUIET_S = 600.0  # an hour that nothing was added to for this long becomes one f
 EXPIRED = "_expired_before"
 
 
+Word = Literal["later", "earlier", "unordered"]
+
+
 class Writer:
     """Changes that take effect together. `added` counts new samples, and `dropped` repeats and conflicts.
 
-    In `overruled` of those conflicts, it was the stored sample that gave way.
+    `corrected` counts the stored samples that gave way.
     """
 
     def __init__(self, shelf: Shelf, change: Change, imported: bool) -> None:
         self.root, self._shelf, self.change, self._imported = shelf.root, shelf, change, imported
-        self.added = self.overruled = 0
+        self.added = self.corrected = 0
         self.dropped: Counter[str] = Counter()
 
-    def add(self, samples: Samples) -> None:
+    def add(self, samples: Samples, word: Word = "unordered") -> None:
+        """The one rule for a second value. A source's `later` word stands, and an `earlier` one changes no good sample.
+
+        Where nobody knows which came first, as in a topic that may be replayed, the rule of `merge` decides.
+        """
         if not count(samples):
             return
         first_ns, last_ns = time_range_ns(samples)
         for _, some in split_at(samples, np.arange(first_ns // HOUR_NS, last_ns // HOUR_NS + 2) * HOUR_NS):
-            self._add_within_hour(merge([some], self.dropped))
+            self._add_within_hour(merge([some], self.dropped), word)
 
     def mark(self, source: str, bookmark: Bookmark) -> None:
         write_bookmark(self.root, self.change, source, bookmark)
 
-    def remove(self, tags: set[str], first_ns: int, last_ns: int) -> None:
+    def remove(self, tags: set[str], first_ns: int, last_ns: int, but: Samples | None = None) -> int:
+        """It leaves the samples whose times are in `but`. Returns how many it took out."""
+        removed, but = 0, but or {}
         for part in self._parts(first_ns, last_ns):
             samples = self._read(part)
             inside = {
-                tag: (s.time_ns >= first_ns) & (s.time_ns <= last_ns) & (tag in tags) for tag, s in samples.items()
+                tag: (s.time_ns >= first_ns) & (s.time_ns <= last_ns) & (tag in tags) & ~_among(s, but.get(tag))
+                for tag, s in samples.items()
             }
-            if any(mask.any() for mask in inside.values()):
+            if number := sum(int(mask.sum()) for mask in inside.values()):
                 self._note({tag: samples[tag].pick(mask) for tag, mask in inside.items()})
                 self._replace([part], {tag: samples[tag].pick(~mask) for tag, mask in inside.items() if not mask.all()})
-
-    def give_way_to(self, samples: Samples) -> None:
-        """Takes out the stored samples that differ from one of these for the same tag and time."""
-        for part in self._parts(*time_range_ns(samples)):
-            stored = self._read(part)
-            outdated = {tag: _differing(stored[tag], samples[tag]) for tag in stored.keys() & samples.keys()}
-            if any(mask.any() for mask in outdated.values()):
-                kept = stored | {tag: stored[tag].pick(~mask) for tag, mask in outdated.items()}
-                self._replace([part], {tag: series for tag, series in kept.items() if len(series.time_ns)})
+                removed += number
+        return removed
 
     def compact(self, parts: list[Part]) -> None:
         self._replace(parts, merge(map(self._read, parts)))
 
-    def _add_within_hour(self, samples: Samples) -> None:
+    def _add_within_hour(self, samples: Samples, word: Word) -> None:
         first_ns, last_ns = time_range_ns(samples)
         parts = self._parts(first_ns, last_ns)
         stored = merge(self._read_between(part, first_ns, last_ns + 1) for part in parts)
@@ -77,7 +81,7 @@ class Writer:
         overrules = False
         for tag, series in samples.items():
             if tag in stored:
-                series, wins = self._against(series, stored[tag])
+                series, wins = self._against(series, stored[tag], word)
                 overrules |= wins
             else:
                 self.added += len(series.time_ns)
@@ -85,18 +89,21 @@ class Writer:
                 news[tag] = series
         if news:
             self._note(news)
-            self._replace(parts * overrules, merge([news, *map(self._read, parts)]) if overrules else news)
+            olds = map(self._read, parts * overrules)
+            left = ({tag: one.pick(~_among(one, news.get(tag))) for tag, one in old.items()} for old in olds)
+            self._replace(parts * overrules, merge([news, *left]) if overrules else news)
 
-    def _against(self, series: Series, stored: Series) -> tuple[Series, bool]:
+    def _against(self, series: Series, stored: Series, word: Word) -> tuple[Series, bool]:
         """The samples that are new or that overrule a stored one, and whether any does the latter."""
         rival = stored.pick(np.minimum(np.searchsorted(stored.time_ns, series.time_ns), len(stored.time_ns) - 1))
         taken = rival.time_ns == series.time_ns
         repeat = taken & same_sample(series, rival)
         lower = (series.value < rival.value) | (np.isnan(rival.value) & ~np.isnan(series.value))
-        wins = taken & ((series.flag < rival.flag) | ((series.flag == rival.flag) & lower))
+        better, alike = series.flag < rival.flag, series.flag == rival.flag
+        wins = taken & {"later": ~repeat, "earlier": better, "unordered": better | (alike & lower)}[word]
         self.added += int((~taken).sum())
-        self.overruled += int(wins.sum())
-        self.dropped += Counter(repeat=int(repeat.sum()), conflict=int((taken & ~repeat).sum()))
+        self.corrected += int(wins.sum())
+        self.dropped += Counter(repeat=int(repeat.sum()), conflict=int((taken & ~repeat).sum()) * (word != "later"))
         return series.pick(~taken | wins), bool(wins.any())
 
     def _parts(self, first_ns: int, last_ns: int) -> list[Part]:
@@ -124,10 +131,9 @@ class Writer:
             write_part(self.change.put(Part.new(self.root, samples).path), samples)
 
 
-def _differing(stored: Series, offered: Series) -> NDArray[np.bool_]:
-    order = np.argsort(offered.time_ns)
-    rival = offered.pick(order[np.minimum(np.searchsorted(offered.time_ns[order], stored.time_ns), len(order) - 1)])
-    return np.asarray((rival.time_ns == stored.time_ns) & ~same_sample(stored, rival))
+def _among(series: Series, others: Series | None) -> NDArray[np.bool_]:
+    """By their times."""
+    return np.zeros(len(series.time_ns), bool) if others is None else np.isin(series.time_ns, others.time_ns)
 
 
 class SampleStore:

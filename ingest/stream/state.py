@@ -22,6 +22,7 @@ class SourceState:
     dropped: Counter[str] = field(default_factory=Counter)
     lag_messages: int | None = None
     concerns: dict[str, str] = field(default_factory=dict)
+    corrected: int = 0  # stored samples for which it has later given another value, or none
 
     @property
     def summary(self) -> str:

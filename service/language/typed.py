@@ -23,12 +23,13 @@ def typed_number(text: str, label: str, below: float = inf) -> float:
             _("{name}: “{detail}” is no number. Write it like 1200 or 37.23.", name=label, detail=text[:60])
         )
     if len(numbers) > 1 and abs(numbers[1]) < below:
+        whole, decimal = numbers[1], f"{text}0"
         ask = _(
             "{name}: is {detail} meant as {other} or as {tag}? Write it in one of these two ways.",
             name=label,
             detail=text,
-            other=numbers[1],
-            tag=f"{text}0",
+            other=whole,
+            tag=decimal,
         )
         raise UserError(ask)
     return numbers[0]

@@ -78,7 +78,7 @@ def collector_fault(night: date, found: Defect, cost: Cost) -> NewAlert:
     much = N_("How much: about {cost} a year.").format(cost=yearly_cost(cost))
     return NewAlert(
         kind="collector_fault",
-        title=N_("{loop}: {title}").format(loop=found.loop, title=found.title),
+        title=N_("Loop {loop}: {title}").format(loop=found.loop, title=found.title),
         body=f"{much}\n{_SINCE.format(since=found.since or FROM_THE_START)}\n{found.remark}",
         path=loop_path(found.loop),
         loop=found.loop,

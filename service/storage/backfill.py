@@ -53,6 +53,9 @@ def backfill(
     if totals.roles:
         progress.note(totals.roles)
     said = f"Stored {counted(totals.added, 'new sample')}; dropped: {describe_dropped(totals.dropped)}."
+    said += " The old values were kept. To take the historian's, repeat it with --replace." * (
+        "conflict" in +totals.dropped
+    )
     note_import(folder, plant, by, historian.name, replace, said)
     return said
 
@@ -67,7 +70,7 @@ def _store(
             if replaced:
                 writer.remove(*replaced, window.end_ns - SECOND_NS // 10**6)
                 replaced = None
-            writer.add(timely(samples, 0, latest_ns, totals.dropped))
+            writer.add(timely(samples, 0, latest_ns, totals.dropped), "earlier")
         if window.report.matched:
             writer.mark(name, {"until_ns": window.end_ns})
     report = window.report

@@ -63,19 +63,25 @@ def dated_samples(
 
 
 def import_files(
-    files: Sequence[Path], plant: Plant, folder: Path, replace: bool, progress: Progress, by: str = "unnamed"
+    files: Sequence[Path],
+    plant: Plant,
+    folder: Path,
+    replace: bool,
+    progress: Progress,
+    by: str = "unnamed",
+    redo: bool = False,
 ) -> str:
-    """Returns a sentence on what was stored."""
+    """Returns a sentence on what was stored. With `redo`, a file that came before takes the place of what it gave."""
     with (
         dated_samples(files, plant, progress) as (sorter, footprints),
         (data := DataFolder(folder)).samples.writing(imported=True) as writer,
     ):
         offered = 0
         for path, footprint in footprints.items():
-            _note(writer, path, footprint, replace)
+            _note(writer, path, footprint, replace, redo)
         for night in progress.track(nights := sorter.nights, "Storing"):
             offered += count(samples := sorter.take(night))
-            writer.add(samples)
+            writer.add(samples, "earlier")
         _refuse_if_mostly_conflicts(files, offered, sorter.dropped["conflict"], writer.dropped["conflict"])
     dropped = sorter.dropped + writer.dropped
     sentences = [f"Stored {counted(writer.added, 'new sample')} of {counted(len(nights), 'night')}."]
@@ -83,8 +89,7 @@ def import_files(
         sentences.append(f"Samples of one tag and time count once: {describe_dropped(dropped)}.")
     if writer.dropped["conflict"]:
         sentences.append(
-            "The better quality and then the lower value wins, "
-            f"which changed {counted(writer.overruled, 'stored sample')}. "
+            f"The old values were kept, but for {counted(writer.corrected, 'sample')} of a worse quality. "
             "If these files correct an earlier import, repeat it with --replace."
         )
     note_import(data, plant, by, some_of([path.name for path in footprints]), replace, said := " ".join(sentences))
@@ -111,7 +116,7 @@ def _refuse_if_mostly_conflicts(files: Sequence[Path], offered: int, within: int
         )
 
 
-def _note(writer: Writer, path: Path, footprint: _Footprint, replace: bool) -> None:
+def _note(writer: Writer, path: Path, footprint: _Footprint, replace: bool, redo: bool) -> None:
     with path.open("rb") as stream:
         record = writer.root / IMPORTS / f"{hashlib.file_digest(stream, 'sha256').hexdigest()[:32]}.json"
     earlier = json.loads(record.read_text()) if record.exists() else {"tags": [], "periods_ns": []}
@@ -119,7 +124,7 @@ def _note(writer: Writer, path: Path, footprint: _Footprint, replace: bool) -> N
         footprint.tags.union(earlier["tags"]),
         _joined([*footprint.periods_ns, *map(tuple, earlier["periods_ns"])]),
     )
-    if replace:
+    if replace or (redo and record.exists() and _joined(footprint.periods_ns) != [*map(tuple, earlier["periods_ns"])]):
         for first_ns, last_ns in periods_ns:
             writer.remove(tags, first_ns, last_ns)
         tags, periods_ns = footprint.tags, _joined(footprint.periods_ns)

@@ -17,6 +17,11 @@ BENCHMARKS = {
     "stream": streaming.run,
     "ranking": serving.ranking,
     "morning": serving.morning,
+    "days": analysis.days,
+    "watch": importing.watch,
+    "restart": serving.restart,
+    "memory": serving.memory,
+    "backlog": serving.backlog,
     "demo": serving.demo,
 }
 

@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
@@ -13,6 +14,7 @@ from service.simulator.historian import Recording
 from tests.benchmarks.measuring import RELEASE, children_cpu_s, medians_s, process, released, say, warm_process
 from tests.support.processes import TROUGHWATCH
 from tests.support.summaries import summarised_night
+from tests.validation.days import planted_field
 from tests.validation.scenarios import worn_field
 
 READING = "import sys, pandas; [pandas.read_parquet(file) for file in sys.argv[1:]]"
@@ -40,7 +42,6 @@ def command(folder):
 def archive(folder):
     """80 nights of one-minute means, beside the release."""
     files, plant = _written(folder, 80, Recording())
-    plant.write_text(plant.read_text(encoding="utf-8").replace("[focus]\n", ""), encoding="utf-8")  # new since then
     for name, command in (("today", TROUGHWATCH), (RELEASE, released(folder))):
         process(*command, "analyze", *files[:3], "--plant", plant, "--json")  # compiles
         before_s = children_cpu_s()
@@ -74,3 +75,25 @@ def year(folder):
         diagnoser.add_night(FIRST_NIGHT + timedelta(day), measured)
     for number, time_s in zip(works, medians_s(*works.values(), runs=runs), strict=True):
         say(f"night {number}: {1000 * time_s:.0f} ms")
+
+
+def days(folder):
+    """Ten whole days of 38 loops with their nights, beside those nights alone."""
+    field, commands = planted_field(0, 10), []
+    for name in ("days", "nights"):
+        (own := folder / name).mkdir()
+        files = [example.write_night(field, day, Recording(), own) for day in range(10)]
+        commands.append(
+            partial(
+                process,
+                *TROUGHWATCH,
+                "analyze",
+                *files,
+                "--plant",
+                example.write_plant(field, Recording(), own),
+                "--json",
+            )
+        )
+        field.layout = replace(field.layout, focus_tags=False)
+    days_s, nights_s = medians_s(*commands, runs=1)
+    say(f"with the days {days_s:.1f} s, without {nights_s:.1f} s; {days_s / nights_s:.1f} times")

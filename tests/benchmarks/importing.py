@@ -5,6 +5,8 @@ import sys
 from collections import deque
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from itertools import count, islice
+from threading import Event
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +16,9 @@ from pyarrow import csv
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
 from ingest.files.text.sources import sources_in
+from ingest.stream import folder as watching
 from service import load_plant
+from service.running.sources import folder_feed
 from service.simulator.example import write_plant, write_survey
 from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording
@@ -103,3 +107,23 @@ def sql(folder):
         f"{stored:,} samples: {time_s:.0f} s, {peak_mb:.0f} MB; bare fetch {floor_s:.0f} s; {time_s / floor_s:.1f} "
         f"times"
     )
+
+
+def watch(folder):
+    """One more file in a watched folder, with few and with many already read."""
+    plant, watching.QUIET_S = load_plant(write_plant(SimulatedField(1, 2), Recording(), folder)), 0
+    (exports := folder / "exports").mkdir()
+    source, hours = folder_feed(exports)(DataFolder(folder / "data").samples, plant.wanted()), count()
+
+    def more(files):
+        for hour in islice(hours, files):
+            (exports / f"{hour}.csv").write_text(f"time,NW01_TA\n{1_750_000_000 + 3600 * hour},150.5\n")
+        source.look(Event())
+
+    for files in (20, 480):
+        more(files)
+        look_s, more_s = medians_s(partial(more, 0), partial(more, 5), runs=3)
+        say(
+            f"{len(list(exports.iterdir()))} files: one more {200 * (more_s - look_s):.0f} ms; "
+            f"a look {1000 * look_s:.0f} ms"
+        )

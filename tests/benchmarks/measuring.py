@@ -12,7 +12,7 @@ from statistics import median
 
 from tests.support.processes import ROOT
 
-RELEASE = "2a17bbe"
+RELEASE = "0860123"
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 _PEAK_KB = (
     "import resource, subprocess, sys; "
@@ -59,7 +59,7 @@ def children_cpu_s():
 
 
 def released(folder):
-    """The command of the last release, from the clone's history. Its pages find no Plotly, which no figure needs."""
+    """The command of the last release, from the clone's history."""
     with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT))) as tree:
         tree.extractall(folder / "release")
     start = f"import sys; sys.path.insert(0, {str(folder / 'release')!r}); from service.cli.main import main; main()"

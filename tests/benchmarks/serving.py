@@ -1,8 +1,10 @@
 """The routes and pages over HTTP, and the demo's way to its first page."""
 
+import resource
 import time
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from itertools import count
 from threading import Event
 
@@ -13,11 +15,12 @@ from ingest.store.arrivals import Arrival
 from service import load_plant
 from service.analysis.night import measure
 from service.running.installation import Installation
-from service.simulator.example import write_plant
+from service.simulator.example import write_night, write_plant
 from service.simulator.field import FIRST_NIGHT
 from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
-from tests.benchmarks.measuring import RELEASE, released, say, seconds
+from service.storage.records.inspections import NewInspection
+from tests.benchmarks.measuring import RELEASE, process, released, say, seconds
 from tests.support.processes import TROUGHWATCH, eventually, free_port, running, serving
 from tests.support.summaries import summarised_night
 from tests.validation.nights import samples_of
@@ -73,3 +76,41 @@ def demo(folder):
                 f"{name}: first page after {time.perf_counter() - began_s:.0f} s, "
                 f"{len(log.read_text().splitlines())} lines of output"
             )
+
+
+def restart(folder):
+    """The last night again, as after late data, in a new service; and a repair that is dated far back."""
+    for nights in (20, 200):
+        (own := folder / str(nights)).mkdir()
+        path, data = _store(own, 20, nights)
+        for days_back in (1, nights // 2):
+            site = Installation(plant := load_plant(path), data)
+            day = FIRST_NIGHT + timedelta(nights - 1 - days_back)
+            site.folder.inspections.record(
+                plant, NewInspection(loop="NW01", span="A-B", finding="receivers_replaced", date=day), "us"
+            )
+            time_s = seconds(partial(site.job.run, Event()))
+            say(f"{nights} stored, {days_back} back: {time_s:.2f} s for {site.job.diagnosing.nights_added} nights")
+
+
+def memory(folder):
+    """Of the service's job, with 2,000 loops and all 16 nights open."""
+    _store(folder, 2000, 18)
+    say(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10} MB at most")
+
+
+def backlog(folder):
+    """From `import` of 100 nights of 24 loops to the last morning's ranking, beside the release."""
+    field = worn_field(100, 24)
+    files, plant = (
+        [write_night(field, day, Recording(), folder) for day in range(100)],
+        write_plant(field, Recording(), folder),
+    )
+    for name, command in (("today", TROUGHWATCH), (RELEASE, released(folder))):
+        process(*command, "analyze", *files[:2], "--plant", plant, "--json")  # compiles
+        where, port, began_s = ("--plant", plant, "--data", folder / name), free_port(), time.perf_counter()
+        process(*command, "import", *files, *where)
+        last = partial(httpx.get, f"http://127.0.0.1:{port}/api/v1/ranking?date={files[-1].stem}")
+        with running([*command, "serve", *where, "--port", port], folder / f"{name}.log", {}):
+            eventually(lambda last=last: last().is_success, "the last ranking", 900)
+            say(f"{name}: {time.perf_counter() - began_s:.0f} s")

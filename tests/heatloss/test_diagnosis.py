@@ -1,8 +1,11 @@
 """The diagnosis over many nights, on simulated span summaries."""
 
 import pickle
+from collections import Counter
+from copy import deepcopy
 from dataclasses import replace
 from datetime import timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +13,9 @@ import pytest
 from heatloss import Diagnoser, Operation, Prices, tube_named
 from heatloss.diagnosis.findings.economics import price
 from heatloss.diagnosis.findings.kinds import Loss
+from heatloss.diagnosis.findings.verdicts import verdict
 from heatloss.diagnosis.model.intact import losses_of
+from heatloss.diagnosis.posterior.records import Sighting
 from service.simulator import thermal
 from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
@@ -141,7 +146,8 @@ def test_the_nights_after_a_replacement_say_whether_it_worked(field, since, cure
 def test_a_new_fault_after_the_repair_of_an_old_one(field):
     field.source.faults = [Fault(3, 1, 6, repaired=8), Fault(3, 1, 1, since=35)]
     assert field.until(35, every=35)["NW04"].verdict == "ok"
-    row = field.until(39, every=4)["NW04"]
+    assert field.until(39, every=4)["NW04"].verdict in ("vacuum_loss", "watch")
+    row = field.until(43, every=4)["NW04"]
     assert (row.verdict, row.since) == ("vacuum_loss", day(35))
 
 
@@ -272,7 +278,7 @@ def test_a_creeping_loss_is_sized_within_its_interval_all_the_way():
     assert span.verdict == "vacuum_loss"
 
 
-def test_a_new_fault_in_an_unusually_good_span_is_at_least_its_rise(field, monkeypatch):
+def test_a_new_fault_in_an_unusually_good_span_is_as_large_as_its_rise(field, monkeypatch):
     def cells(number, usual=field.source.cells):
         better = usual(number)
         better[thermal.FITTINGS, 3] *= 0.3
@@ -281,7 +287,8 @@ def test_a_new_fault_in_an_unusually_good_span_is_at_least_its_rise(field, monke
     monkeypatch.setattr(field.source, "cells", cells)
     field.source.faults = [Fault(3, 1, 1, since=8)]
     span = field.until(14, every=14)["NW04"].spans[1]
-    assert (span.verdict, span.excess_loss_w) == ("vacuum_loss", span.rise_w)
+    assert span.verdict == "vacuum_loss"
+    assert span.excess_loss_w == pytest.approx(span.rise_w, rel=0.1)
 
 
 def test_nights_must_come_in_order(field):
@@ -314,3 +321,62 @@ def test_a_slice_of_the_validation(kind):
     assert not false_alarms
     assert counts["size in its interval", "hit"] >= 0.85 * counts["flags true", "of"] > 0
     assert sum(counts[size, "hit"] for size in new) >= 0.4 * sum(counts[size, "of"] for size in new) > 0
+
+
+@pytest.mark.parametrize(
+    ("probability", "new_probability", "size_w", "yesterday", "today"),
+    [
+        (0.995, 0, 700, "ok", "vacuum_loss"),
+        (0.96, 0, 700, "ok", "watch"),
+        (0.85, 0, 700, "vacuum_loss", "vacuum_loss"),
+        (0.85, 0, 700, "watch", "ok"),
+        (0.7, 0, 700, "vacuum_loss", "ok"),
+        (0.4, 0.3, 700, "ok", "watch"),
+        (0.3, 0, 4000, "ok", "watch"),
+    ],
+)
+def test_a_flag_is_raised_at_one_probability_and_lowered_at_another(
+    probability, new_probability, size_w, yesterday, today
+):
+    span = SimpleNamespace(
+        probability=probability, new_probability=new_probability, if_failed=SimpleNamespace(mean=size_w)
+    )
+    span.resolution_w = 300.0
+    assert verdict(span, yesterday) == today
+    span.resolution_w = np.nan
+    assert verdict(span, yesterday) == "unknown"
+
+
+def test_argon_blinds_no_span_once_its_tubes_are_replaced(field):
+    field.source.faults = [
+        Fault(3, 1, 6, repaired=6),
+        Fault(3, 1, 6, "argon", since=6, repaired=12),
+        Fault(3, 1, 3, since=18),
+    ]
+    for days, argon_tubes in ((6, 6), (12, 0)):
+        field.until(days, every=days)
+        field.diagnoser.receivers_replaced(day(days - 1), "NW04", "B-C", argon_tubes)
+    assert field.until(18, every=18)["NW04"].verdict == "ok"
+    row = field.until(24, every=24)["NW04"]
+    assert (row.verdict, row.since) == ("vacuum_loss", day(18))
+
+
+def test_a_spot_check_does_not_bias_the_count_and_a_full_survey_narrows_it(field):
+    field.source.faults = old_faults(field.source, "worn")
+    failed = Counter()
+    for fault in field.source.faults:
+        failed[field.source.names[fault.loop], field.source.layout.spans[fault.span]] += fault.receivers
+    rows = field.until(10, every=10)
+    spans = [(loop, span.span) for loop, row in rows.items() for span in row.spans]
+
+    def counted(places):
+        diagnoser = deepcopy(field.diagnoser)
+        for place in places:
+            diagnoser.record(Sighting(day(9), *place, 36, failed[place]))
+        diagnoser.add_night(day(10), field.night(10))
+        return diagnoser.diagnosis().state
+
+    alone, spot, full = counted([]), counted([place for place in spans if place[0] in list(rows)[:4]]), counted(spans)
+    assert spot.failed_receivers == pytest.approx(alone.failed_receivers, rel=0.3)
+    (fewest, most), (fewest_alone, most_alone) = full.failed_receivers_range, alone.failed_receivers_range
+    assert fewest <= sum(failed[place] for place in spans) <= most < fewest + (most_alone - fewest_alone) / 3

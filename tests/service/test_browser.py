@@ -15,7 +15,8 @@ from tests.support.processes import SERVERS, eventually, program, serving
 PAGES = [
     *("/", "/?map=flow", "/loops/NE10", "/loops/SW02", "/planner", "/planner/sheet", "/planner/work/1"),
     *("/planner/outage?loops=3", "/planner/alerts", "/planner/inspections", "/planner/inspections/1", "/surveys"),
-    *("/surveys/1", "/quadrants", "/data", "/report", "/setup", "/login", "/lab/receiver", "/lab/tau-alpha"),
+    "/surveys/1",
+    *("/quadrants", "/data", "/days", "/history", "/report", "/setup", "/login", "/lab/receiver", "/lab/tau-alpha"),
     *("/manual/method.html", "/manual/reference/commands.html"),
 ]
 AXE = SERVERS / "node_modules/axe-core/axe.min.js"
@@ -33,7 +34,7 @@ def browsing(origin, width=1300):
         )
         page.on(
             "console",
-            lambda said: said.type == "error" and not re.search(" (401|422) ", said.text) and problems.append(said),
+            lambda said: said.type == "error" and not re.search(" (401|409|422) ", said.text) and problems.append(said),
         )
         page.on("pageerror", problems.append)
         page.on("dialog", problems.append)
@@ -253,3 +254,42 @@ def test_the_report_is_one_file_that_opens_offline(cli, marked_up, tmp_path):
         page.locator("#ranking-table a").first.click()
         expect(page.locator(":target")).to_have_text(f"Loop {name}02")
         assert page.locator(".evidence .chart").count() == 1
+
+
+def test_two_people_lose_no_work_on_one_item(small, data):
+    with serving(small.path, data) as client, browsing(str(client.base_url)) as page:
+        page.goto("/planner/work/1")
+        client.patch("/api/v1/work/1", json={"work_order": "WO-1", "state": "scheduled"}).raise_for_status()
+        page.get_by_label("Assignee").fill("crew B")
+        page.get_by_label("Note").fill("seen from the road")
+        page.get_by_role("button", name="Record", exact=True).dblclick()
+        expect(page.locator("#inspections li")).to_have_count(1)
+        item = client.get("/api/v1/work/1").json()
+        assert (item["work_order"], item["assignee"], item["state"]) == ("WO-1", "crew B", "scheduled")
+        assert client.get("/api/v1/inspections").json()["total"] == 1
+        client.patch("/api/v1/work/1", json={"assignee": "crew C"}).raise_for_status()
+        page.get_by_label("Assignee").fill("crew D")
+        page.get_by_role("button", name="Save").click()
+        expect(page.get_by_role("alert")).to_contain_text("Assignee: crew C.")
+        page.get_by_role("button", name="Save").click()
+        expect(page.get_by_role("alert")).to_have_count(0)
+        assert client.get("/api/v1/work/1").json()["assignee"] == "crew D"
+        page.goto("/planner/sheet")
+        expect(page.get_by_role("button", name="Print")).to_be_visible()
+        page.goto("/manual/")
+        page.get_by_label("Search the manual").fill("connect a SQL historian")
+        expect(page.locator("#results")).to_contain_text("Data sources: SQL")
+        page.get_by_role("link", name="Back to troughwatch").click()
+        expect(page.locator("#first")).to_contain_text("Look first at")
+
+
+@pytest.mark.xdist_group("demo")
+def test_the_faults_of_the_day_have_a_price_and_a_phone_shows_the_cost(demo, tmp_path):
+    data = shutil.copytree(demo.data, tmp_path / "data")
+    with serving(demo.path, data) as client, browsing(str(client.base_url), 390) as page:
+        page.goto("/")
+        cost = page.locator("#ranking-table tbody tr").first.get_by_text("EUR").bounding_box()
+        assert cost["x"] + cost["width"] <= 390
+        page.get_by_role("link", name="By day").click()
+        for section, loop in (("collectors", "NW09"), ("collectors", "SE02"), ("washing", "SW03"), ("valves", "NE07")):
+            expect(page.locator(f"#{section} tr", has_text=loop)).to_contain_text(re.compile(r"[1-9][\d,]* EUR"))

@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -35,38 +34,6 @@ def test_the_clean_step_of_the_copper_pipe_is_answered(cli):
     printed = cli("analyze", folder / "warm-step.csv", "--plant", folder / "plant.toml", "--json")
     (loop,) = json.loads(printed.out)["nights"][0]["loops"]
     assert abs(loop["mass_flow_kg_s"] - 0.52) < min(0.15 * 0.52, loop["mass_flow_u95_kg_s"])
-
-
-@needs_shared
-@pytest.mark.slow
-def test_scores_on_the_plant_that_defocuses():
-    score("score_plants.py", Path(sys.executable).with_name("troughwatch"), SHARED / "data/plants/dumping")
-
-
-@needs_shared
-@pytest.mark.parametrize("meters", [True, False])
-@pytest.mark.slow
-def test_scores_on_the_reference_field(cli, tmp_path, meters):
-    field = SHARED / "data/field"
-    lines = (field / "plant.toml").read_text().splitlines()
-    (tmp_path / "plant.toml").write_text("\n".join(line for line in lines if meters or "flow_tag" not in line))
-    (tmp_path / "out.json").write_text(
-        cli("analyze", *field.glob("*.parquet"), "--plant", tmp_path / "plant.toml", "--json").out
-    )
-    for what in ("flow", "faults"):
-        score("score.py", what, tmp_path / "out.json", field / "truth.json", "--flow-tolerance", "2" if meters else "5")
-
-
-@needs_shared
-@pytest.mark.parametrize(("name", "new"), [("quiet", "0.8"), ("worn", "0.8"), ("old", "0.5")])
-@pytest.mark.slow
-def test_scores_on_the_whole_nights(cli, tmp_path, name, new):
-    folder = SHARED / "data/nights" / name
-    (tmp_path / "out.json").write_text(
-        cli("analyze", *folder.glob("*.parquet"), "--plant", folder / "plant.toml", "--json").out
-    )
-    for what in ("flow", "faults"):
-        score("score_nights.py", what, tmp_path / "out.json", folder / "truth.json", "--new", new)
 
 
 @needs_shared

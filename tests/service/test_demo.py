@@ -6,9 +6,12 @@ import io
 import re
 from datetime import date
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from heatloss.digits import significant
+from service import analyze
 from service.analysis.results import Analysis
 from service.cli import summary
 from service.simulator.example import Planted, planted
@@ -46,7 +49,7 @@ def text_of(page):
 
 
 def table(client, path, **headers):
-    return list(csv.DictReader(io.StringIO(client.get(path, headers=headers).text)))
+    return list(csv.DictReader(io.StringIO(client.get(path, headers=headers).content.decode("utf-8-sig"))))
 
 
 def test_its_flags_are_true_and_one_span_shows_only_by_day(demo, client):
@@ -168,3 +171,65 @@ def test_no_english_is_left_in_spanish(client, path):
 def test_programs_get_english_whatever_the_browser_asks_for(client):
     for path in ("/api/v1/ranking", "/api/v1/work?format=csv", "/api/v1/alerts", "/?format=csv"):
         assert client.get(path, headers={"Accept-Language": "es"}).text == client.get(path).text
+
+
+def test_the_days_find_each_kind_with_a_price(client):
+    items = {(one["loop"], one["defect"]): one for one in client.get("/api/v1/work?of=others").json()["work"]}
+    planted = [("SE02", "weak_collector"), ("NW09", "idle_collector"), ("SW03", "unwashed"), ("NE07", "valve")]
+    assert [items[place]["state"] for place in planted] == ["open"] * 4
+    assert all(items[place]["money_per_year"] > 1000 for place in planted[:3])
+    assert {place for place in items if place[1].endswith("collector")} == set(planted[:2])
+    (weak,) = client.get("/api/v1/collectors").json()["collectors"]
+    assert (weak["collector"], weak["loss"]) == (2, pytest.approx(0.2, abs=0.05))
+    assert client.get("/api/v1/washing").json()["washing"][0]["loop"] == "SW03"
+    last = client.get("/api/v1/days").json()["days"][-1]["date"]
+    assert len(client.get(f"/api/v1/days/{last}").json()["loops"]) == 40
+    assert "collector_fault" in {alert["kind"] for alert in client.get("/api/v1/alerts").json()["alerts"]}
+    assert not any(one["defect"] for one in client.get("/api/v1/work").json()["work"])
+
+
+def test_the_report_the_planner_and_the_route_give_one_total(client):
+    totals = client.get("/api/v1/work").json()["totals"]
+    whole = totals.pop("to_repair")
+    assert [sum(part[key] for part in totals.values()) for key in ("tubes", "money_per_year")] == [
+        whole["tubes"],
+        whole["money_per_year"],
+    ]
+    for path in ("/planner", "/report"):
+        assert f"Total{whole['items']}{whole['tubes']}{whole['money_per_year']:,.0f} EUR" in text_of(
+            client.get(path).text
+        )
+
+
+def test_hydrogen_has_its_kind_its_colour_and_its_advice(client):
+    assert re.search(r'class="cell high[23][^>]*NE10: Vacuum loss, C-D \(hydrogen\)', client.get("/").text)
+    assert "inspect while the loop is hot" in client.get("/loops/NE10").text
+
+
+def test_an_earlier_night_shows_nothing_later_and_its_links_keep_it(client):
+    assert "date=" not in re.search(r'aria-label="Maps">(.*?)</nav>', client.get("/").text)[1]
+    early = client.get("/loops/SW02?date=2025-10-12").text
+    assert [said in early for said in ("Receivers replaced", "Seen by camera", "/loops/SW03?date=2025-10-12")] == [
+        False,
+        False,
+        True,
+    ]
+    assert "no night up to this one" in client.get("/quadrants?date=2025-10-09").text
+    assert "/loops/NW01?date=2025-10-15" in client.get("/quadrants?date=2025-10-15").text
+    export = client.get("/exports/ranking.csv?date=2025-10-12&search=SW0")
+    assert (export.content[:3], len(export.text.splitlines())) == (b"\xef\xbb\xbf", 10)
+    assert "ranking-2025-10-12" in export.headers["content-disposition"]
+    assert client.get("/api/v1/ranking?format=csv").content.startswith(b"rank,")
+
+
+@pytest.mark.slow
+def test_sensors_that_jump_or_are_crossed_make_no_hydrogen(demo, tmp_path):
+    """In the last four nights, every sensor of NW steps at random, and two loops of SE exchange their TC."""
+    steps_k = np.random.default_rng(0).normal(0, 0.4, 50)
+    for file in demo.files[-4:]:
+        table = pd.read_parquet(file)
+        table[list(table.filter(regex=r"NW\d\d_T[A-E]"))] += steps_k
+        table.rename(columns={"SE04_TC": "SE07_TC", "SE07_TC": "SE04_TC"}).to_parquet(tmp_path / file.name)
+    found = analyze([*demo.files[:-4], *sorted(tmp_path.glob("*.parquet"))], demo.site.plant)
+    flagged = {(row.loop, span.span) for row in found.ranking for span in row.spans if span.verdict == "vacuum_loss"}
+    assert {("NE10", "C-D")} <= flagged <= {(one.loop, one.span) for one in planted(demo.field)}

@@ -17,6 +17,7 @@ from tests.support.sites import plant_with
 EXPORTS = SHARED / "data" / "exports"
 CASES = sorted(case for case in EXPORTS.glob("*/*") if case.parent.name != "init")
 REFUSED = {
+    "epoch-rounded-by-excel": "a spreadsheet has rounded them",
     "header-says-mst": "may or may not include summer time",
     "joined-files-columns-reordered": "Split the file at this line",
     "labview-lvm": "Export with a date and a time in each row",

@@ -66,8 +66,8 @@ def test_it_writes_what_init_writes_and_then_only_what_was_changed(client, small
 @pytest.mark.parametrize(
     ("key", "typed", "said"),
     [
-        ("latitude", "north", "cannot be read"),
-        ("latitude", "99", "latitude"),
+        ("latitude", "north", "is no number"),
+        ("latitude", "99", "Latitude (°, north is positive) is"),
         ("loop.sensors_m", "A = 1; A = 2", "each sensor once"),
         ("text", "name = ", "not well-formed"),
         ("text", 'instruments = "other.csv"', "cannot be changed here"),
@@ -108,3 +108,23 @@ def test_it_needs_the_write_token_and_states_its_limit(tmp_path):
         assert client.post("/setup/files", headers=read, files={"file": ("a.csv", b"")}).status_code == 403
         assert "2 GB" in client.get("/setup", headers=write).text
         assert client.post("/setup/files", headers=write | {"Content-Length": str(3 << 30)}).status_code == 413
+
+
+def test_another_plants_file_is_refused_by_itself_and_a_corrected_zone_leads_to_one_time_base(client, small, tmp_path):
+    (tmp_path / "data/plant.toml").write_bytes(small.path.read_bytes())
+    own = "timestamp,NW01_TA\n2025-09-01 01:00:00,150.5\n2025-09-01 01:01:00,150.6\n"
+    other = f"timestamp,AMBIENT,{','.join(f'X{n}' for n in range(50))}\n2025-09-01 01:00:00{',9.5' * 51}\n"
+
+    def saved(files, **typed):
+        for name, text in files.items():
+            upload(client, name, text.encode())
+        client.post("/setup", data={"apply": "1", **typed})
+        return settled(client)
+
+    saved({"own.csv": own}, timezone="UTC")
+    assert "other.csv: it has many tags" in saved({"other.csv": other})
+    assert (client.app.state.desk.uploads.exports, len(before := stored(tmp_path / "data"))) == ([], 2)
+    saved({}, timezone="Europe/Madrid")
+    assert "upload the same files again" in client.get("/data").text
+    saved({"own.csv": own})
+    assert stored(tmp_path / "data") == [(tag, time - 7200, value) for tag, time, value in before]

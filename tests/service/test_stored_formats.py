@@ -11,6 +11,7 @@ import pytest
 
 from service import load_plant
 from service.running.installation import Installation
+from service.storage.records.inspections import NewInspection
 from tests.support.sites import client_of
 
 STORED = Path(__file__).with_name("format-1")
@@ -101,3 +102,33 @@ def test_a_saved_calibration_opens(cli):
     point = ("--temperature-c", 301.9, "--heat-loss-w", 1024)
     printed = cli("lab", "overprediction", *point, "--calibration", STORED / "calibration.json", "--json")
     assert json.loads(printed.out)["overprediction_k"] == pytest.approx(15.3, abs=0.6)
+
+
+@pytest.mark.parametrize("expired", [False, True])
+def test_a_folder_of_format_4_opens_whole_with_its_own_plant_file(cli, tmp_path, expired):
+    cli("restore", STORED.with_name("format-4") / "backup.zip", "--data", tmp_path)
+    site = Installation(load_plant(tmp_path / "plant.toml"), tmp_path)
+    if expired:
+        site.folder.samples.expire(time.time_ns())
+    for _ in ("as stored", "after the job has looked at it"):
+        work, by_day = site.work_list(), site.folder.nights.diagnosis()[1].by_day
+        assert [(one.loop, one.collector) for one in by_day.collectors] == [("NW05", 2)]
+        assert [(one.loop, one.functional_location, one.tubes_to_order) for one in work.items] == [("NW02", "SF-02", 1)]
+        assert ("NW05", "WO-8") in [(one.loop, one.work_order) for one in work.others]
+        assert (len(site.folder.nights.days()), [one.name for one in site.folder.tokens.tokens()]) == (3, ["revoked"])
+        assert {one.kind for one in site.folder.history.changes()} >= {"import", "record", "token", "work_item"}
+        site.job.run(Event())
+
+
+def test_an_item_that_an_earlier_release_closed_stays_closed(cli, tmp_path):
+    """There, a repair closed its whole span, whichever tubes it named."""
+    stored = STORED.with_name("format-2")
+    cli("restore", stored / "backup.zip", "--data", tmp_path)
+    site = Installation(plant := load_plant(stored / "plant.toml"), tmp_path)
+    site.folder.inspections.record(
+        plant, NewInspection(loop="NE02", span="B-C", finding="receivers_replaced", receivers=1), "us"
+    )
+    assert site.work_list().items[0].to_repair
+    with site.folder.database.writing() as connection:
+        connection.execute("UPDATE marks SET value = 99 WHERE name = 'first_exact_repair'")
+    assert not Installation(plant, tmp_path).work_list().items[0].to_repair

@@ -150,3 +150,14 @@ def test_the_verdicts_are_worked_out_once_as_they_stood_on_its_day(two_spans, da
 )
 def test_its_day_is_read_where_it_is_clear(client, table, written, day):
     assert upload(client, table.assign(date=written)).json().get("date") == day
+
+
+@needs_shared
+def test_a_flight_that_reads_high_is_no_failure_and_a_list_of_failures_is_asked_about():
+    def read(name):
+        plant = load_plant(SHARED / "data/nights/worn/plant.toml")
+        return read_survey(sources_in(SHARED / f"data/surveys/17-failed-{name}.csv"), plant, None)
+
+    assert read("one-flight-reads-20-k-high").tubes.failed.sum() == 17
+    with pytest.raises(ValueError, match="add a column named class"):
+        read("and-only-they-are-listed")

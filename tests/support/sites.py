@@ -16,7 +16,9 @@ GO = Event()
 
 
 def plant_with(small, folder, *changes):
-    text = small.path.read_text(encoding="utf-8").replace("settle_s = 4", "settle_s = 0")
+    text = (
+        small.path.read_text(encoding="utf-8").replace("settle_s = 4", "settle_s = 0").replace("mwh = 100", "mwh = 270")
+    )
     for old, new in changes:
         text = text.replace(old, new)
     (folder / "plant.toml").write_text(text, encoding="utf-8")
@@ -50,8 +52,8 @@ def verdicts(site):
 
 
 @contextmanager
-def client_of(site):
+def client_of(site, access=None):
     with TestClient(
-        create_app(Host.of(site, site.folder.path / "plant.toml"), Access()), base_url="http://127.0.0.1"
+        create_app(Host.of(site, site.folder.path / "plant.toml"), access or Access()), base_url="http://127.0.0.1"
     ) as client:
         yield client

@@ -34,6 +34,7 @@ class Channel:
     qualities: tuple[Quality, ...] = ()
     units: Column | None = None
     watched: tuple[Column, ...] = ()
+    whole_numbers: Column | None = None  # has the values of integer tags, where `value` is empty
 
 
 def is_quality(column: Column) -> bool:

@@ -10,6 +10,7 @@ from ingest.files.roles.names import ASIDE, is_role, preference
 from ingest.files.text.table import Head
 from ingest.tags import TagMatcher
 
+_FRACTIONAL, _WHOLE = ("floatvalue", "doublevalue", "realvalue"), ("intvalue", "integervalue", "longvalue")
 _AROUND_A_TAG = r"(?:\d{4,}[\d_. T-]*|export|trend|data|history|raw|values?|\(\d+\))"
 
 
@@ -59,6 +60,8 @@ def long_channel(columns: list[Column], clock: Clock, names: Column | None, name
     rest = [column for column in columns if column is not names and column.stated != "unused"]
     value = _value_column(rest)
     rest.remove(value)
+    whole = next((c for c in rest if value.name in _FRACTIONAL and c.name in _WHOLE and not c.stated), None)
+    rest = [column for column in rest if column is not whole]
     graded = [
         c for c in rest if is_quality(c) or (c.content == "quality" and not c.stated and not ASIDE.search(c.name))
     ]
@@ -68,14 +71,14 @@ def long_channel(columns: list[Column], clock: Clock, names: Column | None, name
     if any(quality.scheme == "opc_da" for quality in qualities):  # AVEVA's own quality only restates OPC's
         known += graded
     watched = tuple(column for column in rest if column not in known and not is_aside(column))
-    return Channel(clock, value, name, names, qualities, units, watched)
+    return Channel(clock, value, name, names, qualities, units, watched, whole)
 
 
 def _value_column(columns: list[Column]) -> Column:
     named = [column for column in columns if column.hint.role == "value"]
     if stated := [column for column in named if column.stated]:
         return stated[0]
-    named = [column for column in named if column.is_numbers] or named
+    named = [column for column in named if column.is_numbers or column.name in _FRACTIONAL] or named
     usual = [column for column in named if preference(column.label, "value") < preference("", "value")]
     if usual or len(named) == 1:
         return min(usual or named, key=lambda column: preference(column.label, "value"))

@@ -22,11 +22,12 @@ WORDS: dict[Role, str] = {
 }
 NAMES = {role: tuple(words.split()) for role, words in WORDS.items()}
 TRUE_IS_GOOD = ("good", "isgood", "valid", "isvalid", "ok")
-TRUE_IS_DOUBT = ("questionable", "isquestionable", "substituted", "issubstituted", "suspect", "uncertain", "stale")
+TRUE_IS_DOUBT = ("questionable", "isquestionable", "suspect", "uncertain", "stale")
 TRUE_IS_BAD = ("bad", "isbad", "invalid", "error", "fault")
 # These say nothing of what a value means.
 ASIDE = re.compile(
-    r"comment|remark|notes?$|annotat|descri|user|operator|shift|batch|^v?(value)?text$|^vvalue|qualitydetail|^(table|result|start|stop|recordversion)$"
+    r"comment|remark|notes?$|annotat|substituted|descri|user|operator|shift|batch|^v?(value)?text$|^vvalue"
+    r"|qualitydetail|^(table|result|start|stop|recordversion)$"
     r"|^(min|max|count|n|std|no|nr|row|index|record|seq|offset|partition)(imum|dev|value|number)?$|bemerk|observ|备注"
 )
 # A time of these is not the sample's.

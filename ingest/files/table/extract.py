@@ -21,7 +21,7 @@ from ingest.files.table.lines import OddLines
 from ingest.files.table.timing import RowTimes, Timing
 from ingest.files.text.header import IsLabel
 from ingest.files.text.table import Rows, Table
-from ingest.files.times.clock import RepeatedHour, WholeMinutes
+from ingest.files.times.clock import Midnights, RepeatedHour, WholeMinutes
 from ingest.files.times.dates import UnknownDateOrderError
 from ingest.files.times.order import RowOrder, TwoSeriesError
 from ingest.quality import value_flags
@@ -58,8 +58,8 @@ class Extractor:
         self._timing = Timing(table.head, layout, settings, self._decimal_mark)
         self._lines = OddLines(table.head, layout, self._timing, is_label, matcher, settings)
         self._qualities, self._watch, self._order = QualityReader(settings.qualities), Watch(), RowOrder(settings.zone)
-        self._repeated, self._minutes = RepeatedHour(), WholeMinutes(settings.sample_interval_s)
-        self._timeless = ""
+        self._repeated, self._minutes = RepeatedHour(report.sorted_by_clock), WholeMinutes(settings.sample_interval_s)
+        self._midnights, self._timeless = Midnights(), ""
         self._tags_under: dict[int, set[str]] = {}
 
     def samples(self) -> Iterator[Samples]:
@@ -78,7 +78,7 @@ class Extractor:
             *(c for one in channels for c in (one.names, one.units, *one.watched, *(q.column for q in one.qualities))),
         ]
         times = {at for clock in self._clocks for at in clock.places}
-        values = {channel.value.at for channel in channels}
+        values = {column.at for channel in channels for column in (channel.value, channel.whole_numbers) if column}
         return self._table.rows(times, {column.at for column in beside if column}, values, self._decimal_mark)
 
     def _timed_blocks(self) -> Iterator[tuple[Rows, dict[int, RowTimes]]]:
@@ -144,6 +144,8 @@ class Extractor:
         """Every row of a channel, and which of them are samples."""
         cells, units = without_units(rows.columns[channel.value.at])
         values, empty = numbers(cells, self._decimal_mark)
+        if channel.whole_numbers:
+            values = np.where(np.isnan(values), numbers(rows.columns[channel.whole_numbers.at], ".")[0], values)
         values = self._with_states(values, rows.columns[channel.value.at], tags)
         flags = value_flags(values, self._settings.bad_values)
         if flags.any():
@@ -197,6 +199,7 @@ class Extractor:
         )
 
     def _in_order(self, tag: str, series: Series, clock: RowTimes) -> Series:
+        series = self._midnights.dated(tag, series)
         self._repeated.saw(tag, series.time_ns)
         try:
             if clock.whole_minutes:

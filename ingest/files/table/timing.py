@@ -1,5 +1,6 @@
 """The times of a table's rows, in UTC."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from ingest.errors import IngestError
 from ingest.files.roles.clocks import Clock
 from ingest.files.roles.layout import Layout
 from ingest.files.roles.names import FRACTIONS_NS
@@ -48,6 +50,13 @@ class Timing:
     def __init__(self, head: Head, layout: Layout, settings: InputSettings, decimal_mark: str) -> None:
         first, own = layout.channels[0].clock, settings.zone
         self._settings, self._decimal_mark = settings, decimal_mark
+        if rounded := next(
+            (cell for cell in first.first.filled if re.fullmatch(r"1[.,]\d{1,6}E\+(09|1\d)", cell)), None
+        ):
+            raise IngestError(
+                f"its times are written like {rounded}: a spreadsheet has rounded them, and the seconds are lost. "
+                "Take the file as it was exported, without saving it from Excel."
+            )
         order = date_order_of(first, head.above, settings)
         self._stamps = StampReader(order, own, settings.time_format or first.time_format)
         self.stated = zone_of_clock(first, own)

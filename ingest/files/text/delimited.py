@@ -47,13 +47,18 @@ class DelimitedTable:
         self._separator = max(found, key=lambda separator: found[separator].score)
         rows, place = split[self._separator], found[self._separator]
         header = [""] * len(rows[place.end]) if place.at is None else list(rows[place.at])
+        if not any(header[1:]) and place.end:  # Node-RED may write its header with another separator than its rows
+            above = (other[place.end - 1] for other in split.values())
+            header = next(
+                (row for row in above if len(row) == len(rows[place.end]) and any(map(is_label, row))), header
+            )
         if ragged or not any(header[1::2]):  # PI names only the first column of each pair
             header += [""] * (min(max(map(len, rows[place.first :])), 2 * len(header)) - len(header))
         if len(header) > MAX_COLUMNS:
             raise too_many_columns()
         body = block[sum(len(line.encode()) + 1 for line in lines[: place.end]) :]
         self.head = Head(
-            [header[0].lstrip("# "), *header[1:]],
+            ["No." if header[0] == "#" else header[0].lstrip("# "), *header[1:]],
             [_padded(_cells(line, self._separator), len(header)) for line in _sample(body, sample_rows(len(header)))],
             [_padded(rows[at], len(header)) for at in range(place.first, place.end) if at != place.at],
             rows[: place.first],

@@ -23,6 +23,7 @@ class Decoder:
     def __init__(self, encoding: str | None = None) -> None:
         self.encoding = encoding
         self.guessed: str | None = None
+        self.holes = 0  # blocks with a run of NULs
 
     def as_utf8(self, data: bytes) -> bytes:
         if data.isascii():

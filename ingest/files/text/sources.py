@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import logging
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -27,6 +28,8 @@ MAX_LINE_BYTES = 4 << 20
 MAX_NESTING = 3
 BLOCK_BYTES = 16 << 20
 DATA_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".json", ".jsonl", ".ndjson", ".parquet", ".gz", ".zip")
+
+_NULS = re.compile(rb"\0{4,}")
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def files_in(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
         if not path.is_dir():
             files.append(path)
             continue
-        inside = _inside(path)
+        inside = files_under(path)
         data = [file for file in inside if is_data(str(file.relative_to(path)))]
         if not data:
             raise IngestError(f"{path}: the folder holds no file that ends in {', '.join(DATA_ENDINGS)}.")
@@ -89,13 +92,21 @@ def files_in(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
     return list(dict.fromkeys(files)), passed_over
 
 
-def _inside(folder: Path) -> list[Path]:
-    """Of a Delta table, only the files that count."""
+def files_under(folder: Path, unreadable: list[Path] | None = None) -> list[Path]:
+    """Of a Delta table, only the files that count. With `unreadable`, a subfolder that is so goes into that list."""
     if (folder / delta.LOG).is_dir():
         with blaming(str(folder)):
             return delta.current_files(folder)
     entries = (entry for entry in sorted(folder.iterdir()) if not (entry.is_dir() and entry.is_symlink()))
-    return [file for entry in entries for file in (_inside(entry) if entry.is_dir() else [entry] * entry.is_file())]
+    files = []
+    for entry in entries:
+        try:
+            files += files_under(entry, unreadable) if entry.is_dir() else [entry] * entry.is_file()
+        except (OSError, IngestError):
+            if unreadable is None:
+                raise
+            unreadable.append(entry)
+    return files
 
 
 def sources_in(path: Path) -> Iterator[Source]:
@@ -170,12 +181,17 @@ def text_blocks(source: Source, narrow: Decoder, longest_line_bytes: int = MAX_L
         stated = codecs.lookup(narrow.encoding).name if narrow.encoding else ""
         encoding = wide_encoding(raw) or (stated if stated.startswith(("utf-16", "utf-32")) and b"\0" in raw else None)
         decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-        if not decoder and sum(byte < 9 for byte in raw[:4096]) > 0.01 * len(raw[:4096]):  # control characters
+        start = _NULS.sub(b"", raw[:65536])[:4096]
+        if (
+            not decoder and (not start or sum(byte < 9 for byte in start) > 0.01 * len(start)) and raw
+        ):  # control characters
             raise IngestError("this is no text, Excel or Parquet file. Export the data as CSV.")
         while raw:
             check_unpacked(total_bytes := total_bytes + len(raw), source.packed_bytes)
             following = stream.read(BLOCK_BYTES)
             data = rest + (decoder.decode(raw, not following).encode() if decoder else raw)
+            if b"\0\0\0\0" in data:
+                data, narrow.holes = _without_holes(data), narrow.holes + 1
             if b"\r" in data:
                 split_pair = b"\r" if following and data.endswith(b"\r") else b""
                 data = data.removesuffix(split_pair).replace(b"\r\n", b"\n").replace(b"\r", b"\n") + split_pair
@@ -184,6 +200,12 @@ def text_blocks(source: Source, narrow: Decoder, longest_line_bytes: int = MAX_L
             rest, raw = data[end:], following
             if end:
                 yield narrow.as_utf8(data[:end])
+
+
+def _without_holes(data: bytes) -> bytes:
+    """A power cut leaves NULs for what was not yet on the disk. The line before them may end in half a number."""
+    *cut, last = _NULS.split(data)
+    return b"".join(part[: part.rfind(b"\n") + 1] for part in cut) + last
 
 
 def _check_lines(data: bytes, longest_bytes: int) -> None:

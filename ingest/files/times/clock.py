@@ -43,7 +43,8 @@ def to_utc(stamps: Stamps, zone: tzinfo) -> tuple[Times, Times | None]:
 class RepeatedHour:
     """Holds back the samples of the repeated hour until the file's end, when their order can place them."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_be_mixed: bool = False) -> None:
+        self._may_be_mixed = may_be_mixed
         self._held: dict[tuple[str, int], list[Series]] = {}
         self._shift_ns = HOUR_NS
         self._ends_ns: dict[str, tuple[int, int]] = {}  # each tag's first and last time, in the file's order
@@ -69,7 +70,7 @@ class RepeatedHour:
                 else (steps_ns < 0).sum() > (steps_ns > 0).sum()
             )
             series = series.pick(slice(None, None, -1)) if backwards else series
-            second = self._second_pass(series.time_ns, ends_ns)
+            second = self._second_pass(series.time_ns, None if self._may_be_mixed else ends_ns)
             if second is None:
                 self.dropped += len(series.time_ns)
             else:
@@ -86,6 +87,28 @@ class RepeatedHour:
         # One pass only: the first if the data ends in it, the second if the data begins in it.
         before, after = min(ends_ns) < time_ns[0], max(ends_ns) > time_ns[-1]
         return None if before == after else np.full(len(time_ns), after)
+
+
+class Midnights:
+    """Some loggers write midnight with the date of the day that has just ended. Its neighbours show that."""
+
+    def __init__(self) -> None:
+        self._last_ns: dict[str, int] = {}
+        self._sound: Times | None = None  # the tags of a wide table share their times
+
+    def dated(self, tag: str, series: Series) -> Series:
+        before_ns, self._last_ns[tag] = self._last_ns.get(tag, int(series.time_ns[0])), int(series.time_ns[-1])
+        if (time_ns := series.time_ns) is self._sound and before_ns - time_ns[0] < 23 * HOUR_NS:
+            return series
+        around_ns = np.array([np.r_[before_ns, time_ns[:-1]], np.r_[time_ns[1:], time_ns[-1]]]) - time_ns
+        ends_the_day = ((around_ns >= 23 * HOUR_NS) & (around_ns < DAY_NS)).any(axis=0)
+        early = (
+            ends_the_day & ((around_ns == 0) | (around_ns >= 23 * HOUR_NS)).all(axis=0) & (time_ns % QUARTER_NS == 0)
+        )
+        if len(time_ns) < 3 or not early.any() or np.median(np.abs(np.diff(time_ns))) > HOUR_NS:
+            self._sound = time_ns
+            return series
+        return series._replace(time_ns=time_ns + early * DAY_NS)
 
 
 class WholeMinutes:

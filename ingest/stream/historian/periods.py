@@ -1,6 +1,7 @@
 """What a historian must offer, and how a long period is read from one: in windows that fit the memory."""
 
 import hashlib
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -8,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from ingest.files.report import FileReport
-from ingest.samples import DAY_NS, HOUR_NS, Samples, count
+from ingest.samples import DAY_NS, HOUR_NS, Flag, Samples, count
 from ingest.stream.intake import Wanted
 
 SAMPLES_A_WINDOW = 500_000
@@ -64,12 +65,13 @@ def _counted(batches: Iterator[Samples], window: Window) -> Iterator[Samples]:
 
 
 def timely(samples: Samples, earliest_ns: int, latest_ns: int, dropped: Counter[str]) -> Samples:
-    """Without those whose stamp cannot be true."""
-    kept = {}
+    """Without those whose stamp cannot be true. A bad one in the future only says that there is nothing yet."""
+    kept, now_ns = {}, time.time_ns()
     for tag, series in samples.items():
         inside = (series.time_ns >= earliest_ns) & (series.time_ns <= latest_ns)
-        if wrong := len(inside) - int(inside.sum()):
+        not_yet = (series.time_ns > now_ns) & (series.flag != Flag.GOOD)
+        if wrong := int((~inside & ~not_yet).sum()):
             dropped["wrong_time"] += wrong
-        if wrong < len(inside):
-            kept[tag] = series.pick(inside) if wrong else series
+        if (inside := inside & ~not_yet).any():
+            kept[tag] = series if inside.all() else series.pick(inside)
     return kept

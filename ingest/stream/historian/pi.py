@@ -9,7 +9,7 @@ from typing import Any
 
 import requests
 
-from ingest.errors import IngestError
+from ingest.errors import IngestError, LoginRefusedError
 from ingest.files.report import FileReport
 from ingest.files.roles.statements import units_in
 from ingest.messages.buffer import SampleBuffer
@@ -80,11 +80,14 @@ class _Client:
         if answer.status_code == 404:
             return None
         if answer.status_code != 200:
-            raise IngestError(_refusal(answer))
+            raise (LoginRefusedError if answer.status_code == 401 else IngestError)(_refusal(answer))
         try:
-            return dict(answer.json())
+            body = dict(answer.json())
         except (ValueError, TypeError) as error:
             raise IngestError(f"{self._url} answers with no whole JSON. Check that it ends in /piwebapi.") from error
+        if broken := body.get("WebException"):
+            raise IngestError(f"PI broke off its answer ({str(broken)[:200]}). Check the server, and ask again.")
+        return body
 
     def _ask(self, path: str, parameters: dict[str, Any]) -> requests.Response:
         try:
@@ -114,10 +117,12 @@ class _Session:
     def __init__(self, client: _Client, server: str | None, wanted: Wanted) -> None:
         self._client, self._server, self._wanted = client, server, wanted
         self._web_ids: dict[str, str] = {}  # by tag
+        self._failing: dict[str, str] = {}  # by tag, in this window
         self._looked_s = -LOOK_AGAIN_S
 
     def fetch(self, start_ns: int, end_ns: int, report: FileReport) -> Iterator[Samples]:
         self._find_points()
+        self._failing = {}
         report.missing = [tag for tag in self._wanted.tags if tag not in self._web_ids]
         buffer, tags = SampleBuffer(TagMatcher(self._wanted.tags), self._wanted.settings), list(self._web_ids)
         start, end = (f"{moment(bound_ns):%Y-%m-%dT%H:%M:%SZ}" for bound_ns in (start_ns, end_ns))
@@ -128,6 +133,11 @@ class _Session:
                     yield _taken(buffer, report)
         if len(buffer):
             yield _taken(buffer, report)
+        named = ", ".join(f"{tag} ({why})" for tag, why in list(self._failing.items())[:5])
+        if self._failing and len(self._failing) == len(tags):
+            raise IngestError(f"PI reports an error for every point: {named}. Check the server.")
+        if self._failing:
+            report.notes.append(f"PI reports errors for {len(self._failing)} of the points: {named}. Check them.")
 
     def _pages(self, tags: list[str], start: str, end: str) -> Iterator[tuple[str, list[Any]]]:
         """A full page may have been cut short, so its stream goes on from its last time."""
@@ -135,7 +145,7 @@ class _Session:
         while waiting:
             some, since = waiting.pop()
             for tag, items in self._recorded(some, since, end).items():
-                if len(items) >= VALUES_A_PAGE:
+                if len(items) >= VALUES_A_PAGE or (tag in self._failing and len(items) > VALUES_A_PAGE // 2):
                     if (last := items[-1]["Timestamp"]) == items[0]["Timestamp"]:
                         raise IngestError(f"{tag} has {len(items):,} values at {last}. Check that point's interface.")
                     waiting.append(([tag], last))
@@ -147,10 +157,15 @@ class _Session:
         period = {"startTime": start, "endTime": end, "boundaryType": "Inside", "maxCount": VALUES_A_PAGE}
         answer = self._client.get("streamsets/recorded", webId=list(by_id), **period) or {}
         streams = {stream.get("WebId"): stream for stream in answer.get("Items", ())}
-        errors = [one["Errors"] for one in (answer, *streams.values()) if one.get("Errors")]
-        if errors or streams.keys() != by_id.keys():
-            raise IngestError(f"PI did not give all points from {tags[0]} on ({str(errors)[:200]}). Check them.")
-        return {tag: streams[web_id].get("Items", []) for web_id, tag in by_id.items()}
+        if answer.get("Errors") or not streams:
+            raise IngestError(f"PI gave no points from {tags[0]} on ({str(answer.get('Errors'))[:200]}). Check them.")
+        found = {}
+        for web_id, tag in by_id.items():
+            stream = streams.get(web_id, {"Errors": "no answer"})
+            found[tag] = [item for item in stream.get("Items", []) if not item.get("Errors")]
+            if why := next(filter(None, (one.get("Errors") for one in (stream, *stream.get("Items", [])))), None):
+                self._failing[tag] = str(why)[:100]
+        return found
 
     def _find_points(self) -> None:
         if time.monotonic() - self._looked_s < LOOK_AGAIN_S:

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections import Counter
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from threading import Event
 
@@ -14,7 +15,7 @@ from ingest.nights import moment
 from ingest.quality import flag_of_code
 from ingest.samples import FUTURE_NS, SECOND_NS, Flag
 from ingest.stream.intake import FLUSH_SAMPLES, Intake
-from ingest.stream.opcua.history import read_history
+from ingest.stream.opcua.history import BusyError, read_history
 
 REFILL_OVERLAP, FIRST_REFILL, LONGEST_REFILL = timedelta(minutes=2), timedelta(days=1), timedelta(days=7)
 REFILL_PIECE = timedelta(hours=1)
@@ -80,7 +81,7 @@ class Gaps:
         while since and start < now and not stop.is_set():
             end = min(start + (REFILL_PIECE if self._cut_ns else 2 * FIRST_REFILL), now)
             for node in [node for node in since if since[node] < end]:
-                if (history := await read_history(client, node, max(start, since[node]), end)) is None:
+                if (history := await self._history(client, node, max(start, since[node]), end, since)) is None:
                     without.append(tags[node])
                     del since[node]
                 self._intake.read_clock()
@@ -98,13 +99,26 @@ class Gaps:
             self._note_loss(without, len(tags), now)
             await flush(self._intake)
 
+    async def _history(
+        self, client: Client, node: ua.NodeId, start: datetime, end: datetime, others: Iterable[ua.NodeId]
+    ) -> list[ua.DataValue] | None:
+        """A node that stays busy while another answers has no history to give, and must not hold up the rest."""
+        try:
+            return await read_history(client, node, start, end)
+        except BusyError:
+            if not (other := next((one for one in others if one != node), None)):
+                raise
+        await read_history(client, other, start, end)
+        log.warning("opcua: the history of %s times out, so its gap stays.", node.to_string())
+        return None
+
     def _note_loss(self, without: list[str], asked: int, now: datetime) -> None:
         self.mark(without)
         if self._cut_ns is None:
             return
         cut, lost = moment(self._cut_ns), [tag for tag in without if tag in self._since]
         if lost:
-            count, until, why = len(lost), now, "the server has no history of them"
+            count, until, why = len(lost), now, f"the server has no history of them ({lost[0]} is one)"
         elif cut < now - LONGEST_REFILL:
             count, until, why = asked, now - LONGEST_REFILL, f"a refill goes back {LONGEST_REFILL.days} days"
         else:

@@ -11,6 +11,7 @@ from ingest.tags import TagMatcher
 
 MOST_BROWSED = 200_000
 NODES_A_READ = 100
+CACHED_MS = 60_000  # with 0, the server would ask the device itself (OPC 10000-4, 5.10.2)
 
 
 async def nodes_by_pattern(client: Client, pattern: str, tags: Collection[str]) -> dict[ua.NodeId, str]:
@@ -24,12 +25,21 @@ async def nodes_by_pattern(client: Client, pattern: str, tags: Collection[str]) 
     return {ua.NodeId(name.replace("{tag}", tag), int(space.removeprefix("ns=") or 0)): tag for tag in tags}
 
 
+async def operation_limit(client: Client, limit: int, most: int) -> int:
+    stated = (await client.get_node(limit).read_data_value(raise_on_bad_status=False)).Value
+    return int(min((stated and stated.Value) or most, most))
+
+
 async def failing(client: Client, nodes: list[ua.NodeId]) -> dict[ua.NodeId, str]:
     """The nodes that cannot be read now, each with its status. Some servers do not tell their subscribers."""
     found: dict[ua.NodeId, str] = {}
-    for start in range(0, len(nodes), NODES_A_READ):
-        some = nodes[start : start + NODES_A_READ]
-        values = await client.uaclient.read_attributes(some, ua.AttributeIds.Value)
+    at_once = await operation_limit(
+        client, ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead, NODES_A_READ
+    )
+    for start in range(0, len(nodes), at_once):
+        some = nodes[start : start + at_once]
+        asked = [ua.ReadValueId(NodeId=node, AttributeId=ua.UInt32(ua.AttributeIds.Value)) for node in some]
+        values = await client.uaclient.read(ua.ReadParameters(MaxAge=CACHED_MS, NodesToRead=asked))
         found |= {n: one.StatusCode.name for n, one in zip(some, values, strict=True) if one.StatusCode.is_bad()}
     return {node: status for node, status in found.items() if status != "BadWaitingForInitialData"}
 

@@ -4,11 +4,13 @@ from asyncua import Client, ua
 from asyncua.common.subscription import Subscription
 
 from ingest.stream.opcua.connection import SESSION_S
+from ingest.stream.opcua.nodes import operation_limit
 
 PUBLISH_MS = 1000
 QUEUE = 200  # changes that the server keeps for each tag between two publishes
 NODES_A_REQUEST = 500
 KEEP_ALIVE_PUBLISHES = 10
+_MOST_A_CALL = ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall
 _FULL = "BadTooManyMonitoredItems"
 
 
@@ -24,7 +26,7 @@ class Subscriptions:
 
     async def add(self, nodes: list[ua.NodeId]) -> list[ua.NodeId]:
         """Returns those that the server took. Where one subscription is full, another may have room."""
-        self._at_once = self._at_once or await self._most_a_call()
+        self._at_once = self._at_once or await operation_limit(self._client, _MOST_A_CALL, NODES_A_REQUEST)
         taken, waiting = list[ua.NodeId](), list(nodes)
         while waiting:
             some = waiting[: self._at_once]
@@ -42,11 +44,6 @@ class Subscriptions:
         for node in taken:
             self.refused.pop(node, None)
         return taken
-
-    async def _most_a_call(self) -> int:
-        limit = self._client.get_node(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall)
-        stated = (await limit.read_data_value(raise_on_bad_status=False)).Value
-        return min((stated and stated.Value) or NODES_A_REQUEST, NODES_A_REQUEST)
 
     async def _request(self, nodes: list[ua.NodeId]) -> list[str | None]:
         try:

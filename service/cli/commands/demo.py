@@ -147,7 +147,8 @@ def install(
     record("vacuum_loss_confirmed", demo_plant.REPAIR_DAY - 1)
     record("receivers_replaced", demo_plant.REPAIR_DAY)
     import_files(files[before:], plant, data, False, SILENT)
-    site.folder.surveys.add(survey, "demo")
+    site.job.run(Event())
+    site.folder.surveys.add(survey, "demo")  # after the alerts, since what a survey has found sends none
     site.job.run(Event())
     return site
 

@@ -98,9 +98,12 @@ def recognise(desk: AtDesk) -> Response:
 
 
 @router.post("/remove")
-def remove(desk: AtDesk, name: Annotated[str, Form()]) -> Response:
+def remove(request: Request, desk: AtDesk, name: Annotated[str, Form()]) -> Response:
     _refuse_while_busy(desk)
     desk.uploads.remove([file for file in (*desk.uploads.exports, *desk.uploads.lists) if file.name == name])
+    if not request.app.state.host.site:  # the draft came from those files
+        desk.discard()
+        return recognise(desk) if desk.uploads.exports or desk.uploads.lists else RedirectResponse("/setup", 303)
     return RedirectResponse("/setup", 303)
 
 

@@ -1,0 +1,184 @@
+"""A correction at the source is a correction here. The historians are stand-ins."""
+
+import os
+import sqlite3
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from itertools import count
+from threading import Event
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from ingest.errors import IngestError, LoginRefusedError
+from ingest.files.report import FileReport
+from ingest.samples import merge
+from ingest.store.store import SampleStore
+from ingest.stream import folder as watching
+from ingest.stream.historian import source
+from ingest.stream.historian.pi import PiHistorian
+from ingest.stream.historian.sql import SqlHistorian
+from service.running.sources import folder_feed, historian_feed
+from tests.support import pi_server as stand_in
+from tests.support.processes import stored
+from tests.support.sites import plant_with
+
+START = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(hours=5)
+START_S = int(START.timestamp())
+QUERY = "SELECT tag, time, value, quality FROM history WHERE time >= :start_s AND time < :end_s"
+NAMES = count()
+
+
+@pytest.fixture(autouse=True)
+def no_waiting(monkeypatch):
+    monkeypatch.setattr(watching, "QUIET_S", 0)
+    monkeypatch.setattr(watching, "UNFINISHED_QUIET_S", 0)
+
+
+def table(path, rows, name="history", columns="tag, time, value, quality"):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        connection.execute(f"CREATE TABLE IF NOT EXISTS {name} ({columns}, PRIMARY KEY (tag, time))")
+        connection.executemany(f"REPLACE INTO {name} VALUES (?{', ?' * columns.count(',')})", rows)
+
+
+def fetched(historian, plant, start=START, hours=4):
+    with historian.session(plant.wanted()) as session:
+        ends_ns = (int(one.timestamp()) * 10**9 for one in (start, start + timedelta(hours=hours)))
+        return merge(session.fetch(*ends_ns, report := FileReport(""))), report
+
+
+def export(path, rows, written_s):
+    path.write_text("tag,time,value,quality\n" + "".join(",".join(map(str, row)) + "\n" for row in rows))
+    os.utime(path, (written_s, written_s))
+
+
+def look(plant, root, kind):
+    """As after a restart."""
+    store = SampleStore(root / "data/samples")
+    if kind == "folder":
+        (started := folder_feed(root / "in")(store, plant.wanted())).look(Event())
+        return started.state
+    historian = SqlHistorian(f"sqlite:///{root}/h.db", QUERY)
+    (started := historian_feed(historian)(store, plant.wanted()))._resume()
+    with historian.session(plant.wanted()) as session:
+        started._poll(session, Event())
+    return started.state
+
+
+WORDS = st.dictionaries(
+    st.integers(0, 5), st.tuples(st.sampled_from([150.5, 151.5, 152.5]), st.sampled_from(["Good", "Bad"])), min_size=1
+)
+
+
+@pytest.mark.parametrize("kind", ["folder", "sql"])
+@settings(max_examples=10, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(rounds=st.lists(st.tuples(WORDS, st.booleans()), min_size=1, max_size=4))
+def test_the_store_ends_as_the_sources_last_word(small, tmp_path, kind, rounds):
+    ((root := tmp_path / str(next(NAMES))) / "in").mkdir(parents=True)
+    last, counts, changes = {}, [0, 0], 0
+    for number, (words, again) in enumerate(rounds):
+        rows = [("NW01_TA", START_S + 1800 * at, *word) for at, word in sorted(words.items())]
+        rows.append(("NW01_TB", START_S, 140.5, "Good"))
+        export(root / f"in/{9 - number}.csv", rows, 1e9 + number)
+        table(root / "h.db", rows)
+        changes, last = changes + sum(last.get(at, word) != word for at, word in words.items()), last | words
+        for state in [look(small.plant, root, kind) for _ in range(1 + again)]:
+            counts = [counts[0] + state.stored, counts[1] + state.corrected]
+    (series,) = SampleStore(root / "data/samples").read(0, 2**62, ["NW01_TA"]).values()
+    assert [*zip(series.value.tolist(), series.flag == 0, strict=True)] == [
+        (value, quality == "Good") for _, (value, quality) in sorted(last.items())
+    ]
+    assert counts == [len(last) + 1, changes]
+
+
+def test_a_rewritten_file_replaces_its_period_and_an_unchanged_one_says_nothing_new(small, cli, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    export(folder / "a.csv", [("NW01_TA", START_S + at, 150.5, "Good") for at in (0, 60, 120)], 1e9)
+    look(small.plant, tmp_path, "folder")
+    export(folder / "a.csv", [("NW01_TA", START_S + at, 150.5, "Good") for at in (0, 70, 130)], 1e9 + 1)
+    assert look(small.plant, tmp_path, "folder").corrected == 2
+    assert [time - START_S for _, time, _ in stored(tmp_path / "data")] == [0, 70, 130]
+    export(
+        better := tmp_path / "b.csv", [("NW01_TA", START_S + at, 150.5 - (at == 70), "Good") for at in (0, 70, 130)], 1
+    )
+    command = ("import", better, "--plant", small.path, "--data", tmp_path / "data")
+    assert "old values were kept" in cli(*command).out
+    cli(*command, "--replace")
+    look(plant_with(small, tmp_path, ('"WIND"', '"WIND_2"')), tmp_path, "folder")
+    assert [value for *_, value in stored(tmp_path / "data")] == [150.5, 149.5, 150.5]
+
+
+def test_a_file_that_becomes_whole_is_no_loss_and_a_locked_one_is_tried_again(small, tmp_path, monkeypatch):
+    (folder := tmp_path / "in").mkdir()
+    (folder / "a.csv").write_text("tag,ti")
+    look(small.plant, tmp_path, "folder")
+    assert len((losses := SampleStore(tmp_path / "data/samples").losses).all()) == 1
+    export(folder / "a.csv", [("NW01_TA", START_S, 151.2, "Good")], 1e9)
+
+    def locked(_):
+        raise PermissionError(13, "in use")
+
+    with monkeypatch.context() as meanwhile:
+        meanwhile.setattr(watching, "sources_in", locked)
+        assert "a.csv (in use)" in look(small.plant, tmp_path, "folder").concerns["locked"]
+    assert (look(small.plant, tmp_path, "folder").stored, losses.all()) == (1, [])
+
+
+def test_an_answer_that_is_cut_at_a_row_limit_is_asked_for_in_parts(small, tmp_path):
+    table(
+        tmp_path / "h.db",
+        [(tag, START_S + 20 * at, 150.5, "Good") for tag in small.plant.tags[:3] for at in range(700)],
+    )
+    samples, _ = fetched(SqlHistorian(f"sqlite:///{tmp_path}/h.db", f"{QUERY} LIMIT 500"), small.plant)
+    assert [len(series.time_ns) for series in samples.values()] == [700] * 3
+
+
+def test_tables_by_month_bounds_in_the_text_and_integer_tags(small, tmp_path):
+    midnight = datetime(2025, 9, 30, 22, tzinfo=UTC)
+    for month, second, row in (("09", -60, (None, 150.5)), ("10", 60, (151, None))):
+        rows = [("NW01_TA", 1000 * (int(midnight.timestamp()) + second), *row, 192)]
+        table(tmp_path / "h.db", rows, f"sqlt_data_1_2025_{month}", "tag, time, intvalue, floatvalue, dataintegrity")
+    query = "SELECT * FROM sqlt_data_1_{year}_{month} WHERE time >= {start_ms} AND time < {end_ms}"
+    samples, _ = fetched(SqlHistorian(f"sqlite:///{tmp_path}/h.db", query), small.plant, midnight - timedelta(hours=1))
+    assert samples["NW01_TA"].value.tolist() == [150.5, 151]
+
+
+def test_an_initial_row_is_no_sample_and_the_mixed_autumn_hour_is_left_out(small, tmp_path):
+    stamps = [f"2025-10-26 0{hour}:{minute:02}:00" for hour in (2, 3) for minute in range(0, 60, 7)]
+    rows = [("NW01_TA", "2025-10-26 03:00:01", 99.5, 133, 192), *(("NW01_TA", one, 150.5, 0, 192) for one in stamps)]
+    table(tmp_path / "h.db", rows, columns="tag, time, value, Quality, OPCQuality")
+    query = "SELECT * FROM history WHERE time >= '{start_local}' AND time < '{end_local}' ORDER BY time"
+    start = datetime(2025, 10, 26, tzinfo=UTC)
+    samples, report = fetched(SqlHistorian(f"sqlite:///{tmp_path}/h.db", query), small.plant, start)
+    assert (samples["NW01_TA"].value.tolist(), report.dropped["repeated_hour"]) == ([150.5] * 9, 9)
+
+
+def test_a_historian_that_stands_still_is_not_ready_and_what_it_gives_in_vain_is_counted(small, tmp_path, monkeypatch):
+    table(tmp_path / "h.db", [(tag, START_S, 150.5, "Good") for tag in ("OTHER", *small.plant.tags)])
+    state = look(small.plant, tmp_path, "sql")
+    assert (state.ready, state.dropped["unknown_tag"], "late rows" in state.detail) == (True, 1, True)
+    monkeypatch.setattr(source, "STANDSTILL_S", 0)
+    assert "with no row after" in look(small.plant, tmp_path, "sql").detail
+
+
+def test_one_bad_point_of_pi_stops_no_other_and_a_broken_answer_counts_for_nothing(small, monkeypatch):
+    more = {}
+
+    def answer(points, path, query, usual=stand_in._answer):
+        status, body = usual(points, path, query)
+        for stream in body.get("Items", ()) if "recorded" in path else ():
+            stream["Errors"] = ["No access"] * (stream["Name"] == "NW01_TB")
+            stream["Items"] = [item | {"Substituted": True} for item in stream["Items"]]
+        return status, body | (more if "recorded" in path else {})
+
+    monkeypatch.setattr(stand_in, "_answer", answer)
+    monkeypatch.setattr(stand_in, "LIMITED_EVERY", 10**6)
+    with stand_in.pi_server({tag: {START + timedelta(minutes=1): 150.5} for tag in small.plant.tags[:3]}) as server:
+        samples, report = fetched(historian := PiHistorian(server.url, token="hunter2-token"), small.plant)
+        assert (samples["NW01_TA"].flag.tolist(), "NW01_TB (['No access'])" in report.notes[0]) == ([0], True)
+        more["WebException"] = {"StatusCode": 500}
+        with pytest.raises(IngestError, match="broke off"):
+            fetched(historian, small.plant)
+        with pytest.raises(LoginRefusedError):
+            fetched(PiHistorian(server.url, token="wrong"), small.plant)

@@ -1,0 +1,130 @@
+"""Who may do what, who did what, and what a maintenance system and a new machine get."""
+
+import io
+import re
+import shutil
+
+import pandas as pd
+import pytest
+from fastapi.routing import iter_route_contexts
+
+from service import load_plant
+from service.running.installation import Installation
+from service.web.access import Access, Groups
+from service.web.roles import STATED, Right
+from tests.support.sites import GO, client_of, plant_with
+
+RECORD = {"loop": "NE02", "finding": "nothing_found", "span": "B-C"}
+GROUPS = Groups.of("X-Forwarded-Groups", "READER", "planner", "administrator, it")
+
+
+@pytest.fixture
+def site(small, data):
+    return Installation(small.plant, data)
+
+
+def test_every_route_has_a_stated_role_and_holds_to_it(site):
+    with client_of(site, Access(behind_proxy=True, groups=GROUPS)) as client:
+        routes = {
+            (method, route.path if route.methods else f"{route.path}/{{path:path}}")
+            for route in iter_route_contexts(client.app.routes)
+            for method in (route.methods or {"GET"}) - {"HEAD"}
+        }
+        assert routes == {route for route in STATED if not re.fullmatch(r"/static/\w+\.\w+", route[1])}
+        for (method, path), needed in STATED.items():
+            asked = re.sub("{.*?}", "999", path)
+            for right in Right:
+                answer = client.request(
+                    method, asked, headers={"X-Forwarded-Groups": f"x,{right.name}"}, follow_redirects=False
+                )
+                assert (answer.status_code == 403) == (right < needed), (method, path, right)
+
+
+def test_a_token_has_its_role_and_name_and_is_revoked_alone(cli, site, data):
+    tokens = {
+        name: cli("token", "add", name, "--role", role, "--data", data).out.strip()
+        for name, role in (("shift A", "planner"), ("grafana", "reader"))
+    }
+    planner, reader = ({"Authorization": f"Bearer {token}"} for token in tokens.values())
+    assert "has a token already" in cli("token", "add", "grafana", "--role", "reader", "--data", data, status=2).err
+    with client_of(site) as client:
+        assert client.get("/api/v1/ranking").status_code == 401
+        assert client.post("/api/v1/inspections", json=RECORD, headers=planner).json()["recorded_by"] == "shift A"
+        assert client.post("/api/v1/inspections", json=RECORD, headers=reader).status_code == 403
+        assert client.get("/setup", headers=planner).status_code == 403
+        client.post("/login", data={"token": tokens["shift A"], "login_name": "someone else"})
+        assert client.post("/api/v1/inspections", json=RECORD).json()["recorded_by"] == "shift A"
+        cli("token", "revoke", "shift A", "--data", data)
+        assert [client.get("/api/v1/flags", headers=one).status_code for one in ({}, planner, reader)] == [
+            401,
+            401,
+            200,
+        ]
+    assert "revoked" in cli("token", "list", "--data", data).out
+    assert tokens["grafana"].encode() not in site.folder.database.path.read_bytes()
+
+
+def test_a_proxy_alone_lets_everyone_write_and_the_data_page_says_so(site):
+    site.folder.tokens.add("grafana", "reader", "us")
+    with client_of(site, Access(behind_proxy=True)) as client:
+        assert client.post("/api/v1/inspections", json=RECORD).status_code == 201
+        assert "Everyone who can open these pages" in client.get("/data").text
+    with client_of(site, Access(behind_proxy=True, groups=GROUPS)) as client:
+        assert "Everyone who" not in client.get("/data", headers={"X-Forwarded-Groups": "it"}).raise_for_status().text
+
+
+def test_an_upload_after_the_login_has_ended_leads_back_to_its_page(site):
+    with client_of(site, Access(write_token="write-secret")) as client:
+        page = client.post("/setup/files", files={"file": ("a.csv", "x")}, headers={"Accept": "text/html"}).text
+    assert ('name="next" value="/setup"' in page, "choose it again" in page) == (True, True)
+
+
+def test_the_history_has_every_change_with_its_author(small, site, data, tmp_path):
+    with client_of(site, Access(behind_proxy=True)) as client:
+        client.headers["X-Forwarded-User"] = "planner"
+        client.delete(f"/api/v1/inspections/{client.post('/api/v1/inspections', json=RECORD).json()['id']}")
+        client.patch("/api/v1/work/1", json={"work_order": "=WO\uffff7"})
+    with client_of(Installation(plant_with(small, tmp_path), data)) as client:
+        history = client.get("/api/v1/history").json()["history"]
+        assert [(one["kind"], one["action"]) for one in history[:4]] == [
+            ("plant_file", "changed"), ("work_item", "changed"), ("record", "withdrawn"), ("record", "added"),
+        ]  # fmt: skip
+        assert ("+settle_s = 0" in history[0]["detail"], history[1]["made_by"]) == (True, "planner")
+        assert client.get("/api/v1/history?kind=import").json()["total"] == 1
+        assert "WO" in client.get("/history").text
+        assert len(pd.read_excel(io.BytesIO(client.get("/exports/history.xlsx").content))) == len(history)
+
+
+def test_work_is_filtered_and_an_unknown_parameter_is_named(site):
+    with client_of(site) as client:
+        changed = client.patch("/api/v1/work/1", json={"work_order": "WO-7"}).json()
+        for query in ({"work_order": "WO-7"}, {"changed_since": changed["changed_at"]}):
+            assert [one["id"] for one in client.get("/api/v1/work", params=query).json()["work"]] == [1]
+        answer = client.get("/api/v1/work?order=WO-7&limit=5")
+        assert (answer.json()["ignored_parameters"], answer.headers["Ignored-Parameters"]) == (["order"], "order")
+        assert "ignored_parameters" not in client.get("/api/v1/ranking?limit=5&format=json").json()
+        (sensor,) = (one for one in client.get("/api/v1/work?of=others").json()["work"] if one["subject"] == "NW01_TC")
+        client.post("/api/v1/inspections", json={"loop": "NW01", "finding": "sensor_replaced", "tag": "NW01_TC"})
+        assert (sensor["state"], client.get(f"/api/v1/work/{sensor['id']}").json()["state"]) == ("open", "scheduled")
+        assert "NW01_TC" in client.get(f"/planner/work/{sensor['id']}").text
+
+
+def test_a_backup_alone_gives_the_same_pages_with_their_functional_locations(cli, small, data, tmp_path):
+    (own := tmp_path / "etc").mkdir()
+    (own / "sap.csv").write_text("Loop;Collector;Functional location\nNE02;2;SF-ODD\n")
+    locations = (
+        '[locations]\nloop = "SF-{subfield}-{number}"\ncollector = "SF-{loop}-C{collector}"\ntable = "sap.csv"\n'
+    )
+    (own / "plant.toml").write_text(small.path.read_text(encoding="utf-8") + locations, encoding="utf-8")
+
+    def pages(plant, folder):
+        (site := Installation(load_plant(plant), folder)).job.run(GO)
+        with client_of(site) as client:
+            return [client.get(path).text for path in ("/api/v1/work", "/api/v1/ranking", "/exports/work.csv")]
+
+    before = pages(own / "plant.toml", data)
+    assert all("SF-NE-02" in page and "SF-ODD" in page and "SF-NE02-C3" in page for page in before[::2])
+    cli("backup", "--data", data, tmp_path / "b.zip")
+    shutil.rmtree(own)
+    cli("restore", tmp_path / "b.zip", "--data", tmp_path / "new")
+    assert pages(tmp_path / "new/plant.toml", tmp_path / "new") == before
