@@ -4,9 +4,11 @@ import gc
 import io
 import logging
 import os
+import shutil
 import sqlite3
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -62,12 +64,20 @@ def _share_the_cores() -> None:
     gc.set_threshold(50_000)
 
 
+def _take_compiled_code() -> None:
+    """An image brings it along. Numba uses only a folder that it can write to, and compiles again for another CPU."""
+    brought, cache = Path(sys.prefix, "compiled"), os.environ.get("NUMBA_CACHE_DIR")
+    if cache and brought.is_dir() and not Path(cache).exists():
+        shutil.copytree(brought, cache, dirs_exist_ok=True)
+
+
 def main() -> None:
     _share_the_cores()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows console may lack "−" or "τ"
     try:
+        _take_compiled_code()
         app(prog_name="troughwatch")
     except (ValueError, OSError, sqlite3.Error) as error:
         from ingest.errors import IngestError

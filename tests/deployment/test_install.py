@@ -36,6 +36,15 @@ def test_the_public_names_stay():
         assert [name for name in package.__all__ if f"`{name}" not in manual or not getattr(package, name)] == []
 
 
+def test_the_first_start_takes_the_code_that_an_image_has_compiled(cli, tmp_path, monkeypatch):
+    (tmp_path / "compiled").mkdir()
+    (tmp_path / "compiled/kernel.nbi").touch()
+    monkeypatch.setattr(sys, "prefix", str(tmp_path))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "data/compiled"))
+    cli("--version")
+    assert (tmp_path / "data/compiled/kernel.nbi").exists()
+
+
 @pytest.mark.slow
 def test_the_bundle_installs_with_no_index_holds_every_file_and_runs_the_demo_where_nothing_can_be_cached(tmp_path):
     subprocess.run([sys.executable, ROOT / "scripts/bundle.py", tmp_path / "bundle"], check=True)
