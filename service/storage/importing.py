@@ -89,7 +89,9 @@ def import_files(
         sentences.append(f"Samples of one tag and time count once: {describe_dropped(dropped)}.")
     if writer.dropped["conflict"]:
         sentences.append(
-            f"The old values were kept, but for {counted(writer.corrected, 'sample')} of a worse quality. "
+            "The old values were kept"
+            + f", but for {counted(writer.corrected, 'sample')} of a worse quality" * bool(writer.corrected)
+            + ". "
             "If these files correct an earlier import, repeat it with --replace."
         )
     note_import(data, plant, by, some_of([path.name for path in footprints]), replace, said := " ".join(sentences))

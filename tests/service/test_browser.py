@@ -99,7 +99,7 @@ def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, 
         page.goto("/planner")
         log_in("read-secret")
         expect(page.get_by_role("button", name=re.compile("Acknowledge|Record"))).to_have_count(0)
-        page.get_by_role("link", name="Log in with the write token").click()
+        page.get_by_role("link", name="Log in with another token").click()
         log_in("write-secret")
         page.locator("#alerts summary", has_text=re.compile("NE02 A-B|old faults")).first.click()
         page.goto("/loops/ne02")

@@ -115,10 +115,14 @@ def test_an_export_of_a_few_loops_says_so(cli, small, tmp_path):
     assert reason.startswith("12 of 16 loops have no samples")
 
 
-def test_an_import_says_when_it_changed_stored_samples(cli, small, tmp_path):
+def test_an_import_says_that_it_kept_the_stored_samples(cli, small, tmp_path):
     table = pd.read_parquet(small.files[0])[["timestamp", "NW02_TA"]][:1800]
     command = ("import", tmp_path / "a.parquet", "--plant", small.path, "--data", tmp_path / "data")
-    for shift_k, said in ((0, "Stored 1,800 new samples of 1 night."), (1, "changed 0 "), (-1, "changed 300 ")):
+    for shift_k, said in (
+        (0, "Stored 1,800 new samples of 1 night."),
+        (1, "old values were kept."),
+        (-1, "old values were kept."),
+    ):
         table.assign(NW02_TA=table.NW02_TA + shift_k * (table.index < 300)).to_parquet(tmp_path / "a.parquet")
         assert said in cli(*command).out
     table.assign(NW02_TA=table.NW02_TA - 2).to_parquet(tmp_path / "a.parquet")

@@ -4,6 +4,8 @@ import csv
 import html
 import io
 import re
+import shutil
+from service.running.installation import Installation
 from datetime import date
 
 import numpy as np
@@ -109,10 +111,13 @@ def test_advice_cost_and_counts_are_the_same_everywhere(demo, client):
     ]
 
 
-def test_an_alert_gives_the_advice_of_the_work_list_of_its_day(client):
-    ranking = client.get("/api/v1/ranking").json()
+def test_an_alert_gives_the_advice_of_the_work_list_of_its_day(demo, tmp_path):
+    """The survey came after the alerts."""
+    with client_of(Installation(demo.site.plant, shutil.copytree(demo.data, tmp_path / "data"))) as client:
+        client.delete("/api/v1/surveys/1").raise_for_status()
+        ranking = client.get("/api/v1/ranking").json()
+        alerts = [a for a in client.get("/api/v1/alerts").json()["alerts"] if a["kind"] == "new_fault"]
     advice = {row["loop"]: row["cost"] and ADVICE[row["cost"]["advice"]] for row in ranking["ranking"]}
-    alerts = [a for a in client.get("/api/v1/alerts").json()["alerts"] if a["kind"] == "new_fault"]
     latest = [alert for alert in alerts if alert["night"] == ranking["date"]]
     assert latest
     for alert in latest:

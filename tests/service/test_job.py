@@ -253,8 +253,8 @@ def test_the_database_migrates_wholly_or_not_at_all_and_refuses_a_newer_one(tmp_
         Database(path, [*MIGRATIONS, "ALTER TABLE marks ADD more TEXT; NONSENSE"])
     with closing(sqlite3.connect(path)) as connection:
         assert connection.execute("SELECT * FROM marks WHERE name = 'a'").fetchall() == [("a", "b")]
-    assert Database(path, [*MIGRATIONS, "ALTER TABLE marks ADD more TEXT"]).rows("SELECT * FROM marks") == [
-        {"name": "a", "value": "b", "more": None}
-    ]
+    assert Database(path, [*MIGRATIONS, "ALTER TABLE marks ADD more TEXT"]).rows(
+        "SELECT * FROM marks WHERE name = 'a'"
+    ) == [{"name": "a", "value": "b", "more": None}]
     with pytest.raises(IngestError, match="Install the newer"):
         Database(path)

@@ -25,7 +25,10 @@ def test_after_a_restart_only_the_nights_after_a_record_are_worked_out(small, da
 
 
 def test_a_new_price_replays_nothing_and_an_alert_keeps_its_figures(small, data, tmp_path):
-    before, site = Installation(small.plant, data).folder, Installation(plant_with(small, tmp_path), data)
+    before, site = (
+        Installation(small.plant, data).folder,
+        Installation(plant_with(small, tmp_path, ("mwh = 100", "mwh = 270")), data),
+    )
     alerts, old = before.alerts.alerts(), before.nights.diagnosis()[1].ranking[0].cost
     site.job.run(GO)
     assert (site.job.diagnosing.nights_added, site.job.nights_measured, site.folder.alerts.alerts()) == (0, 0, alerts)

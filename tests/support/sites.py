@@ -16,9 +16,7 @@ GO = Event()
 
 
 def plant_with(small, folder, *changes):
-    text = (
-        small.path.read_text(encoding="utf-8").replace("settle_s = 4", "settle_s = 0").replace("mwh = 100", "mwh = 270")
-    )
+    text = small.path.read_text(encoding="utf-8").replace("settle_s = 4", "settle_s = 0")
     for old, new in changes:
         text = text.replace(old, new)
     (folder / "plant.toml").write_text(text, encoding="utf-8")

@@ -152,9 +152,11 @@ class History:
         if self._is_outdated or not self.baselines or self.baselines.is_due(self.nights):
             self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), self.baselines, self.nights)
             self._leeway_kw, self._is_outdated = self._leeway(), False
-        self._steps = weigh_steps(
-            self.smoother.open, self.intact.tubes, np.hypot(self._leeway_kw, self._of_damage_kw()[..., None])
-        )
+        settled = self._steps[0].explanations  # what they have taken away can no longer move
+        fallen_kw = -np.einsum("lc,lcs->ls", settled.weight, settled.excess_kw.mean).clip(None, 0)[..., None]
+        left_kw = (self._leeway_kw - fallen_kw * [C.harmless_gas, C.harmless_bare]).clip(0)
+        leeway_kw = np.hypot(np.stack([self._leeway_kw, left_kw], axis=1), self._of_damage_kw()[:, None, :, None])
+        self._steps = weigh_steps(self.smoother.open, self.intact.tubes, leeway_kw)
         self.course = course = self.course_of(self._single_spans)
         of_loop = np.isfinite(self.intact.lengths_m) & (np.arange(self.nights_seen.shape[1]) > 0)
         loops_kw = ((course.changed_kw.mean + self.anchors.changed_kw) * of_loop).sum(axis=1)

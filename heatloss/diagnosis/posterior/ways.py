@@ -168,6 +168,7 @@ def _repair_odds(before: Ways, step: Step, class_kw: Floats) -> tuple[Floats, Fl
     wholly = _density(had_kw - fall_kw, variance_kw2 + (C.match_share * had_kw) ** 2)
     one_kw = class_kw[:, 1, None, None]
     partly = ndtr((had_kw - fall_kw - 0.7 * one_kw) / np.sqrt(variance_kw2)) / np.maximum(had_kw, one_kw)
+    partly = partly * ndtr(fall_kw / np.sqrt(unsure_kw2 + 1e-6))  # a wide class of falls may have fitted a rise
     share = step.all_mended[:, None, None]
     return share * wholly / prior, (1 - share) * partly / prior
 

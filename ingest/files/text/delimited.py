@@ -47,7 +47,9 @@ class DelimitedTable:
         self._separator = max(found, key=lambda separator: found[separator].score)
         rows, place = split[self._separator], found[self._separator]
         header = [""] * len(rows[place.end]) if place.at is None else list(rows[place.at])
-        if not any(header[1:]) and place.end:  # Node-RED may write its header with another separator than its rows
+        if not any(header[1:]) and 0 < place.end < len(
+            rows
+        ):  # Node-RED may write its header with another separator than its rows
             above = (other[place.end - 1] for other in split.values())
             header = next(
                 (row for row in above if len(row) == len(rows[place.end]) and any(map(is_label, row))), header
