@@ -15,7 +15,7 @@ class Constants:
     sound_scatter: Assumed = 0.03  # of clean loops' gains, most of it from their shares of the flow
     own_weight: Assumed = 0.7  # of a loop's own level after a wash, against the field's
     missed_from: Assumed = 0.04  # below the field's median loop
-    peak_sigmas: Tuned = 1.0
+    peak_sigmas: Tuned = 0.5
     recent_days: Assumed = 2
 
 
