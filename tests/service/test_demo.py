@@ -5,7 +5,6 @@ import html
 import io
 import re
 import shutil
-from service.running.installation import Installation
 from datetime import date
 
 import numpy as np
@@ -16,6 +15,7 @@ from heatloss.digits import significant
 from service import analyze
 from service.analysis.results import Analysis
 from service.cli import summary
+from service.running.installation import Installation
 from service.simulator.example import Planted, planted
 from service.wording import ADVICE
 from tests.support.sites import client_of
