@@ -73,10 +73,10 @@ def day_balance(field: Field, day: DayTraces, high_sun: Bools, after_noon: Bools
         whole = values[..., : values.shape[-1] // size * size]
         return np.asarray(whole.reshape(*values.shape[:-1], -1, size).mean(axis=-1))
 
-    focus, downstream_c = blocks(day.focus), blocks(day.temperature_c)
+    focus, downstream_c, metered_kg_s = blocks(day.focus), blocks(day.temperature_c), blocks(day.flow_kg_s)
     focused = _focused(focus, lengths_m, downstream_c < limit_c - C.sheds_within_k)
     upstream_c = np.concatenate([_header_c(field, downstream_c, lengths_m, focused)[:, None], downstream_c[:, :-1]], 1)
-    heating = _heating(field, upstream_c, downstream_c, blocks(day.flow_kg_s), lengths_m.sum(axis=2), focused)
+    heating = _heating(field, upstream_c, downstream_c, metered_kg_s, lengths_m.sum(axis=2), focused)
     own, usual, steady = _against_subfield(
         field, np.where(focused, heating.light_j_kg_m, np.nan), blocks(high_sun) == 1
     )
@@ -91,15 +91,16 @@ def day_balance(field: Field, day: DayTraces, high_sun: Bools, after_noon: Bools
     def while_used(values: Floats) -> Floats:
         return mean(np.where(used, values, np.nan), axis=-1)
 
+    usual_j_kg_m = while_used(usual[:, None])
     return DayBalance(
         np.where(enough, median(np.where(halves, own[:, :, None], np.nan), -1), np.nan),
         enough * halves.sum(axis=3) * 1.0,
-        while_used(heating.lost_j_kg_m) / while_used(usual[:, None] + 0 * own),
-        while_used(heating.one_kelvin_j_kg_m) / while_used(usual[:, None] + 0 * own),
+        while_used(heating.lost_j_kg_m) / usual_j_kg_m,
+        while_used(heating.one_kelvin_j_kg_m) / usual_j_kg_m,
         while_used((upstream_c + downstream_c) / 2),
         light_w_m.sum(axis=1) * size * day.step_s,
         lit.sum(axis=1) * size * day.step_s,
-        median(np.where(lit, blocks(day.flow_kg_s), np.nan), -1),
+        median(np.where(lit, metered_kg_s, np.nan), -1),
         common,
         (day.temperature_c > limit_c).any(axis=1).sum(axis=1) * day.step_s,
         idle,
