@@ -104,7 +104,7 @@ def work_after(
             records = [seen for seen in book.inspections.get(name, ()) if seen.covers(loop, item.span)]
             work.events[item.id] = events = in_order(records, changes[item.id])
             standing = _standing(plant, tubes, item, events)
-            if _rests_on_camera(item, now, known, standing, tubes):
+            if _rests_on_camera(item, now, known, standing):
                 standing = by_camera(standing, known.confirmed, tubes.last_find(item.span), today)
             else:
                 standing = tonight(standing, now, today, partial(folder.nights.nights_measured, name))
@@ -126,14 +126,10 @@ def _has_stand_in(loop: Loop, item: StoredItem, items: list[StoredItem], found: 
     return all(span.span != item.span for span in found) and any(loop.overlap(one, item.span) for one in flagged)
 
 
-def _rests_on_camera(
-    item: StoredItem, now: SpanFinding | None, known: KnownTubes, standing: Standing, tubes: LoopTubes
-) -> bool:
-    """Rather than on the nights. One that a record opened does so at least once that record is withdrawn."""
+def _rests_on_camera(item: StoredItem, now: SpanFinding | None, known: KnownTubes, standing: Standing) -> bool:
+    """Rather than on the nights. A flag that a record has raised is not theirs, so they cannot confirm its repair."""
     flagged = now and now.verdict in FLAGGED
-    if item.last_flagged.verdict not in FLAGGED or (item.by_record and not tubes.last_find(item.span)):
-        return not flagged or item.by_record
-    return known.confirmed and not flagged and not standing.repaired
+    return item.by_record or (known.confirmed and not flagged and not standing.repaired)
 
 
 def day_of(plant: Plant, event: Event) -> datetime.date:

@@ -13,7 +13,7 @@ from service.simulator.example import write_night
 from service.simulator.field import Fault, SimulatedField
 from service.simulator.historian import Recording
 from service.storage.importing import import_files
-from tests.support.sites import plant_with, stream
+from tests.support.sites import client_of, plant_with, stream
 
 
 @pytest.fixture(scope="session")
@@ -52,3 +52,15 @@ def two_spans(small, tmp_path_factory):
     return SimpleNamespace(
         field=field, plant=site.plant, path=folder / "plant.toml", data=folder / "data", night=night, files=files
     )
+
+
+@pytest.fixture
+def worked(two_spans, tmp_path):
+    """A copy of those five nights, with their work items."""
+    return Installation(two_spans.plant, shutil.copytree(two_spans.data, tmp_path / "data"))
+
+
+@pytest.fixture
+def client(worked):
+    with client_of(worked) as client:
+        yield client

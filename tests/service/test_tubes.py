@@ -2,25 +2,12 @@
 
 import csv
 import io
-import shutil
 
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from service.running.installation import Installation
-from tests.support.sites import GO, client_of
-
-
-@pytest.fixture
-def site(two_spans, tmp_path):
-    return Installation(two_spans.plant, shutil.copytree(two_spans.data, tmp_path / "data"))
-
-
-@pytest.fixture
-def client(site):
-    with client_of(site) as client:
-        yield client
+from tests.support.sites import GO
 
 
 def record(client, finding, tubes=(), loop="NE02", **more):
@@ -29,10 +16,10 @@ def record(client, finding, tubes=(), loop="NE02", **more):
     return client.post("/api/v1/inspections", json=body).raise_for_status().json()["id"]
 
 
-def survey(client, tubes, loop="SW01"):
+def survey(client, tubes, loop="SW01", date="2025-09-05"):
     rows = "".join(f"{loop},{collector},{receiver},failed\n" for collector, receiver in tubes)
     sent = {"file": ("drone.csv", f"loop,collector,receiver,class\n{rows}")}
-    return client.post("/api/v1/surveys", files=sent, data={"date": "2025-09-05"}).raise_for_status().json()["id"]
+    return client.post("/api/v1/surveys", files=sent, data={"date": date}).raise_for_status().json()["id"]
 
 
 def items(client, loop, query=""):
@@ -87,6 +74,19 @@ def test_the_item_of_a_withdrawn_survey_is_withdrawn(client):
     assert list(items(client, "SW01", "?state=withdrawn")) == ["A-B"]
 
 
+@pytest.mark.parametrize("job_runs", [False, True])
+def test_a_cameras_item_is_the_same_whether_or_not_the_job_has_taken_the_survey_in(client, worked, job_runs):
+    survey(client, [(2, 25)], date="2025-09-03")
+    if job_runs:
+        worked.job.run(GO)
+    assert items(client, "SW01")["B-C"]["state"] == "open"
+    record(client, "receivers_replaced", [(2, 25)], "SW01")
+    if job_runs:
+        worked.job.run(GO)
+    item = items(client, "SW01")["B-C"]
+    assert (item["state"], "only a camera can confirm it" in item["remark"]) == ("done", True)
+
+
 def test_done_by_mistake_and_open_again_opens_the_alert(client):
     item, before = items(client, "SE01")["B-C"]["id"], client.get("/api/v1/alerts?open=true").json()
     client.patch(f"/api/v1/work/{item}", json={"state": "done"})
@@ -95,10 +95,10 @@ def test_done_by_mistake_and_open_again_opens_the_alert(client):
     assert client.get("/api/v1/alerts?open=true").json() == before
 
 
-def test_what_people_have_seen_is_evidence_from_the_next_night_on_and_raises_no_alert(client, site):
+def test_what_people_have_seen_is_evidence_from_the_next_night_on_and_raises_no_alert(client, worked):
     alerts = client.get("/api/v1/alerts").json()["total"]
     record(client, "vacuum_loss_confirmed", [(2, 30)], "SW01", date="2025-09-03")
-    site.job.run(GO)
+    worked.job.run(GO)
 
     def probability(date):
         ranking = client.get(f"/api/v1/ranking?date={date}").json()["ranking"]

@@ -1,24 +1,11 @@
 """The work list, through its routes."""
 
 import io
-import shutil
 
 import pandas as pd
 import pytest
 
-from service.running.installation import Installation
-from tests.support.sites import GO, client_of, stream
-
-
-@pytest.fixture
-def site(two_spans, tmp_path):
-    return Installation(two_spans.plant, shutil.copytree(two_spans.data, tmp_path / "data"))
-
-
-@pytest.fixture
-def client(site):
-    with client_of(site) as client:
-        yield client
+from tests.support.sites import GO, stream
 
 
 def work(client):
@@ -44,23 +31,23 @@ def test_each_span_has_its_own_item_and_watts_and_the_loop_is_drained_once(clien
     assert {(a["loop"], a["subject"]) for a in client.get("/api/v1/alerts").json()["alerts"] if a["loop"]} == set(items)
 
 
-def test_nothing_found_takes_it_off_the_round_until_the_loss_grows(client, site, two_spans, tmp_path):
+def test_nothing_found_takes_it_off_the_round_until_the_loss_grows(client, worked, two_spans, tmp_path):
     record(client, "nothing_found")
-    stream(site, two_spans.night(5, tmp_path))
+    stream(worked, two_spans.night(5, tmp_path))
     assert states(client) == {"A-B": "inspected", "C-D": "open"}
     assert ("A-B" in (sheet := client.get("/planner/sheet").text), "C-D" in sheet) == (False, True)
-    stream(site, *(two_spans.night(day, tmp_path, more=6) for day in (6, 7, 8)))
+    stream(worked, *(two_spans.night(day, tmp_path, more=6) for day in (6, 7, 8)))
     assert (states(client)["A-B"], "has grown" in work(client)["NE02", "A-B"]["remark"]) == ("open", True)
 
 
-def test_a_repair_that_did_not_work_reopens_and_a_withdrawn_one_is_undone(client, site, two_spans, tmp_path):
-    stream(site, two_spans.night(5, tmp_path), two_spans.night(6, tmp_path))
+def test_a_repair_that_did_not_work_reopens_and_a_withdrawn_one_is_undone(client, worked, two_spans, tmp_path):
+    stream(worked, two_spans.night(5, tmp_path), two_spans.night(6, tmp_path))
     before, alerts = work(client), client.get("/api/v1/alerts?open=true").json()
     seen = record(client, "receivers_replaced")
-    site.job.run(GO)
+    worked.job.run(GO)
     assert "still there after the repair" in work(client)["NE02", "A-B"]["remark"]
     assert client.delete(f"/api/v1/inspections/{seen['id']}").json()["withdrawn_at"]
-    site.job.run(GO)
+    worked.job.run(GO)
     assert (work(client), client.get("/api/v1/alerts?open=true").json()) == (before, alerts)
     assert client.get("/api/v1/inspections").json()["total"] == 1
 
