@@ -5,7 +5,7 @@ COPY . .
 # hadolint ignore=DL3008,DL3009
 RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev libkrb5-dev \
     && python -m venv /opt/troughwatch \
-    && /opt/troughwatch/bin/pip install --no-cache-dir -c constraints.txt . requests-gssapi==1.4.0 \
+    && /opt/troughwatch/bin/pip install --no-cache-dir -c constraints.txt '.[kerberos]' \
     && NUMBA_CACHE_DIR=/opt/troughwatch/compiled /opt/troughwatch/bin/troughwatch demo --json >/dev/null
 
 FROM python:3.11-slim-bookworm

@@ -3,15 +3,22 @@
 import asyncio
 from contextlib import asynccontextmanager, nullcontext
 from datetime import UTC, datetime, timedelta
+from threading import Event
 
 import pytest
 from asyncua import Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
 
 from ingest.errors import IngestError
+from ingest.settings import InputSettings
+from ingest.store.store import SampleStore
+from ingest.stream.intake import Intake, Wanted
+from ingest.stream.opcua import history
 from ingest.stream.opcua.connection import OpcServer
+from ingest.stream.opcua.gaps import Gaps
 from ingest.stream.opcua.history import read_history
-from ingest.stream.opcua.nodes import browse
+from ingest.stream.opcua.nodes import browse, failing
+from ingest.stream.state import SourceState
 from tests.support.processes import free_port
 
 NOW = datetime(2026, 6, 15, tzinfo=UTC)
@@ -60,6 +67,43 @@ def test_each_answer_about_history_gives_values_or_none_and_keeps_the_session(ca
 
     assert asyncio.run(read()) == [expected for _, expected in cases]
     assert caplog.text.count("its gap stays") == 1
+
+
+def test_the_probe_keeps_to_the_servers_limit_and_lets_it_answer_from_its_cache():
+    async def probe():
+        async with connected() as (server, client):
+            limit = server.get_node(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
+            await limit.write_value(ua.Variant(3, ua.VariantType.UInt32))
+            nodes = [(await server.nodes.objects.add_variable(1, f"T{n}", 0.0)).nodeid for n in range(7)]
+            service, asked = server.iserver.attribute_service, []
+            service.read = lambda request, usual=service.read: asked.append(request) or usual(request)
+            found = await failing(client, [*nodes, ua.NodeId("gone", 1)])
+        return found, [one for one in asked if one.NodesToRead[0].NodeId in nodes]
+
+    found, reads = asyncio.run(probe())
+    assert list(found.values()) == ["BadNodeIdUnknown"]
+    assert [(len(one.NodesToRead), one.MaxAge > 0) for one in reads] == [(3, True), (3, True), (2, True)]
+
+
+@pytest.mark.parametrize("slow", ["A", "AB"])
+def test_one_node_whose_history_times_out_stops_no_other(tmp_path, monkeypatch, caplog, slow):
+    """If all do, it is the server, and the refill is tried again."""
+    monkeypatch.setattr(history, "PAUSES_S", (0, 0))
+    intake = Intake(SampleStore(tmp_path / "samples"), Wanted("AB", InputSettings()), SourceState("opcua"))
+
+    async def respond(request):
+        return [answer("BadTimeout") if request.NodesToRead[0].NodeId.Identifier in slow else answer(values=[150.5])]
+
+    async def refill():
+        async with connected() as (server, client):
+            server.iserver.history_manager.read_history = respond
+            await Gaps(intake, NOW).fill(client, {ua.NodeId(tag, 1): tag for tag in "AB"}, NOW, Event())
+
+    with pytest.raises(history.BusyError) if slow == "AB" else nullcontext():
+        asyncio.run(refill())
+    assert ([tag for hour in intake.store.hours() for tag in hour], "ns=1;s=A times out" in caplog.text) == (
+        ([], False) if slow == "AB" else (["B"], True)
+    )
 
 
 def test_browsing_finds_the_members_of_a_structure():

@@ -1,10 +1,14 @@
 """A correction at the source is a correction here. The historians are stand-ins."""
 
 import os
+import re
+import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import count
+from pathlib import Path
 from threading import Event
 
 import pytest
@@ -19,15 +23,16 @@ from ingest.stream import folder as watching
 from ingest.stream.historian import source
 from ingest.stream.historian.pi import PiHistorian
 from ingest.stream.historian.sql import SqlHistorian
+from service.running.installation import Installation
 from service.running.sources import folder_feed, historian_feed
 from tests.support import pi_server as stand_in
 from tests.support.processes import stored
-from tests.support.sites import plant_with
+from tests.support.sites import client_of, plant_with
 
 START = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(hours=5)
 START_S = int(START.timestamp())
 QUERY = "SELECT tag, time, value, quality FROM history WHERE time >= :start_s AND time < :end_s"
-NAMES = count()
+NAMES, TAGS = count(), ("NW01_TA", "NW01_TB")
 
 
 @pytest.fixture(autouse=True)
@@ -53,43 +58,105 @@ def export(path, rows, written_s):
     os.utime(path, (written_s, written_s))
 
 
-def look(plant, root, kind):
+def look(plant, root, kind, pi=None):
     """As after a restart."""
     store = SampleStore(root / "data/samples")
     if kind == "folder":
         (started := folder_feed(root / "in")(store, plant.wanted())).look(Event())
         return started.state
-    historian = SqlHistorian(f"sqlite:///{root}/h.db", QUERY)
-    (started := historian_feed(historian)(store, plant.wanted()))._resume()
-    with historian.session(plant.wanted()) as session:
+    historian = PiHistorian(pi.url, token="hunter2-token") if pi else SqlHistorian(f"sqlite:///{root}/h.db", QUERY)
+    wanted = replace(plant.wanted(), tags=TAGS) if pi else plant.wanted()
+    (started := historian_feed(historian)(store, wanted))._resume()
+    with historian.session(wanted) as session:
         started._poll(session, Event())
     return started.state
 
 
-WORDS = st.dictionaries(
-    st.integers(0, 5), st.tuples(st.sampled_from([150.5, 151.5, 152.5]), st.sampled_from(["Good", "Bad"])), min_size=1
-)
+@contextmanager
+def killed(data, step):
+    """Leaves the folder as it stood before this many moves and deletions of files were over, as a kill would."""
+    steps, left = count(), data.with_name("left")
+
+    def stopping(usual):
+        def call(*arguments, **options):
+            if next(steps) == step:
+                shutil.copytree(data, left)
+            return usual(*arguments, **options)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("replace", "unlink"):
+            patch.setattr(os, name, stopping(getattr(os, name)))
+        yield
+    if left.exists():
+        shutil.rmtree(data)
+        left.rename(data)
 
 
-@pytest.mark.parametrize("kind", ["folder", "sql"])
-@settings(max_examples=10, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(rounds=st.lists(st.tuples(WORDS, st.booleans()), min_size=1, max_size=4))
-def test_the_store_ends_as_the_sources_last_word(small, tmp_path, kind, rounds):
+def words_in(root):
+    """By half hour: the value, or "Bad"."""
+    found = SampleStore(root / "data/samples").read(START_S * 10**9, (START_S + 86400) * 10**9, TAGS[:1]).values()
+    rows = (row for series in found for row in zip(*(part.tolist() for part in series), strict=True))
+    return {(time_ns // 10**9 - START_S) // 1800: "Bad" if flag else value for time_ns, value, flag in rows}
+
+
+WORDS = st.dictionaries(st.integers(0, 5), st.sampled_from([150.5, 151.5, 152.5, "Bad"]), min_size=1)
+
+
+@pytest.mark.parametrize("kind", ["folder", "sql", "pi"])
+@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(rounds=st.lists(st.tuples(WORDS, st.none() | st.integers(0, 8), st.booleans()), min_size=1, max_size=4))
+def test_the_store_ends_as_the_sources_last_word(small, tmp_path, monkeypatch, kind, rounds):
+    """A round has words, perhaps a kill while they are stored, and perhaps a restart that reads them again."""
+    monkeypatch.setattr(stand_in, "LIMITED_EVERY", 10**6)
     ((root := tmp_path / str(next(NAMES))) / "in").mkdir(parents=True)
-    last, counts, changes = {}, [0, 0], 0
-    for number, (words, again) in enumerate(rounds):
-        rows = [("NW01_TA", START_S + 1800 * at, *word) for at, word in sorted(words.items())]
-        rows.append(("NW01_TB", START_S, 140.5, "Good"))
-        export(root / f"in/{9 - number}.csv", rows, 1e9 + number)
-        table(root / "h.db", rows)
-        changes, last = changes + sum(last.get(at, word) != word for at, word in words.items()), last | words
-        for state in [look(small.plant, root, kind) for _ in range(1 + again)]:
-            counts = [counts[0] + state.stored, counts[1] + state.corrected]
-    (series,) = SampleStore(root / "data/samples").read(0, 2**62, ["NW01_TA"]).values()
-    assert [*zip(series.value.tolist(), series.flag == 0, strict=True)] == [
-        (value, quality == "Good") for _, (value, quality) in sorted(last.items())
-    ]
-    assert counts == [len(last) + 1, changes]
+    last, points = {}, {tag: {} for tag in TAGS}
+    with stand_in.pi_server(points) if kind == "pi" else nullcontext() as pi:
+        for number, (words, kill, again) in enumerate(rounds):
+            said = [(TAGS[0], START_S + 1800 * at, word) for at, word in sorted(words.items())]
+            rows = [(tag, time, *((0.5, word) if word == "Bad" else (word, "Good"))) for tag, time, word in said]
+            export(root / f"in/{9 - number}.csv", rows, 1e9 + number)
+            table(root / "h.db", rows)
+            points[TAGS[0]] |= {datetime.fromtimestamp(time, UTC): word for _, time, word in said}
+            last |= words
+            if kill is not None:
+                words_in(root)
+                with killed(root / "data", kill):
+                    look(small.plant, root, kind, pi)
+            for _ in range(1 + again):
+                before, state = words_in(root), look(small.plant, root, kind, pi)
+                assert words_in(root) == last
+                changed = sum(last[at] != word for at, word in before.items())
+                assert (state.stored, state.corrected) == (len(last) - len(before), changed)
+
+
+def test_the_data_page_counts_every_row_of_a_watched_file(small, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    export(folder / "b.csv", [(TAGS[0], START_S + at, 150.5, "Good") for at in range(7)], 1e9)
+    later = [(TAGS[0], START_S + at, 150.5 + (at > 4), "Good") for at in range(4, 9)]
+    export(folder / "a.csv", [*later, ("OTHER", START_S, 1, "Good")], 1e9 + 1)
+    site = Installation(small.plant, tmp_path / "data", [folder_feed(folder)])
+    site.sources[0].look(Event())
+    with client_of(site) as client:
+        row = re.search("<td>watch</td>.*?</tr>", client.get("/data").text, re.DOTALL)[0]
+    kept, corrected, dropped = re.findall("<td[^>]*>(.*?)</td>", row)[-3:]
+    assert (kept, corrected, re.findall(r"\d+", dropped)) == ("9", "2", ["1", "1"])  # a repeat, and the other tag
+
+
+def test_an_unreadable_subfolder_is_named_and_stops_no_other(small, tmp_path, monkeypatch):
+    for name in ("closed", "open"):
+        (tmp_path / "in" / name).mkdir(parents=True)
+    export(tmp_path / "in/open/a.csv", [(TAGS[0], START_S, 150.5, "Good")], 1e9)
+
+    def listed(folder, usual=Path.iterdir):
+        if folder.name == "closed":  # rights would not stop a test that runs as root
+            raise PermissionError(13, "Permission denied")
+        return usual(folder)
+
+    monkeypatch.setattr(Path, "iterdir", listed)
+    state = look(small.plant, tmp_path, "folder")
+    assert (state.stored, state.ready, "closed. Check its rights" in state.concerns["folders"]) == (1, True, True)
 
 
 def test_a_rewritten_file_replaces_its_period_and_an_unchanged_one_says_nothing_new(small, cli, tmp_path):
@@ -182,3 +249,15 @@ def test_one_bad_point_of_pi_stops_no_other_and_a_broken_answer_counts_for_nothi
             fetched(historian, small.plant)
         with pytest.raises(LoginRefusedError):
             fetched(PiHistorian(server.url, token="wrong"), small.plant)
+
+
+def test_a_refused_login_is_not_tried_again_at_once(small, tmp_path):
+    class Stop(Event):
+        def wait(self, timeout=None):
+            waits.append(timeout)
+            self.set()
+
+    with stand_in.pi_server({}) as server:
+        waits, feed = [], historian_feed(PiHistorian(server.url, username="reader", password="wrong"))
+        (started := feed(SampleStore(tmp_path), small.plant.wanted())).run(Stop())
+    assert (server.requests, waits[0], "next try is in 15 minutes" in started.state.detail) == (1, 900, True)

@@ -17,6 +17,7 @@ from ingest.stream.historian import pi, source
 from ingest.stream.historian.sql import SqlHistorian
 from service.running.installation import Installation
 from service.running.sources import folder_feed, historian_feed
+from tests.support.kerberos import kerberos
 from tests.support.pi_server import pi_server
 from tests.support.postgres import PASSWORD, QUERY, postgres
 from tests.support.processes import eventually, serving, stored
@@ -148,6 +149,20 @@ def test_pi_gives_recorded_values_in_pages(small, tmp_path, cli, monkeypatch, lo
     cli("export", tmp_path / "out.parquet", "--data", tmp_path / "data")
     good = pd.read_parquet(tmp_path / "out.parquet")
     assert (set(good.tag), dict(zip(good.timestamp, good.value, strict=True))) == ({TAGS[0]}, dense)
+
+
+def test_pi_is_read_with_a_kerberos_keytab(small, tmp_path, cli, monkeypatch):
+    points = {tag: {} for tag in small.plant.tags} | {TAGS[0]: {NOW - timedelta(hours=1): 150.5}}
+    monkeypatch.setattr(pi, "PAUSES_S", (0.01,))
+    monkeypatch.setenv("TROUGHWATCH_PI_KERBEROS", "true")
+    with kerberos(tmp_path, monkeypatch) as realm, pi_server(points, "Negotiate", realm.admits) as server:
+        command = ("import", "--plant", small.path, "--data", tmp_path / "data", "--pi", server.url)
+        command += ("--since", (NOW - timedelta(1)).isoformat())
+        refusal = cli(*command, status=2).err
+        assert ("KRB5_CLIENT_KTNAME" in refusal, "Traceback" in refusal) == (True, False)
+        monkeypatch.setenv("KRB5_CLIENT_KTNAME", str(realm.keytab))
+        cli(*command)
+    assert [value for *_, value in stored(tmp_path / "data")] == [150.5]
 
 
 def test_a_watched_file_is_left_until_it_is_whole_and_a_bad_one_blocks_no_other(small, tmp_path, monkeypatch):

@@ -128,3 +128,24 @@ def test_another_plants_file_is_refused_by_itself_and_a_corrected_zone_leads_to_
     assert "upload the same files again" in client.get("/data").text
     saved({"own.csv": own})
     assert stored(tmp_path / "data") == [(tag, time - 7200, value) for tag, time, value in before]
+
+
+def test_an_instrument_list_that_comes_later_is_kept_until_it_is_used(client, small, tmp_path):
+    (path := tmp_path / "data/plant.toml").write_bytes(small.path.read_bytes())
+    client.post("/setup", data={"apply": "1"})
+    settled(client)
+    rows = [f"NW0{loop}_T{name},NW,NW0{loop},{name},{at}" for loop in (1, 2) for at, name in ((70, "A"), (230, "B"))]
+    upload(client, "list.csv", "\n".join(["tag,subfield,loop,sensor,position_m", *rows]).encode())
+    client.post("/setup", data={"apply": "1"})
+    assert "The instrument list was not used" in settled(client)
+    client.post("/setup/recognise")
+    settled(client)
+    client.post("/setup", data={"apply": "1"})
+    settled(client)
+    assert (len(load_plant(path).field.loops), client.app.state.desk.uploads.lists) == (2, [])
+
+
+def test_the_draft_of_a_wrong_first_file_goes_with_it(client, small):
+    assert "Loops: 16." in upload(client, "wrong.parquet", small.files[0].read_bytes())
+    client.post("/setup/remove", data={"name": "wrong.parquet"})
+    assert ("Loops: 16." in settled(client), client.app.state.desk.has_draft) == (False, False)

@@ -48,20 +48,20 @@ def _answer(points, path, query):
 
 
 @contextmanager
-def pi_server(points):
-    """`points` has each tag's values by their time."""
+def pi_server(points, scheme="Basic", admits=LOGINS.__contains__):
+    """`points` has each tag's values by their time. `admits` judges a request's `Authorization`."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             server.requests += 1
-            if self.headers.get("Authorization") not in LOGINS:
+            if not admits(self.headers.get("Authorization", "")):
                 status, body = 401, {"Message": "Authorization has been denied for this request."}
             elif server.requests % LIMITED_EVERY == 0:
                 status, body = 429, {"Errors": ["Rate limit was reached."]}
             else:
                 status, body = _answer(points, urlsplit(self.path).path, parse_qs(urlsplit(self.path).query))
             self.send_response(status)
-            self.send_header("WWW-Authenticate", "Basic")
+            self.send_header("WWW-Authenticate", scheme)
             self.end_headers()
             self.wfile.write(json.dumps(body).encode())
 
@@ -70,6 +70,6 @@ def pi_server(points):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.requests, server.url = 0, f"http://127.0.0.1:{server.server_port}/piwebapi"
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server
         server.shutdown()

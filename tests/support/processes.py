@@ -24,7 +24,7 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference dat
 
 
 def program(name):
-    others = [SERVERS / "kubernetes/bin", *sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)]
+    others = [SERVERS / "kubernetes/bin", "/usr/sbin", *sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", ""), *map(str, others)])
     return shutil.which(name, path=path) or pytest.skip(f"{name} is not installed")
 

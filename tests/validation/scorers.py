@@ -45,6 +45,7 @@ SCORERS = {
     "days": partial(score, "score_days.py", COMMAND, DATA / "days"),
     "year": partial(score, "score_year.py", COMMAND, DATA / "year"),
     "mishaps": partial(score, "score_mishaps.py", COMMAND, DATA / "plants/plain"),
+    "exports": partial(score, "score_exports.py", COMMAND),
 }
 
 if __name__ == "__main__":

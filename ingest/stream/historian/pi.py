@@ -58,11 +58,18 @@ class PiHistorian:
 
 
 def _kerberos() -> Any:
+    """The library would only log that it has no ticket, and pass on the server's refusal."""
     try:
+        import gssapi
         from requests_gssapi import HTTPSPNEGOAuth
     except ImportError as error:
-        raise IngestError("a login by Kerberos needs the package requests-gssapi. Install it with pip.") from error
-    return HTTPSPNEGOAuth()
+        raise IngestError('a login by Kerberos needs `pip install "troughwatch[kerberos]"`.') from error
+    try:
+        gssapi.Credentials(usage="initiate")
+    except gssapi.exceptions.GSSError as error:
+        remedy = "Name the account's keytab in KRB5_CLIENT_KTNAME, or run kinit."
+        raise LoginRefusedError(f"there is no Kerberos ticket ({error.gen_message()}). {remedy}") from error
+    return HTTPSPNEGOAuth()  # which takes a new ticket from the keytab when the last has run out
 
 
 class _Client:
