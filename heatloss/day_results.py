@@ -110,3 +110,4 @@ class ByDay:
     washing: tuple[Washing, ...]
     valves: tuple[Valve, ...]
     lost_heat: LostHeat
+    lasting_dirt_loss: float | None = None  # that no wash removes; known only from a reflectometer

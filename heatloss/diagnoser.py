@@ -9,6 +9,7 @@ import numpy as np
 from heatloss.day.balance import DayBalance
 from heatloss.day.gains import Calibration
 from heatloss.day.log import DayLog
+from heatloss.day.upkeep import Upkeep
 from heatloss.day_results import Day
 from heatloss.diagnosis.findings.census import Surveyed
 from heatloss.diagnosis.findings.economics import Operation
@@ -103,8 +104,11 @@ class Diagnoser:
         if self._history.take_records():
             self._judge()
 
-    def record(self, record: Sighting | Repair) -> None:
+    def record(self, record: Sighting | Repair | Upkeep) -> None:
         """Take what was seen or done since the last night added. It shows from the next night on."""
+        if isinstance(record, Upkeep):
+            self._days.record(record)
+            return
         loop, (first, last) = self._intact.field.find_span(record.loop, record.span)
         spans = range(first + 1, last + 1)
         if isinstance(record, Repair):

@@ -23,7 +23,7 @@ ADVICE = {
     "afternoon": N_("It loses after noon only. Check the drive's angle sensor and its offset."),
     "idle_collector": N_("It is out of focus while its neighbours track. Check its drive, and its focus tag."),
     "unwashed": N_("Have it washed. If its gain then stays low, the cause is not dirt."),
-    "valve": N_("Trim its valve. The next nights will show the new flow."),
+    "valve": N_("Trim its valve, and record that. The next nights will show the new flow."),
 }
 
 

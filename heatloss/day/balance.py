@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.diagnosis.model.intact import FITTINGS_W_M_K, losses_of
+from heatloss.diagnosis.model.intact import FITTINGS_W_M_K, REFERENCE
+from heatloss.night.balance import REFERENCE_AMBIENT_C
 from heatloss.night.hot_hours import DayTraces
 from heatloss.origin import Assumed, Measured
+from heatloss.receiver.model import Receiver
 from heatloss.receiver.tubes import PTR70
 from tof.arrays import Bools, Floats, mean, median
 from tof.media.field import Field
@@ -30,7 +32,6 @@ class Constants:
     oil_limit_c: Measured = 400.0  # of diphenyl oxide with biphenyl, by its makers
     salt_limit_c: Assumed = 600.0
     sheds_within_k: Assumed = 12.0  # of the limit; with no focus tags, such a span may be out of focus
-    loss_doubles_k: Assumed = 85.0  # an intact receiver's
 
 
 C = Constants()
@@ -86,7 +87,9 @@ def day_balance(field: Field, day: DayTraces, high_sun: Bools, after_noon: Bools
     halves = np.stack([used & ~late, used & late], axis=2)
     enough = halves.sum(axis=3) >= C.fewest_blocks
     weight = light_w_m / np.maximum(light_w_m.sum(axis=1, keepdims=True), 1e-9)
-    idle, shed, common = _unused_light(field, np.nan_to_num(focus, nan=1.0), lengths_m.sum(axis=1), weight)
+    hottest_c = np.fmax.reduce(downstream_c, axis=1)
+    runs_hot = hottest_c > field.subfield_medians(hottest_c)[field.subfield_index]
+    idle, shed, common = _unused_light(field, np.nan_to_num(focus, nan=1.0), runs_hot, lengths_m.sum(axis=1), weight)
 
     def while_used(values: Floats) -> Floats:
         return mean(np.where(used, values, np.nan), axis=-1)
@@ -153,10 +156,17 @@ def _heating(
     guessed_kg_s = C.unmetered_light_w_m / _of_subfield(field, np.where(focused & (taken_up > 0), taken_up, np.nan))
     flow_kg_s = np.where(np.isnan(flow_kg_s), np.where(guessed_kg_s < 20, guessed_kg_s, np.nan), flow_kg_s)
     through_kg_s = np.where(flow_kg_s > 0.5, flow_kg_s, np.nan)[:, None]
-    lost_w_m = losses_of(PTR70).intact_w_m * 2 ** ((fluid_c - 200) / C.loss_doubles_k) + FITTINGS_W_M_K * fluid_c
+    lost_w_m = _usual_loss_w_m(fluid_c)
     stored_w_m = field.front_kg_m(fluid_c) * one_kelvin / per_metre * np.gradient(fluid_c, C.block_s, axis=2)
     light = taken_up + (lost_w_m + np.nan_to_num(stored_w_m)) / through_kg_s
     return _Heating(light, lost_w_m / through_kg_s, one_kelvin, flow_kg_s)
+
+
+def _usual_loss_w_m(fluid_c: Floats) -> Floats:
+    """Of one make in the reference weather. What a subfield's tubes lose beyond it cancels in the comparison."""
+    nodes_c = np.linspace(50, C.salt_limit_c, 23)
+    receiver_w_m = Receiver(PTR70, "vacuum").at_temperature(nodes_c, REFERENCE).heat_loss_w_m
+    return np.asarray(np.interp(fluid_c, nodes_c, receiver_w_m) + FITTINGS_W_M_K * (fluid_c - REFERENCE_AMBIENT_C))
 
 
 def _against_subfield(field: Field, light: Floats, high_sun: Bools) -> tuple[Floats, Floats, Bools]:
@@ -174,10 +184,15 @@ def _against_subfield(field: Field, light: Floats, high_sun: Bools) -> tuple[Flo
     return own, usual, high_sun & (spread < C.steady_spread) & (change < C.steady_change)
 
 
-def _unused_light(field: Field, focus: Floats, metres: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
-    """Parts of the day's light: idle and shed, by collector, and what the usual loop shed."""
+def _unused_light(
+    field: Field, focus: Floats, runs_hot: Bools, metres: Floats, weight: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Parts of the day's light: idle and shed, by collector, and what the usual loop shed.
+
+    A loop that runs hotter than the others has no use for more light, so it sheds, and does not stand idle.
+    """
     others = field.subfield_medians(focus)[field.subfield_index]
-    stands = (focus <= C.out_of_focus) & (others >= C.in_focus)
+    stands = (focus <= C.out_of_focus) & (others >= C.in_focus) & ~runs_hot[:, None]
     of_loop = np.einsum("lc,lcb->lb", metres, 1 - focus) / np.maximum(metres.sum(axis=1, keepdims=True), 1)
     common = (field.subfield_medians(of_loop)[field.subfield_index] * weight).sum(axis=1)
     return np.einsum("lcb,lb->lc", stands, weight), np.einsum("lcb,lb->lc", 1 - focus, weight), common

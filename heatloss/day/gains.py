@@ -23,6 +23,7 @@ class Constants:
     unknown_sensor_k: Assumed = 1.5
     loop_sigma: Assumed = 0.5  # the priors are wide, so that a weak collector keeps its whole loss
     collector_sigma: Assumed = 0.15
+    misfit_sigmas: Assumed = 2.0  # spans that fit no set of gains better than this get a noise to match
     known_within: Assumed = 0.07  # a gain with a larger sigma is not given
 
 
@@ -52,13 +53,24 @@ class Gains:
     loop: Floats
 
 
+@dataclass(frozen=True)
+class _Fit:
+    collectors: Normal
+    loop: Floats
+    misfit: Floats  # by loop: chi-squared for each span beyond those that the collectors need
+
+
 def gains_of(field: Field, day: DayBalance, share: Floats, known: Calibration) -> Gains:
     lengths_m = collector_lengths_m(field)
     design = lengths_m / np.maximum(lengths_m.sum(axis=2, keepdims=True), 1e-9)
     light = _evened(field, _true_light(day, share, known))
     whole = mean(light, day.blocks, 2)
-    collectors, loop = _solved(design, whole, _noise(day, known, day.blocks.sum(axis=2)))
-    halves = [_solved(design, light[..., at], _noise(day, known, day.blocks[..., at]))[0].mean for at in range(2)]
+    noise = _noise(day, known, day.blocks.sum(axis=2))
+    noise *= np.maximum(_solved(design, whole, noise).misfit / C.misfit_sigmas**2, 1)[:, None, None]
+    collectors, loop = (fit := _solved(design, whole, noise)).collectors, fit.loop
+    halves = [
+        _solved(design, light[..., at], _noise(day, known, day.blocks[..., at])).collectors.mean for at in range(2)
+    ]
     usual = np.where(np.isnan(collectors.mean).all(), loop[:, None], collectors.mean)
     groups = (usual[field.subfield_index == at].ravel() for at in range(len(field.subfields)))
     level = np.array([median(group) for group in groups])[field.subfield_index, None]
@@ -94,7 +106,7 @@ def _noise(day: DayBalance, known: Calibration, blocks: Floats) -> Floats:
     return np.asarray(effect @ effect.swapaxes(1, 2) + own[..., None] * np.eye(spans))
 
 
-def _solved(design: Floats, light: Floats, noise: Floats) -> tuple[Normal, Floats]:
+def _solved(design: Floats, light: Floats, noise: Floats) -> _Fit:
     """Generalised least squares: each collector, and the loop as a whole."""
     seen, present = np.isfinite(light), design.sum(axis=1) > 0
     design, prior = design * seen[..., None], C.loop_sigma**2 + C.collector_sigma**2 * np.eye(design.shape[2])
@@ -105,4 +117,7 @@ def _solved(design: Floats, light: Floats, noise: Floats) -> tuple[Normal, Float
     gain = 1 + apply(covariance @ weighed.swapaxes(1, 2), np.nan_to_num(light - 1))
     sigma = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     loop = np.where(seen.any(axis=1), (gain * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1), np.nan)
-    return Normal(np.where(present & (sigma < C.known_within), gain, np.nan), sigma), loop
+    left = np.nan_to_num(light - 1) - apply(design, gain - 1)
+    chi2 = (left * apply(np.linalg.inv(noise), left)).sum(axis=1)
+    known = Normal(np.where(present & (sigma < C.known_within), gain, np.nan), sigma)
+    return _Fit(known, loop, chi2 / np.maximum(seen.sum(axis=1) - present.sum(axis=1), 1))

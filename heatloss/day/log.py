@@ -10,10 +10,11 @@ import numpy as np
 from heatloss.day.account import J_A_MWH, DayLosses, losses_of_day
 from heatloss.day.balance import DayBalance, collector_lengths_m
 from heatloss.day.collectors import Weakness, weak_collectors
-from heatloss.day.dirt import Dirt, dirt_of, filled_in
+from heatloss.day.dirt import Dirt, dirt_of
 from heatloss.day.gains import C as GAINS
 from heatloss.day.gains import Calibration, gains_of
-from heatloss.day.shares import shares_on
+from heatloss.day.shares import NightShares
+from heatloss.day.upkeep import Upkeep
 from heatloss.day_results import ByDay, Day, IdleCollector, LoopGain, LostHeat, Valve, Washing, WeakCollector
 from heatloss.origin import Assumed, Tuned
 from tof.arrays import Z95, Bools, Floats, mean, median
@@ -48,10 +49,14 @@ class _Sunny:
     loop: Floats
     share_now: Floats  # by loop
 
+    def nearest(self, day: date) -> int:
+        return int(np.argmin([abs((day - one).days) for one in self.dates]))
+
 
 class DayLog:
     def __init__(self, field: Field) -> None:
         self._field, self._days = field, deque[tuple[date, DayBalance]]()
+        self._upkeep = deque[tuple[int, Upkeep]]()  # with its loop
         self._nights = deque[tuple[date, Floats]](maxlen=int(C.kept_d))
 
     def __bool__(self) -> bool:
@@ -60,10 +65,15 @@ class DayLog:
     def add_day(self, day: date, balance: DayBalance) -> None:
         self._days.append((day, balance))
 
+    def record(self, upkeep: Upkeep) -> None:
+        self._upkeep.append((self._field.find_loop(upkeep.loop), upkeep))
+
     def add_night(self, night: date, flow_kg_s: Floats | None) -> None:
         """`flow_kg_s` is None for one that was not usable."""
         while self._days and (night - self._days[0][0]).days > C.kept_d:
             self._days.popleft()
+        while self._upkeep and (night - self._upkeep[0][1].day).days > C.kept_d:
+            self._upkeep.popleft()
         if flow_kg_s is not None:
             self._nights.append((night, flow_kg_s / self._of_subfield(flow_kg_s)))
 
@@ -81,11 +91,13 @@ class DayLog:
             weak_loss[one.first :, one.loop, one.collector] = one.loss
         level = mean(np.where(weak_loss > 0, np.nan, sunny.gain), metres + 0 * weak_loss, 2)
         level = np.where(np.isnan(level), sunny.loop, level)
-        dirt, years = dirt_of(level), sum(day.lit_s for _, day in self._days) / (3600 * hours_per_year)
+        dirt, years = self._dirt(sunny, level), sum(day.lit_s for _, day in self._days) / (3600 * hours_per_year)
+        lasting = self._lasting_dirt(sunny, dirt)
+        all_dirt = 1 - (1 - dirt.loss) * (1 - (lasting or 0))
         losses = {
-            when: losses_of_day(day, metres, level[at], dirt.loss[at], weak_loss[at])
+            when: losses_of_day(day, metres, level[at], all_dirt[at], weak_loss[at])
             for when, day in self._days
-            for at in [int(np.argmin([abs((when - one).days) for one in sunny.dates]))]
+            for at in [sunny.nearest(when)]
         }
         a_year = 1 / np.maximum(years, 1e-9)
         yearly_mwh = (sum(day.light_j_m for _, day in self._days) * a_year)[:, None] * metres / J_A_MWH
@@ -97,6 +109,7 @@ class DayLog:
             self._washing(dirt, sunny, yearly_mwh.sum(axis=1)),
             self._valves(sunny, level, dirt.missed, sum(one.imbalance for one in losses.values()) * a_year),
             self._lost_heat(losses, receivers_mwh_per_year / hours_per_year),
+            lasting,
         )
 
     def _of_subfield(self, values: Floats) -> Floats:
@@ -107,17 +120,38 @@ class DayLog:
         if not days or not self._nights:
             return None
         nights, by_night = (np.array(one) for one in zip(*((n.toordinal(), s) for n, s in self._nights), strict=True))
-        *shares, now = shares_on(np.array([*(when.toordinal() for when, _ in days), nights[-1]]), nights, by_night)
+        trims = [(one.day.toordinal(), loop) for loop, one in self._upkeep if one.work == "valve_trimmed"]
+        known_shares, light = NightShares(nights, by_night, trims), [mean(day.light, day.blocks, 2) for _, day in days]
+        shares = known_shares.on(np.array([when.toordinal() for when, _ in days]), median(np.array(light), 2))
+        (now,) = known_shares.settings_on(nights[-1:])
         found = [
             gains_of(self._field, day, share, known.on(when)) for (when, day), share in zip(days, shares, strict=True)
         ]
         gain, sigma = np.array([one.whole.mean for one in found]), np.array([one.whole.sigma for one in found])
         best, loop = np.quantile(sigma, C.good_days, axis=0), np.array([one.loop for one in found])
         sharp = np.where(sigma <= C.sharp_within * best, gain, np.nan)
-        carried = filled_in(sharp / loop[..., None]) * loop[..., None]
+        carried = _filled_in(sharp / loop[..., None]) * loop[..., None]
         halves = np.where(np.isnan(sharp)[..., None], np.nan, [one.halves for one in found])
         wider = np.where(np.isnan(sharp), np.hypot(best, C.carried_sigma), sigma)
         return _Sunny([when for when, _ in days], carried, wider, sharp, halves, loop, now)
+
+    def _dirt(self, sunny: _Sunny, level: Floats) -> Dirt:
+        """A wash is recorded for the day on which the mirrors were first clean."""
+        days = np.array([(when - sunny.dates[0]).days for when in sunny.dates])
+        washed = np.zeros((days[-1] + 1, level.shape[1]), bool)
+        for loop, one in self._upkeep:
+            if one.work == "washed" and sunny.dates[0] <= one.day <= sunny.dates[-1]:
+                washed[(one.day - sunny.dates[0]).days, loop] = True
+        return dirt_of(self._field, days, level, washed)
+
+    def _lasting_dirt(self, sunny: _Sunny, dirt: Dirt) -> float | None:
+        """What the reflectometer's readings show beyond the dirt that a wash removes."""
+        left = [
+            1 - one.cleanliness / (1 - dirt.loss[sunny.nearest(one.day), loop])
+            for loop, one in self._upkeep
+            if one.cleanliness
+        ]
+        return round(max(float(np.median(left)), 0), 3) if left else None
 
     def _day(self, sunny: _Sunny, at: int) -> Day:
         def figures(values: Floats) -> list[float | None]:
@@ -150,11 +184,13 @@ class DayLog:
             )
 
     def _washing(self, dirt: Dirt, sunny: _Sunny, yearly_mwh: Floats) -> tuple[Washing, ...]:
+        washes = [loop for loop, one in self._upkeep if one.work == "washed" and one.day > sunny.dates[-1]]
+        loss_now = np.where(since := np.isin(np.arange(len(yearly_mwh)), washes), 0, dirt.loss[-1])
         rows = (
             Washing(loop.name, round(loss, 3), sunny.dates[wash] if wash else None, missed, round(loss * whole_mwh, 1))
             for loop, loss, wash, missed, whole_mwh in zip(
                 self._field.loops,
-                *(one.tolist() for one in (dirt.loss[-1].clip(0), dirt.last_wash, dirt.missed, yearly_mwh)),
+                *(one.tolist() for one in (loss_now, dirt.last_wash, dirt.missed & ~since, yearly_mwh)),
                 strict=True,
             )
         )
@@ -184,3 +220,9 @@ class DayLog:
         lit_h = sum(float(median(day.lit_s)) for _, day in days) / 3600
         metered = any(np.isfinite(day.flow_kg_s).any() for _, day in days)
         return LostHeat(month, len(days), round(receivers_mw * lit_h, 1), **causes, metered=metered)
+
+
+def _filled_in(values: Floats) -> Floats:
+    """For each day, the last value up to it, or else the first after it."""
+    seen, days = np.isfinite(values), np.arange(len(values))[:, None, None]
+    return np.asarray(np.take_along_axis(values, np.maximum.accumulate(np.where(seen, days, seen.argmax(0)), 0), 0))

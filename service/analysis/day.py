@@ -110,16 +110,17 @@ def with_hot_hours(plant: Plant, measured: Measurement, day: Daylight) -> Measur
 def balance_of(plant: Plant, day: Daylight) -> DayBalance | None:
     """None for a day without sun, or without samples of it."""
     site = plant.file.latitude or 0, plant.file.longitude or 0
-    angle_deg = tracking_deg(day.grid_ns, *site)
-    high_sun = (np.abs(angle_deg) < UNSHADED_DEG) & (elevation_deg(day.grid_ns, *site) > LOWEST_SUN_DEG)
-    found = day_balance(plant.field, day.traces, high_sun, angle_deg > 0)
+    unshaded = np.abs(tracking_deg(day.grid_ns, *site, plant.file.axis)) < UNSHADED_DEG
+    high_sun = unshaded & (elevation_deg(day.grid_ns, *site) > LOWEST_SUN_DEG)
+    found = day_balance(plant.field, day.traces, high_sun, after_noon=tracking_deg(day.grid_ns, *site) > 0)
     return found if found.lit_s.any() else None
 
 
 def _focus(plant: Plant, samples: Samples, grid_ns: Times) -> Floats:
     meaning, loops = plant.file.focus, plant.field.loops
     focus = np.full((len(loops), max(len(loop.collectors_m) for loop in loops), len(grid_ns)), np.nan)
-    sun_deg = meaning.noon_angle_deg + tracking_deg(grid_ns, plant.file.latitude or 0, plant.file.longitude or 0)
+    site = plant.file.latitude or 0, plant.file.longitude or 0, plant.file.axis
+    sun_deg = meaning.noon_angle_deg + tracking_deg(grid_ns, *site)
     for row, loop in zip(focus, loops, strict=True):
         for at, tag in enumerate(loop.focus_tags):
             if tag in samples and meaning.kind == "angle":

@@ -26,6 +26,7 @@ KINDS = {
     "wind_tag": r"wind(?!.*dir)|viento",
     "dni_tag": r"dni|irradi",
     "flow": r"flow|caudal|^f[ti]$",
+    "focus": r"focus|foco|fokus|track",
     "temperature": r"temp|^t[tie]?$|rtd|pt ?100|thermo|^$",
 }
 ONE_SUBFIELD = "FIELD"
@@ -46,6 +47,7 @@ class Instruments:
     # Among `not_used`, for a plant file that names a list must keep its meaning. `init` writes them out.
     loop_flow_tags: dict[str, str] = field(default_factory=dict)
     inlet_tags: dict[str, str] = field(default_factory=dict)  # by subfield
+    focus_tags: dict[str, dict[int, str]] = field(default_factory=dict)  # by loop and collector
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,8 @@ def _add(path: Path, found: Instruments, row: _Row, loop: str) -> None:
         found.not_used.append(row.tag)
         if kind == "flow" and row.loop:
             found.loop_flow_tags.setdefault(loop, row.tag)
+        elif kind == "focus" and row.loop and (number := re.fullmatch(r"\D*(\d+)", row.sensor)):
+            found.focus_tags.setdefault(loop, {})[int(number[1])] = row.tag
         elif kind in ("temperature", None) and not row.loop and re.fullmatch(r"t?_?in(let)?", row.sensor.lower()):
             found.inlet_tags.setdefault(subfield, row.tag)
 

@@ -10,6 +10,7 @@ from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.settings import BrokenRows, Compression, DateOrder, Role, Scheme
 from service.language.catalogue import Language
+from service.sun_position import Axis
 from tof.media.field import Loop
 
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^\S(.*\S)?$")]
@@ -108,7 +109,7 @@ class Focus(Section):
     kind: Literal["state", "angle"] = "state"
     in_focus: list[float | Name] = [1.0]
     out_of_focus: list[float | Name] = [0.0]
-    noon_angle_deg: float = 90.0  # where a collector points straight up; it grows from east to west
+    noon_angle_deg: float = 90.0  # where a collector points straight up; it grows toward the west, or the south
     stow_tag: Name | None = None
     stowed: list[float | Name] = [1.0]
 
@@ -195,6 +196,7 @@ class PlantFile(Section):
     timezone: str | None = None
     latitude: Annotated[float, Field(ge=-66, le=66)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    axis: Axis = "north-south"  # of the collectors
     fluid: str | FluidTable
     tube: str | TubeTable = "ptr70"
     tubes: dict[Name, str | TubeTable] = {}

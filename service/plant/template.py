@@ -92,6 +92,7 @@ def plant_toml(draft: Draft, name: str = "My plant") -> str:
 timezone = "Europe/Madrid"
 latitude = 37.23
 longitude = -3.07
+# axis = "east-west"  # of the collectors, if not north-south
 fluid = {_toml(draft.fluid)}  # or syltherm-800, solar-salt and others: see the manual
 tube = "ptr70"  # or uvac3 and others; a subfield or a loop may name its own
 {_setting("flow_tag", draft.field_flow_tag, "FIELD_FLOW")}  # one meter for the whole field

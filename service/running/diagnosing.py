@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from threading import Event
 
+from heatloss.day.upkeep import Upkeep
 from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.posterior.records import Repair, Sighting
 from service.plant.loading import Plant
@@ -26,7 +27,7 @@ class NewSensor:
     tag: str
 
 
-Record = Sighting | Repair | NewSensor
+Record = Sighting | Repair | NewSensor | Upkeep
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class Diagnosing:
             for seen in (seen for own in book.inspections.values() for seen in own):
                 loop = self._plant.field.by_name.get(seen.loop)
                 records += [NewSensor(seen.date, tag) for tag in seen.tags(loop)] if loop else []
+                records += [seen.upkeep] if loop and seen.upkeep else []
                 if not loop or (seen.tag and seen.tag not in self._plant.temperature_tags):
                     log.warning(
                         "Inspection %d names a place that the plant file no longer has, and is passed over.", seen.id

@@ -13,6 +13,7 @@ from service.errors import UserError
 from service.language.messages import _
 from service.language.typed import typed_number
 from service.plant.schema import FlowUnit
+from service.sun_position import Axis
 from tof.media.fluids import FLUIDS
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
@@ -66,6 +67,7 @@ def _entries(values: Mapping[str, Any]) -> Iterator[Entry]:
     yield Entry(("timezone",), site, _("Time zone"))
     yield Entry(("latitude",), site, _("Latitude (°, north is positive)"), _small)
     yield Entry(("longitude",), site, _("Longitude (°, east is positive)"), _small)
+    yield Entry(("axis",), site, _("Axis of the collectors"), choices=get_args(Axis))
     yield Entry(("fluid",), site, _("Heat transfer fluid"), choices=tuple(FLUIDS))
     yield Entry(("tube",), site, _("Make of tube"), choices=tuple(TUBES))
     yield Entry(("loop", "sensors_m"), loop, _("Sensors, in metres along the flow"), _positions)
@@ -73,6 +75,7 @@ def _entries(values: Mapping[str, Any]) -> Iterator[Entry]:
     yield Entry(("pipe", "inner_diameter_m"), loop, _("Absorber, inner diameter (m)"), _small)
     yield Entry(("pipe", "outer_diameter_m"), loop, _("Absorber, outer diameter (m)"), _small)
     yield Entry(("loop", "tag"), tags, _("Temperature tags"))
+    yield Entry(("loop", "focus_tag"), tags, _("Focus tags, such as {tag}", tag="{loop}_SCA{collector}_TRACK"))
     yield Entry(("input", "temperature_unit"), tags, _("Temperature unit"), choices=("C", "K", "F"))
     yield Entry(
         ("input", "flow_unit"), tags, _("Flow unit"), choices=tuple(u for u in get_args(FlowUnit) if u.isascii())

@@ -74,6 +74,7 @@ MIGRATIONS = (
     CREATE TABLE other_work (
         id INTEGER PRIMARY KEY, loop TEXT NOT NULL, subject TEXT NOT NULL, opened TEXT NOT NULL,
         last_found TEXT NOT NULL, UNIQUE (loop, subject));
+    ALTER TABLE inspections ADD COLUMN cleanliness REAL;
     ALTER TABLE measurements ADD COLUMN day BLOB;
     CREATE TABLE days (day TEXT PRIMARY KEY, night TEXT NOT NULL, gains BLOB NOT NULL)
     """,

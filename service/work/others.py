@@ -15,6 +15,7 @@ from service.work.items import WorkItem, WorkList, day_of, in_order, stamp_of
 from service.work.states import Event, Standing, after_change
 
 NIGHTS_TO_REOPEN = 15  # a sensor stays listed for 14, and a collector needs some sunny days
+MENDED_BY = {"valve": "valve_trimmed", "unwashed": "washed"}
 
 
 def with_others(folder: DataFolder, plant: Plant, work: WorkList, now: list[Defect]) -> WorkList:
@@ -24,7 +25,10 @@ def with_others(folder: DataFolder, plant: Plant, work: WorkList, now: list[Defe
     items, events, present = [], dict(work.events), {(one.loop, one.subject) for one in now}
     for item in folder.work.defects():
         if loop := plant.field.by_name.get(item.loop):
-            records = [seen for seen in inspections.get(loop.name, ()) if item.subject in seen.tags(loop)]
+            own = inspections.get(loop.name, ())
+            mending = MENDED_BY.get(item.last_found.kind)
+            records = [seen for seen in own if item.subject in seen.tags(loop) or seen.finding == mending]
+            records = [seen for seen in records if seen.date >= item.opened or not mending]
             events[item.id] = in_order(records, changes[item.id])
             standing = _standing(plant, events[item.id])
             nights = folder.nights.nights_measured(loop.name, standing.repaired) if standing.repaired else 0

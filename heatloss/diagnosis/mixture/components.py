@@ -1,6 +1,6 @@
 """The mixture's components: what a span or a sensor can be, and how common each is before the field says otherwise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -13,7 +13,7 @@ from heatloss.receiver.model import Annulus, Surroundings
 from tof.arrays import Bools, Floats
 
 USUAL_RECEIVERS = 36
-SINGLE, DOUBLE = 1, 2  # among the components of a span
+SINGLE, DOUBLE, UNUSUAL = 1, 2, -2  # among the components of a span
 USUAL_WINDS_M_S = np.linspace(0.5, 7, 14)
 
 
@@ -28,6 +28,7 @@ class Component:
     bare_tubes: float = 0.0
     failed: bool = True  # of a span
     sheltered_kw: float = 0.0  # what they lose at reference conditions beyond what `EXCESS` allows for their shelter
+    sudden: bool = True  # its tubes can have failed in one night
 
     def padded(self, part: str, size: int) -> list[float]:
         """Its `mean` or `sigma`, with zero for the terms that it leaves alone."""
@@ -51,6 +52,12 @@ def span_components(tube: TubeLosses) -> tuple[Component, ...]:
     def gas(share: float, tubes: float, sigma: float) -> Component:
         kw = tubes * air_kw / EXCESS["gas"]
         return Component(share, (kw,), (sigma * air_kw, 0.05 * kw, 0.05 * kw, 0.08 * kw), tubes)
+
+    def oxidised(share: float, tubes: float, sigma: float) -> Component:
+        """Air has been at the coating for months, and some of it has gone."""
+        usual, coating_kw = gas(share, tubes, sigma), (tube.oxidised_w - tube.air_w) / 1000
+        sigmas = (*usual.sigma[:2], 0.3 * tubes**0.5 * coating_kw, usual.sigma[3])
+        return replace(usual, mean=(*usual.mean, 0, 0.5 * coating_kw), sigma=sigmas, sudden=False)
 
     def glass(share: float, tubes: float, exposure: float, sigma: float) -> Component:
         """With, as like as not, a gas-filled tube beside them."""
@@ -79,6 +86,8 @@ def span_components(tube: TubeLosses) -> tuple[Component, ...]:
         glass(0.004, 1, 1.1, 0.14),
         glass(0.002, 2, 0.6, 0.33),
         glass(0.0005, 3.6, 0.6, 0.7),
+        oxidised(0.02, 1, 0.12),
+        oxidised(0.005, 2.2, 0.5),
         Component(0.002, (0, 0, 0.3, 2.0), (0.5, 0.2, 1.0, 2.0)),  # getters that give off hydrogen early in the night
         Component(0.0005, (-3.0,), (2.0, 1.0, 2.0, 2.0), failed=False),  # far below the others, as with a wrong length
         Component(0.015, (0.1,), (0.3, 0.05, 0.15), failed=False),  # an unusual coating, or unusual fittings
@@ -93,6 +102,7 @@ class SpanClasses:
     failed: Bools
     gas_tubes: Floats
     bare_tubes: Floats
+    sudden: Bools
     mean_kw: Floats
     variance_kw2: Floats
     sheltered_kw: Floats
@@ -112,7 +122,7 @@ class SpanClasses:
             for tube in set(tubes)
         }
         counts = (
-            [getattr(one, name) for one in span_components(tubes[0])] for name in ("failed", "gas_tubes", "bare_tubes")
+            [getattr(one, name) for one in span_components(tubes[0])] for name in ("failed", "gas_tubes", "bare_tubes", "sudden")
         )
         return cls(*map(np.array, counts), *np.moveaxis(np.array([sizes[tube] for tube in tubes])[:, None], 3, 0))
 

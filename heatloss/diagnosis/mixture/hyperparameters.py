@@ -7,9 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatloss.diagnosis.mixture.components import DOUBLE, SENSOR_COMPONENTS, SINGLE, USUAL_RECEIVERS, span_components
+from heatloss.diagnosis.mixture.components import (
+    DOUBLE,
+    SENSOR_COMPONENTS,
+    SINGLE,
+    UNUSUAL,
+    USUAL_RECEIVERS,
+    span_components,
+)
 from heatloss.diagnosis.mixture.likelihood import (
     AT_REFERENCE,
+    HEADER_TERMS,
     MOVED,
     SENSOR_TERMS,
     SENSORS,
@@ -18,6 +26,7 @@ from heatloss.diagnosis.mixture.likelihood import (
     Observed,
 )
 from heatloss.diagnosis.mixture.search import Choices, Combinations
+from heatloss.diagnosis.model.intact import REFERENCE_LIFT_K
 from heatloss.diagnosis.model.terms import REFERENCE_RATE_W_K
 from heatloss.origin import Assumed, Measured, Tuned
 from tof.arrays import Floats
@@ -37,10 +46,11 @@ class Spread:
 
 
 SPREADS = {
-    "gas": Spread(0.025, 0.01, 0.1),
+    "gas": Spread(0.025, 0.01, 0.25),
     "bare": Spread(0.012, 0.004, 0.06),
     "coating": Spread(0.022, 0.008, 0.1),
     "release": Spread(0.01, 0.005, 0.04),
+    "lagging": Spread(0.07, 0.02, 0.5),  # of insulated pipe, in W/(m K)
     "offset": Spread(0.3, 0.1, 0.8),
     "stem": Spread(0.1, 0.03, 0.4),
     "stem_in_wind": Spread(0.03, 0.01, 0.2),
@@ -62,6 +72,8 @@ class Constants:
     spread_values: Tuned = 5.0
     most_failed: Assumed = 0.85  # of the spans at one place; some must be intact, or nothing shows the baseline
     own_build: Assumed = 0.12  # of a span's loss, in a loop whose lengths no others share
+    unusual_mean: Tuned = 3.0  # times the spread of a span's lagging, which has a long tail: some is soaked or torn
+    unusual_sigma: Assumed = 1.5
     branch_k: Tuned = 0.1  # from the header to one loop; and what all sensors of a loop may share
     branch_kw: Tuned = 0.2  # its oil lags in the steep first hour, which has the shape of the term "release"
     header_shape: Assumed = 0.03  # of the header's loss up to a loop: how much of it may have each other shape
@@ -94,25 +106,29 @@ class Hyperparameters:
             np.array([one.share for one in SENSOR_COMPONENTS]),
         )
 
+    def learnt_variances(self, observed: Observed) -> dict[str, Floats]:
+        """(loops, variables): what each spread adds to the variance of an intact span's or a usual sensor's terms."""
+        along, lagged_kw = observed.variables.sums, observed.intact.insulated_m * REFERENCE_LIFT_K / 1000
+        scales = {name: observed.typical_kw**2 @ along({name: 1.0}) for name in SPAN_TERMS}
+        scales |= {name: along({name: 1.0}).sum(axis=0) for name in SENSOR_TERMS}
+        scales["lagging"] = lagged_kw**2 @ along({"gas": 1.0})
+        return {name: self.spreads[name] ** 2 * scale for name, scale in scales.items()}
+
     def usual_variance(self, observed: Observed) -> Floats:
-        """(loops, variables): of an intact span's and a usual sensor's own terms."""
+        """With what is known of single spans, sensors and headers."""
         intact, of = observed.intact, observed.variables.of
-        sigma = np.full(observed.likelihood.vector.shape, C.branch_k)
-        for name in SPAN_TERMS + SENSOR_TERMS:
-            sigma[:, of[name]] = self.spreads[name] * (observed.typical_kw if name in SPAN_TERMS else 1)
-        with_branch = intact.from_header * ~intact.field.from_header[:, None]
-        sigma[:, of["release"]] = np.hypot(sigma[:, of["release"]], C.branch_kw * with_branch)
-        sigma[:, of["offset"]] = np.hypot(sigma[:, of["offset"]], observed.drifted_k)
+        variance = np.asarray(sum(self.learnt_variances(observed).values()))
         alone = np.bincount(intact.build)[intact.build, None] < FEWEST_OF_A_BUILD
-        sigma[:, of["gas"]] = np.hypot(sigma[:, of["gas"]], alone * C.own_build * observed.typical_kw)
-        sigma[:, of["gas"]] = np.hypot(sigma[:, of["gas"]], np.sqrt(observed.leeway_kw2))
+        variance[:, of["gas"]] += (alone * C.own_build * observed.typical_kw) ** 2 + observed.leeway_kw2
+        variance[:, of["release"]] += C.branch_kw**2 * intact.from_header * ~intact.field.from_header[:, None]
+        variance[:, of["offset"]] += observed.drifted_k**2
         of_header_kw = C.header_shape * observed.header_k[:, None] * REFERENCE_RATE_W_K / 1000 * intact.from_header
-        for name in AT_REFERENCE:
-            sigma[:, of[name]] = np.hypot(sigma[:, of[name]], of_header_kw)
-        ordered = np.isin(np.arange(len(sigma)), [loop for header in observed.headers for loop in header.loops])
+        variance += of_header_kw**2 @ observed.variables.sums(AT_REFERENCE)
+        variance += C.branch_k**2 * observed.variables.sums(dict.fromkeys(HEADER_TERMS, 1.0))
+        ordered = np.isin(np.arange(len(variance)), [loop for header in observed.headers for loop in header.loops])
         few = np.minimum(np.bincount(intact.field.subfield_index)[intact.field.subfield_index] / 20, 1)
-        sigma[~ordered, of["header_loss"]] = C.unordered_header_k * np.sqrt(few[~ordered])
-        return np.asarray(sigma**2)
+        variance[~ordered, of["header_loss"]] = C.unordered_header_k**2 * few[~ordered]
+        return variance
 
     def loop_covariance(self, observed: Observed) -> Floats:
         return np.asarray(self.spreads["loop"] ** 2 * observed.floor[:, :, None] * observed.floor[:, None, :])
@@ -147,6 +163,10 @@ class Hyperparameters:
             for tube in set(observed.intact.tubes):
                 loops = np.flatnonzero([own == tube for own in observed.intact.tubes])
                 values[loops, SPANS] = [one.padded(part, MOVED) for one in span_components(tube)]
+        lagging_kw2 = self.learnt_variances(observed)["lagging"][:, observed.variables.of["gas"]]
+        lagging_kw = np.sqrt(lagging_kw2 + observed.leeway_kw2)
+        added[0][:, SPANS, UNUSUAL, 0] += C.unusual_mean * lagging_kw
+        added[1][:, SPANS, UNUSUAL, 0] = np.hypot(added[1][:, SPANS, UNUSUAL, 0], C.unusual_sigma * lagging_kw)
         log_prior = np.where(possible, np.log(np.maximum(prior, 1e-12)), -np.inf)
         return Choices(
             observed.variables.of_place,
@@ -179,10 +199,10 @@ class Hyperparameters:
 
     def _spreads(self, observed: Observed, found: Combinations) -> dict[str, float]:
         """MacKay's rule: a variance is scaled by the scatter that it left, over what it should have left."""
-        variance, of = self.usual_variance(observed), observed.variables.of
-        squares, curvature = found.expected(found.score**2) * variance, found.expected(found.curvature) * variance
+        squares, curvature = found.expected(found.score**2), found.expected(found.curvature)
         scatter = {
-            name: (squares[:, of[name]].sum(), curvature[:, of[name]].sum()) for name in SPAN_TERMS + SENSOR_TERMS
+            name: ((squares * variance).sum(), (curvature * variance).sum())
+            for name, variance in self.learnt_variances(observed).items()
         }
         of_loops = found.score_along(observed.floor) ** 2, found.floor_curvature
         scatter["loop"] = tuple(found.expected(one).sum() * self.spreads["loop"] ** 2 for one in of_loops)

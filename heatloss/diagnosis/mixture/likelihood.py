@@ -94,8 +94,8 @@ class Observed:
     @cached_property
     def typical_kw(self) -> Floats:
         """What a span's spread scales with: short spans average over fewer coatings, and the same misplacement."""
-        model_kw = np.nan_to_num(self.intact.model_w / 1000)
-        return np.asarray(np.sqrt(model_kw * model_kw[model_kw > 0].mean() + 1e-2))
+        loss_kw = np.nan_to_num(np.fmax(self.level_kw, self.intact.model_w / 2000))
+        return np.asarray(np.sqrt(loss_kw * loss_kw[loss_kw > 0].mean() + 1e-2))
 
 
 def without_prior(state: Gaussian, sigma: Floats) -> Information:

@@ -45,7 +45,7 @@ class Constants:
     lumps_of_slope: Assumed = 0.7  # and this share of the mean drop between two
     least_lumps: Assumed = 0.4  # of that
     lump_values: Assumed = 5.0  # that first value weighs as much as this many places
-    end_lumps: Assumed = 3.0  # times as large at a header's two ends, where little oil may be left in it
+    end_lumps: Assumed = 8.0  # times as large at a header's two ends, where little oil may be left in it
     most_lumps: Assumed = 60  # neighbours on a longer header share one, so that its cost does not grow as a cube
 
 

@@ -42,6 +42,7 @@ Place = tuple[int, int]  # a loop, and a span or sensor in it
 class Constants:
     harmless_gas: Tuned = 0.06  # of what a span loses already: how far that may move with no new tube
     harmless_bare: Tuned = 0.2
+    usually_wet: Tuned = 2.0  # times a span's mean wetting: lagging is never drier than dry, so its baseline holds some
     argon_sigma: Assumed = 0.25  # of what a filled tube loses
     stem_shape: Assumed = 0.4  # of a pulled sensor's error: how much may not follow the oil's temperature as assumed
     surely_mended: Assumed = 0.95  # that a recorded repair left no failed tube, if none is known
@@ -80,6 +81,7 @@ class History:
         self.course: Course | None = None
         self.sensors_seen: Bools = np.zeros(shape, bool)
         self._leeway_kw: Floats = np.zeros((*shape, 2))
+        self._wettings_kw: Floats = np.zeros(shape)  # summed over the nights
         self._steps = Steps.none(*shape), Steps.none(*shape)
         self._winds: deque[float | None] = deque(maxlen=int(C.trend_nights))
         self._recorded: dict[int, list[Change]] = defaultdict(list)
@@ -134,6 +136,7 @@ class History:
         self._is_outdated |= bool((seen & (self.nights_seen == 0)).any() or (likelihood.seen > self.sensors_seen).any())
         self.nights, self.nights_seen = self.nights + 1, self.nights_seen + seen
         self.sensors_seen = self.sensors_seen | likelihood.seen
+        self._wettings_kw += np.nan_to_num(likelihood.wetting_kw)
         self._winds.append(likelihood.inferred_wind)
         self.repairs = {
             place: (day, nights + bool(likelihood.seen[place[0]].any()))
@@ -284,6 +287,7 @@ class History:
         if (wind := self.inferred_wind) is not None:
             likelihood = without_wind(self.variables, likelihood, wind)
         leeway_kw2 = self.anchors.leeway_kw2 + (C.argon_sigma * self._argon_kw()) ** 2 + self._of_damage_kw() ** 2
+        leeway_kw2 += (C.usually_wet * self._wettings_kw / np.maximum(self.nights_seen, 1)) ** 2
         known = self.drifted_k(), self._header_k(), leeway_kw2, self.anchors.evidence
         return Observed(self.intact, self.variables, likelihood, level_w / 1000, *known, seen, headers, unmetered)
 

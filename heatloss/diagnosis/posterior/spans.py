@@ -22,6 +22,9 @@ class Constants:
 
 
 C = Constants()
+# The mixture's priors for sensors and spreads are cautious, so a single old tube is there more often than it says.
+# Stated against observed probability, tuned on simulation. From 0.8 on, where verdicts are made, nothing changes.
+CALIBRATION = ((0, 0.1, 0.18, 0.42, 0.8, 1), (0, 0.11, 0.26, 0.62, 0.8, 1))
 BARE = {"bare": EXCESS["bare"]}
 
 
@@ -77,6 +80,7 @@ def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
         trusted * (course.ways.weight * shows).sum(axis=2),
         course.ways.given(shows + 1e-99 * classes.failed),
     )
+    calibrated = np.interp(probability, *CALIBRATION)
     failed, overall = _in_watts(if_failed.covering_size_kw()), _in_watts(course.ways.size_kw())
     rise, bare = _in_watts(Normal(course.rise.mean_kw, course.rise.sigma_kw)), _in_watts(_bare_kw(history, marked))
     resolution_w, seen_on = 1000 * most(np.where(in_sight, baselines.resolution_kw, np.nan)), most(known.seen_on)
@@ -89,7 +93,7 @@ def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
         return SpanPosterior(
             first=first - 1,
             last=last - 1,
-            probability=float(probability[at]),
+            probability=float(calibrated[at]),
             new_probability=float(min(course.rise.probability[at], probability[at])),
             if_failed=failed[loop][row],
             overall=overall[loop][row],

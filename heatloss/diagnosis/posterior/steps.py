@@ -58,7 +58,7 @@ class StepClasses:
 @cache
 def step_classes(tube: TubeLosses) -> StepClasses:
     """After the three that change no tube: a rise by each component of a span that counts tubes, then a fall."""
-    counting = [one for one in span_components(tube) if one.gas_tubes]
+    counting = [one for one in span_components(tube) if one.gas_tubes and one.sudden]
     glass, shares = np.array([one.bare_tubes > 0 for one in counting]), np.array([one.share for one in counting])
     prior = np.r_[SEARCH.loss * np.array(GAS_SHARES), SEARCH.breakage * shares[glass] / shares[glass].sum()]
     mean, sigma = (np.array([one.padded(part, 2) for one in counting]) for part in ("mean", "sigma"))

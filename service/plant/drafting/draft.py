@@ -21,7 +21,7 @@ from service.plant.drafting.placing import add_flow_unit, add_focus, add_inlets,
 from service.plant.drafting.quantities import INLET, OUTLET, Quantities, says, sort_tags
 from service.plant.instruments import ONE_SUBFIELD, Instruments, is_instrument_list, is_label, read_instruments
 from service.plant.loading import Plant, plant_from
-from service.plant.template import Draft, example_positions_m, plant_toml
+from service.plant.template import Draft, example_collectors_m, example_positions_m, plant_toml
 from service.wording import some_of
 
 HOTTEST_OIL_C, WARMEST_OIL_NIGHT_C = 400.0, 255.0
@@ -71,7 +71,15 @@ def _of_instruments(found: Instruments) -> Draft:
     builds = {loop: _positions_m(found, loop) for loop in found.tags}
     usual_m = dict(Counter(tuple(build.items()) for build in builds.values()).most_common(1)[0][0])
     guessed = [loop for loop, tags in found.tags.items() if tags.keys() - found.positions_m.get(loop, {}).keys()]
+    collectors = max((max(tags) for tags in found.focus_tags.values()), default=0)
+    focus = {
+        loop: [tags[number] for number in sorted(tags)]
+        for loop, tags in found.focus_tags.items()
+        if loop in found.tags and sorted(tags) == list(range(1, collectors + 1))
+    }
+    placed = {*found.loop_flow_tags.values(), *found.inlet_tags.values()}.union(*focus.values())
     return Draft(
+        collectors_m=example_collectors_m(collectors) if focus else [],
         sensors=list(usual_m),
         positions_m=usual_m,
         subfields={name: list(loops) for name, loops in found.subfields.items()},
@@ -79,6 +87,7 @@ def _of_instruments(found: Instruments) -> Draft:
             loop: {"tags": tags}
             | ({} if builds[loop] == usual_m else {"sensors_m": builds[loop]})
             | ({"flow_tag": found.loop_flow_tags[loop]} if loop in found.loop_flow_tags else {})
+            | ({"focus_tags": focus[loop]} if loop in focus else {})
             for loop, tags in found.tags.items()
         },
         flow_tags={name: tag for name, tag in found.flow_tags.items() if name in found.subfields},
@@ -86,7 +95,7 @@ def _of_instruments(found: Instruments) -> Draft:
         inlet_tags=found.inlet_tags,
         weather={key: [tag] for key, tag in found.weather.items()},
         unplaced=[
-            tag for tag in found.not_used if tag not in {*found.loop_flow_tags.values(), *found.inlet_tags.values()}
+            tag for tag in found.not_used if tag not in placed
         ],
         unsure=[f"The list lacks positions, first in {guessed[0]}: examples stand in, in the order of its rows."]
         if guessed
@@ -107,7 +116,8 @@ def _of_both(listed: Instruments, export: Export) -> Draft:
         draft.unsure.append(f"The export lacks these tags of the list: {some_of(absent)}.")
     draft.weather = found.weather | draft.weather
     found = replace(found, temperatures=[tag for tag in temperatures if tag in export.levels], weather=draft.weather)
-    placed = [*temperatures, *draft.inlet_tags.values(), *add_focus(draft, found, export.levels)]
+    of_focus = [tag for tags in listed.focus_tags.values() for tag in tags.values() if tag not in draft.unplaced]
+    placed = [*temperatures, *draft.inlet_tags.values(), *(of_focus or add_focus(draft, found, export.levels))]
     served = {tag: len(listed.subfields[name]) for name, tag in draft.flow_tags.items()}
     served |= dict.fromkeys(listed.loop_flow_tags.values(), 1)
     served |= dict.fromkeys(filter(None, [draft.field_flow_tag]), len(listed.tags))

@@ -4,11 +4,12 @@ import datetime
 import json
 import sqlite3
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 from pydantic_core import to_json
 
+from heatloss.day.upkeep import Upkeep, Work
 from heatloss.diagnosis.results import Verdict
 from heatloss.survey.tubes import SeenTube, lies_in, outlet_span
 from service.errors import UserError
@@ -28,6 +29,7 @@ Finding = Literal[
     "sensor_replaced",
     "argon_filled",
     "sensors_calibrated",
+    Work,
 ]
 FINDINGS: dict[Finding, str] = {
     "vacuum_loss_confirmed": "Vacuum loss confirmed",
@@ -38,19 +40,24 @@ FINDINGS: dict[Finding, str] = {
     "argon_filled": "Filled with argon",
     "sensor_replaced": "Sensor replaced",
     "sensors_calibrated": "Sensors calibrated",
+    "valve_trimmed": "Valve trimmed",
+    "washed": "Mirrors washed",
+    "reflectometer_read": "Reflectometer reading",
 }
 REPAIRS: tuple[Finding, ...] = ("receivers_replaced", "argon_filled")
 OF_SENSORS: tuple[Finding, ...] = ("sensor_replaced", "sensors_calibrated")
 REPLACEMENTS: tuple[Finding, ...] = (*REPAIRS, *OF_SENSORS)
 CONFIRMING: tuple[Finding, ...] = ("vacuum_loss_confirmed", "broken_glass")
 CLEARING: tuple[Finding, ...] = ("other_cause", "nothing_found")
+UPKEEP: tuple[Finding, ...] = get_args(Work)
 Text = Annotated[str, Field(max_length=200)]
 
 
 class NewInspection(BaseModel):
     """Replaced receivers need the `span` or the `tubes`, and a replaced sensor its `tag`.
 
-    A calibration without a tag is of all the loop's sensors. The date is today's unless given.
+    A calibration without a tag is of all the loop's sensors. The date is today's unless given. A reflectometer's
+    `cleanliness` is its reading over that of a clean mirror.
     """
 
     model_config = ConfigDict(extra="forbid")
@@ -62,6 +69,7 @@ class NewInspection(BaseModel):
     receivers: Annotated[int, Field(ge=0, le=1000)] | None = None
     note: Annotated[str, Field(max_length=4000)] = ""
     tubes: Annotated[list[SeenTube], Field(max_length=1000)] = []
+    cleanliness: Annotated[float, Field(ge=0.3, le=1)] | None = None
 
 
 @dataclass(frozen=True)
@@ -84,10 +92,16 @@ class Inspection:
     corrects: int | None
     withdrawn_at: datetime.datetime | None
     withdrawn_by: str | None
+    cleanliness: float | None = None
+
+    @property
+    def upkeep(self) -> Upkeep | None:
+        work = cast(Work, self.finding)
+        return Upkeep(self.date, self.loop, work, self.cleanliness) if work in UPKEEP else None
 
     def covers(self, loop: Loop, span: str) -> bool:
         """A record without a span is of those where its tubes lie, or else of all."""
-        if self.loop != loop.name or self.finding in OF_SENSORS:
+        if self.loop != loop.name or self.finding in OF_SENSORS + UPKEEP:
             return False
         if self.span:
             return loop.overlap(self.span, span)
@@ -219,6 +233,10 @@ def _checked(plant: Plant, new: NewInspection) -> NewInspection:
         raise UserError(f"Say in which span the receivers were replaced or filled, such as {loop.span_name(0, 1)}.")
     if new.finding == "argon_filled" and not (new.receivers or new.tubes):
         raise UserError("Say which tubes were filled with argon, or how many receivers.")
+    if (new.finding == "reflectometer_read") != (new.cleanliness is not None):
+        raise UserError("A reflectometer reading needs its cleanliness, such as 0.94, and no other record has one.")
+    if new.finding in UPKEEP and (span or new.tubes or new.receivers or new.tag):
+        raise UserError("A trim, a wash or a reading is of the whole loop. Leave out the span, the tubes and the tag.")
     tags = {sensor.tag.casefold(): sensor.tag for sensor in loop.sensors}
     if not (tag := tags.get((new.tag or "").casefold())) and (new.tag or new.finding == "sensor_replaced"):
         raise UserError(f"Say which sensor it was: one of {', '.join(tags.values())}.")

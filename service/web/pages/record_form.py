@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from heatloss.survey.tubes import single_spans
 from service.errors import UserError
 from service.language.messages import _
+from service.language.typed import typed_number
 from service.plant.loading import Plant
 from service.storage.records.inspections import Inspection, NewInspection
 
@@ -50,6 +51,8 @@ def as_typed(seen: Inspection) -> dict[str, str]:
 
 def typed_record(entered: dict[str, str]) -> NewInspection:
     values: dict[str, object] = {key: value for key, value in entered.items() if value and key not in ("back", "once")}
+    if "cleanliness" in values:
+        values["cleanliness"] = typed_number(entered["cleanliness"], labels()["cleanliness"], below=2)
     return NewInspection.model_validate(values | {"tubes": _tubes(entered.get("tubes", ""))})
 
 
@@ -62,5 +65,6 @@ def labels() -> dict[str, str]:
         "tubes": _("Tubes: collector/receiver=°C"),
         "receivers": _("Or how many receivers"),
         "tag": _("Sensor's tag, if replaced"),
+        "cleanliness": _("Cleanliness, 0.3 to 1"),
         "note": _("Note"),
     }

@@ -21,7 +21,7 @@ from service.charts.layout import laid_out
 from service.language.catalogue import LANGUAGES, N_, Language, preferred, spoken
 from service.language.figures import calendar_text, local
 from service.language.messages import _, _n, reworded, told
-from service.storage.records.inspections import FINDINGS
+from service.storage.records.inspections import FINDINGS, UPKEEP
 from service.survey.outcome import count_name
 from service.web.pages.content.days import CAUSES
 from service.web.pages.content.glossary import TERMS
@@ -100,6 +100,7 @@ _HELPERS: dict[str, object] = {
     "KINDS": wording.KINDS,
     "FLAGGED": FLAGGED,
     "FINDINGS": FINDINGS,
+    "UPKEEP": UPKEEP,
     "VERDICTS": wording.VERDICTS,
     "MARKS": MARKS,
     "TERMS": TERMS,

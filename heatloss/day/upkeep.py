@@ -1,0 +1,17 @@
+"""What people did to a loop's valve or mirrors, or measured on them."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+Work = Literal["valve_trimmed", "washed", "reflectometer_read"]
+
+
+@dataclass(frozen=True)
+class Upkeep:
+    """`cleanliness` is a reflectometer's reading, over that of a clean mirror."""
+
+    day: date
+    loop: str
+    work: Work
+    cleanliness: float | None = None
