@@ -46,6 +46,10 @@ WORDS: dict[Check, tuple[str, str]] = {
         "The clock of these tags differs from the other subfields' by {value:+g} minutes. They were moved in time.",
         "Correct the clock or its time zone. For past nights, add time_offsets under [input] in the plant file.",
     ),
+    Check.LATE_SUN: (
+        "Sunlit oil was still in the loops {value:g} minutes after sunset. That time was left out.",
+        "Unless the pumps were slow, the clock is ahead. Correct it, or add time_offsets under [input].",
+    ),
     Check.SUN: (
         "The sun is not where the site and the clock put it, so dark hours may have been missed.",
         "Check the longitude (west is negative) and timezone in the plant file, and the zone of the export's stamps.",

@@ -20,6 +20,7 @@ class Check(StrEnum):
     COMPRESSED = "compressed"
     ROUNDED = "rounded"
     CLOCK = "clock"
+    LATE_SUN = "late_sun"
     SUN = "sun"
     DNI_OFFSET = "dni_offset"
     WEATHER_STUCK = "weather_stuck"

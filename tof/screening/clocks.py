@@ -9,6 +9,7 @@ MOST_QUARTERS = 12
 MISMATCH_K = 1.0  # on average, beyond a constant difference
 CLEARLY_BETTER = 3.0
 SUNLIT_RISE_K = 2.0
+DAYTIME_RISE_K, LONGEST_FLUSH_S = 30.0, 1500.0  # at a usual night's flow, oil passes a loop in about 1,000 s
 METER_MISMATCH, METER_BETTER = 0.03, 2.0  # of the heat, on average; the wind alone moves it by about 2%
 LOSS_POWER, RUNNING_SHARE = 1.8, 0.3  # of the oil's temperature in °C; of the night's usual flow
 
@@ -25,6 +26,18 @@ def clock_shifts(first_c: Floats, last_c: Floats, dark: Bools, step_s: float) ->
     sunlit = ((last_c > first_c + SUNLIT_RISE_K) & dark).mean(axis=1)
     disagreeing = np.where(np.isfinite(first_c).any(axis=1), (ahead != 0).sum(axis=1), len(first_c))
     return np.asarray(ahead[np.argmin(disagreeing + sunlit / 2)])
+
+
+def late_sunlit(first_c: Floats, last_c: Floats, dark: Bools, step_s: float) -> int:
+    """How many samples after dark the last sunlit oil left a typical loop, if that is later than oil usually takes.
+
+    Where all subfields share a clock that is ahead, nothing else shows it.
+    """
+    evening_k = (last_c - first_c)[dark.argmax() :][: round(MOST_QUARTERS * QUARTER_S / step_s)]
+    hot, cooled = (np.flatnonzero(passed) for passed in (evening_k > DAYTIME_RISE_K, evening_k < SUNLIT_RISE_K))
+    if not len(hot) or not len(cooled) or cooled[0] < hot[-1] or hot[-1] * step_s < LONGEST_FLUSH_S:
+        return 0
+    return int(cooled[0])
 
 
 def meter_shift(oil_c: Floats, flow_kg_s: Floats, step_s: float) -> int:

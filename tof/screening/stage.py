@@ -10,7 +10,7 @@ from tof.media.field import Field, Meter
 from tof.media.traces import NightTraces
 from tof.screening import stretches
 from tof.screening.checks import Check, Removed, removed_by
-from tof.screening.clocks import clock_shifts, meter_shift, set_back
+from tof.screening.clocks import clock_shifts, late_sunlit, meter_shift, set_back
 from tof.screening.lines import EXACT_K
 from tof.screening.meters import screened_meter
 from tof.screening.units import fluid_range_c, tags_in_fahrenheit
@@ -56,6 +56,7 @@ def screen(field: Field, night: NightTraces) -> Screened:
     temperature_c, held, coarse, removed = screened_temperatures(field, night.temperature_c, night.step_s)
     meters = night.meters(field)
     removed += _set_clocks(field, night, temperature_c, meters)
+    night, of_sun = _after_sunlit_oil(field, night, temperature_c)
     for meter, flow_kg_s in meters.items():
         meters[meter], found = screened_meter(meter.tag, flow_kg_s, len(meter.loops), night.step_s)
         removed += found
@@ -72,7 +73,7 @@ def screen(field: Field, night: NightTraces) -> Screened:
         replace(night, temperature_c=temperature_c, ambient_c=ambient_c, wind_m_s=wind_m_s, inlet_c=inlet_c),
         Sensors(traces, missing, frozen, live, coarse),
         meters,
-        removed + of_air + of_wind,
+        removed + of_sun + of_air + of_wind,
     )
 
 
@@ -142,6 +143,16 @@ def _set_clocks(field: Field, night: NightTraces, temperature_c: Floats, meters:
                 Removed(Check.CLOCK, tags, abs(ahead) * night.step_s / 3600, round(ahead * night.step_s / 60))
             )
     return removed
+
+
+def _after_sunlit_oil(field: Field, night: NightTraces, temperature_c: Floats) -> tuple[NightTraces, list[Removed]]:
+    some = np.arange(0, len(field.loops), max(len(field.loops) // LOOPS_FOR_A_CLOCK, 1))
+    first_c, last_c = (median(temperature_c[some, end[some]]) for end in (0 * field.last_sensor, field.last_sensor))
+    if not (late := late_sunlit(first_c, last_c, night.dark, night.step_s)):
+        return night, []
+    dark = night.dark & (np.arange(len(night.dark)) > night.dark.argmax() + late)
+    late_s = late * night.step_s
+    return replace(night, dark=dark), [Removed(Check.LATE_SUN, (), late_s / 3600, round(late_s / 60))]
 
 
 def _set_meters_clocks(

@@ -187,7 +187,8 @@ class Hyperparameters:
         small = counted[:, SPANS, 0] + singly[..., SINGLE:].sum(axis=2)
         tubes, believed = (singly * np.arange(singly.shape[2]))[..., : DOUBLE + 2].sum(), C.rate_spans * USUAL_RECEIVERS
         clusters, spans = (counted[:, SPANS] - singly).sum(axis=0), receivers.sum(axis=0)[:, None] / USUAL_RECEIVERS
-        pooled = (clusters.sum(axis=0) + C.share_spans * first.span_shares[0]) / (spans.sum() + C.share_spans)
+        # The first span has the header's errors in it, and says little of the others.
+        pooled = (clusters[1:].sum(axis=0) + C.share_spans * first.span_shares[0]) / (spans[1:].sum() + C.share_spans)
         shares = (clusters + 2 * C.share_spans * pooled) / (spans + 2 * C.share_spans)
         return replace(
             self,
