@@ -1,4 +1,8 @@
-"""Brings the Spanish catalogue into line with the messages in the code. New ones get an empty translation."""
+"""Brings the Spanish catalogue into line with the messages in the code. New ones get an empty translation.
+
+Run it as `python -m scripts.messages`. A sentence that the code no longer has is kept as obsolete, since stored records
+may still hold it.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +16,7 @@ from heatloss.diagnosis.results import SensorFault
 from heatloss.lab.receiver import STATES
 from heatloss.night.peak_method import QUADRANT_ADVICE
 from heatloss.wording import TEMPLATES
+from scripts.sentences import sentences
 from service.analysis.left_out import WORDS
 from service.analysis.night import REASONS
 from service.running.troubles import TITLES
@@ -34,6 +39,7 @@ def messages() -> Iterator[str | tuple[str, ...]]:
         yield from table.values()
     yield from (text for texts in WORDS.values() for text in texts)
     yield from (*get_args(SensorFault), *get_args(State), *get_args(Role), *STATES)
+    yield from sentences()
 
 
 def updated() -> Catalog:
@@ -42,17 +48,23 @@ def updated() -> Catalog:
     new = Catalog("es", project="troughwatch", header_comment=old.header_comment, fuzzy=False)
     new.mime_headers = old.mime_headers
     for message in messages():
-        known = old.get(message if isinstance(message, str) else message[0])
+        key = message if isinstance(message, str) else message[0]
+        known = old.get(key) or old.obsolete.get(key)
         new.add(message, known.string if known else "" if isinstance(message, str) else ("", ""))
-    for message in new:
+    gone = [one for one in (*old, *old.obsolete.values()) if isinstance(one.id, str) and one.id not in new]
+    new.obsolete = {one.id: one for one in gone if one.id and one.string}
+    for message in (*new, *new.obsolete.values()):
         message.flags.discard("python-format")  # a percent sign is only text here
     return new
 
 
-if __name__ == "__main__":
-    catalogue = updated()
+def write(catalogue: Catalog) -> None:
     with SPANISH.open("wb") as stream:
         write_po(stream, catalogue, width=120, no_location=True, sort_output=True)
+
+
+if __name__ == "__main__":
+    write(catalogue := updated())
     print(
         f"{sum(not all([m.string] if isinstance(m.string, str) else m.string) for m in catalogue)} are not translated."
     )

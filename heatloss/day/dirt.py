@@ -78,7 +78,11 @@ def dirt_of(field: Field, sunny: Ints, level: Floats, washed: Bools) -> Dirt:
     just_washed = (ages[sunny] * (np.diff(sunny, prepend=0)[:, None, None] > AGES_D)).sum(axis=2)
     last_wash = ((just_washed > 0.5) * np.arange(len(sunny))[:, None]).max(axis=0)
     loss = -np.expm1(-model.rate_a_day * (ages[sunny] @ AGES_D))
-    missed = (last_wash == 0) & (loss[-1] > np.median(loss.max(axis=0))) & (mean(level) < (1 - C.missed_from) * median(mean(level)))
+    missed = (
+        (last_wash == 0)
+        & (loss[-1] > np.median(loss.max(axis=0)))
+        & (mean(level) < (1 - C.missed_from) * median(mean(level)))
+    )
     return Dirt(loss * np.isfinite(level).any(axis=0), last_wash, missed)
 
 

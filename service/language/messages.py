@@ -1,7 +1,8 @@
-"""A message in the spoken language: from its template and figures, or from English text that was stored.
+"""A message in the spoken language: from its template and figures, or from English text.
 
-Results, alerts and remarks are stored in English, also by earlier releases. `told` finds the template of each of
-their sentences again. A field of a template holds a figure, unless its name is among NAMES or PHRASES.
+Verdicts are stored as keys and figures. Alerts and notes are stored as the English that was sent, and the packages that
+read files and sources know no language. `told` finds the template of each of their sentences again, among those of this
+release and of all earlier ones. A field holds a figure, unless its name is among NAMES or PHRASES, or is like `text1`.
 """
 
 import re
@@ -18,6 +19,7 @@ from service.language.figures import FIGURE, Local, local
 NAMES = {"by", "currency", "detail", "loop", "name", "order", "other", "span", "tag", "tags", "unit", "units", "zone"}
 PHRASES = {"advice", "cost", "fault", "finding", "places", "range", "since", "size", "state", "title"}
 _WITHIN_A_SENTENCE = r"(?:(?!\. [A-Z]).)+?"
+_ANY_TEXT = re.compile(r"text\d+")
 LONGEST_LINE = 5000
 
 
@@ -32,8 +34,11 @@ def _n(one: str, many: str, count: int, /, **figures: object) -> Local:
 
 def reworded(template: str, texts: Mapping[str, str]) -> Local:
     """`texts` are its fields as English writes them."""
-    fields = {name: _field(name, one) for name, one in texts.items()}
-    return Local(filled(translations(spoken()).gettext(template), fields))
+    return _filled_in(translations(spoken()).gettext(template), texts)
+
+
+def _filled_in(translation: str, texts: Mapping[str, str]) -> Local:
+    return Local(filled(translation, {name: _field(name, one) for name, one in texts.items()}))
 
 
 def _written(template: str, figures: Mapping[str, object]) -> dict[str, str]:
@@ -42,6 +47,13 @@ def _written(template: str, figures: Mapping[str, object]) -> dict[str, str]:
 
 
 def _field(name: str, figure: object, spec: str = "") -> str:
+    if _ANY_TEXT.fullmatch(name):  # another message, unless it is short or quoted, as users' own text is
+        text = str(figure)
+        return (
+            text
+            if text.count(" ") < 2 or text.startswith(("'", '"'))
+            else text[: -len(text.lstrip())] + told(text.lstrip())
+        )
     if name in NAMES:
         return str(figure)
     return told(figure) if name in PHRASES and isinstance(figure, str) else local(figure, spec)
@@ -56,45 +68,45 @@ def told(english: str | None) -> Local:
 
 @dataclass(frozen=True)
 class _Known:
-    template: str
-    pattern: re.Pattern[str]
+    translation: str
+    words: str  # its longest run of them, which is quick to look for
+    pattern: str
 
 
 @lru_cache(maxsize=4096)
 def _line(language: Language, line: str) -> str:
-    if (
-        (items := line.split("; "))[1:]
-        and ". " not in line
-        and not line.endswith(".")
-        and line not in catalogue(language)
-    ):
-        return "; ".join(map(told, items))
     if line.startswith(">"):  # the heading of a column of numbers
         return ">" + told(line[1:])
     parts, rest = [], line
     while rest and len(line) <= LONGEST_LINE:
-        matches = ((one, found) for one in _known(language) if (found := one.pattern.match(rest)))
-        if best := next(matches, None):
-            parts.append(reworded(best[0].template, best[1].groupdict()))
+        matches = (
+            (one, found) for one in _known(language) if one.words in rest and (found := re.match(one.pattern, rest))
+        )
+        best, is_list = next(matches, None), "; " in rest and ". " not in rest and not rest.endswith(".")
+        if best and not (is_list and best[0].pattern.count(";") < rest.count("; ")):
+            parts.append(_filled_in(best[0].translation, best[1].groupdict()))
             rest = rest[best[1].end() :].lstrip()
-        else:
-            sentence, stop, rest = rest.partition(". ")
-            parts.append(Local(local(sentence) + stop.strip()))
+        elif is_list:
+            return " ".join([*parts, "; ".join(map(told, rest.split("; ")))])
+        else:  # a sentence that the catalogue lacks, or the place before a message
+            unknown, stop, rest = (*re.split("([.:]) ", rest, maxsplit=1), "", "")[:3]
+            parts.append(Local(local(unknown) + stop))
     return " ".join(parts) or line
 
 
 @cache
 def _known(language: Language) -> list[_Known]:
     """Those that hold another message first, and then the most particular."""
-    templates = [message.id for message in catalogue(language) if isinstance(message.id, str) and message.id]
-    templates.sort(key=lambda template: (not template.startswith("{title}"), -len(re.sub(r"{.*?}", "", template))))
-    return [_Known(template, re.compile(_pattern(template))) for template in templates]
+    messages = (*catalogue(language), *catalogue(language).obsolete.values())
+    by_template = {one.id: str(one.string) for one in messages if isinstance(one.id, str) and one.id}
+    order = sorted(by_template, key=lambda one: (not one.startswith("{title}"), -len(re.sub(r"{.*?}", "", one))))
+    return [_Known(by_template[one], max(re.split(r"{.*?}", one), key=len), _pattern(one)) for one in order]
 
 
 def _pattern(template: str) -> str:
     parts, seen = [], set[str]()
     for literal, name, *_rest in Formatter().parse(template):
-        field = _WITHIN_A_SENTENCE if name in NAMES | PHRASES else FIGURE
+        field = _WITHIN_A_SENTENCE if name in NAMES | PHRASES else ".*?" if _ANY_TEXT.fullmatch(name or "") else FIGURE
         parts.append(re.escape(literal) + (f"(?P={name})" if name in seen else f"(?P<{name}>{field})" if name else ""))
         seen |= {name} if name else set()
     return "".join(parts) + ("(?= |$)" if template.endswith((".", ":", "?")) else "$")

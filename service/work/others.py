@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from heatloss.diagnosis.findings.economics import cost_of
-from service.defects import Defect
+from service.defects import Defect, DefectKind
 from service.language.catalogue import N_
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder
@@ -13,9 +13,14 @@ from service.storage.records.work import MadeChange, StoredDefect
 from service.work.book import book_of
 from service.work.items import WorkItem, WorkList, day_of, in_order, stamp_of
 from service.work.states import Event, Standing, after_change
+from tof.media.field import Loop
 
 NIGHTS_TO_REOPEN = 15  # a sensor stays listed for 14, and a collector needs some sunny days
-MENDED_BY = {"valve": "valve_trimmed", "unwashed": "washed"}
+MENDED_BY: dict[DefectKind | None, str] = {"valve": "valve_trimmed", "unwashed": "washed"}
+
+
+def mends(seen: Inspection, loop: Loop, kind: DefectKind, subject: str | None) -> bool:
+    return seen.loop == loop.name and (subject in seen.tags(loop) or seen.finding == MENDED_BY.get(kind))
 
 
 def with_others(folder: DataFolder, plant: Plant, work: WorkList, now: list[Defect]) -> WorkList:
@@ -25,10 +30,9 @@ def with_others(folder: DataFolder, plant: Plant, work: WorkList, now: list[Defe
     items, events, present = [], dict(work.events), {(one.loop, one.subject) for one in now}
     for item in folder.work.defects():
         if loop := plant.field.by_name.get(item.loop):
-            own = inspections.get(loop.name, ())
-            mending = MENDED_BY.get(item.last_found.kind)
-            records = [seen for seen in own if item.subject in seen.tags(loop) or seen.finding == mending]
-            records = [seen for seen in records if seen.date >= item.opened or not mending]
+            kind = item.last_found.kind
+            own = (seen for seen in inspections.get(loop.name, ()) if kind == "sensor" or seen.date >= item.opened)
+            records = [seen for seen in own if mends(seen, loop, kind, item.subject)]
             events[item.id] = in_order(records, changes[item.id])
             standing = _standing(plant, events[item.id])
             nights = folder.nights.nights_measured(loop.name, standing.repaired) if standing.repaired else 0

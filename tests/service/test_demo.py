@@ -18,7 +18,7 @@ from service.cli import summary
 from service.running.installation import Installation
 from service.simulator.example import Planted, planted
 from service.wording import ADVICE
-from tests.support.sites import client_of
+from tests.support.sites import GO, client_of
 
 pytestmark = pytest.mark.xdist_group("demo")
 
@@ -191,6 +191,33 @@ def test_the_days_find_each_kind_with_a_price(client):
     assert len(client.get(f"/api/v1/days/{last}").json()["loops"]) == 40
     assert "collector_fault" in {alert["kind"] for alert in client.get("/api/v1/alerts").json()["alerts"]}
     assert not any(one["defect"] for one in client.get("/api/v1/work").json()["work"])
+
+
+def test_a_trim_a_wash_and_a_reflectometer_reading_are_recorded_and_can_be_withdrawn(demo, tmp_path):
+    site = Installation(demo.site.plant, shutil.copytree(demo.data, tmp_path / "data"))
+    with client_of(site) as client:
+
+        def record(loop, finding, day, **more):
+            return client.post("/api/v1/inspections", json={"loop": loop, "finding": finding, "date": day} | more)
+
+        def states():
+            items = client.get("/api/v1/work?of=others").json()["work"]
+            return [one["state"] for one in items if (one["loop"], one["defect"]) == ("NE07", "valve")]
+
+        dirt_mwh = client.get("/api/v1/days").json()["lost_heat"]["dirt"]
+        assert "needs its cleanliness" in record("NW01", "reflectometer_read", "2025-10-19").text
+        record("NW01", "reflectometer_read", "2025-10-19", cleanliness=0.9).raise_for_status()
+        record("SW03", "washed", "2025-10-19").raise_for_status()
+        trim = record("NE07", "valve_trimmed", "2025-10-20").json()["id"]
+        site.job.run(GO)
+        washing = client.get("/api/v1/washing").json()
+        assert washing["lasting_dirt_loss"] == pytest.approx(0.085, abs=0.02)
+        assert next(one["dirt_loss"] for one in washing["washing"] if one["loop"] == "SW03") < 0.01
+        assert client.get("/api/v1/days").json()["lost_heat"]["dirt"] > 2 * dirt_mwh
+        assert "dirt that no wash removes" in client.get("/days").text
+        assert states() == ["scheduled"]
+        client.delete(f"/api/v1/inspections/{trim}")
+        assert states() == ["open"]
 
 
 def test_the_report_the_planner_and_the_route_give_one_total(client):

@@ -3,7 +3,9 @@ from datetime import date
 
 import pytest
 
+from heatloss.wording import filled
 from scripts.messages import updated
+from scripts.sentences import sentences
 from service.language.catalogue import catalogue, preferred, speaking
 from service.language.figures import local
 from service.language.messages import _, told
@@ -17,7 +19,7 @@ def forms(text):
 
 
 def test_every_message_has_a_translation_with_the_same_fields():
-    """If this fails, run scripts/messages.py and fill in service/language/es.po."""
+    """If this fails, run `python -m scripts.messages` and fill in service/language/es.po."""
     messages = [message for message in updated() if message.id]
     assert {message.id for message in catalogue("es") if message.id} == {message.id for message in messages}
     for message in messages:
@@ -54,6 +56,26 @@ def test_numbers_and_dates_are_local_and_names_stay():
             == "Marcado como hecho el 4 mar 2025 por Open. Not in the catalogue."
         )
     assert told("Set to done on 2025-03-04 by Open.") == "Set to done on 2025-03-04 by Open."
+
+
+def test_every_message_about_files_and_sources_is_found_again_and_keeps_its_names():
+    spanish = catalogue("es")
+    with speaking("es"):
+        for template in sentences():
+            fields = {name: f"Open_{name}" if "text" in name else "7" for name in re.findall("{(.*?)}", template)}
+            assert told(filled(template, fields)) == filled(spanish[template].string, fields)
+
+
+def test_a_bad_file_is_refused_in_spanish(client):
+    sent = {"files": {"file": ("Open the flight.csv", b"")}, "headers": {"Accept-Language": "es"}}
+    assert "Open the flight.csv: el archivo está vacío. Expórtelo de nuevo." in client.post("/surveys", **sent).text
+
+
+def test_a_stored_sentence_is_still_translated_after_the_code_has_reworded_it():
+    old = "Trim its valve. The next nights will show the new flow."
+    assert (old in updated(), old in updated().obsolete) == (False, True)
+    with speaking("es"):
+        assert told(old).startswith("Ajuste su válvula")
 
 
 def test_an_alert_is_sent_in_the_plants_language(small, site):

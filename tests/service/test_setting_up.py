@@ -101,6 +101,17 @@ def test_a_tag_of_another_loop(small, tmp_path):
     assert re.search("SE02_TB does not keep pace.*It fits SE04", said)
 
 
+def test_a_list_places_focus_tags_of_any_name(cli, tmp_path):
+    rows = [f"T{loop}{name},NW,NW0{loop},{name}," for loop in (1, 2) for name in "AB"]
+    rows += [f"K{loop * 7 + at},NW,NW0{loop},SCA{at},focus" for loop in (1, 2) for at in (2, 1)]
+    (tmp_path / "list.csv").write_text("\n".join(["tag,subfield,loop,sensor,kind", *rows]))
+    cli("init", tmp_path / "list.csv", "--out", tmp_path / "plant.toml")
+    assert [loop.focus_tags for loop in load_plant(tmp_path / "plant.toml").field.loops] == [
+        ("K8", "K9"),
+        ("K15", "K16"),
+    ]
+
+
 def test_a_lists_first_row_needs_no_number(cli, tmp_path):
     rows = [f"T{loop}{name},NW,NW0{loop},{name},{100 * at + 70}," for loop in (1, 2) for at, name in enumerate("AB")]
     (tmp_path / "list.csv").write_text("\n".join(["tag,subfield,loop,sensor,position_m,kind", "FT,NW,,,,flow", *rows]))

@@ -122,7 +122,8 @@ class SpanClasses:
             for tube in set(tubes)
         }
         counts = (
-            [getattr(one, name) for one in span_components(tubes[0])] for name in ("failed", "gas_tubes", "bare_tubes", "sudden")
+            [getattr(one, name) for one in span_components(tubes[0])]
+            for name in ("failed", "gas_tubes", "bare_tubes", "sudden")
         )
         return cls(*map(np.array, counts), *np.moveaxis(np.array([sizes[tube] for tube in tubes])[:, None], 3, 0))
 

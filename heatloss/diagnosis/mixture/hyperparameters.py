@@ -163,8 +163,7 @@ class Hyperparameters:
             for tube in set(observed.intact.tubes):
                 loops = np.flatnonzero([own == tube for own in observed.intact.tubes])
                 values[loops, SPANS] = [one.padded(part, MOVED) for one in span_components(tube)]
-        lagging_kw2 = self.learnt_variances(observed)["lagging"][:, observed.variables.of["gas"]]
-        lagging_kw = np.sqrt(lagging_kw2 + observed.leeway_kw2)
+        lagging_kw = np.sqrt(self.learnt_variances(observed)["lagging"][:, observed.variables.of["gas"]])
         added[0][:, SPANS, UNUSUAL, 0] += C.unusual_mean * lagging_kw
         added[1][:, SPANS, UNUSUAL, 0] = np.hypot(added[1][:, SPANS, UNUSUAL, 0], C.unusual_sigma * lagging_kw)
         log_prior = np.where(possible, np.log(np.maximum(prior, 1e-12)), -np.inf)

@@ -152,7 +152,9 @@ def _nearest_class(size_kw: Floats, glass: Bools, classes: SpanClasses, class_kw
         return np.asarray(at[(size_kw[..., None] > edges_kw[:, None, None]).sum(axis=3)])
 
     return np.where(
-        glass, nearest(classes.bare_tubes > 0), nearest((classes.gas_tubes > 0) & (classes.bare_tubes == 0) & classes.sudden)
+        glass,
+        nearest(classes.bare_tubes > 0),
+        nearest((classes.gas_tubes > 0) & (classes.bare_tubes == 0) & classes.sudden),
     )
 
 

@@ -94,9 +94,7 @@ def _of_instruments(found: Instruments) -> Draft:
         field_flow_tag=None if ONE_SUBFIELD in found.subfields else found.flow_tags.get(ONE_SUBFIELD),
         inlet_tags=found.inlet_tags,
         weather={key: [tag] for key, tag in found.weather.items()},
-        unplaced=[
-            tag for tag in found.not_used if tag not in placed
-        ],
+        unplaced=[tag for tag in found.not_used if tag not in placed],
         unsure=[f"The list lacks positions, first in {guessed[0]}: examples stand in, in the order of its rows."]
         if guessed
         else [],

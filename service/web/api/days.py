@@ -44,6 +44,7 @@ class Collectors(AfterNight):
 @dataclass
 class WashingList(AfterNight):
     washing: list[Washing]
+    lasting_dirt_loss: float | None = None  # that no wash removes, by the recorded reflectometer readings
 
 
 @dataclass
@@ -83,7 +84,13 @@ def collectors(site: Site, paging: Paging, date: datetime.date | None = None) ->
 def washing(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
     """Every loop, first the one that a wash would help most."""
     date, found = diagnosis_of(site, date)
-    return paging.answer("washing", Washing, found.by_day.washing if found.by_day else (), date=date, lasting_dirt_loss=found.by_day and found.by_day.lasting_dirt_loss)
+    return paging.answer(
+        "washing",
+        Washing,
+        found.by_day.washing if found.by_day else (),
+        date=date,
+        lasting_dirt_loss=found.by_day and found.by_day.lasting_dirt_loss,
+    )
 
 
 @router.get("/valves", response_model=Valves)

@@ -16,6 +16,7 @@ from service.web.pages.record_form import record_form
 from service.web.pages.rendering import page
 from service.wording import STATES
 from service.work.items import WorkItem
+from service.work.others import MENDED_BY, mends
 
 _saving = Lock()
 
@@ -73,9 +74,10 @@ def show_item(
     loop, path, now = site.plant.field.by_name[item.loop], f"/planner/work/{number}", _shown(item)
     usual = {"loop": item.loop, "span": item.span, "back": path}
     usual |= {"tag": item.subject or "", "finding": "sensor_replaced"} if item.defect == "sensor" else {}
+    usual |= {"finding": MENDED_BY[item.defect]} if item.defect in MENDED_BY else {}
 
     def is_its(seen: Inspection) -> bool:
-        return item.subject in seen.tags(loop) if item.defect else seen.covers(loop, item.span)
+        return mends(seen, loop, item.defect, item.subject) if item.defect else seen.covers(loop, item.span)
 
     return page(
         request,
