@@ -69,6 +69,14 @@ def test_a_mishap_is_named_with_its_tag_and_the_rest_of_the_night_counts(small, 
     np.testing.assert_allclose(now / now.mean(), clean / clean.mean(), rtol=0.06)
 
 
+def test_a_clock_that_all_tags_share_shows_by_sunlit_oil_in_the_dark(small, tmp_path):
+    rows = pd.read_parquet(small.files[1])
+    sunlit = np.clip((400 - np.arange(len(rows))) / 60, 0, 1)  # for over two hours of the record
+    rows.assign(**rows.filter(regex="_TE$").add(60 * sunlit, axis=0)).to_parquet(tmp_path / "night.parquet")
+    found = analyze([tmp_path / "night.parquet"], small.plant)
+    assert (found.nights[0].usable, "late_sun" in [one.check for one in found.left_out]) == (True, True)
+
+
 def test_a_time_offset_in_the_plant_file_sets_a_clock_right(small, tmp_path):
     MISHAPS["clock"][1](pd.read_parquet(small.files[1])).to_parquet(tmp_path / "night.parquet")
     plant = plant_with(small, tmp_path, ("[input]", '[input]\ntime_offsets = [{ tags = "NE*", minutes = -60 }]'))

@@ -40,8 +40,6 @@ Place = tuple[int, int]  # a loop, and a span or sensor in it
 
 @dataclass(frozen=True)
 class Constants:
-    harmless_gas: Tuned = 0.06  # of what a span loses already: how far that may move with no new tube
-    harmless_bare: Tuned = 0.2
     usually_wet: Tuned = 2.0  # times a span's mean wetting: lagging is never drier than dry, so its baseline holds some
     argon_sigma: Assumed = 0.25  # of what a filled tube loses
     stem_shape: Assumed = 0.4  # of a pulled sensor's error: how much may not follow the oil's temperature as assumed
@@ -80,7 +78,6 @@ class History:
         self.baselines: Baselines | None = None
         self.course: Course | None = None
         self.sensors_seen: Bools = np.zeros(shape, bool)
-        self._leeway_kw: Floats = np.zeros((*shape, 2))
         self._wettings_kw: Floats = np.zeros(shape)  # summed over the nights
         self._steps = Steps.none(*shape), Steps.none(*shape)
         self._winds: deque[float | None] = deque(maxlen=int(C.trend_nights))
@@ -154,12 +151,8 @@ class History:
         """`level_w` gives what the terms count from, and `headers` are those whose order is trusted."""
         if self._is_outdated or not self.baselines or self.baselines.is_due(self.nights):
             self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), self.baselines, self.nights)
-            self._leeway_kw, self._is_outdated = self._leeway(), False
-        settled = self._steps[0].explanations  # what they have taken away can no longer move
-        fallen_kw = -np.einsum("lc,lcs->ls", settled.weight, settled.excess_kw.mean).clip(None, 0)[..., None]
-        left_kw = (self._leeway_kw - fallen_kw * [C.harmless_gas, C.harmless_bare]).clip(0)
-        leeway_kw = np.hypot(np.stack([self._leeway_kw, left_kw], axis=1), self._of_damage_kw()[:, None, :, None])
-        self._steps = weigh_steps(self.smoother.open, self.intact.tubes, leeway_kw)
+            self._is_outdated = False
+        self._steps = weigh_steps(self.smoother.open, self.intact.tubes, self._leeway_kw())
         self.course = course = self.course_of(self._single_spans)
         of_loop = np.isfinite(self.intact.lengths_m) & (np.arange(self.nights_seen.shape[1]) > 0)
         loops_kw = ((course.changed_kw.mean + self.anchors.changed_kw) * of_loop).sum(axis=1)
@@ -232,7 +225,7 @@ class History:
 
     def _chain(self, stretches: Floats) -> Chain:
         today = self.smoother.window[-1].night.toordinal()
-        return Chain(self.intact, self.classes, self.anchors, self._leeway_kw[..., 0], stretches, today)
+        return Chain(self.intact, self.classes, self.anchors, C.argon_sigma * self._argon_kw(), stretches, today)
 
     def _argon_kw(self) -> Floats:
         return self.anchors.argon_tubes * self.intact.each_tube("argon_w") / 1000
@@ -248,18 +241,12 @@ class History:
         drop_k = baselines @ variables.sums(dict.fromkeys(HEADER_TERMS, 1.0))[0] + 1000 * inlet_kw / REFERENCE_RATE_W_K
         return np.asarray(drop_k - self.intact.field.subfield_medians(drop_k)[self.intact.field.subfield_index])
 
-    def _leeway(self) -> Floats:
-        """(loops, spans, 2): how far what each span loses already may move by itself, as gas and as bare steel."""
-        ways = self.ways_at_anchors()
-        bare_kw = ways.weight @ self.classes.bare_tubes * self.intact.each_tube("bare_w") / 1000
-        gas_kw = np.hypot(C.harmless_gas * ways.size_kw().mean, C.argon_sigma * self._argon_kw())
-        return np.stack([gas_kw, C.harmless_bare * bare_kw], axis=2)
-
-    def _of_damage_kw(self) -> Floats:
-        """(loops, spans): what sensors that have come out of their wells may add beyond the stem's assumed shape."""
+    def _leeway_kw(self) -> Floats:
+        """(loops, spans): what argon, and sensors out of their wells, may add beyond the shapes that are assumed."""
         stem_k = self.steps({"stem": 1.0})
         pulled_k = np.maximum(np.abs(stem_k.mean) - 3 * stem_k.sigma, 0)
-        return np.asarray(C.stem_shape * pulled_k @ np.abs(across(pulled_k.shape[1]).T) * REFERENCE_RATE_W_K / 1000)
+        of_stems_kw = C.stem_shape * pulled_k @ np.abs(across(pulled_k.shape[1]).T) * REFERENCE_RATE_W_K / 1000
+        return np.asarray(np.hypot(C.argon_sigma * self._argon_kw(), of_stems_kw))
 
     def _anchor(self, spans: Bools, day: date | None) -> None:
         """On that day, or else where the window begins."""
@@ -286,7 +273,7 @@ class History:
         likelihood = likelihood_of(self.variables, self.smoother.tonight)
         if (wind := self.inferred_wind) is not None:
             likelihood = without_wind(self.variables, likelihood, wind)
-        leeway_kw2 = self.anchors.leeway_kw2 + (C.argon_sigma * self._argon_kw()) ** 2 + self._of_damage_kw() ** 2
+        leeway_kw2 = self.anchors.leeway_kw2 + self._leeway_kw() ** 2
         leeway_kw2 += (C.usually_wet * self._wettings_kw / np.maximum(self.nights_seen, 1)) ** 2
         known = self.drifted_k(), self._header_k(), leeway_kw2, self.anchors.evidence
         return Observed(self.intact, self.variables, likelihood, level_w / 1000, *known, seen, headers, unmetered)

@@ -100,8 +100,8 @@ class Steps:
 
 
 def weigh_steps(changes: dict[int, OpenChanges], tubes: list[TubeLosses], leeway_kw: Floats) -> tuple[Steps, Steps]:
-    """The settled steps, and the recent ones. `leeway_kw` (loops, 2, spans, 2) widens the sizes of each."""
-    settled, recent = Steps.none(*leeway_kw.shape[::2]), Steps.none(*leeway_kw.shape[::2])
+    """The settled steps, and the recent ones. `leeway_kw` (loops, spans) widens the sizes of each."""
+    settled, recent = Steps.none(*leeway_kw.shape), Steps.none(*leeway_kw.shape)
     with_steps = {loop: one for loop, one in changes.items() if any(d.owner[0] == "loss" for d in one.changes)}
     for places in {len(one.changes) for one in with_steps.values()}:
         loops = [loop for loop, one in with_steps.items() if len(one.changes) == places]
@@ -146,9 +146,7 @@ def _explained(loops: list[OpenChanges], tubes: list[TubeLosses], leeway_kw: Flo
                     step_odds(classes, dated.prior_times, dated.common, dated.recorded),
                     classes.mean,
                 )
-                variance[at][1:, :width] = (
-                    classes.sigma[1:] ** 2 + leeway_kw[row, int(not dated.settled), dated.change.place] ** 2
-                )
+                variance[at][1:, :width] = classes.sigma[1:] ** 2 + leeway_kw[row, dated.change.place] ** 2
             else:
                 odds[at][:2], variance[at][1, : len(sigmas)] = (1, _odds_of_other(dated)), np.square(sigmas)
     sizes = Gaussian(*(np.array([getattr(loop.sizes, part) for loop in loops]) for part in ("mean", "covariance")))
