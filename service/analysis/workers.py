@@ -156,6 +156,7 @@ def _work(link: Connection, shared: object) -> None:
     """Until its link is closed, so it does not outlive a parent that was killed. Ctrl-C is the parent's to handle."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     limit_threads(1)
+    os.nice(5)  # the parent works through the nights in order, so all else waits for it
     paused: dict[int, Callable[[Any], Any]] = {}
     with suppress(EOFError, ConnectionError):
         while True:

@@ -1,9 +1,11 @@
 """The `troughwatch` command: exit status 0 when it did its job, 2 with one message for bad input."""
 
+import ctypes
 import gc
 import io
 import logging
 import os
+import platform
 import shutil
 import sqlite3
 import sys
@@ -15,6 +17,7 @@ import typer
 
 from service.cli.commands import demo, lab, offline, online, storing, tokens
 
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, KEPT_FREE_BYTES = -1, -3, 128 << 20  # the first two as in malloc.h
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 _COMMANDS: tuple[Callable[..., None], ...] = (
     demo.demo,
@@ -64,6 +67,13 @@ def _share_the_cores() -> None:
     gc.set_threshold(50_000)
 
 
+def _reuse_freed_memory() -> None:
+    """By default glibc hands each large array back to the system, and the next one pays for fresh pages."""
+    if platform.libc_ver()[0] == "glibc":
+        for setting in (M_TRIM_THRESHOLD, M_MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(setting, KEPT_FREE_BYTES)
+
+
 def _take_compiled_code() -> None:
     """An image brings it along. Numba uses only a folder that it can write to, and compiles again for another CPU."""
     brought, cache = Path(sys.prefix, "compiled"), os.environ.get("NUMBA_CACHE_DIR")
@@ -73,6 +83,7 @@ def _take_compiled_code() -> None:
 
 def main() -> None:
     _share_the_cores()
+    _reuse_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a Windows console may lack "−" or "τ"

@@ -169,7 +169,9 @@ def _followed_by_neighbour(traces_c: Floats, lines: Lines, chosen: Ints, sensors
         return np.zeros(len(chosen), bool)
     row, start, end = lines.row[chosen], lines.start[chosen], lines.end[chosen]
     neighbour = np.where(row % sensors, row - 1, row + 1)
-    apart_k, samples = np.diff(traces_c, axis=0, append=np.nan).ravel(), traces_c.shape[1]
+    apart_k, samples = np.empty(traces_c.size), traces_c.shape[1]  # its last row only ends the last stretch
+    np.subtract(traces_c[1:].ravel(), traces_c[:-1].ravel(), out=apart_k[:-samples])
+    apart_k[-samples:] = np.nan
     edges = (np.minimum(row, neighbour)[:, None] * samples + np.column_stack([start, end])).ravel()
     range_k = (np.maximum.reduceat(apart_k, edges) - np.minimum.reduceat(apart_k, edges))[::2]
     return np.asarray((range_k <= limit_k) & (traces_c[neighbour, start] != traces_c[neighbour, end - 1]))
