@@ -2,7 +2,6 @@
 
 import logging
 import time
-from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 from tokenize import TokenError
@@ -28,9 +27,8 @@ class Arrival(NamedTuple):
         return max(self)
 
 
-def note_arrivals(root: Path, change: Change, times_ns: Iterable[Times], imported: bool) -> None:
-    """All times must lie in one day."""
-    minutes = np.concatenate(list(times_ns)) // MINUTE_NS
+def note_arrivals(root: Path, change: Change, minutes: Times, imported: bool) -> None:
+    """The minutes count from 1970, and must lie in one day."""
     path = day_folder(root, int(minutes[0]) // 1440) / NAME
     stamps_ns = _stamps_ns(change.current(path)) if change.current(path).exists() else np.zeros((2, 1440), np.int64)
     stamps_ns[int(imported), minutes % 1440] = max(time.time_ns(), int(stamps_ns.max()) + 1)

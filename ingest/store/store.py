@@ -2,7 +2,7 @@
 
 import shutil
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from itertools import groupby
@@ -12,7 +12,18 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.samples import DAY_NS, HOUR_NS, Samples, Series, count, merge, same_sample, split_at, time_range_ns
+from ingest.samples import (
+    DAY_NS,
+    HOUR_NS,
+    MINUTE_NS,
+    Samples,
+    Series,
+    count,
+    merge,
+    same_sample,
+    split_at,
+    time_range_ns,
+)
 from ingest.store.arrivals import Arrival, last_arrival, note_arrivals
 from ingest.store.bookmarks import Bookmark, note_older_format, read_bookmark, write_bookmark
 from ingest.store.disk import Change, changing, holding, migrate, sync
@@ -40,6 +51,8 @@ class Writer:
         self.root, self._shelf, self.change, self._imported = shelf.root, shelf, change, imported
         self.added = self.corrected = 0
         self.dropped: Counter[str] = Counter()
+        self._staged = defaultdict[int, list[Part]](list)  # by day, since an import may stage years
+        self._changed = defaultdict[int, set[int]](set)  # each day's minutes
 
     def add(self, samples: Samples, word: Word = "unordered") -> None:
         """The one rule for a second value. A source's `later` word stands, and an `earlier` one changes no good sample.
@@ -72,6 +85,10 @@ class Writer:
 
     def compact(self, parts: list[Part]) -> None:
         self._replace(parts, merge(map(self._read, parts)))
+
+    def finish(self) -> None:
+        for minutes in self._changed.values():
+            note_arrivals(self.root, self.change, np.array(list(minutes)), self._imported)
 
     def _add_within_hour(self, samples: Samples, word: Word) -> None:
         first_ns, last_ns = time_range_ns(samples)
@@ -107,7 +124,8 @@ class Writer:
         return series.pick(~taken | wins), bool(wins.any())
 
     def _parts(self, first_ns: int, last_ns: int) -> list[Part]:
-        staged = [Part.at(path) for path in self.change.staged if path.suffix == ".parquet"]
+        days = range(first_ns // DAY_NS, last_ns // DAY_NS + 1)
+        staged = (part for day in days for part in self._staged.get(day, ()) if part.path in self.change.staged)
         parts = [*self._shelf.parts(first_ns, last_ns), *staged]
         return [
             p for p in parts if p.first_ns <= last_ns and p.last_ns >= first_ns and p.path not in self.change.removed
@@ -122,13 +140,16 @@ class Writer:
         return self._shelf.read(part, start_ns, end_ns) if part.path.exists() else {}  # or it has just been set aside
 
     def _note(self, samples: Samples) -> None:
-        note_arrivals(self.root, self.change, (series.time_ns for series in samples.values()), self._imported)
+        """All lie in one day."""
+        minutes = np.unique(np.concatenate([series.time_ns for series in samples.values()]) // MINUTE_NS).tolist()
+        self._changed[minutes[0] // 1440].update(minutes)
 
     def _replace(self, parts: list[Part], samples: Samples) -> None:
         for part in parts:
             self.change.remove(part.path)
         if samples:
-            write_part(self.change.put(Part.new(self.root, samples).path), samples)
+            write_part(self.change.put((part := Part.new(self.root, samples)).path), samples)
+            self._staged[part.first_ns // DAY_NS].append(part)
 
 
 def _among(series: Series, others: Series | None) -> NDArray[np.bool_]:
@@ -149,7 +170,8 @@ class SampleStore:
     def writing(self, imported: bool = False) -> Iterator[Writer]:
         """Everything is on disk when the block ends, or nothing is."""
         with changing(self.root) as change:
-            yield Writer(self._shelf, change, imported)
+            yield (writer := Writer(self._shelf, change, imported))
+            writer.finish()
 
     def read(self, start_ns: int, end_ns: int, tags: list[str] | None = None) -> Samples:
         with holding(self.root):
