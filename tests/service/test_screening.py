@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from service import analyze
@@ -125,11 +125,9 @@ def sound_nights():
     st.sets(st.integers(0, NIGHTS - 1), min_size=1, max_size=3),
 )
 def test_no_replaced_stretch_makes_a_vacuum_loss_of_a_sound_field(rows, how, start, length, size, days):
-    assume(how != "other" or len(rows) < 60)  # a known limit: see the next test
     assert_no_vacuum_loss(rows, how, start, length, size, days)
 
 
-@pytest.mark.xfail(strict=True, reason="a known limit, which docs/screening.md states")
 def test_all_tags_of_the_field_get_other_tags_values_for_half_a_night():
     assert_no_vacuum_loss(range(60), "other", 286, 361, 1.0, {0})
 

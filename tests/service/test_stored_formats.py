@@ -113,6 +113,8 @@ def test_a_folder_of_format_4_opens_whole_with_its_own_plant_file(cli, tmp_path,
     for _ in ("as stored", "after the job has looked at it"):
         work, by_day = site.work_list(), site.folder.nights.diagnosis()[1].by_day
         assert [(one.loop, one.collector) for one in by_day.collectors] == [("NW05", 2)]
+        assert 0.9 in [seen.cleanliness for seen in site.folder.inspections.inspections()]
+        assert by_day.lasting_dirt_loss > 0
         assert [(one.loop, one.functional_location, one.tubes_to_order) for one in work.items] == [("NW02", "SF-02", 1)]
         assert ("NW05", "WO-8") in [(one.loop, one.work_order) for one in work.others]
         assert (len(site.folder.nights.days()), [one.name for one in site.folder.tokens.tokens()]) == (3, ["revoked"])

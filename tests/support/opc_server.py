@@ -32,7 +32,7 @@ class OpcPlant:
                 missed()
             self._call(self._server.start())
             yield
-            self._call(self._server.stop())
+            self._call(self._stop())
         finally:
             self._loop.call_soon_threadsafe(self._loop.stop)
             thread.join()
@@ -55,6 +55,13 @@ class OpcPlant:
 
     def _call(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(120)
+
+    async def _stop(self):
+        """asyncua leaves the tasks of sessions that were still open."""
+        await self._server.stop()
+        for task in (left := asyncio.all_tasks() - {asyncio.current_task()}):
+            task.cancel()
+        await asyncio.gather(*left, return_exceptions=True)
 
     async def _build(self, since):
         self._server = server = Server(user_manager=OneUser() if self._keys else None)
