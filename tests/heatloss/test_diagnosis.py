@@ -24,6 +24,7 @@ from tests.support.summaries import summarised_night
 from tests.validation.detection import run
 from tests.validation.nights import plant_of
 from tests.validation.scenarios import PLANTS
+from tests.validation.years import plant_through_years
 from tof import InputError
 
 CONSTANT = {"kind": "still", "flow_kg_s": 2.2}
@@ -200,6 +201,19 @@ def test_a_new_fault_on_an_old_one_gives_their_sum_and_the_new_date(field):
     span = field.until(12, every=12)["NW04"].spans[1]
     assert (span.verdict, span.since) == ("vacuum_loss", day(8))
     assert abs(span.excess_loss_w - sum(map(field.source.excess_w, field.source.faults))) < span.excess_loss_u95_w
+
+
+@pytest.mark.slow
+def test_a_header_whose_order_is_confirmed_late_brings_no_row_of_flags():
+    """In this plant the oil's arrival first bears the order out in the 38th night."""
+    field, recording, _ = plant_through_years(6007, 40, 365)
+    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    for number in range(38):
+        measured = summarised_night(field, plant.field, number, recording)
+        diagnoser.add_night(field.first_night + timedelta(number), measured)
+    inlets = [(row.loop, s.verdict) for row in diagnoser.diagnosis().ranking for s in row.spans if s.span == "inlet-A"]
+    failed = {field.names[fault.loop] for fault in field.faults if fault.span == -1 and fault.present(37)}
+    assert (len(inlets), {loop for loop, verdict in inlets if verdict == "vacuum_loss"} - failed) == (40, set())
 
 
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():

@@ -82,6 +82,7 @@ class History:
         self._steps = Steps.none(*shape), Steps.none(*shape)
         self._winds: deque[float | None] = deque(maxlen=int(C.trend_nights))
         self._recorded: dict[int, list[Change]] = defaultdict(list)
+        self._ordered: set[int] = set()  # the loops whose place along a header the baselines knew
         self._is_outdated = False  # the baselines, by an anchor
 
     def record(self, record: Sighting | Repair, loop: int, spans: range) -> None:
@@ -149,9 +150,12 @@ class History:
 
     def weigh(self, level_w: Callable[[], Floats], headers: list[Header], unmetered: bool) -> None:
         """`level_w` gives what the terms count from, and `headers` are those whose order is trusted."""
-        if self._is_outdated or not self.baselines or self.baselines.is_due(self.nights):
-            self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), self.baselines, self.nights)
-            self._is_outdated = False
+        ordered = {int(loop) for header in headers for loop in header.loops}
+        # A fit without a header's order has taken that header's shape for failed tubes, and is nothing to go on from.
+        last = self.baselines if ordered <= self._ordered else None
+        if self._is_outdated or not last or last.is_due(self.nights):
+            self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), last, self.nights)
+            self._ordered, self._is_outdated = ordered, False
         self._steps = weigh_steps(self.smoother.open, self.intact.tubes, self._leeway_kw())
         self.course = course = self.course_of(self._single_spans)
         of_loop = np.isfinite(self.intact.lengths_m) & (np.arange(self.nights_seen.shape[1]) > 0)
