@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatloss.day_results import Pattern
-from heatloss.origin import Assumed
+from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats, mean, median, spread
 
 
@@ -18,6 +18,8 @@ class Constants:
     new_sigmas: Assumed = 5.0
     least_scatter: Assumed = 0.02  # among sound collectors
     least_daily: Assumed = 0.01
+    zigzag_within: Tuned = 0.075  # of the next collector but one
+    most_zigzag: Assumed = 0.2
     one_sided: Assumed = 0.5  # of the loss, that must differ between the two sides of noon
 
 
@@ -55,6 +57,7 @@ def weak_collectors(whole: Floats, halves: Floats) -> list[Weakness]:
         # A sensor's error is the same on both sides of noon, so a drive that is off its angle shows between them.
         courses = [_course(day), _course((morning - afternoon) / 2), _course((afternoon - morning) / 2)]
         falls = np.array([course.fall * course.is_clear * ~named for course in courses])
+        falls[0] *= (courses[0].first > 0) | (falls[0] > C.most_zigzag) | ~_zigzags(whole)
         if not falls.any():
             break
         for loop in np.flatnonzero(falls.any(axis=(0, 2))).tolist():
@@ -69,6 +72,16 @@ def _contrasts(gains: Floats, weak: Bools) -> Floats:
     """(days, loops, collectors): each gain over the median of its loop's sound others, less one."""
     others = np.where(np.eye(gains.shape[2], dtype=bool) | weak[:, None, :], np.nan, gains[:, :, None, :])
     return np.asarray(gains / median(others, 3).clip(0.1) - 1)
+
+
+def _zigzags(gains: Floats) -> Bools:
+    """(loops, collectors): those that lie little below the next but one.
+
+    Each span holds parts of two collectors, so a small error of a sensor makes every other collector read low.
+    """
+    usual, at = mean(gains), np.arange(gains.shape[2])
+    alike = np.where(np.abs(at[:, None] - at) == 2, usual[:, None], np.nan)
+    return np.asarray(usual / mean(alike, axis=2).clip(0.1) > 1 - C.zigzag_within)
 
 
 def _course(contrast: Floats) -> _Course:

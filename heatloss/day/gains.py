@@ -16,7 +16,7 @@ from tof.media.field import Field
 
 @dataclass(frozen=True)
 class Constants:
-    share_sigma: Tuned = 0.022  # a loop's share of the flow by day, against that by night
+    share_sigma: Tuned = 0.019  # a loop's share of the flow by day, against that by night
     span_sigma: Assumed = 0.005  # a sensor that is not where the drawing says
     block_sigma: Tuned = 0.015
     header_sigma_k: Assumed = 0.3

@@ -5,6 +5,7 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
+from heatloss.day.collectors import weak_collectors
 from heatloss.day.dirt import dirt_of
 from heatloss.day.shares import NightShares
 from service.sun_position import tracking_deg
@@ -56,6 +57,15 @@ def test_the_days_show_whether_a_nights_own_share_lasts(lasts):
     by_day = 1 + lasts * (shares[:-1] - 1)
     found = NightShares(np.arange(DAYS + 1), shares, []).on(np.arange(DAYS), 1 / by_day)
     assert np.std(found / by_day) < 0.012
+
+
+@pytest.mark.parametrize(
+    ("gains", "named"), [((0.95, 1.06, 0.89, 1.05), []), ((1, 1.01, 0.85, 1), [2]), ((0.7, 1, 0.7, 1), [0, 2])]
+)
+def test_the_zigzag_of_a_sensors_error_is_no_weak_collector(gains, named):
+    whole = np.random.default_rng(1).normal(1, 0.005, (10, LOOPS, 4))
+    whole[:, 0] *= gains
+    assert sorted(one.collector for one in weak_collectors(whole, np.stack([whole] * 2, axis=3))) == named
 
 
 def test_an_east_west_axis_follows_the_suns_height_at_noon():

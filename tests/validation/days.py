@@ -49,6 +49,7 @@ def tried(seed, days):
     print(f"Plant {seed}, MWh by cause: {said_mwh.round()}, truly {true_mwh.round()}", flush=True)
     flaws = {(field.names[f.loop], f.collector + 1) for f in field.optics.flaws}
     named = {(one.loop, one.collector) for one in (*found.collectors, *found.idle)}
+    print(f"Plant {seed}, sound ones named: {sorted(named - flaws)}", flush=True)
     misses = []
     for day in found.days:
         number = (day.date + timedelta(1) - field.first_night).days
