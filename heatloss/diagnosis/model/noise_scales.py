@@ -28,6 +28,8 @@ class Constants:
     lasting: Tuned = 0.4  # the share of a night's noise from insulation and wind that outlasts it
     wet_from: Assumed = 1.3  # times the insulation's noise in a dry night,
     dry_rise: Assumed = 1.03  # which may rise by this factor a night
+    soaking: Tuned = 4.0  # rain soaks a few spans this many times more than the rest,
+    prior_wet_nights: Assumed = 3.0  # until wet nights have shown which
     iterations: Assumed = 8
     settled: Assumed = 0.15  # the largest change of a scale, at which they stop
     most_drops: Assumed = 5000  # that are looked at; a large field is sampled
@@ -58,7 +60,7 @@ class NoiseScales:
 
     def __init__(self, loops: int, spans: int) -> None:
         self.usual: dict[str, float] = {}
-        self._dry = np.inf  # the scale of the insulation in a dry night
+        self._dry, self._wet_nights = np.inf, 0.0  # the scale of the insulation in a dry night
         self._seen = {"insulation": np.zeros((loops, spans)), "edge": np.zeros((loops, 1))}
         self._due = {name: seen.copy() for name, seen in self._seen.items()}
 
@@ -89,7 +91,9 @@ class NoiseScales:
         insulation_k, edge_k = (scales[name] * parts[name].size_k for name in ("insulation", "edge"))
         self._dry = min(self._dry * C.dry_rise, scales["insulation"])
         wet_share = max(1 - C.wet_from * self._dry / scales["insulation"], 0)
-        return np.asarray(np.hypot(C.lasting * np.hypot(insulation_k, edge_k), wet_share * insulation_k))
+        soaking = 1 + C.soaking / (1 + self._wet_nights / C.prior_wet_nights)
+        self._wet_nights += wet_share
+        return np.asarray(np.hypot(C.lasting * np.hypot(insulation_k, edge_k), soaking * wet_share * insulation_k))
 
     def estimate(self, parts: dict[str, Component], known: Floats, innovation_k: Floats) -> Floats:
         """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""
