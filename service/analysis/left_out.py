@@ -46,6 +46,11 @@ WORDS: dict[Check, tuple[str, str]] = {
         "The clock of these tags differs from the other subfields' by {value:+g} minutes. They were moved in time.",
         "Correct the clock or its time zone. For past nights, add time_offsets under [input] in the plant file.",
     ),
+    Check.CLOCKS_APART: (
+        "The clocks of these tags differ from each other by about {value:g} s. They were moved in time. Flows are "
+        "less sure, and fewer old faults are found.",
+        "Synchronise the clocks of the collectors' controllers, or let the historian stamp the samples.",
+    ),
     Check.LATE_SUN: (
         "Sunlit oil was still in the loops {value:g} minutes after sunset. That time was left out.",
         "Unless the pumps were slow, the clock is ahead. Correct it, or add time_offsets under [input].",

@@ -16,6 +16,7 @@ SENSOR_LAG_SIGMA_S = 2.5
 SENSOR_POSITION_SIGMA_M = 0.5
 SPAN_SLACK, SENSOR_SLACK_S = 0.07, 15.0  # of a span's time for uneven steel and misplacement; seconds for sensor lag
 FEWEST_FOR_MEDIAN = 5
+MANY_LINKS = 0.3  # of all; clocks that are apart by more than a span's transit time spoil the rest
 CLEAR_COHERENCE = 0.9  # a sensor is moved or distrusted only if all the others then fit this well
 CLEARLY_BETTER = 5.0  # times less unexplained, before two sensors count as swapped
 
@@ -30,6 +31,7 @@ class Timing:
     shape_sigma: float  # relative, and common to all
     source: Ints  # (loops, sensors): the trace that belongs at each position, or UNUSED
     shift_m: Floats  # (sensors,): how much further along each seems to lie in the typical loop, for uneven steel
+    out_of_step: bool  # many links could be timed, and yet in most loops they kept no one pace
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,9 @@ def time_loops(positions_m: Floats, traces: CellTraces, stretch: Floats, live: B
     usual_m = _usual_shift_m(_line(positions_m, _links(table, source), source), FEWEST_FOR_MEDIAN)
     cell_s = traces.clock.cell_s
     agree = _agree(positions_m + usual_m, _links(table, source), source, cell_s)
-    if (doubtful := ~agree & (live.sum(axis=1) >= 2)).any():
+    doubtful, timed_links = ~agree & (live.sum(axis=1) >= 2), np.isfinite(table.cells).sum()
+    out_of_step = bool(doubtful.sum() > agree.sum() and timed_links > MANY_LINKS * _pairs_of(source).sum())
+    if doubtful.any():
         others = doubtful[:, None, None] & live[:, :, None] & live[:, None, :] & ~np.eye(live.shape[1], dtype=bool)
         _time_pairs(table, traces, stretch, air_c, others & ~_pairs_of(source))
     order = _best_order(positions_m + usual_m, table, _Order(source, source, agree), cell_s)
@@ -70,7 +74,7 @@ def time_loops(positions_m: Floats, traces: CellTraces, stretch: Floats, live: B
     fit_sigma = _fit_sigma(line, links)
     sigma = np.hypot(fit_sigma, _sensors_sigma(line, cell_s))
     shape_sigma = float(np.nan_to_num(median((links.shape_sigma_cells / links.cells).ravel())))
-    return Timing(line.pace_cells_m, sigma, fit_sigma, shape_sigma, order.trusted, shift_m)
+    return Timing(line.pace_cells_m, sigma, fit_sigma, shape_sigma, order.trusted, shift_m, out_of_step)
 
 
 def _empty_table(loops: int, sensors: int) -> Delays:

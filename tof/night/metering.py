@@ -59,7 +59,13 @@ def time_with_meters(field: Field, screened: Screened, meters: dict[Meter, Float
             if not PLAUSIBLE_CALIBRATION[0] - 3 * one.timing_sigma <= one.factor <= most + 3 * one.timing_sigma:
                 disbelieve(meter, Check.METER_SCALE, float(f"{one.factor:.3g}"))
         if len(meters) == before:
-            return TimedField(parts, list(found.values()), removed)
+            return TimedField(parts, list(found.values()), removed + _drifted(parts))
+
+
+def _drifted(parts: list[TimedSubfield | LostSubfield]) -> list[Removed]:
+    drifts = [(part.field, part.drift) for part in parts if isinstance(part, TimedSubfield) and part.drift]
+    tags = [field.padded_tags[at] for field, drift in drifts for at in np.flatnonzero(drift.ahead_s)]
+    return [Removed(Check.CLOCKS_APART, tuple(tags), 0.0, round(max(d.scatter_s for _, d in drifts)))] if tags else []
 
 
 def _timed(field: Field, screened: Screened, at: int, meters: dict[Meter, Floats]) -> TimedSubfield | LostSubfield:

@@ -1,6 +1,6 @@
 """One subfield's night: which hours can be used, how its flow went, and each loop's share of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tof.media.field import Field
 from tof.media.traces import USUAL_AIR_C, Cause, NightTraces
 from tof.night import conditions
 from tof.night.conditions import TypicalLoop
+from tof.night.drift import Drift, clock_drift, set_right
 from tof.night.unmetered import unmetered_course
 from tof.screening.stage import FEWEST_SAMPLES, Sensors
 from tof.signal.cells import CellTraces, begins_at_rest, flow_clock, on_cells
@@ -55,6 +56,7 @@ class TimedSubfield:
     absolute: bool  # False if the loops were timed only against each other, and take their level from the course
     step: Step | None
     cause: Ints
+    drift: Drift | None  # of the sensors' clocks, which `sensors` are corrected for
 
 
 @dataclass(frozen=True)
@@ -86,12 +88,17 @@ def time_subfield(
     at_rest = lone and course.usable[0] and begins_at_rest(typical.temperature_c)
     circulation = circulate(field, sensors.traces, course, at_rest)
     timing = time_loops(field.positions_m, circulation.cells, circulation.stretch, sensors.live, air_c)
+    suspect = timing.out_of_step and not sensors.coarse
+    if drift := clock_drift(field, circulation.cells, circulation.stretch, sensors.live, air_c) if suspect else None:
+        sensors = replace(sensors, traces=set_right(sensors.traces, drift.ahead_s))
+        circulation = circulate(field, sensors.traces, course, at_rest)
+        timing = time_loops(field.positions_m, circulation.cells, circulation.stretch, sensors.live, air_c)
     cause = _causes(sensors, circulation, timing, night)
     whole, absolute = _shares(field, sensors, circulation, timing, cause)
     header = header_delay(field, pace := circulation.share(whole.value))
     share = Share(circulation.share(pace - header.pace_cells_m), whole.sigma)
     step = clearest_step(typical.temperature_c[0], course.usable, night.step_s)
-    return TimedSubfield(field, sensors, circulation, timing, header, share, absolute, step, cause)
+    return TimedSubfield(field, sensors, circulation, timing, header, share, absolute, step, cause, drift)
 
 
 def circulate(field: Field, traces: CleanTraces, course: Course, lead: bool = False) -> Circulation:

@@ -20,6 +20,7 @@ class Check(StrEnum):
     COMPRESSED = "compressed"
     ROUNDED = "rounded"
     CLOCK = "clock"
+    CLOCKS_APART = "clocks_apart"
     LATE_SUN = "late_sun"
     SUN = "sun"
     DNI_OFFSET = "dni_offset"

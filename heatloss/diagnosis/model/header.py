@@ -15,8 +15,9 @@ from tof.media.field import Header
 @dataclass(frozen=True)
 class Constants:
     fewest_loops: Assumed = 8  # on one header
-    memory: Assumed = 0.95  # of the evidence, from one night to the next
-    borne_out: Tuned = 0.7  # the share of the arrival times' variance that a parabola along the header must explain
+    memory: Assumed = 0.98  # of the evidence, from one night to the next
+    borne_out: Tuned = 0.7  # the share of the arrival times' variance that a parabola along the header must explain,
+    belied: Assumed = 0.35  # and below which an order that was borne out is given up
 
 
 C = Constants()
@@ -47,7 +48,11 @@ class HeaderOrder:
             warming_k_s = warming_k_s - warming_k_s.mean()
             self._delay_k2_s[header.loops[whole]] -= (entry_c - entry_c.mean(axis=0)) @ warming_k_s
             self._weight_k2_s2[header.loops[whole]] += warming_k_s @ warming_k_s
-        self.trusted = [h for h in self.stated if self._from_sensor[h.loops].all() or self._explained(h) >= C.borne_out]
+        self.trusted = list(filter(self._holds, self.stated))
+
+    def _holds(self, header: Header) -> bool:
+        least = C.belied if any(one is header for one in self.trusted) else C.borne_out
+        return bool(self._from_sensor[header.loops].all()) or self._explained(header) >= least
 
     def _explained(self, header: Header) -> float:
         timed = self._weight_k2_s2[header.loops] > 0

@@ -18,7 +18,6 @@ class Constants:
     first_scale: Tuned = 1.8  # of what lasts a night: the first has no past to show how noisy it was
     least_nightly: Tuned = 0.25
     least_hourly: Tuned = 0.6  # neighbouring hours err alike, which makes their noise seem smaller than it counts
-    most_of_sensors: Assumed = 5.0  # the largest scale of their nightly noise
     prior_values: Tuned = 4.0  # the earlier nights weigh as much as this many values of tonight
     memory: Tuned = 0.75  # of the usual scale, from one night to the next
     outlier_sigmas: Tuned = 4.0  # a value beyond this may be a new fault, and does not count as noise
@@ -38,6 +37,9 @@ class Constants:
 C = Constants()
 # Components whose size is learnt for each span or loop, and those that follow them.
 OWN_SIZE = {"insulation": "insulation", "insulation by hour": "insulation", "edge": "edge"}
+# Sensors that have all moved were calibrated, and losses that have all gone were repaired. That is the search's to
+# find, and would pass for noise for ever.
+LARGEST_SCALE: dict[str, Assumed] = {"sensor by night": 5.0, "excess by night": 1.5}
 
 
 @dataclass(frozen=True)
@@ -107,8 +109,7 @@ class NoiseScales:
             before, scales = scales, np.sqrt((C.prior_values * usual**2 + scales**2 * seen) / (C.prior_values + due))
             if np.abs(np.log(scales / before)).max() < C.settled:
                 break
-        # Sensors that have all moved were calibrated. That is the search's to find, and would pass for noise for ever.
-        scales = np.where([name == "sensor by night" for name in parts], np.minimum(scales, C.most_of_sensors), scales)
+        scales = np.minimum(scales, [LARGEST_SCALE.get(name, np.inf) for name in parts])
         later = np.maximum(
             usual**C.memory * scales ** (1 - C.memory),
             [C.least_nightly if part.nightly else C.least_hourly for part in parts.values()],
