@@ -1,8 +1,9 @@
 """A message in the spoken language: from its template and figures, or from English text.
 
-Verdicts are stored as keys and figures. Alerts and notes are stored as the English that was sent, and the packages that
-read files and sources know no language. `told` finds the template of each of their sentences again, among those of this
-release and of all earlier ones. A field holds a figure, unless its name is among NAMES or PHRASES, or is like `text1`.
+Verdicts and alerts are stored as keys and figures. Notes and the alerts of earlier releases are English, and the
+packages that read files and sources know no language. `told` finds the template of each of their sentences again,
+among those of this release and of all earlier ones. A field holds a figure, unless its name is among NAMES or PHRASES,
+or is like `text1`.
 """
 
 import re
@@ -47,6 +48,8 @@ def _written(template: str, figures: Mapping[str, object]) -> dict[str, str]:
 
 
 def _field(name: str, figure: object, spec: str = "") -> str:
+    if isinstance(figure, Local):
+        return figure
     if _ANY_TEXT.fullmatch(name):  # another message, unless it is short or quoted, as users' own text is
         text = str(figure)
         return (

@@ -1,118 +1,93 @@
 """What each alert says: where, how much, since when, and what to do."""
 
 from datetime import date, datetime
+from typing import Any
 
-from heatloss.diagnosis.results import Cost, HydrogenState, LoopFinding, SensorFinding, SpanFinding
-from heatloss.digits import with_interval
+from pydantic_core import to_jsonable_python
+
+from heatloss.diagnosis.results import Cost, HydrogenState, LoopFinding, Reason, SensorFinding, SpanFinding
+from service.alert_wording import QUOTED, in_lines
 from service.defects import Defect
-from service.language.catalogue import N_
-from service.storage.records.alerts import FROM_THE_START, Alert, NewAlert
-from service.wording import ADVICE, count_range, loop_path, places, size, yearly_cost
+from service.language.catalogue import speaking
+from service.storage.records.alerts import Alert, AlertKind, NewAlert
+from service.wording import loop_path
 
 LINES_IN_SUMMARY = 30
-IMPORTED = N_(
-    "Import up to {day}: {usable} of {nights} nights usable. New or grown faults: {new}, old faults: {old}, sensor "
-    "faults: {sensors}"
-)
-IMPORTED_AGAIN = N_("After an import. New or grown faults: {new}, old faults: {old}, sensor faults: {sensors}")
-MANY_SENSORS = N_("{count} sensor faults in the night of {day}")
-MANY_COLLECTORS = N_("{count} weak or idle collectors were found by the night of {day}")
-MANY_OLD = N_("{count} old faults were found by the night of {day}")
-STORM = N_("{count} spans failed together by the night of {day}, as in a storm")
-_SINCE = N_("Since: {since}.")
+
+
+def said(key: str, **figures: object) -> Reason:
+    return Reason(key, to_jsonable_python(figures))
+
+
+def _alert(kind: AlertKind, lines: list[list[Reason]], **about: Any) -> NewAlert:
+    reasons = tuple(tuple(line) for line in lines if line)
+    with speaking("en"):
+        return NewAlert(kind=kind, title=in_lines(reasons[:1]), body=in_lines(reasons[1:]), reasons=reasons, **about)
 
 
 def fault(night: date, row: LoopFinding, span: SpanFinding, before: Alert | None) -> NewAlert:
-    whole = with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
-    where = N_("Where: loop {loop}, span {span} ({places}).") if span.where else N_("Where: loop {loop}, span {span}.")
-    much = N_("How much: {whole} at 200 °C; failed receivers: {range}; about {cost} a year.")
-    todo = N_("What to do: look at these receivers with an infrared camera, and record what you find.")
+    """A new fault is named by its rise, which is known far better than what the span lost before."""
+    kind: AlertKind = "fault_grown" if before else "new_fault"
+    place, whole = {"loop": row.loop, "span": span.span}, (span.excess_loss_w, span.excess_loss_u95_w)
+    size = whole if before or span.rise_w is None else said("risen", rise=(span.rise_w, span.rise_u95_w))
+    grown = [said("up_from", whole=(before.excess_loss_w, before.excess_loss_u95_w))] if before else []
+    advice = [said("advice", day=night, advice=row.cost.advice)] if row.cost and row.cost.advice else []
     lines = [
-        where.format(loop=row.loop, span=span.span, places=places(span.where)),
-        much.format(whole=whole, range=count_range(span.failed_receivers), cost=yearly_cost(span.cost)),
-        _SINCE.format(since=span.since or FROM_THE_START),
-        N_("Why:") + f" {span.evidence}",
-        todo,
+        [said(kind, size=size, **place)],
+        [said("where_exactly" if span.where else "where", places=span.where, **place)],
+        [said("how_much", whole=whole, range=span.failed_receivers, cost=span.cost), *grown],
+        [said("since", since=span.since)],
+        [said("why"), *span.reasons],
+        [said("use_a_camera"), *advice],
     ]
-    if before:
-        lines[1] += " " + N_("It is up from {whole}.").format(
-            whole=with_interval(before.excess_loss_w, before.excess_loss_u95_w, "W")
-        )
-    if row.cost and row.cost.advice:
-        advice = N_("Advice for the whole loop on {day}, if it is confirmed: {advice}.")
-        lines[-1] += " " + advice.format(day=night, advice=ADVICE[row.cost.advice])
-    title = (
-        N_("{loop} {span}: the loss has grown to {size}")
-        if before
-        else N_("{loop} {span}: probable vacuum loss, {size}")
-    )
-    return NewAlert(
-        kind="fault_grown" if before else "new_fault",
-        title=title.format(loop=row.loop, span=span.span, size=whole if before else size(span)),
-        body="\n".join(lines),
-        path=loop_path(row.loop),
-        loop=row.loop,
-        subject=span.span,
-        night=night,
-        excess_loss_w=span.excess_loss_w,
-        excess_loss_u95_w=span.excess_loss_u95_w,
-    )
+    sizes = {"excess_loss_w": span.excess_loss_w, "excess_loss_u95_w": span.excess_loss_u95_w}
+    return _alert(kind, lines, path=loop_path(row.loop), loop=row.loop, subject=span.span, night=night, **sizes)
 
 
 def sensor_fault(night: date, found: SensorFinding) -> NewAlert:
-    where = N_("Where: sensor {tag}, loop {loop}.").format(tag=found.tag, loop=found.loop)
-    body = f"{where}\n{_SINCE.format(since=found.since or FROM_THE_START)}\n{found.evidence}"
-    title = N_("{tag}: sensor fault ({fault})").format(tag=found.tag, fault=found.fault)
-    return NewAlert(
-        kind="sensor_fault",
-        title=title,
-        body=body,
-        path=loop_path(found.loop),
-        loop=found.loop,
-        subject=found.tag,
-        night=night,
-    )
+    lines = [
+        [said("sensor_fault", tag=found.tag, fault=found.fault)],
+        [said("where_sensor", tag=found.tag, loop=found.loop)],
+        [said("since", since=found.since)],
+        [*found.reasons],
+    ]
+    return _alert("sensor_fault", lines, path=loop_path(found.loop), loop=found.loop, subject=found.tag, night=night)
 
 
 def collector_fault(night: date, found: Defect, cost: Cost) -> NewAlert:
-    much = N_("How much: about {cost} a year.").format(cost=yearly_cost(cost))
-    return NewAlert(
-        kind="collector_fault",
-        title=N_("Loop {loop}: {title}").format(loop=found.loop, title=found.title),
-        body=f"{much}\n{_SINCE.format(since=found.since or FROM_THE_START)}\n{found.remark}",
-        path=loop_path(found.loop),
-        loop=found.loop,
-        subject=found.subject,
-        night=night,
-    )
+    title = said(f"title_{found.kind}", number=found.collector, share=found.share)
+    lines = [
+        [said("collector_fault", loop=found.loop, title=title)],
+        [said("yearly_cost", cost=cost)],
+        [said("since", since=found.since)],
+        [said(QUOTED, text=found.remark)],
+    ]
+    path = loop_path(found.loop)
+    return _alert("collector_fault", lines, path=path, loop=found.loop, subject=found.subject, night=night)
 
 
 def no_usable_night(night: date, since: date, reason: str | None) -> NewAlert:
-    drought = N_("No night has been usable for {days} days, since {day}, so new faults go unseen.")
-    body = drought.format(days=(night - since).days, day=since) + "\n" + N_("Last night:") + f" {reason}"
-    return NewAlert(
-        kind="no_usable_night", title=N_("No usable night for a week"), body=body, path="/data", night=night
-    )
+    lines = [
+        [said("no_usable_night")],
+        [said("unusable_since", days=(night - since).days, day=since)],
+        [said("last_night"), said(QUOTED, text=reason)],
+    ]
+    return _alert("no_usable_night", lines, path="/data", night=night)
 
 
 def no_data(since: datetime) -> NewAlert:
-    silence = N_("No sample has arrived since {day} {time} {zone}.").format(
-        day=since.date(), time=f"{since:%H:%M}", zone=since.tzname()
-    )
-    body = silence + "\n" + N_("What to do: check the sources on the data page.")
-    return NewAlert(kind="no_data", title=N_("No data is arriving"), body=body, path="/data")
+    silence = said("silent_since", day=since.date(), time=f"{since:%H:%M}", zone=since.tzname())
+    return _alert("no_data", [[said("no_data")], [silence], [said("check_sources")]], path="/data")
 
 
-def summary(night: date, title: str, alerts: list[NewAlert], hydrogen: HydrogenState | None = None) -> NewAlert:
-    alerts = sorted(alerts, key=lambda alert: alert.is_old_fault)
+def summary(night: date, title: Reason, alerts: list[NewAlert], hydrogen: HydrogenState | None = None) -> NewAlert:
+    listed = sorted(alerts, key=lambda alert: alert.is_old_fault)[:LINES_IN_SUMMARY]
     lines = [
-        N_("{title} (old)").format(title=alert.title) if alert.is_old_fault else alert.title
-        for alert in alerts[:LINES_IN_SUMMARY]
-    ] or [N_("Nothing new was found.")]
-    if len(alerts) > LINES_IN_SUMMARY:
-        lines.append(N_("And {count} more.").format(count=len(alerts) - LINES_IN_SUMMARY))
-    if hydrogen:
-        lines.append(hydrogen.summary)
-    if alerts:
-        lines.append(N_("What to do: the planner's page has the place, the date and the advice for each."))
-    return NewAlert(kind="summary", title=title, body="\n".join(lines), path="/planner", night=night)
+        [title],
+        *([said("old", title=one.reasons[0][0]) if one.is_old_fault else one.reasons[0][0]] for one in listed),
+        [said("more", count=len(alerts) - len(listed))] * (len(alerts) > len(listed)),
+        [said("nothing_new")] * (not alerts),
+        [*hydrogen.reasons] if hydrogen else [],
+        [said("see_planner")] * bool(alerts),
+    ]
+    return _alert("summary", lines, path="/planner", night=night)

@@ -4,11 +4,12 @@ import sqlite3
 from datetime import date, datetime
 
 from heatloss.diagnosis.findings.economics import cost_of
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
+from heatloss.diagnosis.results import FLAGGED, Diagnosis, Reason, SpanFinding
 from heatloss.pricing import priced
 from service.defects import defects_in
 from service.plant.loading import Plant
 from service.running import alert_texts
+from service.running.alert_texts import said
 from service.storage.database import Database, insert
 from service.storage.folder import DataFolder
 from service.storage.nights import StoredNight
@@ -82,18 +83,18 @@ class Alerter:
         alerts = [*faults, *of_days, *sensors, *_drought(connection, night, open_alerts)]
 
         old = [alert for alert in faults if alert.is_old_fault]
-        digests: dict[str, list[NewAlert]] = {}
+        digests: dict[Reason, list[NewAlert]] = {}
         if night.imported and (fresh or alerts):
             counts = {"new": len(faults) - len(old), "old": len(old), "sensors": len(sensors)}
-            title = alert_texts.IMPORTED if fresh else alert_texts.IMPORTED_AGAIN
-            digests[title.format(nights=nights, day=night.date, usable=round(usable), **counts)] = alerts
+            key = "imported" if fresh else "imported_again"
+            digests[said(key, nights=nights, day=night.date, usable=round(usable), **counts)] = alerts
         else:
             if len(sensors) > MOST_SENSOR_ALERTS:
-                digests[alert_texts.MANY_SENSORS.format(count=len(sensors), day=night.date)] = sensors
+                digests[said("many_sensors", count=len(sensors), day=night.date)] = sensors
             if len(of_days) > MOST_SENSOR_ALERTS:
-                digests[alert_texts.MANY_COLLECTORS.format(count=len(of_days), day=night.date)] = of_days
+                digests[said("many_collectors", count=len(of_days), day=night.date)] = of_days
             if len(old) > 1:
-                digests[alert_texts.MANY_OLD.format(count=len(old), day=night.date)] = old
+                digests[said("many_old", count=len(old), day=night.date)] = old
         gathered = {alert for digest in digests.values() for alert in digest} - _latest_faults(found, faults)
         for alert in alerts:
             add_alert(connection, alert, "in_summary" if alert in gathered else self.delivery)
@@ -112,7 +113,7 @@ class Alerter:
             told = "SELECT 1 FROM marks WHERE name LIKE 'storm %' AND abs(julianday(value) - julianday(?)) <= 1"
             if struck and not connection.execute(told, [str(storm.night)]).fetchone():
                 insert(connection, "marks", name=f"storm {storm.night}", value=str(storm.night))
-                title = alert_texts.STORM.format(count=len(storm.spans), day=storm.night)
+                title = said("storm", count=len(storm.spans), day=storm.night)
                 add_alert(connection, alert_texts.summary(night, title, struck), self.delivery)
         return faults
 

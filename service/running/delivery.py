@@ -12,7 +12,6 @@ import apprise
 
 from service.errors import UserError
 from service.language.catalogue import Language, speaking
-from service.language.messages import told
 from service.running.sending import Outcome, attempt, listen_to_apprise
 from service.storage.records.alerts import Alert, AlertStore, NewAlert
 
@@ -125,7 +124,7 @@ class Courier:
 
     def _send(self, target: Target, alert: NewAlert) -> Outcome:
         with speaking(self._language):
-            title, body = told(alert.title), told(alert.body)
+            title, body = alert.spoken_title, alert.spoken_body
         return target.send(f"{self._plant_name}: {title}", f"{body}\n{self._public_url}{alert.path}")
 
     def _tried(self, target: Target, alert: Alert) -> bool:

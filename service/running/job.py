@@ -26,7 +26,7 @@ from service.work.book import forget_book
 from service.work.surveyed import open_found
 from tof.flow.shares import LONGEST_CARRY_D
 
-BACKLOG_FOR_WORKERS = 8  # nights; fewer are done before workers have started
+BACKLOG_FOR_WORKERS = 4  # nights; fewer are done before workers have started
 PASSED_WITHIN_NS = 36 * HOUR_NS  # a sample later than this after sunrise may be a wrong stamp, and closes no night
 PASSED_QUIET_S = 2.5 * FLUSH_S  # other partitions may be a few writes behind the one that passed sunrise
 

@@ -75,6 +75,7 @@ MIGRATIONS = (
         id INTEGER PRIMARY KEY, loop TEXT NOT NULL, subject TEXT NOT NULL, opened TEXT NOT NULL,
         last_found TEXT NOT NULL, UNIQUE (loop, subject));
     ALTER TABLE inspections ADD COLUMN cleanliness REAL;
+    ALTER TABLE alerts ADD COLUMN reasons TEXT NOT NULL DEFAULT '[]';
     ALTER TABLE measurements ADD COLUMN day BLOB;
     CREATE TABLE days (day TEXT PRIMARY KEY, night TEXT NOT NULL, gains BLOB NOT NULL)
     """,

@@ -151,6 +151,21 @@ def test_a_new_fault_after_the_repair_of_an_old_one(field):
     assert (row.verdict, row.since) == ("vacuum_loss", day(35))
 
 
+def test_a_round_of_repairs_that_nobody_recorded_is_not_taken_for_noise():
+    field, recording, outage = plant_through_years(8015, 40, 30)
+    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    for number in (number for number in range(outage.stop + 6) if number not in outage):
+        measured = summarised_night(field, plant.field, number, recording)
+        diagnoser.add_night(field.first_night + timedelta(number), measured)
+    names, flagged = dict(zip(field.layout.receivers_in_span, field.layout.spans, strict=True)), set()
+    for row in diagnoser.diagnosis().ranking:
+        flagged |= {(row.loop, span.span) for span in row.spans if span.verdict == "vacuum_loss"}
+    mended = {
+        (field.names[fault.loop], names.get(fault.span)) for fault in field.faults if fault.repaired == outage.stop
+    }
+    assert (len(mended) > 8, flagged & mended) == (True, set())
+
+
 def test_a_recorded_new_sensor_is_no_fault(field):
     field.source.sensor_faults = [SensorFault(3, 4, "offset", size=-2), SensorFault(3, 4, "replaced", 10, 1.8)]
     field.until(10, every=10)
@@ -214,6 +229,28 @@ def test_a_header_whose_order_is_confirmed_late_brings_no_row_of_flags():
     inlets = [(row.loop, s.verdict) for row in diagnoser.diagnosis().ranking for s in row.spans if s.span == "inlet-A"]
     failed = {field.names[fault.loop] for fault in field.faults if fault.span == -1 and fault.present(37)}
     assert (len(inlets), {loop for loop, verdict in inlets if verdict == "vacuum_loss"} - failed) == (40, set())
+
+
+def test_an_order_that_was_borne_out_stays_so_while_its_evidence_wavers(monkeypatch):
+    order, night = (run := Run()).diagnoser._order, run.night(0).balance
+    trusted = []
+    for explained in (0.6, 0.8, 0.5, 0.0, 0.5):
+        monkeypatch.setattr(order, "_explained", lambda _, explained=explained: explained)
+        order.note_arrivals(night)
+        trusted.append(bool(order.trusted))
+    assert trusted == [False, True, True, False, False]
+
+
+def test_rain_shows_in_the_level_of_the_span_with_the_cross_over_pipe():
+    field, recording, _ = plant_through_years(8011, 40, 365)
+    diagnoser, wet = (plant := plant_of(field, recording)).diagnoser(), []
+    observer, smoother = diagnoser._observer, diagnoser._history.smoother
+    for number in range(10, 22):
+        when, measured = field.first_night + timedelta(number), summarised_night(field, plant.field, number, recording)
+        level = observer.observe(when, measured, smoother.predicted(when))[1]
+        wet.append((level.now.wet_w_m_k, field.years.wetness(when, number)))
+    assert np.corrcoef(np.transpose(wet))[0, 1] > 0.9
+    assert wet[0][0] == 0 < 0.15 < max(wet)[0]
 
 
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from datetime import date
 
 import pytest
@@ -9,7 +10,9 @@ from scripts.sentences import sentences
 from service.language.catalogue import catalogue, preferred, speaking
 from service.language.figures import local
 from service.language.messages import _, told
+from service import alert_wording
 from service.running import alert_texts
+from service.storage.records.alerts import add_alert
 from service.running.delivery import Courier, targets_in
 from tests.support.processes import webhook
 
@@ -76,6 +79,19 @@ def test_a_stored_sentence_is_still_translated_after_the_code_has_reworded_it():
     assert (old in updated(), old in updated().obsolete) == (False, True)
     with speaking("es"):
         assert told(old).startswith("Ajuste su válvula")
+
+
+def test_a_stored_alert_follows_a_reworded_template_and_keeps_the_english_of_its_day(small, site, monkeypatch):
+    row = replace(small.analysis.ranking[0], loop="Do not replace yet")  # a name that is also a message
+    sent = alert_texts.fault(date(2025, 9, 10), row, next(s for s in row.spans if s.span == row.span), None)
+    with site.folder.database.writing() as connection:
+        add_alert(connection, sent, "no_target")
+    stored = site.folder.alerts.alerts()[0]
+    with speaking("es"):
+        assert stored.spoken_body.startswith("Dónde: lazo Do not replace yet, tramo B-C (colector 2")
+    assert (stored.spoken_title, stored.spoken_body) == (sent.title, sent.body)
+    monkeypatch.setitem(alert_wording.TEMPLATES, "new_fault", "Look at {span} in {loop}")
+    assert (stored.spoken_title, stored.title) == ("Look at B-C in Do not replace yet", sent.title)
 
 
 def test_an_alert_is_sent_in_the_plants_language(small, site):

@@ -119,6 +119,9 @@ def test_a_folder_of_format_4_opens_whole_with_its_own_plant_file(cli, tmp_path,
         assert ("NW05", "WO-8") in [(one.loop, one.work_order) for one in work.others]
         assert (len(site.folder.nights.days()), [one.name for one in site.folder.tokens.tokens()]) == (3, ["revoked"])
         assert {one.kind for one in site.folder.history.changes()} >= {"import", "record", "token", "work_item"}
+        keyed = [alert for alert in site.folder.alerts.alerts() if alert.reasons]
+        assert {"new_fault", "collector_fault", "summary"} <= {alert.kind for alert in keyed}
+        assert all(alert.spoken_title and alert.spoken_body for alert in keyed)
         site.job.run(Event())
 
 

@@ -72,7 +72,9 @@ def _arrivals_s(cells: CellTraces, stretch: Floats, live: Bools, air_c: float) -
     lead, first = round(FURTHEST_AHEAD_S / cells.clock.cell_s), np.flatnonzero(live[:, 0]) * live.shape[1]
     usual_c = np.pad(median(cells.temperature_c[first])[lead:], (0, lead), mode="edge")
     known = np.pad(median(cells.known[first])[lead:], (0, lead))
-    both = replace(cells, temperature_c=np.vstack([cells.temperature_c, usual_c]), known=np.vstack([cells.known, known]))
+    both = replace(
+        cells, temperature_c=np.vstack([cells.temperature_c, usual_c]), known=np.vstack([cells.known, known])
+    )
     rows = np.flatnonzero(live)
     found = time_delays(both, np.vstack([stretch, stretch[0]]), air_c, np.full(len(rows), live.size), rows)
     arrival_s, sigma_s = np.full((2, *live.shape), np.nan)
@@ -101,5 +103,5 @@ def _entries_s(field: Field, free: _Lines, timed: Bools) -> tuple[Floats, Floats
             curves = np.vander(places / places.max(), 4)
             entry_s[loops] = curves @ np.linalg.lstsq(curves, free.entry_s[loops])[0]
             beyond_s2 = np.var((free.entry_s - entry_s)[loops], ddof=4) - np.mean(free.entry_sigma_s[loops] ** 2)
-            sigma_s[loops] = np.sqrt(max(beyond_s2, 0) + HEADER_SIGMA_S**2)
+            sigma_s[loops] = np.sqrt(np.maximum(beyond_s2, 0) + HEADER_SIGMA_S**2)
     return entry_s, sigma_s

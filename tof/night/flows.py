@@ -74,7 +74,7 @@ class SubfieldFlows:
         course_sigma = self.timed.circulation.course.sigma
         course_sigma = min(course_sigma, AT_FRONT_SIGMA) if self.timed.step else course_sigma
         lasting_sigma = np.hypot(self.timed.header.sigma, self.timed.drift.flow_sigma if self.timed.drift else 0.0)
-        return np.sqrt(self.own_sigma**2 + lasting_sigma**2 + self.shared_sigma**2 + course_sigma**2)
+        return np.asarray(np.sqrt(self.own_sigma**2 + lasting_sigma**2 + self.shared_sigma**2 + course_sigma**2))
 
 
 def measure_flows(field: Field, timed: TimedField, earlier: Shares) -> list[SubfieldFlows | LostSubfield]:

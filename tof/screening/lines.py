@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tof.arrays import Bools, Floats, Ints
-from tof.signal.compiler import kernel
+from tof.signal.compiler import FEWEST_ROWS_A_THREAD, kernel
 
 EXACT_K = 3e-4  # what single precision leaves of a straight line at 400 °C
 FEWEST_SAMPLES = 4  # any three samples of a rounded trace may be in line by chance
@@ -48,7 +48,7 @@ def straight_lines(traces: Floats, tolerance: float, shortest: int) -> Lines:
     rows, samples = traces.shape
     shortest = max(shortest, FEWEST_SAMPLES)
     found = np.zeros((rows, samples // (shortest - 1) + 1, 3), np.int64)
-    counts = np.zeros((rows, 2, samples + 1), np.int32)
+    counts = np.zeros((rows // FEWEST_ROWS_A_THREAD + 1, 2, samples + 1), np.int32)
     _follow_lines(rows, np.ascontiguousarray(traces, float), float(tolerance), shortest, found, counts)
     row, at = np.nonzero(found[..., 1])
     return Lines(row, found[row, at, 0], found[row, at, 1], found[row, at, 2] > 0, counts.sum(axis=0))
@@ -67,16 +67,21 @@ def _follow_lines(rows: Ints, traces: Floats, tolerance: float, shortest: int, f
     samples = traces.shape[1]
     for row in rows:
         trace, start, listed = traces[row], 0, 0
+        own = rows[0] // FEWEST_ROWS_A_THREAD  # no two threads count in one place
         while start < samples - 1:
-            low, high, end = -np.inf, np.inf, start + 1
+            rise = trace[start + 1] - trace[start]
+            low, high, end = rise - tolerance, rise + tolerance, start + 2
+            if np.isnan(rise):
+                start += 1
+                continue
             while end < samples:
                 rise, run = trace[end] - trace[start], end - start
                 if not low * run <= rise + tolerance or not rise - tolerance <= high * run:
                     break
                 low, high, end = max(low, (rise - tolerance) / run), min(high, (rise + tolerance) / run), end + 1
             level = int(low <= 0 <= high)
-            counts[row, level, end - start] += end - start > 1
+            counts[own, level, end - start] += 1
             if end - start >= shortest:
                 found[row, listed, 0], found[row, listed, 1], found[row, listed, 2] = start, end, level
                 listed += 1
-            start = max(end - 1, start + 1)
+            start = end - 1

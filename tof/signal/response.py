@@ -134,7 +134,7 @@ def _gram(columns: Floats, rows: int) -> Floats:
 
 
 @helper
-def _sweep(gram: Floats, column: int) -> None:
+def _sweep(gram: Floats, column: np.int64) -> None:
     """Goodnight's sweep: regress all other columns on this one. A column that adds nothing new is left at zero."""
     pivot = gram[column, column] + 1e-12
     for a in range(7):
@@ -152,14 +152,14 @@ def _solve(gram: Floats, rows: int) -> tuple[float, float]:
     """Sweep all fitted terms. Returns the gain, loss included, and the coherence once the slow terms are out."""
     for column in range(_FITTED):
         gram[column, column] *= 1 + 1e-9
-    _sweep(gram, _DRIFT)
-    _sweep(gram, _GAIN)
+    _sweep(gram, np.int64(_DRIFT))  # a plain constant would compile the helper once for each
+    _sweep(gram, np.int64(_GAIN))
     gain = 1 + gram[_GAIN, _MISS]
     gram[_LOSS, _LOSS] += gram[_MISS, _MISS] / rows / LOSS_SIGMA_PER_S**2
-    _sweep(gram, _LOSS)
+    _sweep(gram, np.int64(_LOSS))
     coherence = gram[_DELAY, _ECHO] / np.sqrt(abs(gram[_DELAY, _DELAY] * gram[_ECHO, _ECHO]) + 1e-30)
-    _sweep(gram, _SPREAD)
-    _sweep(gram, _DELAY)
+    _sweep(gram, np.int64(_SPREAD))
+    _sweep(gram, np.int64(_DELAY))
     return float(gain), float(coherence)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatloss.diagnosis.mixture.likelihood import SPANS, Observed
-from heatloss.diagnosis.mixture.posterior import Learnt, Posterior, fit_mixture
+from heatloss.diagnosis.mixture.posterior import Learnt, Posterior, first_guess, fit_mixture
 from heatloss.diagnosis.model.state import Gaussian, Normal
 from heatloss.origin import Assumed
 from tof.arrays import Floats, Ints
@@ -43,12 +43,14 @@ class Baselines:
         return nights - self.nights >= min(max(int(C.growth * self.nights), 1), C.most_nights)
 
 
-def fit_baselines(observed: Observed, last: Baselines | None, nights: int) -> Baselines:
-    learnt = last.learnt if last else None
-    for _ in range(1 if last else int(C.first_rounds)):
+def fit_baselines(observed: Observed, last: Baselines | None, nights: int, new_order: bool) -> Baselines:
+    """With a `new_order` along some header, the last fit has taken that header's shape for failed tubes."""
+    learnt = last.learnt if last else first_guess(observed)
+    if new_order:
+        learnt = learnt.without_inlets(observed)
+    for _ in range(1 if last and not new_order else int(C.first_rounds)):
         posterior = fit_mixture(observed, learnt)
         learnt = posterior.learnt()
-    assert learnt
     known, found = posterior.hyperparameters, posterior.found
     return Baselines(
         nights,

@@ -31,6 +31,17 @@ class Learnt:
     own_mean: Floats
     own_variance: Floats
 
+    def without_inlets(self, observed: Observed) -> "Learnt":
+        """The first span, its sensor and the header start anew."""
+        first, known = first_guess(observed), self.hyperparameters
+        anew = np.isin(np.arange(self.own_mean.shape[1]), [along[0] for along in observed.variables.of.values()])
+        shares = np.vstack([first.hyperparameters.span_shares[:1], known.span_shares[1:]])
+        return Learnt(
+            replace(known, span_shares=shares),
+            np.where(anew, first.own_mean, self.own_mean),
+            np.where(anew, first.own_variance, self.own_variance),
+        )
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -92,9 +103,8 @@ class Posterior:
         return Normal(found.mean[..., SPANS], found.sigma[..., SPANS])
 
 
-def fit_mixture(observed: Observed, learnt: Learnt | None) -> Posterior:
+def fit_mixture(observed: Observed, learnt: Learnt) -> Posterior:
     """One round: learns what the loops share, and weighs each loop against that."""
-    learnt = learnt or _first(observed)
     known = learnt.hyperparameters
     effects, of_loop = SharedEffects(observed, known.lumps), known.loop_covariance(observed)
     cavity = effects.cavities(observed.likelihood.marginal(learnt.own_mean, _diagonal(learnt.own_variance) + of_loop))
@@ -105,7 +115,7 @@ def fit_mixture(observed: Observed, learnt: Learnt | None) -> Posterior:
     return Posterior(observed, replace(known, lumps=effects.lumps), shared, variance, usual, choices, found)
 
 
-def _first(observed: Observed) -> Learnt:
+def first_guess(observed: Observed) -> Learnt:
     """Each place as one Gaussian, with the mean and the variance of its prior."""
     known = Hyperparameters.first(observed)
     choices, variance = known.choices(observed), known.usual_variance(observed)

@@ -79,33 +79,85 @@ def search(usual: Information, choices: Choices, floor: Floats, size: Floats, be
 
 
 @helper
-def _add(columns: Floats, score: Floats, at: Ints, first: Count, count: Count, mean: Floats, variance: Floats) -> float:
+def _add(
+    columns: Floats,
+    score: Floats,
+    at: Ints,
+    first: Count,
+    count: Count,
+    mean: Floats,
+    variance: Floats,
+    whole: np.bool_,
+) -> float:
     """Gives MOVED variables a further mean and variance, and returns the logarithm of the Bayes factor.
 
     `columns` are `count` columns of the curvature, of the variables `at` among its rows; those from `first` on are
     meant. Each of these becomes the vector whose outer product the curvature has lost, and the later ones are updated.
+    Unless it is `whole`, the rows of earlier places are not read again, and are left as they are.
     """
-    gained, rows = 0.0, len(score)
+    gained, rows, widened, top = 0.0, np.uint64(len(score)), 1.0, np.uint64(0 if whole else first)
     for k in range(first, first + MOVED):
         moved = mean[k - first]
         if moved != 0:
             gained += moved * (score[at[k]] - columns[k, at[k]] * moved / 2)
-            for i in range(rows):
+            for i in range(top, rows):
                 score[i] -= columns[k, i] * moved
     for k in range(first, first + MOVED):
-        widened = 1 + variance[k - first] * max(columns[k, at[k]], 0.0)
-        root = np.sqrt(variance[k - first] / widened)
+        times = 1 + variance[k - first] * max(columns[k, at[k]], 0.0)
+        root = np.sqrt(variance[k - first] / times)
         moved = root * score[at[k]]
-        for i in range(rows):
+        for i in range(top, rows):
             columns[k, i] *= root
             score[i] -= columns[k, i] * moved
-        if root > 0:
-            gained += (moved * moved - np.log(widened)) / 2
-            for later in range(k + 1, count):
-                shared = columns[k, at[later]]
-                for i in range(rows):
-                    columns[later, i] -= columns[k, i] * shared
-    return gained
+        gained, widened = gained + moved * moved / 2, widened * times
+        for later in range(k + 1, count * (root > 0)):
+            shared = columns[k, at[later]]
+            for i in range(np.uint64(0 if whole else later - later % MOVED), rows):
+                columns[later, i] -= columns[k, i] * shared
+    return float(gained - np.log(widened) / 2)
+
+
+@helper
+def _try_components(
+    columns: Floats, score: Floats, first: Count, mean: Floats, variance: Floats, log_prior: Floats, work: Floats,
+    logs: Floats,
+) -> None:  # fmt: skip
+    """Into `logs`, for each component of the variables from `first` on: its prior, and what `_add` would return."""
+    for one in range(len(log_prior)):
+        size, gained, widened = MOVED * (log_prior[one] > -np.inf), 0.0, 1.0
+        while size and mean[one, size - 1] == 0 and variance[one, size - 1] == 0:
+            size -= 1
+        for k in range(size):
+            left = score[first + k]
+            for i in range(size):
+                work[k, i] = columns[first + k, first + i]
+                left -= work[k, i] * mean[one, i]
+            work[k, size], gained = left, gained + mean[one, k] * (score[first + k] + left)
+        for k in range(size):
+            times = 1 + variance[one, k] * max(work[k, k], 0.0)
+            share, widened = variance[one, k] / times, widened * times
+            gained += share * work[k, size] ** 2
+            for later in range(k + 1, size):
+                for i in range(later, size + 1):
+                    work[later, i] -= share * work[k, later] * work[k, i]
+        logs[one] = log_prior[one] + (gained - np.log(widened)) / 2
+
+
+@helper
+def _keep(logs: Floats, tried: Ints, count: Count, more: Floats, so_far: float, first_number: int) -> Count:
+    """Puts `more` among the `count` best, which stay in order. Returns how many are then not negligible."""
+    for one in range(len(more)):
+        value = so_far + more[one]
+        if count and not value > max(logs[0] - NEGLIGIBLE, logs[-1] if count == len(logs) else -np.inf):
+            continue
+        count = min(count + 1, len(logs))
+        rank = count - 1
+        while rank and value > logs[rank - 1]:
+            logs[rank], tried[rank], rank = logs[rank - 1], tried[rank - 1], rank - 1
+        logs[rank], tried[rank] = value, first_number + one
+    while count > 1 and not logs[count - 1] > logs[0] - NEGLIGIBLE:
+        count -= 1
+    return count
 
 
 @helper
@@ -125,15 +177,15 @@ def _apply_path(
                 rows[count], at[count], count = variables[place, k], variables[place, k] if whole else count, count + 1
     size = len(vector) if whole else count
     for i in range(size):
-        row = i if whole else rows[i]
+        row = np.uint64(i if whole else rows[i])
         score[i] = vector[row]
-        for k in range(count):
-            columns[k, i] = matrix[rows[k], row]
+        for k in range(count if whole else i - i % MOVED + MOVED):
+            columns[k, i] = matrix[np.uint64(rows[k]), row]
     gained, first = 0.0, np.int64(0)
     for place in range(upto):
         if path[place]:
             gained += _add(
-                columns, score[:size], at, first, count, mean[place, path[place]], variance[place, path[place]]
+                columns, score[:size], at, first, count, mean[place, path[place]], variance[place, path[place]], whole
             )
             first += MOVED
     return gained, first
@@ -169,50 +221,39 @@ def _search(
     beam, rows, places, choices = weight.shape[1], vector.shape[1], log_prior.shape[1], log_prior.shape[2]
     most = MOVED * places + rows
     matrices, vectors, columns, slopes = (
-        np.empty((places, rows, rows)),
-        np.empty((places, rows)),
-        np.empty((most, most)),
-        np.empty(most),
+        np.zeros((places, rows, rows)),
+        np.zeros((places, rows)),
+        np.zeros((most, most)),
+        np.zeros(most),
     )
-    at, used, local = np.empty(most, np.int64), np.empty(most, np.int64), np.arange(MOVED)
+    at, used = np.zeros(most, np.int64), np.zeros(most, np.int64)
     paths, priors, logs, tried = (
         np.zeros((2, beam, places), np.int64),
         np.zeros((2, beam)),
         np.zeros(beam),
-        np.empty(beam * choices),
+        np.zeros(beam, np.int64),
     )
-    trial, near = np.empty((MOVED, MOVED)), np.empty(MOVED)
+    trial, near, more = np.zeros((MOVED, MOVED + 1)), np.zeros(MOVED), np.zeros(choices)
     for loop in loops:
         _undecided_after(matrix[loop], vector[loop], variables, undecided, matrices, vectors)
         count, priors[0, 0], means, variances = 1, 0.0, mean[loop], variance[loop]
         for place in range(places):
-            old, new = place % 2, 1 - place % 2
+            old, new, kept = place % 2, 1 - place % 2, np.int64(0)
             for case in range(count):
                 so_far, first = _apply_path(
                     matrices[place], vectors[place], variables, paths[old, case], place, means, variances,
                     np.bool_(False), at, used, columns, slopes,
                 )  # fmt: skip
-                for one in range(choices):
-                    total = so_far + priors[old, case] + log_prior[loop, place, one]
-                    if one and np.isfinite(total):
-                        for k in range(MOVED):
-                            near[k] = slopes[first + k]
-                            for i in range(MOVED):
-                                trial[k, i] = columns[first + k, first + i]
-                        total += _add(
-                            trial, near, local, np.int64(0), np.int64(MOVED), means[place, one], variances[place, one]
-                        )
-                    tried[case * choices + one] = total
-            tries, count = count * choices, 0
-            while count < beam:
-                best = int(np.argmax(tried[:tries]))
-                if count and not tried[best] > logs[0] - NEGLIGIBLE:
-                    break
-                case, one, logs[count], tried[best] = best // choices, best % choices, tried[best], -np.inf
+                _try_components(
+                    columns, slopes, first, means[place], variances[place], log_prior[loop, place], trial, more
+                )
+                kept = _keep(logs, tried, kept, more, so_far + priors[old, case], case * choices)
+            count = int(kept)
+            for rank in range(count):
+                case, one = tried[rank] // choices, tried[rank] % choices
                 for before in range(place):
-                    paths[new, count, before] = paths[old, case, before]
-                paths[new, count, place], priors[new, count] = one, priors[old, case] + log_prior[loop, place, one]
-                count += 1
+                    paths[new, rank, before] = paths[old, case, before]
+                paths[new, rank, place], priors[new, rank] = one, priors[old, case] + log_prior[loop, place, one]
         total, usual_floor = 0.0, 0.0
         for case in range(count):
             total += np.exp(logs[case] - logs[0])

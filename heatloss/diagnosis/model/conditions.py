@@ -25,6 +25,7 @@ class Conditions:
     rate_w_k: Floats  # ṁ cp
     shapes: Shapes
     weather_recorded: bool = True
+    wet_w_m_k: float = 0.0  # what rain adds to the loss of the typical insulated pipe
 
     @property
     def lift_k(self) -> Floats:

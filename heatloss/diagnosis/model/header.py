@@ -15,9 +15,9 @@ from tof.media.field import Header
 @dataclass(frozen=True)
 class Constants:
     fewest_loops: Assumed = 8  # on one header
-    memory: Assumed = 0.98  # of the evidence, from one night to the next
+    memory: Assumed = 0.95  # of the evidence, from one night to the next
     borne_out: Tuned = 0.7  # the share of the arrival times' variance that a parabola along the header must explain,
-    belied: Assumed = 0.35  # and below which an order that was borne out is given up
+    belied: Assumed = 0.1  # and below which an order that was borne out is given up
 
 
 C = Constants()

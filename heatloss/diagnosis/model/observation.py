@@ -94,6 +94,7 @@ class Observer:
 
     def __init__(self, intact: IntactField) -> None:
         self._intact, self._scales, self._gauge = intact, NoiseScales(*intact.lengths_m.shape), weather.WindGauge()
+        self._rain = weather.RainGauge()
 
     def observe(self, night: date, measured: Measurement, predicted: Gaussian) -> tuple[Likelihood, FieldLevel]:
         balance, drops = measured.balance, night_drops(self._intact, measured.balance)
@@ -117,6 +118,8 @@ class Observer:
                     self._gauge.wind(level) if no_wind and not measured.unmetered else np.zeros(len(level)),
                 )
             )
+        if wet_w_m_k := self._rain.wet_w_m_k(found.now, np.where(drops.direct, found.level, np.nan)):
+            found = _anomalies(replace(found.now, wet_w_m_k=wet_w_m_k), drops, measured.unmetered, predicted)
         film = mean(wind_film(found.now.wind_m_s[..., 0]))
         if not no_wind:
             self._gauge.note(level, film)

@@ -111,6 +111,11 @@ def _release(now: Conditions) -> Floats:
     return np.asarray(_gas(now) * released * (now.fluid_c < 310) * now.intact.field.fluid.is_oil)
 
 
+def _soaking(now: Conditions) -> Floats:
+    """A share of what rain adds in the typical loop: some insulation takes in water at every rain, and some never."""
+    return now.wet_w_m_k * now.intact.insulated_m[:, None] * now.lift_k / now.rate_w_k
+
+
 def _flow_bias(now: Conditions) -> Floats:
     """A share of the loop's flow: parcels that are followed at the wrong pace seem to give up stored heat."""
     return now.transit_s * now.warming_k_s
@@ -144,6 +149,7 @@ TERMS = {
     "header_loss": Term("header", _header_loss, 3.0, 0.002),
     "lag": Term("sensor", _lag, 20.0, 0.1),
     "unrecorded": Term("sensor", _unrecorded, 0.06, 0.001),
+    "soaking": Term("loop", _soaking, 1.0, 0.01),
     "flow_bias": Term("loop", _flow_bias, 0.02, 0.001),
     "header_delay": Term("header", _header_delay, 300.0, 0.5),
 }

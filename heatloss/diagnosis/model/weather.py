@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from heatloss.diagnosis.model.common_mode import robust_fit
+from heatloss.diagnosis.model.conditions import Conditions
 from heatloss.origin import Assumed, Tuned
-from tof.arrays import Floats, mean, spread
+from tof.arrays import Floats, mean, median, spread
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Constants:
     least_wind: Assumed = 0.25  # of a whole night
     memory: Assumed = 0.8  # of the level in the reference wind, from one night with a tag to the next
     ageing: Assumed = 0.005  # how fast it follows nights without one
+    least_lagged: Assumed = 0.05  # of a span's length, beyond the other spans'
+    dry_noise_w_m_k: Assumed = 0.06  # of insulated pipe: how far the driest night reads below a usual dry one
+    dry_rise_w_m_k: Assumed = 0.002  # a night, so that the seasons and ageing do not pass for rain
 
 
 C = Constants()
@@ -59,6 +63,24 @@ class WindGauge:
             first if np.isnan(self._level) else min(self._level + C.ageing * np.nan_to_num(tonight - self._level), calm)
         )
         return np.asarray(np.nan_to_num((level - self._level) / C.level_in_wind).clip(-1, 2.5))
+
+
+class RainGauge:
+    """Wet insulation shows in the level of the spans that hold much of it, such as the cross-over pipe."""
+
+    def __init__(self) -> None:
+        self._dry_w_m_k = np.inf
+
+    def wet_w_m_k(self, now: Conditions, level: Floats) -> float:
+        """What the typical insulated pipe loses beyond the driest of the last nights."""
+        lagged = median(now.intact.insulated_m / now.intact.lengths_m)[1:]
+        by_place = mean(mean(level, axis=1))[1:] * mean((now.model_w_m / now.lift_k).ravel())
+        known = np.isfinite(lagged + by_place)
+        if known.sum() < 2 or np.ptp(lagged[known]) < C.least_lagged:
+            return 0.0
+        tonight_w_m_k = float(np.polyfit(lagged[known], by_place[known], 1)[0])
+        self._dry_w_m_k = min(self._dry_w_m_k + C.dry_rise_w_m_k, tonight_w_m_k)
+        return max(tonight_w_m_k - self._dry_w_m_k - C.dry_noise_w_m_k, 0.0)
 
 
 def refined_weather(innovation_k: Floats, by_air_k: Floats, by_wind_k: Floats) -> tuple[Floats, Floats]:

@@ -151,10 +151,9 @@ class History:
     def weigh(self, level_w: Callable[[], Floats], headers: list[Header], unmetered: bool) -> None:
         """`level_w` gives what the terms count from, and `headers` are those whose order is trusted."""
         ordered = {int(loop) for header in headers for loop in header.loops}
-        # A fit without a header's order has taken that header's shape for failed tubes, and is nothing to go on from.
-        last = self.baselines if ordered <= self._ordered else None
-        if self._is_outdated or not last or last.is_due(self.nights):
-            self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), last, self.nights)
+        last, new_order = self.baselines, not ordered <= self._ordered
+        if self._is_outdated or new_order or not last or last.is_due(self.nights):
+            self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), last, self.nights, new_order)
             self._ordered, self._is_outdated = ordered, False
         self._steps = weigh_steps(self.smoother.open, self.intact.tubes, self._leeway_kw())
         self.course = course = self.course_of(self._single_spans)

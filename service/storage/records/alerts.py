@@ -1,14 +1,17 @@
 """Alerts as they are stored."""
 
 import datetime
+import json
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import TypeAdapter
+from pydantic_core import to_json
 
-from service.language.catalogue import N_
+from service.alert_wording import Lines, in_lines
+from service.language.messages import told
 from service.storage.database import Database, insert, now_text
 from tof.media.field import Loop
 
@@ -16,12 +19,14 @@ AlertKind = Literal[
     "new_fault", "fault_grown", "sensor_fault", "collector_fault", "no_data", "no_usable_night", "summary", "trouble"
 ]
 Delivery = Literal["pending", "delivered", "in_summary", "no_target"]
-FROM_THE_START = N_("before the first night of data")
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewAlert:
-    """`subject` is a span, a tag or a trouble's key, and `path` the page that the alert links to."""
+    """`subject` is a span, a tag or a trouble's key, and `path` the page that the alert links to.
+
+    `title` and `body` are the English of its day. Troubles, and alerts from before format 4, have no `reasons`.
+    """
 
     kind: AlertKind
     title: str
@@ -32,6 +37,15 @@ class NewAlert:
     night: datetime.date | None = None
     excess_loss_w: float | None = None
     excess_loss_u95_w: float | None = None
+    reasons: Lines = ()
+
+    @property
+    def spoken_title(self) -> str:
+        return in_lines(self.reasons[:1]) or told(self.title)
+
+    @property
+    def spoken_body(self) -> str:
+        return in_lines(self.reasons[1:]) or told(self.body)
 
     @property
     def is_fault(self) -> bool:
@@ -39,7 +53,8 @@ class NewAlert:
 
     @property
     def is_old_fault(self) -> bool:
-        return self.kind == "new_fault" and f"Since: {FROM_THE_START}" in self.body
+        undated = any(one.key == "since" and not one.figures["since"] for line in self.reasons for one in line)
+        return self.kind == "new_fault" and (undated or "Since: before the first night of data" in self.body)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,19 +69,21 @@ class Alert(NewAlert):
     acknowledged_by: str | None = None
 
 
-_ALERTS = TypeAdapter(list[Alert])
+_ALERT = TypeAdapter(Alert)
+
+
+def _alert(row: Mapping[str, Any]) -> Alert:
+    return _ALERT.validate_python({**row, "reasons": json.loads(row["reasons"])})
 
 
 def add_alert(connection: sqlite3.Connection, alert: NewAlert, delivery: Delivery) -> None:
-    values = vars(alert) | {"night": alert.night and str(alert.night)}
+    values = vars(alert) | {"night": alert.night and str(alert.night), "reasons": to_json(alert.reasons).decode()}
     closed_at = now_text() if alert.kind == "summary" else None
     insert(connection, "alerts", **values, created_at=now_text(), closed_at=closed_at, delivery=delivery)
 
 
 def standing(connection: sqlite3.Connection) -> list[Alert]:
-    return _ALERTS.validate_python(
-        [dict(row) for row in connection.execute("SELECT * FROM alerts WHERE closed_at IS NULL ORDER BY id")]
-    )
+    return list(map(_alert, connection.execute("SELECT * FROM alerts WHERE closed_at IS NULL ORDER BY id")))
 
 
 def acknowledge(connection: sqlite3.Connection, ids: Iterable[int], by: str, inspection: int | None = None) -> None:
@@ -104,7 +121,7 @@ class AlertStore:
     def alerts(self, only_open: bool = False) -> list[Alert]:
         """Newest first. An open alert is neither acknowledged nor closed."""
         where = "WHERE acknowledged_at IS NULL AND closed_at IS NULL" * only_open
-        return _ALERTS.validate_python(self._database.rows(f"SELECT * FROM alerts {where} ORDER BY id DESC"))
+        return list(map(_alert, self._database.rows(f"SELECT * FROM alerts {where} ORDER BY id DESC")))
 
     def acknowledge(self, ids: list[int], by: str) -> list[Alert]:
         """All or none. Raises `KeyError` for an alert that there is not."""
@@ -117,10 +134,7 @@ class AlertStore:
     def pending(self) -> list[tuple[Alert, set[str]]]:
         """Oldest first, each with the targets that have it already."""
         rows = self._database.rows("SELECT * FROM alerts WHERE delivery = 'pending' ORDER BY id")
-        return [
-            (alert, set(row["delivered_to"].split()))
-            for alert, row in zip(_ALERTS.validate_python(rows), rows, strict=True)
-        ]
+        return [(_alert(row), set(row["delivered_to"].split())) for row in rows]
 
     def delivered(self, alert: Alert, target: str) -> None:
         with self._database.writing() as connection:
