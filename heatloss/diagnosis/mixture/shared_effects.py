@@ -153,8 +153,10 @@ class SharedEffects:
         span = int(self._observed.intact.field.from_header[loops[0]])
         shapes = {term: along({term: C.header_k})[0] for term in HEADER_TERMS}
         shapes |= {term: along({term: C.header_kw})[span] for term in SPAN_TERMS}
-        for (name, shape), power in product(shapes.items(), range(3)):
-            yield ("curve", id(header), name, power), (place / last) ** power * shape
+        x = (place + 0.5) / (last + 1)
+        curves = (x**0, x, x**2, -np.log(x) / 2, -np.log(1 - x) / 2)  # the flow dwindles toward one end or the other
+        for (name, shape), (number, curve) in product(shapes.items(), enumerate(curves)):
+            yield ("curve", id(header), name, number), curve * shape
         steps = np.arange(1, last + 1)
         drops_k, thirds = self._observed.header_k[header.loops], header.places * 3 // (last + 1)
         slope_k = (

@@ -12,19 +12,20 @@ from heatloss.diagnosis.model.state import Normal
 from heatloss.diagnosis.model.terms import EXCESS
 from heatloss.diagnosis.posterior.history import History, Place
 from heatloss.diagnosis.smoother.window import C as WINDOW
-from heatloss.origin import Assumed
+from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats, Ints, runs
 
 
 @dataclass(frozen=True)
 class Constants:
     spoilt_night: Assumed = 0.05  # that a loop's night is wrong in a way that only other nights can show
+    calibrated_after: Tuned = 90  # nights; before that, errors that only the seasons show offset the priors' caution
 
 
 C = Constants()
 # The mixture's priors for sensors and spreads are cautious, so a single old tube is there more often than it says.
-# Stated against observed probability, tuned on simulation. From 0.8 on, where verdicts are made, nothing changes.
-CALIBRATION = ((0, 0.1, 0.18, 0.42, 0.8, 1), (0, 0.11, 0.26, 0.62, 0.8, 1))
+# Stated against observed probability, tuned on simulated years. From 0.8 on, where flags are decided, nothing changes.
+CALIBRATION = ((0, 0.1, 0.18, 0.42, 0.8, 1), (0, 0.13, 0.33, 0.65, 0.8, 1))
 BARE = {"bare": EXCESS["bare"]}
 
 
@@ -80,7 +81,8 @@ def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
         trusted * (course.ways.weight * shows).sum(axis=2),
         course.ways.given(shows + 1e-99 * classes.failed),
     )
-    calibrated = np.interp(probability, *CALIBRATION)
+    caution = np.interp(probability, *CALIBRATION) - probability
+    calibrated = probability + caution * min(history.nights / C.calibrated_after, 1)
     failed, overall = _in_watts(if_failed.covering_size_kw()), _in_watts(course.ways.size_kw())
     rise, bare = _in_watts(Normal(course.rise.mean_kw, course.rise.sigma_kw)), _in_watts(_bare_kw(history, marked))
     resolution_w, seen_on = 1000 * most(np.where(in_sight, baselines.resolution_kw, np.nan)), most(known.seen_on)
