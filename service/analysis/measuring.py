@@ -44,13 +44,14 @@ def measured_nights(
 def _in_order(parts: Iterator[Part], workers: Workers) -> Iterator[tuple[Part, MeasuredNight, Counter[str]]]:
     """Each night is finished from the one before it, while the caller is still busy with that one."""
     begun = ((part, workers.begin(_measure, part)) for part in parts)
-    waiting, earlier = deque(islice(begun, workers.size + 1)), None
+    waiting, earlier = deque(islice(begun, 1)), None
     outcome = waiting[0][1].resume(None) if waiting else None
     while outcome:
         (night, repeats), part = outcome(), waiting.popleft()[0]
         earlier = Earlier.of(part.night, night.measurement) if part.night and night.measurement else earlier
+        waiting.extend(islice(begun, not waiting))
         outcome = waiting[0][1].resume(earlier) if waiting else None
-        waiting.extend(islice(begun, 1))
+        waiting.extend(islice(begun, min(workers.size + 1 - len(waiting), 2)))
         yield part, night, repeats
 
 

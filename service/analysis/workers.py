@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
 from service.errors import UserError
+from tof.signal.compiler import load_compiler
 from tof.threads import limit_threads
 
 T = TypeVar("T")
@@ -52,6 +53,8 @@ class Workers:
     def __enter__(self) -> Self:
         # A fork saves loading the libraries again, and is safe only while no other thread can hold a lock.
         forks = sys.platform == "linux" and threading.active_count() == 1
+        if forks and self.size > 1:
+            load_compiler()
         for _ in range(self.size if self.size > 1 else 0):
             self._workers.append(_Worker(self._shared, forks, self._workers))
         for worker in self._workers:

@@ -69,6 +69,7 @@ def _share_the_cores() -> None:
 
 def _reuse_freed_memory() -> None:
     """By default glibc hands each large array back to the system, and the next one pays for fresh pages."""
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if platform.libc_ver()[0] == "glibc":
         for setting in (M_TRIM_THRESHOLD, M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(setting, KEPT_FREE_BYTES)

@@ -31,12 +31,11 @@ def large(folder):
 def command(folder):
     say(f"--help: {warm_process(*TROUGHWATCH, '--help')[0]:.2f} s")
     files, plant = _written(folder, 20, Recording(10))
-    reading, analysing = (
-        (sys.executable, "-c", READING, *files),
-        (*TROUGHWATCH, "analyze", *files, "--plant", plant, "--json"),
-    )
-    floor_s, time_s = medians_s(partial(process, *reading), partial(process, *analysing), runs=2)
-    say(f"20 nights at 10 s: {time_s:.1f} s; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times")
+    arguments = ("analyze", *files, "--plant", plant, "--json")
+    commands = (sys.executable, "-c", READING, *files), (*TROUGHWATCH, *arguments), (*released(folder), *arguments)
+    floor_s, *times_s = medians_s(*(partial(process, *one) for one in commands), runs=3)
+    for name, time_s in zip(("today", RELEASE), times_s, strict=True):
+        say(f"{name}, 20 nights at 10 s: {time_s:.1f} s; pandas {floor_s:.2f} s; {time_s / floor_s:.1f} times")
 
 
 def archive(folder):

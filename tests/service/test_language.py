@@ -7,13 +7,13 @@ import pytest
 from heatloss.wording import filled
 from scripts.messages import updated
 from scripts.sentences import sentences
+from service import alert_wording
 from service.language.catalogue import catalogue, preferred, speaking
 from service.language.figures import local
 from service.language.messages import _, told
-from service import alert_wording
 from service.running import alert_texts
-from service.storage.records.alerts import add_alert
 from service.running.delivery import Courier, targets_in
+from service.storage.records.alerts import add_alert
 from tests.support.processes import webhook
 
 

@@ -52,7 +52,7 @@ def typical_loop(field: Field, traces: CleanTraces, live: Bools, most: int) -> T
 
 def recorded(known: Bools, step_s: float) -> Bools:
     """The times outside the subfield's outages, in which most of its loops have fewer than two sensors."""
-    loops = (np.count_nonzero(known, axis=1) >= 2).sum(axis=0)
+    loops = (known.sum(axis=1, dtype=np.uint16) >= 2).sum(axis=0)
     return ~_lasting(2 * loops <= loops.max(), OUTAGE_S / step_s)
 
 

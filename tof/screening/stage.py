@@ -121,15 +121,17 @@ def _screened_inlets(inlet_c: Floats, step_s: float, field: Field) -> Floats:
     return np.where(np.isfinite(inlet_c) & ~spoilt, cleaned.filled_c, np.nan)
 
 
+def _ends_c(field: Field, temperature_c: Floats, loops: Ints) -> Floats:
+    """The median of these loops' first sensors, and that of their last."""
+    return np.array([median(temperature_c[loops, 0]), median(temperature_c[loops, field.last_sensor[loops]])])
+
+
 def _set_clocks(field: Field, night: NightTraces, temperature_c: Floats, meters: dict[Meter, Floats]) -> list[Removed]:
     """Moves the traces of a subfield whose clock disagrees with the others, and those of its own meters."""
     members = [np.flatnonzero(field.subfield_index == at) for at in range(len(field.subfields))]
     if len(members) < 2:
         return []
-    first_c, last_c = (
-        np.array([median(temperature_c[loops[:LOOPS_FOR_A_CLOCK], end[loops[0]]]) for loops in members])
-        for end in (0 * field.last_sensor, field.last_sensor)
-    )
+    first_c, last_c = np.stack([_ends_c(field, temperature_c, loops[:LOOPS_FOR_A_CLOCK]) for loops in members], axis=1)
     removed = []
     for part, loops, ahead in zip(
         field.parts, members, clock_shifts(first_c, last_c, night.dark, night.step_s).tolist(), strict=True
@@ -147,7 +149,7 @@ def _set_clocks(field: Field, night: NightTraces, temperature_c: Floats, meters:
 
 def _after_sunlit_oil(field: Field, night: NightTraces, temperature_c: Floats) -> tuple[NightTraces, list[Removed]]:
     some = np.arange(0, len(field.loops), max(len(field.loops) // LOOPS_FOR_A_CLOCK, 1))
-    first_c, last_c = (median(temperature_c[some, end[some]]) for end in (0 * field.last_sensor, field.last_sensor))
+    first_c, last_c = _ends_c(field, temperature_c, some)
     if not (late := late_sunlit(first_c, last_c, night.dark, night.step_s)):
         return night, []
     dark = night.dark & (np.arange(len(night.dark)) > night.dark.argmax() + late)

@@ -61,3 +61,13 @@ def summing(function: Callable[P, R]) -> Callable[P, R]:
     """A helper whose sums may be added up in any order, so that they run as vector instructions."""
     compiled: Callable[P, R] = numba.njit(fastmath={"reassoc", "contract"}, **_ONLY_FOR_KERNELS)(function)
     return compiled
+
+
+@kernel
+def _nothing(rows: Ints) -> None:
+    pass
+
+
+def load_compiler() -> None:
+    """The first kernel of a process takes half a second to load. Processes that are forked after it are spared that."""
+    _nothing(0)
