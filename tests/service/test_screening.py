@@ -1,5 +1,6 @@
 """Spoilt archives: what is found, what is said, and that none of it becomes a verdict."""
 
+import re
 from dataclasses import replace
 from datetime import timedelta
 from functools import cache
@@ -78,7 +79,8 @@ def test_a_clock_that_all_tags_share_shows_by_sunlit_oil_in_the_dark(small, tmp_
     assert (found.nights[0].usable, "late_sun" in [one.check for one in found.left_out]) == (True, True)
 
 
-def test_clocks_that_have_drifted_apart_are_named_and_set_right_and_the_flows_say_how_sure_they_are():
+@pytest.mark.parametrize("dead", ["none", "NW02_T[ABC]", "NW.._TA"])
+def test_clocks_that_have_drifted_apart_are_named_and_set_right_and_the_flows_say_how_sure_they_are(dead):
     field, recording = SimulatedField(5, 32, layout=Layout(subfields=("NW",))), Recording()
     plant, night, random = (
         plant_of(field, recording),
@@ -88,7 +90,7 @@ def test_clocks_that_have_drifted_apart_are_named_and_set_right_and_the_flows_sa
     late = {
         tag: np.interp(night.time_s + random.uniform(-120, 120), night.time_s, night.tags[tag])
         for tag in plant.temperature_tags
-    }
+    } | {tag: night.time_s * np.nan for tag in plant.temperature_tags if re.match(dead, tag)}
     clean, drifted = (
         measure(plant, field.first_night, samples_of(one)).result
         for one in (night, replace(night, tags=night.tags | late))
@@ -96,9 +98,11 @@ def test_clocks_that_have_drifted_apart_are_named_and_set_right_and_the_flows_sa
     assert [[one.check for one in found.left_out] for found in (clean, drifted)] == [[], ["clocks_apart"]]
     assert drifted.misfits == ()
     (true_kg_s, _), (flow_kg_s, u95_kg_s) = (
-        np.array([(one.mass_flow_kg_s, one.mass_flow_u95_kg_s) for one in found.loops]).T for found in (clean, drifted)
+        np.array([(one.mass_flow_kg_s, one.mass_flow_u95_kg_s) for one in found.loops], float).T
+        for found in (clean, drifted)
     )
-    assert np.std(flow_kg_s / true_kg_s) < 0.055
+    assert np.isnan(flow_kg_s).sum() == dead.startswith("NW02")
+    assert np.nanstd(flow_kg_s / true_kg_s) < (0.09 if dead == "NW.._TA" else 0.055)
     assert np.mean(np.abs(flow_kg_s - true_kg_s) < u95_kg_s) > 0.85
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from tof.arrays import Bools, Floats, median, spread
 from tof.media.field import Field
+from tof.screening.stage import Sensors
 from tof.signal.cells import CellTraces
-from tof.signal.cleaning import CleanTraces
 from tof.signal.delay import time_delays
 
 FEWEST_LOOPS, FEWEST_SENSORS = 8, 3  # any two arrivals lie on a line
 LEAST_SCATTER_S = 20.0  # wells and late polling give a quarter of this
-FURTHEST_AHEAD_S = 600.0
+FURTHEST_AHEAD_S, SHORTEST_RECORD_S = 600.0, 3600.0
 HEADER_SIGMA_S = 20.0  # of one loop's entry against a smooth curve along the header, at least. Assumed
 UNKNOWN_S = 1e6
 
@@ -41,6 +41,9 @@ class _Lines:
 
 def clock_drift(field: Field, cells: CellTraces, stretch: Floats, live: Bools, air_c: float) -> Drift | None:
     """Of one subfield. None unless the arrivals scatter more than sensors and noise explain."""
+    too_short = len(cells.clock.piece) * cells.clock.cell_s < SHORTEST_RECORD_S
+    if too_short or (live.sum(axis=1) >= FEWEST_SENSORS).sum() < FEWEST_LOOPS:
+        return None
     arrival_s, sigma_s = _arrivals_s(cells, stretch, live, air_c)
     timed = np.isfinite(arrival_s).sum(axis=1) >= FEWEST_SENSORS
     if timed.sum() < FEWEST_LOOPS:
@@ -58,18 +61,22 @@ def clock_drift(field: Field, cells: CellTraces, stretch: Floats, live: Bools, a
     return Drift(np.nan_to_num(found.residual_s), scatter_s, np.where(timed, flow_sigma, flow_sigma[timed].max()))
 
 
-def set_right(traces: CleanTraces, ahead_s: Floats) -> CleanTraces:
+def set_right(sensors: Sensors, ahead_s: Floats) -> Sensors:
+    """A loop with too few sensors to show its clocks cannot be timed, and is left out."""
+    traces, enough = sensors.traces, sensors.live.sum(axis=1, keepdims=True) >= FEWEST_SENSORS
     filled_c, known, samples = traces.filled_c.copy(), traces.known.copy(), np.arange(traces.known.shape[-1])
     for at in map(tuple, np.argwhere(ahead_s)):
         stamped = samples + ahead_s[at] / traces.step_s
         filled_c[at] = np.interp(stamped, samples, traces.filled_c[at])
         known[at] = np.interp(stamped, samples, traces.known[at], left=0, right=0) > 0.5
-    return replace(traces, filled_c=filled_c, known=known)
+    return replace(sensors, traces=replace(traces, filled_c=filled_c, known=known), live=sensors.live & enough)
 
 
 def _arrivals_s(cells: CellTraces, stretch: Floats, live: Bools, air_c: float) -> tuple[Floats, Floats]:
-    """From the subfield's median first sensor. That is moved earlier, since only a delay can be timed."""
-    lead, first = round(FURTHEST_AHEAD_S / cells.clock.cell_s), np.flatnonzero(live[:, 0]) * live.shape[1]
+    """From the median of the first working sensors. That is moved earlier, since only a delay can be timed."""
+    lead, working = round(FURTHEST_AHEAD_S / cells.clock.cell_s), live.sum(axis=0)
+    sensor = (2 * working >= working.max()).argmax()
+    first = np.flatnonzero(live[:, sensor]) * live.shape[1] + sensor
     usual_c = np.pad(median(cells.temperature_c[first])[lead:], (0, lead), mode="edge")
     known = np.pad(median(cells.known[first])[lead:], (0, lead))
     both = replace(

@@ -1,6 +1,6 @@
 """One subfield's night: which hours can be used, how its flow went, and each loop's share of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def time_subfield(
     timing = time_loops(field.positions_m, circulation.cells, circulation.stretch, sensors.live, air_c)
     suspect = timing.out_of_step and not sensors.coarse
     if drift := clock_drift(field, circulation.cells, circulation.stretch, sensors.live, air_c) if suspect else None:
-        sensors = replace(sensors, traces=set_right(sensors.traces, drift.ahead_s))
+        sensors = set_right(sensors, drift.ahead_s)
         circulation = circulate(field, sensors.traces, course, at_rest)
         timing = time_loops(field.positions_m, circulation.cells, circulation.stretch, sensors.live, air_c)
     cause = _causes(sensors, circulation, timing, night)
