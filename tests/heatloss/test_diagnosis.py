@@ -151,8 +151,9 @@ def test_a_new_fault_after_the_repair_of_an_old_one(field):
     assert (row.verdict, row.since) == ("vacuum_loss", day(35))
 
 
-def test_a_round_of_repairs_that_nobody_recorded_is_not_taken_for_noise():
-    field, recording, outage = plant_through_years(8015, 40, 30)
+@pytest.mark.parametrize("seed", [8015, 9015], ids=["many at once", "in rows that the wind reaches"])
+def test_a_round_of_repairs_that_nobody_recorded_is_not_taken_for_noise(seed):
+    field, recording, outage = plant_through_years(seed, 40, 30)
     diagnoser = (plant := plant_of(field, recording)).diagnoser()
     for number in (number for number in range(outage.stop + 6) if number not in outage):
         measured = summarised_night(field, plant.field, number, recording)
@@ -251,6 +252,18 @@ def test_rain_shows_in_the_level_of_the_span_with_the_cross_over_pipe():
         wet.append((level.now.wet_w_m_k, field.years.wetness(when, number)))
     assert np.corrcoef(np.transpose(wet))[0, 1] > 0.9
     assert wet[0][0] == 0 < 0.15 < max(wet)[0]
+
+
+@pytest.mark.slow
+def test_a_first_heavy_rain_is_no_storm_of_failed_tubes():
+    """In this plant it rains from the 27th night on."""
+    field, recording, _ = plant_through_years(9018, 40, 365)
+    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    for number in range(30):
+        measured = summarised_night(field, plant.field, number, recording)
+        diagnoser.add_night(field.first_night + timedelta(number), measured)
+    flagged = {row.loop for row in diagnoser.diagnosis().ranking if row.verdict == "vacuum_loss" and row.since}
+    assert flagged <= {field.names[fault.loop] for fault in field.faults if 0 <= fault.since < 30}
 
 
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():

@@ -112,7 +112,7 @@ def _release(now: Conditions) -> Floats:
 
 
 def _soaking(now: Conditions) -> Floats:
-    """A share of what rain adds in the typical loop: some insulation takes in water at every rain, and some never."""
+    """A share of what rain adds in the typical span: some insulation takes in water at every rain, and some never."""
     return now.wet_w_m_k * now.intact.insulated_m[:, None] * now.lift_k / now.rate_w_k
 
 
@@ -149,7 +149,7 @@ TERMS = {
     "header_loss": Term("header", _header_loss, 3.0, 0.002),
     "lag": Term("sensor", _lag, 20.0, 0.1),
     "unrecorded": Term("sensor", _unrecorded, 0.06, 0.001),
-    "soaking": Term("loop", _soaking, 1.0, 0.01),
+    "soaking": Term("span", _soaking, 2.0, 0.01),
     "flow_bias": Term("loop", _flow_bias, 0.02, 0.001),
     "header_delay": Term("header", _header_delay, 300.0, 0.5),
 }

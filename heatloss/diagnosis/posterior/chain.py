@@ -116,4 +116,6 @@ class Chain:
             Normal(np.array([one.mean @ SIZE + one.sheltered_kw for one in makes]), sigma_kw),
             np.where(self.stretches > 0, self.anchors.all_mended[:, None], 1).min(axis=2)[rows],
             leeway_kw,
+            self.classes.sheltered_kw[np.nonzero(rows)[0], 0, :, None]
+            + np.array([[one.sheltered_kw] for one in makes]),
         )

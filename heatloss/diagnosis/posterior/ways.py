@@ -109,6 +109,7 @@ class Step:
     prior_kw: Normal  # (stretches, classes): the size that each was given before the data
     all_mended: Floats  # (stretches,): that a repair leaves no failed tube
     leeway_kw: Floats  # (stretches,): how far a mended span may lie from an intact one
+    shelter_kw: Floats  # (stretches, classes of a span, own classes): the part of their sum that is only assumed
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,9 @@ def _repair_odds(before: Ways, step: Step, class_kw: Floats) -> tuple[Floats, Fl
     )
     variance_kw2 = before.variance_kw2[..., None] + unsure_kw2 + step.leeway_kw[:, None, None] ** 2 + 1e-6
     prior = _density(fall_kw + step.prior_kw.mean[:, None], step.prior_kw.sigma[:, None] ** 2 + unsure_kw2) + 1e-3
-    wholly = _density(had_kw - fall_kw, variance_kw2 + (C.match_share * had_kw) ** 2)
+    # One bare tube in the open loses as much as two in shelter, so the two sizes may agree only as they were measured.
+    left_kw = np.minimum(np.abs(had_kw - fall_kw), np.abs(had_kw - fall_kw - step.shelter_kw))
+    wholly = _density(left_kw, variance_kw2 + (C.match_share * had_kw) ** 2)
     one_kw = class_kw[:, 1, None, None]
     partly = ndtr((had_kw - fall_kw - 0.7 * one_kw) / np.sqrt(variance_kw2)) / np.maximum(had_kw, one_kw)
     partly = partly * ndtr(fall_kw / np.sqrt(unsure_kw2 + 1e-6))  # a wide class of falls may have fitted a rise
