@@ -15,7 +15,9 @@ from heatloss.diagnosis.findings.economics import price
 from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.findings.verdicts import verdict
 from heatloss.diagnosis.model.intact import losses_of
+from heatloss.diagnosis.model.state import Normal
 from heatloss.diagnosis.posterior.records import Sighting
+from heatloss.diagnosis.posterior.ways import Step, Ways, _repair_odds
 from service.simulator import thermal
 from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
@@ -151,9 +153,8 @@ def test_a_new_fault_after_the_repair_of_an_old_one(field):
     assert (row.verdict, row.since) == ("vacuum_loss", day(35))
 
 
-@pytest.mark.parametrize("seed", [8015, 9015], ids=["many at once", "in rows that the wind reaches"])
-def test_a_round_of_repairs_that_nobody_recorded_is_not_taken_for_noise(seed):
-    field, recording, outage = plant_through_years(seed, 40, 30)
+def test_a_round_of_repairs_that_nobody_recorded_is_not_taken_for_noise():
+    field, recording, outage = plant_through_years(8015, 40, 30)
     diagnoser = (plant := plant_of(field, recording)).diagnoser()
     for number in (number for number in range(outage.stop + 6) if number not in outage):
         measured = summarised_night(field, plant.field, number, recording)
@@ -165,6 +166,17 @@ def test_a_round_of_repairs_that_nobody_recorded_is_not_taken_for_noise(seed):
         (field.names[fault.loop], names.get(fault.span)) for fault in field.faults if fault.repaired == outage.stop
     }
     assert (len(mended) > 8, flagged & mended) == (True, set())
+
+
+@pytest.mark.parametrize(("assumed_kw", "all_gone"), [(3.3, True), (0.0, False)])
+def test_a_fall_takes_all_tubes_away_if_it_matches_them_but_for_their_assumed_shelter(assumed_kw, all_gone):
+    def one(value):
+        return np.full((1, 1), value)
+
+    before, fall = Ways(one(1.0), one(7.2), one(0.25)), Ways(one(1.0), one(-3.9), one(0.04))
+    step = Step(fall, [-1], [True], Normal(one(-4.3), one(1.0)), np.array([0.6]), np.zeros(1), one(assumed_kw)[None])
+    wholly, partly = _repair_odds(before, step, np.array([[0, 0.7]]))
+    assert (wholly.item() > partly.item()) == all_gone
 
 
 def test_a_recorded_new_sensor_is_no_fault(field):
