@@ -16,6 +16,7 @@ from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.findings.verdicts import verdict
 from heatloss.diagnosis.model.intact import losses_of
 from heatloss.diagnosis.model.state import Normal
+from heatloss.diagnosis.model.weather import RainGauge
 from heatloss.diagnosis.posterior.records import Sighting
 from heatloss.diagnosis.posterior.ways import Step, Ways, _repair_odds
 from service.simulator import thermal
@@ -276,6 +277,18 @@ def test_a_first_heavy_rain_is_no_storm_of_failed_tubes():
         diagnoser.add_night(field.first_night + timedelta(number), measured)
     flagged = {row.loop for row in diagnoser.diagnosis().ranking if row.verdict == "vacuum_loss" and row.since}
     assert flagged <= {field.names[fault.loop] for fault in field.faults if 0 <= fault.since < 30}
+
+
+def test_a_level_that_rises_alike_in_all_cross_over_spans_is_no_rain(monkeypatch):
+    """This plant stays dry while the level of those spans moves by 0.2 W/(m K)."""
+    readings, read = [], RainGauge.wet_w_m_k
+    monkeypatch.setattr(RainGauge, "wet_w_m_k", lambda *given: readings.append(read(*given)) or readings[-1])
+    field, recording, _ = plant_through_years(9006, 40, 365)
+    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    for number in range(16):
+        measured = summarised_night(field, plant.field, number, recording)
+        diagnoser.add_night(field.first_night + timedelta(number), measured)
+    assert 0 < max(readings[10:]) < 0.08
 
 
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():

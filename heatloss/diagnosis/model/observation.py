@@ -118,7 +118,8 @@ class Observer:
                     self._gauge.wind(level) if no_wind and not measured.unmetered else np.zeros(len(level)),
                 )
             )
-        if wet_w_m_k := self._rain.wet_w_m_k(found.now, np.where(drops.direct, found.level, np.nan)):
+        direct = (np.where(drops.direct, values, np.nan) for values in (found.level, found.innovation_k))
+        if wet_w_m_k := self._rain.wet_w_m_k(found.now, *direct):
             found = _anomalies(replace(found.now, wet_w_m_k=wet_w_m_k), drops, measured.unmetered, predicted)
         film = mean(wind_film(found.now.wind_m_s[..., 0]))
         if not no_wind:
