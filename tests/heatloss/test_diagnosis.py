@@ -268,15 +268,16 @@ def test_rain_shows_in_the_level_of_the_span_with_the_cross_over_pipe():
 
 
 @pytest.mark.slow
-def test_a_first_heavy_rain_is_no_storm_of_failed_tubes():
-    """In this plant it rains from the 27th night on."""
-    field, recording, _ = plant_through_years(9018, 40, 365)
+@pytest.mark.parametrize(("seed", "nights"), [(9018, 30), (10001, 36)], ids=["heavy", "that soaks a few spans"])
+def test_a_first_rain_is_no_storm_of_failed_tubes(seed, nights):
+    """In these plants it rains in the last four nights."""
+    field, recording, _ = plant_through_years(seed, 40, 365)
     diagnoser = (plant := plant_of(field, recording)).diagnoser()
-    for number in range(30):
+    for number in range(nights):
         measured = summarised_night(field, plant.field, number, recording)
         diagnoser.add_night(field.first_night + timedelta(number), measured)
     flagged = {row.loop for row in diagnoser.diagnosis().ranking if row.verdict == "vacuum_loss" and row.since}
-    assert flagged <= {field.names[fault.loop] for fault in field.faults if 0 <= fault.since < 30}
+    assert flagged <= {field.names[fault.loop] for fault in field.faults if 0 <= fault.since < nights}
 
 
 def test_a_level_that_rises_alike_in_all_cross_over_spans_is_no_rain(monkeypatch):
@@ -288,7 +289,7 @@ def test_a_level_that_rises_alike_in_all_cross_over_spans_is_no_rain(monkeypatch
     for number in range(16):
         measured = summarised_night(field, plant.field, number, recording)
         diagnoser.add_night(field.first_night + timedelta(number), measured)
-    assert 0 < max(readings[10:]) < 0.08
+    assert (len(readings), max(readings) < 0.08) == (16, True)
 
 
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():

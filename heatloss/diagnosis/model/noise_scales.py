@@ -88,14 +88,19 @@ class NoiseScales:
                 C.own_memory * self._due[name] + due,
             )
 
-    def wetting_k(self, parts: dict[str, Component], scales: dict[str, float]) -> Floats:
-        """What of tonight's noise may last for nights: a part of the usual, and all that rain has added."""
+    def wetting_k(self, parts: dict[str, Component], scales: dict[str, float], gauged: float) -> Floats:
+        """What of tonight's noise may last for nights: a part of the usual, and all that rain has added.
+
+        `gauged` is the rain gauge's reading as a scale of the insulation. The term `soaking` takes that much out of the
+        noise, but its prior has no long tail.
+        """
         insulation_k, edge_k = (scales[name] * parts[name].size_k for name in ("insulation", "edge"))
         self._dry = min(self._dry * C.dry_rise, scales["insulation"])
-        wet_share = max(1 - C.wet_from * self._dry / scales["insulation"], 0)
-        soaking = 1 + C.soaking / (1 + self._wet_nights / C.prior_wet_nights)
-        self._wet_nights += wet_share
-        return np.asarray(np.hypot(C.lasting * np.hypot(insulation_k, edge_k), soaking * wet_share * insulation_k))
+        in_noise, in_gauge = (max(scale - C.wet_from * self._dry, 0) for scale in (scales["insulation"], gauged))
+        tail = C.soaking / (1 + self._wet_nights / C.prior_wet_nights)
+        self._wet_nights += max(in_noise / scales["insulation"], in_gauge / (1 + in_gauge))
+        rain_k = max((1 + tail) * in_noise, tail * in_gauge) * parts["insulation"].size_k
+        return np.asarray(np.hypot(C.lasting * np.hypot(insulation_k, edge_k), rain_k))
 
     def estimate(self, parts: dict[str, Component], known: Floats, innovation_k: Floats) -> Floats:
         """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""

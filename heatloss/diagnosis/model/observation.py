@@ -189,7 +189,7 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
     precision = np.linalg.inv(total + of_state)
     scales.note_own_sizes(parts, tonight, precision, flat_k)
     np.einsum("lii->li", total)[...] += outlier_variance_k2(precision, flat_k)
-    return _Noise(total, scales.wetting_k(parts, tonight))
+    return _Noise(total, scales.wetting_k(parts, tonight, now.wet_w_m_k / noise.C.insulation_w_m_k))
 
 
 def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:
