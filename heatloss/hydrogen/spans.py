@@ -96,7 +96,8 @@ def hot_losses(days: HotBalance, history: History) -> HotLosses:
         whole_w, u95, own_w, cooled_w = (
             float(w[at]) for w in (hydrogen_w + by_night_w, u95_w, hydrogen_w, at_reference_w)
         )
-        spans[loop][span] = HotSpan(whole_w, u95, own_w, bool(large[at]), bool(flagged[at]), cooled_w)
+        once = bool(count[at] < C.fewest_days)
+        spans[loop][span] = HotSpan(whole_w, u95, own_w, bool(large[at]), bool(flagged[at]), cooled_w, once)
     model_w = hot.model_w_m[:, 0] * intact.lengths_m
     by_day_w = unexplained_w + (by_night_w - shift.mean * usual_w)[:, None]
     return HotLosses(spans, model_w, (baseline[:, 0] + shift.mean) * model_w, by_day_w)

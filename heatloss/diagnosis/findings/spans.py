@@ -101,7 +101,9 @@ def _judged(facts: LoopFacts, span: SpanPosterior, hot: HotSpan | None) -> Judge
     reasons = _reasons(facts, span, verdict, figures)
     as_gas, probability = Loss("gas", max(excess.mean, 0)), span.probability
     of_hot = {"span": name, "hot": (round(hot.excess_w), round(hot.excess_u95_w))} if hot else {}
-    if hot and hot.is_hydrogen:
+    # Hydrogen does not come in one night. A sudden rise and one day of a far larger loss may both be one wrong sensor.
+    in_doubt = bool(hot and hot.may_be_hydrogen and hot.one_day_only and since and not span.seen_on)
+    if hot and hot.is_hydrogen and not in_doubt:
         size = max(size[0], 0), size[1]  # hydrogen in all loops can raise the nights' baseline above this span
         if verdict != "vacuum_loss" or not loss:
             reasons, since, loss = [], None, as_gas
@@ -111,7 +113,7 @@ def _judged(facts: LoopFacts, span: SpanPosterior, hot: HotSpan | None) -> Judge
             1,
         )
         reasons.append(Reason("hydrogen", of_hot | {"size": size}))
-    elif loss and verdict == "vacuum_loss":
+    elif loss and verdict == "vacuum_loss" and not in_doubt:
         reasons.append(Reason(f"kind_{loss.kind}"))
     elif hot and hot.may_be_hydrogen:
         reasons, verdict, loss = [Reason("one_hot_day", of_hot)], "watch", as_gas
