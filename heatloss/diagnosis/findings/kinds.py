@@ -48,7 +48,7 @@ class HotSpan:
     may_be_hydrogen: bool  # by one day alone
     is_hydrogen: bool
     hydrogen_at_reference_w: float  # what those tubes would lose at 200 °C, were the gas not taken back
-    one_day_only: bool = False
+    one_day_only: bool
 
 
 def loss_of(tube: TubeLosses, span: SpanPosterior) -> Loss:
