@@ -56,7 +56,7 @@ class Diagnoser:
     ) -> None:
         """`makes` gives the tube of each `Loop.make`; one that it does not name is like `tube`."""
         self._intact = intact = IntactField(field, {**(makes or {}), "": tube})
-        self._operation = operation or Operation()
+        self._operation = operation or Operation.usual_for(field.fluid)
         self._history, self._order, self._observer = History(intact), HeaderOrder(intact), Observer(intact)
         self._level, self._sensors, self._flows, self._hot = (
             LevelHistory(intact),

@@ -13,8 +13,14 @@ plant: ""
 credentialsSecret: troughwatch
 # A Secret of certificates and keys, which appear as files in /etc/troughwatch/certificates.
 certificatesSecret: ""
-# True if a proxy in front asks for the login; the tokens may then be left out.
+# True if a proxy in front asks for the login; the tokens may then be left out. Its users may read. Give other roles
+# in env, such as TROUGHWATCH_ADMINISTRATORS.
 behindProxy: false
+# With behindProxy, only these may connect. Each is a list of a NetworkPolicy's peers, such as
+# [{podSelector: {matchLabels: {app: oauth2-proxy}}}]. Your cluster's network must enforce NetworkPolicies.
+networkPolicy:
+  proxy: []
+  prometheus: []
 # How people reach the pages, for the links in alerts; the Ingress's host unless given.
 publicUrl: ""
 
@@ -54,7 +60,7 @@ ingress:
   host: ""
   tlsSecret: ""
   annotations: {}
-serviceMonitor:
+serviceMonitor:  # it logs in with TROUGHWATCH_READ_TOKEN of credentialsSecret, unless that is set to ""
   enabled: false
   interval: 60s
   labels: {}

@@ -4,6 +4,7 @@ import pickle
 from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Self
 
@@ -44,7 +45,7 @@ class NightSorter:
 
     def __init__(self, zone: tzinfo) -> None:
         self._zone = zone
-        self._parts: dict[date, list[Samples | int]] = {}  # a number is a place in the temporary file
+        self._parts: dict[date, dict[Path, list[Samples | int]]] = {}  # a number is a place in the temporary file
         self._held = 0
         self._spill: IO[bytes] | None = None
         self.dropped: Counter[str] = Counter()
@@ -56,23 +57,27 @@ class NightSorter:
         if self._spill:
             self._spill.close()
 
-    def add(self, samples: Samples) -> None:
+    def add(self, samples: Samples, file: Path) -> None:
         for night, part in by_night(samples, self._zone):
-            self.add_to(night, part)
-
-    def add_to(self, night: date, part: Samples) -> None:
-        fits = self._held + count(part) < SAMPLES_IN_MEMORY
-        self._held += count(part) * fits
-        self._parts.setdefault(night, []).append(part if fits else self._put_away(part))
+            fits = self._held + count(part) < SAMPLES_IN_MEMORY
+            if fits:
+                self._held += count(part)
+            self._parts.setdefault(night, {}).setdefault(file, []).append(part if fits else self._put_away(part))
 
     @property
     def nights(self) -> list[date]:
         return sorted(self._parts)
 
+    def take_each(self, night: date) -> dict[Path, Samples]:
+        """By file."""
+        taken = {}
+        for file, parts in self._parts.pop(night, {}).items():
+            self._held -= sum(count(part) for part in parts if not isinstance(part, int))
+            taken[file] = merge((self._fetch(part) if isinstance(part, int) else part for part in parts), self.dropped)
+        return taken
+
     def take(self, night: date) -> Samples:
-        parts = self._parts.pop(night)
-        self._held -= sum(count(part) for part in parts if not isinstance(part, int))
-        return merge((self._fetch(part) if isinstance(part, int) else part for part in parts), self.dropped)
+        return merge(self.take_each(night).values(), self.dropped)
 
     def _put_away(self, samples: Samples) -> int:
         self._spill = self._spill or TemporaryFile()  # noqa: SIM115 (closed on exit)

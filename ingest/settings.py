@@ -1,7 +1,7 @@
 """What the plant file says about its data."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Literal
@@ -33,6 +33,7 @@ class InputSettings:
     zone: tzinfo = UTC  # of stamps that have no offset
     zone_is_set: bool = False  # otherwise it is the plant's, and a file's own statement beats it
     date_order: DateOrder | None = None
+    usual_date_order: DateOrder | None = None  # that earlier files have settled, for a file that shows none
     time_format: str | None = None
     sample_interval_s: float | None = None  # for stamps cut to whole minutes
     decimal_mark: Literal[".", ","] | None = None
@@ -44,6 +45,19 @@ class InputSettings:
     broken_rows: BrokenRows | None = None
     state_tags: frozenset[str] = frozenset()  # whose values may be words
     units: Mapping[str, ExpectedUnit] = field(default_factory=dict)  # by tag
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the plant file asks of every source."""
+
+    tags: Collection[str]
+    settings: InputSettings
+    former_tags: Mapping[str, str] = field(default_factory=dict)  # from each that it has renamed to today's
+    may_be_fewer: bool = False  # the user means to read fewer tags than before
+    loop_tags: frozenset[str] = frozenset()  # of the loops' own sensors and collectors
+    zone: tzinfo = UTC  # of the plant, for its nights
+    plant_file: str = ""
 
 
 def zone_named(name: str) -> tzinfo:

@@ -30,6 +30,14 @@ CHANGED = {
     "plant_file": N_("Plant file"),
     "token": N_("Token"),
 }
+IMPORT_KINDS = {
+    "file": N_("Command"),
+    "upload": N_("Upload"),
+    "watch": N_("Watched folder"),
+    "historian": N_("Historian's past"),
+    "live": N_("Live source, one day"),
+    "earlier": N_("Stored by an earlier release"),
+}
 ACTIONS = {"added": N_("Added"), "corrected": N_("Corrected"), "changed": N_("Changed"), "withdrawn": N_("Withdrawn")}
 KINDS = {"hydrogen": N_("hydrogen"), "broken_glass": N_("broken glass")}  # the others say no more than the verdict
 

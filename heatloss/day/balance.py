@@ -10,7 +10,7 @@ import numpy as np
 from heatloss.diagnosis.model.intact import FITTINGS_W_M_K, REFERENCE
 from heatloss.night.balance import REFERENCE_AMBIENT_C
 from heatloss.night.hot_hours import DayTraces
-from heatloss.origin import Assumed, Measured
+from heatloss.origin import Assumed
 from heatloss.receiver.model import Receiver
 from heatloss.receiver.tubes import PTR70
 from tof.arrays import Bools, Floats, mean, median
@@ -29,7 +29,6 @@ class Constants:
     steady_change: Assumed = 0.2  # of the light, from one block to the next
     fewest_blocks: Assumed = 3  # in a half of the day
     fewest_loops: Assumed = 6  # whose median is a yardstick
-    oil_limit_c: Measured = 400.0  # of diphenyl oxide with biphenyl, by its makers
     salt_limit_c: Assumed = 600.0
     sheds_within_k: Assumed = 12.0  # of the limit; with no focus tags, such a span may be out of focus
 
@@ -68,7 +67,7 @@ def collector_lengths_m(field: Field) -> Floats:
 def day_balance(field: Field, day: DayTraces, high_sun: Bools, after_noon: Bools) -> DayBalance:
     """`day.flow_kg_s` is that of the usual loop. While the sun is `high`, no row shades the next."""
     size, lengths_m = max(round(C.block_s / day.step_s), 1), collector_lengths_m(field)
-    limit_c = C.oil_limit_c if field.fluid.is_oil else C.salt_limit_c
+    limit_c = field.fluid.limit_c if field.fluid.is_oil else C.salt_limit_c
 
     def blocks(values: Floats | Bools) -> Floats:
         whole = values[..., : values.shape[-1] // size * size]

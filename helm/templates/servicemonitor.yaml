@@ -13,7 +13,7 @@ spec:
       interval: {{ .Values.serviceMonitor.interval | quote }}
       relabelings:  # else the instance is the pod's address, and the dashboards' history ends with each pod
         - {action: replace, targetLabel: instance, replacement: {{ printf "%s/%s" .Release.Namespace (include "troughwatch.name" .) | quote }}}
-      {{- if not .Values.behindProxy }}
+      {{- if .Values.credentialsSecret }}
       authorization:
         credentials: {name: {{ .Values.credentialsSecret | quote }}, key: TROUGHWATCH_READ_TOKEN}
       {{- end }}

@@ -63,13 +63,17 @@ spec:
             {{- end }}
           env:
             - {name: TROUGHWATCH_PLANT, value: /etc/troughwatch/plant/plant.toml}
+            {{- if and .Values.serviceMonitor.enabled .Values.credentialsSecret }}
+            - name: TROUGHWATCH_READ_TOKEN  # Prometheus sends it, so the pod says if it is missing
+              valueFrom: {secretKeyRef: {name: {{ .Values.credentialsSecret | quote }}, key: TROUGHWATCH_READ_TOKEN}}
+            {{- end }}
             - {name: TROUGHWATCH_DATA, value: /var/lib/troughwatch}
             {{- range $name, $value := .Values.env }}
             - {name: {{ $name | quote }}, value: {{ $value | quote }}}
             {{- end }}
           {{- with .Values.credentialsSecret }}
           envFrom:
-            - secretRef: {name: {{ . | quote }}, optional: {{ $.Values.behindProxy }}}
+            - secretRef: {name: {{ . | quote }}, optional: {{ and $.Values.behindProxy (not $.Values.serviceMonitor.enabled) }}}
           {{- end }}
           ports:
             - {name: http, containerPort: 8000}

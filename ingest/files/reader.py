@@ -188,6 +188,7 @@ def _from_envelopes(
     buffer.add(readings_in(documents, settings.qualities))
     samples = buffer.samples()
     report.dropped += buffer.dropped
+    report.times_rest_on_settings = True
     report.layout = "PI Web API" if isinstance(documents[0], dict) and "Items" in documents[0] else "messages"
     if buffer.unused_keys:
         report.roles["not used"] = sorted(buffer.unused_keys.union(report.roles.get("not used", ())))

@@ -9,6 +9,7 @@ from ingest.files.roles.channels import Channel
 from ingest.files.roles.layout import Layout
 from ingest.files.text.table import Head
 from ingest.samples import Flag, Samples, time_range_ns
+from ingest.settings import DateOrder
 
 
 @dataclass
@@ -19,6 +20,8 @@ class FileReport:
     layout: str = ""
     relative: bool = False
     sorted_by_clock: bool = False  # as a database gives its rows, which mixes the two passes of the autumn hour
+    times_rest_on_settings: bool = False  # on the zone or the order of dates
+    date_order: DateOrder | None = None  # if its own dates have shown it
     period_ns: tuple[int, int] | None = None
     matched: set[str] = field(default_factory=set)
     unknown: list[str] = field(default_factory=list)

@@ -1,6 +1,7 @@
 """Readings into samples: the tag is matched, and the time and the unit are checked."""
 
 import re
+import time
 from collections import Counter
 from collections.abc import Iterable
 from datetime import UTC, datetime, tzinfo
@@ -13,9 +14,10 @@ import numpy as np
 from ingest.errors import IngestError
 from ingest.messages.records import Reading
 from ingest.quality import value_flags
-from ingest.samples import EARLIEST_S, EPOCH_UNITS_NS, LATEST_S, SECOND_NS, Samples, Series, group
+from ingest.samples import EARLIEST_S, EPOCH_UNITS_NS, LATEST_S, SECOND_NS, Samples
 from ingest.settings import InputSettings
 from ingest.states import state_number
+from ingest.store.rows import SampleRows
 from ingest.tags import TagMatcher
 from ingest.units import unit_of
 
@@ -69,7 +71,9 @@ class SampleBuffer:
         self._matcher, self._zone = matcher, settings.zone
         self._bad_values, self._state_tags = settings.bad_values, settings.state_tags
         self._codes: dict[str, int] = {}
-        self._rows: list[tuple[int, int, float, int]] = []
+        self._rows: list[tuple[int, int, float, int, int]] = []
+        self.rank: int | None = None  # of what is added next, where the source orders its messages; else the clock's
+        self._last_rank = 0
         self.dropped: Counter[str] = Counter()
         self._units = settings.units
         self.names: dict[str, str | None] = {}
@@ -82,6 +86,7 @@ class SampleBuffer:
     def add(self, readings: Iterable[Reading]) -> None:
         """Keeps every reading that it can, then raises for the first that it could not."""
         problem = None
+        self._last_rank = self.rank or max(time.time_ns(), self._last_rank + 1)
         try:
             for reading in readings:
                 try:
@@ -118,7 +123,7 @@ class SampleBuffer:
             self.unused_keys.update(key[:40] for key in unused)
         value = value if type(value) is float else (state_number if tag in self._state_tags else _number)(value)
         value = value if isfinite(value) else nan
-        self._rows.append((self._codes.setdefault(tag, len(self._codes)), time_ns, value, flag))
+        self._rows.append((self._codes.setdefault(tag, len(self._codes)), time_ns, value, flag, self._last_rank))
 
     def _check_unit(self, tag: str, unit: str) -> None:
         if known := unit_of(unit):
@@ -126,10 +131,16 @@ class SampleBuffer:
         elif len(self.unused_keys) < MOST_UNUSED_KEYS:
             self.unused_keys.add(f"the unit {unit[:20]!r}")
 
+    def rows(self) -> SampleRows:
+        """In the order of their arrival."""
+        table = np.array(self._rows, "i4,i8,f8,u1,i8")
+        code, time_ns, value, flag, rank = (table[f"f{at}"] for at in range(5))
+        flag = np.where(flag, flag, value_flags(value, self._bad_values))
+        no_origin = np.zeros(len(code), np.int32)
+        return SampleRows(tuple(self._codes), code, time_ns, value, flag, no_origin, no_origin, rank)
+
     def samples(self) -> Samples:
-        rows = np.array(self._rows, "i4,i8,f8,u1")
-        flags = np.where(rows["f3"], rows["f3"], value_flags(rows["f2"], self._bad_values))
-        return group(rows["f0"], list(self._codes), Series(rows["f1"], rows["f2"], flags))
+        return self.rows().samples()
 
     def clear(self) -> None:
         self._rows.clear()

@@ -76,7 +76,7 @@ def _finish(root: Path) -> None:
     if (root / JOURNAL).exists():
         plan = json.loads((root / JOURNAL).read_text())
         for name, target in plan["move"]:
-            (root / target).parent.mkdir(exist_ok=True)
+            (root / target).parent.mkdir(parents=True, exist_ok=True)
             if (root / STAGING / name).exists():
                 (root / STAGING / name).replace(root / target)
         for target in plan["remove"]:

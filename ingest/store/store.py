@@ -1,168 +1,67 @@
 """The sample store. Each tag and time stands in it once, at every moment, whatever is written how often."""
 
+import json
 import shutil
 import time
-from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ingest.samples import (
-    DAY_NS,
-    HOUR_NS,
-    MINUTE_NS,
-    Samples,
-    Series,
-    count,
-    merge,
-    same_sample,
-    split_at,
-    time_range_ns,
-)
-from ingest.store.arrivals import Arrival, last_arrival, note_arrivals
-from ingest.store.bookmarks import Bookmark, note_older_format, read_bookmark, write_bookmark
+from ingest.samples import DAY_NS, HOUR_NS, Samples, merge
+from ingest.store.arrivals import Arrival, last_arrival
+from ingest.store.bookmarks import FOLDER as BOOKMARKS
+from ingest.store.bookmarks import Bookmark, note_older_format, read_bookmark
 from ingest.store.disk import Change, changing, holding, migrate, sync
-from ingest.store.parts import Part, day_folder, day_of, read_part, write_part
-from ingest.store.shelf import Shelf
+from ingest.store.imports import FOLDER as IMPORTS
+from ingest.store.imports import KEPT_FILES, Import, ImportList, Origin
+from ingest.store.parts import Part, PartFiles, day_folder, rows_in, samples_in
+from ingest.store.writer import Tally, Writer
 
-# Step n takes format version n to n + 1. Add steps; never change one that has been released.
-# Version 2 may hold the flag OUTAGE, and moves nothing. Version 3 keeps the sources' bookmarks.
-MIGRATIONS: tuple[Callable[[Path, Change], None], ...] = (*(lambda root, change: None,) * 2, note_older_format)
 MOST_PARTS_AN_HOUR = 60
 QUIET_S = 600.0  # an hour that nothing was added to for this long becomes one file
 EXPIRED = "_expired_before"
 
 
-Word = Literal["later", "earlier", "unordered"]
+def _list_as_one_import(root: Path, change: Change) -> None:
+    """The files that were imported stay known by their digests, so that a copy of one says nothing new."""
+    files, imports = PartFiles(root), ImportList(root)
+    if not (days := files.days()):
+        return
+    parts = files.between(days[0] * DAY_NS, (days[-1] + 1) * DAY_NS - 1)
+    samples = sum(files.read(part, lambda file: file.metadata.num_rows) or 0 for part in parts)
+    whole = Origin("earlier", "", "earlier", import_id=1, samples=samples, added=samples)
+    imports.add(whole.reaching(parts[0].first_ns, max(part.last_ns for part in parts)) if parts else whole)
+    for record in sorted((root / IMPORTS).glob("*.json")):
+        imports.add(Origin("earlier", "", record.stem, import_id=1, digest=record.stem))
+        change.remove(record)
+    imports.save(change)
+    for path in (root / BOOKMARKS).glob("tags-*.json"):
+        change.remove(path)
+    for path in (path for name in ("sql", "pi") for path in (root / BOOKMARKS).glob(f"{name}-*.json")):
+        bookmark = read_bookmark(root, path.stem)
+        change.put(path).write_text(json.dumps(bookmark | {"oldest_ns": days[0] * DAY_NS}))
 
 
-class Writer:
-    """Changes that take effect together. `added` counts new samples, and `dropped` repeats and conflicts.
-
-    `corrected` counts the stored samples that gave way.
-    """
-
-    def __init__(self, shelf: Shelf, change: Change, imported: bool) -> None:
-        self.root, self._shelf, self.change, self._imported = shelf.root, shelf, change, imported
-        self.added = self.corrected = 0
-        self.dropped: Counter[str] = Counter()
-        self._staged = defaultdict[int, list[Part]](list)  # by day, since an import may stage years
-        self._changed = defaultdict[int, set[int]](set)  # each day's minutes
-
-    def add(self, samples: Samples, word: Word = "unordered") -> None:
-        """The one rule for a second value. A source's `later` word stands, and an `earlier` one changes no good sample.
-
-        Where nobody knows which came first, as in a topic that may be replayed, the rule of `merge` decides.
-        """
-        if not count(samples):
-            return
-        first_ns, last_ns = time_range_ns(samples)
-        for _, some in split_at(samples, np.arange(first_ns // HOUR_NS, last_ns // HOUR_NS + 2) * HOUR_NS):
-            self._add_within_hour(merge([some], self.dropped), word)
-
-    def mark(self, source: str, bookmark: Bookmark) -> None:
-        write_bookmark(self.root, self.change, source, bookmark)
-
-    def remove(self, tags: set[str], first_ns: int, last_ns: int, but: Samples | None = None) -> int:
-        """It leaves the samples whose times are in `but`. Returns how many it took out."""
-        removed, but = 0, but or {}
-        for part in self._parts(first_ns, last_ns):
-            samples = self._read(part)
-            inside = {
-                tag: (s.time_ns >= first_ns) & (s.time_ns <= last_ns) & (tag in tags) & ~_among(s, but.get(tag))
-                for tag, s in samples.items()
-            }
-            if number := sum(int(mask.sum()) for mask in inside.values()):
-                self._note({tag: samples[tag].pick(mask) for tag, mask in inside.items()})
-                self._replace([part], {tag: samples[tag].pick(~mask) for tag, mask in inside.items() if not mask.all()})
-                removed += number
-        return removed
-
-    def compact(self, parts: list[Part]) -> None:
-        self._replace(parts, merge(map(self._read, parts)))
-
-    def finish(self) -> None:
-        for minutes in self._changed.values():
-            note_arrivals(self.root, self.change, np.array(list(minutes)), self._imported)
-
-    def _add_within_hour(self, samples: Samples, word: Word) -> None:
-        first_ns, last_ns = time_range_ns(samples)
-        parts = self._parts(first_ns, last_ns)
-        stored = merge(self._read_between(part, first_ns, last_ns + 1) for part in parts)
-        news: Samples = {}
-        overrules = False
-        for tag, series in samples.items():
-            if tag in stored:
-                series, wins = self._against(series, stored[tag], word)
-                overrules |= wins
-            else:
-                self.added += len(series.time_ns)
-            if len(series.time_ns):
-                news[tag] = series
-        if news:
-            self._note(news)
-            olds = map(self._read, parts * overrules)
-            left = ({tag: one.pick(~_among(one, news.get(tag))) for tag, one in old.items()} for old in olds)
-            self._replace(parts * overrules, merge([news, *left]) if overrules else news)
-
-    def _against(self, series: Series, stored: Series, word: Word) -> tuple[Series, bool]:
-        """The samples that are new or that overrule a stored one, and whether any does the latter."""
-        rival = stored.pick(np.minimum(np.searchsorted(stored.time_ns, series.time_ns), len(stored.time_ns) - 1))
-        taken = rival.time_ns == series.time_ns
-        repeat = taken & same_sample(series, rival)
-        lower = (series.value < rival.value) | (np.isnan(rival.value) & ~np.isnan(series.value))
-        better, alike = series.flag < rival.flag, series.flag == rival.flag
-        wins = taken & {"later": ~repeat, "earlier": better, "unordered": better | (alike & lower)}[word]
-        self.added += int((~taken).sum())
-        self.corrected += int(wins.sum())
-        self.dropped += Counter(repeat=int(repeat.sum()), conflict=int((taken & ~repeat).sum()) * (word != "later"))
-        return series.pick(~taken | wins), bool(wins.any())
-
-    def _parts(self, first_ns: int, last_ns: int) -> list[Part]:
-        days = range(first_ns // DAY_NS, last_ns // DAY_NS + 1)
-        staged = (part for day in days for part in self._staged.get(day, ()) if part.path in self.change.staged)
-        parts = [*self._shelf.parts(first_ns, last_ns), *staged]
-        return [
-            p for p in parts if p.first_ns <= last_ns and p.last_ns >= first_ns and p.path not in self.change.removed
-        ]
-
-    def _read(self, part: Part) -> Samples:
-        return self._read_between(part, part.first_ns, part.last_ns + 1)
-
-    def _read_between(self, part: Part, start_ns: int, end_ns: int) -> Samples:
-        if part.path in self.change.staged:
-            return read_part(self.change.current(part.path), start_ns, end_ns)
-        return self._shelf.read(part, start_ns, end_ns) if part.path.exists() else {}  # or it has just been set aside
-
-    def _note(self, samples: Samples) -> None:
-        """All lie in one day."""
-        minutes = np.unique(np.concatenate([series.time_ns for series in samples.values()]) // MINUTE_NS).tolist()
-        self._changed[minutes[0] // 1440].update(minutes)
-
-    def _replace(self, parts: list[Part], samples: Samples) -> None:
-        for part in parts:
-            self.change.remove(part.path)
-        if samples:
-            write_part(self.change.put((part := Part.new(self.root, samples)).path), samples)
-            self._staged[part.first_ns // DAY_NS].append(part)
-
-
-def _among(series: Series, others: Series | None) -> NDArray[np.bool_]:
-    """By their times."""
-    return np.zeros(len(series.time_ns), bool) if others is None else np.isin(series.time_ns, others.time_ns)
+# Step n takes format version n to n + 1. Add steps; never change one that has been released.
+# Version 2 may hold the flag OUTAGE, and moves nothing. Version 3 keeps the sources' bookmarks, and 4 the origins.
+MIGRATIONS: tuple[Callable[[Path, Change], None], ...] = (
+    *(lambda root, change: None,) * 2,
+    note_older_format,
+    _list_as_one_import,
+)
 
 
 class SampleStore:
     """Several threads and processes may use one store at once."""
 
     def __init__(self, root: Path) -> None:
-        self.root, self._shelf = root, Shelf(root)
-        self.losses = self._shelf.losses
+        self.root = root
+        self._files = PartFiles(root)
+        self.losses = self._files.losses
         root.mkdir(parents=True, exist_ok=True)
         migrate(root, MIGRATIONS)
 
@@ -170,8 +69,31 @@ class SampleStore:
     def writing(self, imported: bool = False) -> Iterator[Writer]:
         """Everything is on disk when the block ends, or nothing is."""
         with changing(self.root) as change:
-            yield (writer := Writer(self._shelf, change, imported))
+            yield (writer := Writer(self._files, change, imported))
             writer.finish()
+
+    def import_list(self) -> ImportList:
+        """Without waiting for a long import."""
+        return ImportList(self.root)
+
+    def imports(self) -> list[Import]:
+        return self.import_list().imports()
+
+    def take_back(self, import_id: int, by: str) -> Tally:
+        """Leaves the store as it would be without that import."""
+        with self.writing(imported=True) as writer:
+            writer.take_back(import_id, by)
+        self._delete_needless_uploads()
+        return writer.tally
+
+    def _delete_needless_uploads(self) -> None:
+        """An uploaded file is kept as long as its samples."""
+        with holding(self.root):
+            origins = self.import_list().origins
+            for folder in (self.root / KEPT_FILES).glob("*"):
+                origin = origins[int(folder.name)]
+                if origin.taken_back_ns or (origin.last_ns or 0) < self.expired_before_ns:
+                    shutil.rmtree(folder)
 
     def read(self, start_ns: int, end_ns: int, tags: list[str] | None = None) -> Samples:
         with holding(self.root):
@@ -185,7 +107,7 @@ class SampleStore:
         """Each tag's last sample in this period, if it has one."""
         found: Samples = {}
         for hour in sorted(
-            {part.first_ns // HOUR_NS for part in self._shelf.parts(start_ns, end_ns - 1)}, reverse=True
+            {part.first_ns // HOUR_NS for part in self._files.between(start_ns, end_ns - 1)}, reverse=True
         ):
             if not (wanted := [tag for tag in tags if tag not in found]):
                 break
@@ -196,15 +118,16 @@ class SampleStore:
     @contextmanager
     def checked(self) -> Iterator[None]:
         """Reads every part, so that the damaged ones are set aside, and then holds the store still."""
-        for part in (part for day in self.days() for part in self._of_day(day)):
-            with holding(self.root):
-                if part.path.exists():
-                    self._shelf.read(part, 0, 0)
+        for day in self.days():
+            for part in self._files.between(day * DAY_NS, (day + 1) * DAY_NS - 1, superseded_too=True):
+                with holding(self.root):
+                    if part.path.exists():
+                        self._files.read(part, rows_in)
         with holding(self.root):
             yield
 
     def _of_day(self, day: int) -> list[Part]:
-        return self._shelf.parts(day * DAY_NS, (day + 1) * DAY_NS - 1)
+        return self._files.between(day * DAY_NS, (day + 1) * DAY_NS - 1)
 
     def peek(self, start_ns: int, end_ns: int, tags: list[str]) -> Samples:
         """For a page, which should not wait for a long import. It may miss what is being written."""
@@ -214,11 +137,12 @@ class SampleStore:
             return self.read(start_ns, end_ns, tags)
 
     def _read(self, start_ns: int, end_ns: int, tags: list[str] | None) -> Samples:
-        return merge(self._shelf.read(part, start_ns, end_ns, tags) for part in self._shelf.parts(start_ns, end_ns - 1))
+        read = partial(samples_in, start_ns=start_ns, end_ns=end_ns, tags=tags)
+        return merge(self._files.read(part, read) or {} for part in self._files.between(start_ns, end_ns - 1))
 
     def days(self) -> list[int]:
         """Those with data, counted from 1970 in UTC."""
-        return sorted(day_of(folder) for folder in self.root.glob("day=*"))
+        return self._files.days()
 
     def hours(self) -> Iterator[Samples]:
         for day in self.days():
@@ -245,7 +169,7 @@ class SampleStore:
                     or time.time() - self.last_arrival(start_ns, end_ns).latest_ns / 1e9 > QUIET_S
                 ):
                     with self.writing() as writer:
-                        writer.compact(self._shelf.parts(start_ns, end_ns - 1))
+                        writer.compact(hour)
 
     def expire(self, before_ns: int, seen_until_ns: int | None = None) -> None:
         """Delete the days that ended before this time, unless samples have come for one since `seen_until_ns`."""
@@ -261,6 +185,7 @@ class SampleStore:
                 draft.replace(self.root / EXPIRED)
             for day in old:
                 shutil.rmtree(day_folder(self.root, day))
+        self._delete_needless_uploads()
 
     @property
     def expired_before_ns(self) -> int:

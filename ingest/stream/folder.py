@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Event
 
@@ -11,11 +11,16 @@ from ingest.errors import IngestError
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
 from ingest.files.text.sources import files_under, is_data, sources_in
-from ingest.samples import FUTURE_NS, Samples, merge, time_range_ns
+from ingest.importing import FileImport, file_digest
+from ingest.nights import NightSorter
+from ingest.samples import FUTURE_NS
+from ingest.settings import Wanted
 from ingest.store.bookmarks import Bookmark
-from ingest.store.store import SampleStore, Writer
+from ingest.store.imports import BEFORE_ORIGINS, Origin
+from ingest.store.store import SampleStore
+from ingest.store.writer import Writer
 from ingest.stream.historian.periods import timely
-from ingest.stream.intake import AFTER_CLOCK_RESETS_NS, Wanted
+from ingest.stream.intake import AFTER_CLOCK_RESETS_NS
 from ingest.stream.state import SourceState
 from ingest.tags import describe_missing
 
@@ -33,7 +38,7 @@ class WatchedFolder:
 
 
 class FolderSource:
-    """It changes nothing in the folder. Each file has a bookmark: its size and time, and what it gave."""
+    """It changes nothing in the folder. Each file has a bookmark: its size and time, and its origin."""
 
     def __init__(self, folder: WatchedFolder, store: SampleStore, wanted: Wanted, state: SourceState) -> None:
         self._folder, self._store, self._wanted, self.state = folder, store, wanted, state
@@ -41,6 +46,7 @@ class FolderSource:
         self._same_since_s: dict[tuple[Path, str], float] = {}
         self._tried: set[tuple[Path, str]] = set()
         self._done: dict[Path, str | None] = {}  # the version of each that was read with this plant file
+        self._unread: set[Path] = set()
         self._locked: dict[Path, str] = {}
         self._of_format_3: Bookmark | None = None
 
@@ -92,76 +98,95 @@ class FolderSource:
         return self._store.bookmark(self._bookmark_name(path)) or old
 
     def _version_read(self, path: Path) -> str | None:
-        return known["version"] if (known := self._bookmark(path))["reading"] == self._folder.reading else None
+        known = self._bookmark(path)
+        if known["reading"] != self._folder.reading:
+            return None
+        if "origin" not in known and known["version"] == _version(path):  # so that a copy of it says nothing new
+            with self._store.writing() as writer:
+                origin = self._origin(writer, path, known)
+                self._mark(writer, path, known["version"], origin.id if origin else None)
+        elif not known.get("origin"):
+            self._unread.add(path)
+        return str(known["version"])
 
     def _try(self, path: Path, version: str, last_try: bool) -> None:
         try:
             if not last_try and ((path, version) in self._tried or _ends_in_mid_line(path)):
                 return
-            samples, dropped = self._read(path)
+            with NightSorter(self._wanted.zone) as sorter:
+                dropped = self._read(path, batch := FileImport(self._wanted, sorter))
+                self._locked.pop(path, None)
+                if _version(path) == version:  # else it was still being written
+                    self._keep(path, version, batch, dropped)
+        except _StoreError as error:
+            raise IngestError(str(error)) from error
         except (OSError, IngestError) as error:
             self._tried.add((path, version))
             if (cause := error if isinstance(error, OSError) else error.__cause__) and getattr(cause, "errno", None):
                 self._locked[path] = getattr(cause, "strerror", "")
             elif last_try:
                 self._store.losses.note("unread_file", f"{path} {version}", f"An export was not read. {error}")
-                gave = self._bookmark(path)
+                known = self._bookmark(path)
                 with self._store.writing() as writer:
-                    self._mark(writer, path, version, gave)
+                    self._mark(writer, path, version, known.get("origin") if known["version"] == version else None)
                 self._done[path] = version
-            return
-        self._locked.pop(path, None)
-        if _version(path) == version:  # else it was still being written
-            self._keep(path, version, samples, dropped)
+                self._unread.add(path)
 
-    def _read(self, path: Path) -> tuple[Samples, Counter[str]]:
-        batches, dropped, unknown, notes = list[Samples](), Counter[str](), list[str](), list[str]()
-        tags, settings, latest_ns = self._wanted.tags, self._wanted.settings, time.time_ns() + FUTURE_NS
+    def _read(self, path: Path, batch: FileImport) -> Counter[str]:
+        """Returns what was dropped."""
+        tags, latest_ns, dropped, reports = self._wanted.tags, time.time_ns() + FUTURE_NS, Counter[str](), []
+        settings = replace(self._wanted.settings, usual_date_order=self._store.import_list().settled_date_order())
         for source in sources_in(path):
-            read = read_samples(source, tags, settings, report := FileReport(source.name))
-            batches += [timely(samples, AFTER_CLOCK_RESETS_NS, latest_ns, dropped) for samples in read]
-            dropped, unknown, notes = dropped + report.dropped, unknown + report.unknown, notes + report.notes
-        if not (whole := merge(batches, dropped)):
+            reports.append(report := FileReport(source.name))
+            for samples in read_samples(source, tags, settings, report):
+                batch.take(path, timely(samples, AFTER_CLOCK_RESETS_NS, latest_ns, dropped))
+            dropped += report.dropped
+        if not batch.sorter.nights:
+            unknown = [name for report in reports for name in report.unknown]
             cause = "its times lie in the future or before 2005" if dropped["wrong_time"] else "it has none of the tags"
             raise IngestError(f"{path}: {cause}; expected {describe_missing(tags, unknown, 3)}. Check the export.")
+        batch.judge(path, reports)
+        notes = [note for report in reports for note in report.notes]
         self.state.concern("file", f"{path.name}: {' '.join(notes)}" if notes else None)
-        return whole, dropped
+        return dropped
 
-    def _keep(self, path: Path, version: str, samples: Samples, dropped: Counter[str]) -> None:
-        """A file that has changed takes the place of what it gave for its new period. An export may keep its name.
-
-        One that has not changed says nothing new, unless the plant file makes it read otherwise.
-        """
-        before, period_ns = self._bookmark(path), time_range_ns(samples)
-        tags = set(self._store.bookmark(before["tags"]).get("tags", ()) if "tags" in before else ())
-        unchanged, gave_ns = before["version"] == version, before.get("period_ns", period_ns)
-        reads_alike = unchanged and before.get("content") == _content(
-            {tag: samples[tag] for tag in tags & samples.keys()}
-        )
-        first_ns, last_ns = gave_ns if unchanged else (max(gave_ns[0], period_ns[0]), min(gave_ns[1], period_ns[1]))
-        gives = {
-            "tags": f"tags-{_digest(repr(sorted(samples)).encode())}",
-            "period_ns": period_ns,
-            "content": _content(samples),
-        }
-        with self._store.writing() as writer:
-            if reads_alike or (unchanged and not tags):
-                writer.add({tag: series for tag, series in samples.items() if tag not in tags}, "earlier")
-            else:
-                writer.corrected += writer.remove(tags & samples.keys(), first_ns, last_ns, but=samples) if tags else 0
-                writer.add(samples, "later")
-            writer.mark(str(gives["tags"]), {"tags": sorted(samples)})  # which many files share
-            self._mark(writer, path, version, gives)
+    def _keep(self, path: Path, version: str, batch: FileImport, dropped: Counter[str]) -> None:
+        """A file that has changed is a new import. One that has not is read again in its old place."""
+        known, file = self._bookmark(path), batch.files[path]
+        try:
+            with self._store.writing() as writer:
+                if known["version"] == version:
+                    file.again = self._origin(writer, path, known)
+                if not (file.again and file.again.taken_back_ns):
+                    batch.store(writer, "watch")
+                origin = file.origin or file.again or file.copy_of
+                self._mark(writer, path, version, origin.id if origin else None)
+        except (OSError, IngestError) as error:
+            raise _StoreError(error) from error
         self._done[path] = version
         self._store.losses.made_good("unread_file", f"{path} ")
-        self.state.stored, self.state.corrected = (
-            self.state.stored + writer.added,
-            self.state.corrected + writer.corrected,
-        )
-        self.state.dropped = self.state.dropped + dropped + writer.dropped
+        self.state.stored += writer.tally.added
+        self.state.corrected += writer.tally.changed + writer.tally.removed
+        self.state.dropped = self.state.dropped + dropped + batch.sorter.dropped + writer.tally.dropped
+        if file.origin and file.origin.date_order:  # which may be just what the others lacked
+            self._done |= dict.fromkeys(self._unread)
+            self._tried, self._unread = set(), set()
 
-    def _mark(self, writer: Writer, path: Path, version: str, gives: Bookmark) -> None:
-        writer.mark(self._bookmark_name(path), gives | {"version": version, "reading": self._folder.reading})
+    def _origin(self, writer: Writer, path: Path, known: Bookmark) -> Origin | None:
+        """None if it could not be read before."""
+        if "origin" in known:
+            return writer.imports.origins.get(known["origin"])
+        if BEFORE_ORIGINS not in writer.imports.origins:
+            return None
+        earlier = Origin("earlier", "", str(path.resolve()), import_id=BEFORE_ORIGINS, digest=file_digest(path))
+        return writer.imports.add(earlier)
+
+    def _mark(self, writer: Writer, path: Path, version: str, origin: int | None) -> None:
+        writer.mark(self._bookmark_name(path), {"version": version, "reading": self._folder.reading, "origin": origin})
+
+
+class _StoreError(Exception):
+    """The store's fault, and not the file's."""
 
 
 def _version(path: Path) -> str | None:
@@ -174,12 +199,6 @@ def _version(path: Path) -> str | None:
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
-
-
-def _content(samples: Samples) -> str:
-    return _digest(
-        b"".join(hashlib.sha256(part.tobytes()).digest() for tag in sorted(samples) for part in samples[tag])
-    )
 
 
 def _ends_in_mid_line(path: Path) -> bool:

@@ -4,14 +4,12 @@ import json
 import logging
 import os
 import time
-from collections.abc import Collection
-from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from ingest.files.report import count_flags
 from ingest.messages.buffer import SampleBuffer
 from ingest.samples import FUTURE_NS, HOUR_NS
-from ingest.settings import InputSettings
+from ingest.settings import Wanted
 from ingest.store.bookmarks import OLDER_FORMAT, Bookmark
 from ingest.store.store import SampleStore
 from ingest.stream.matching import Matching
@@ -30,26 +28,12 @@ REFUSAL_SHOWN_S = 86400.0
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Wanted:
-    """What the plant file asks of every source. `former_tags` are those that it has renamed."""
-
-    tags: Collection[str]
-    settings: InputSettings
-    former_tags: Collection[str] = ()
-    may_be_fewer: bool = False  # the user means to read fewer tags than before
-
-    def matching(self, usual: Collection[str]) -> Matching:
-        left_out = () if self.may_be_fewer else set(usual).difference(self.tags, self.former_tags)
-        return Matching(usual, self.tags, left_out)
-
-
 class Intake:
     """Holds samples and unreadable messages until `flush` has put both on disk."""
 
     def __init__(self, store: SampleStore, wanted: Wanted, state: SourceState) -> None:
         self.store, self.tags, self.settings, self.state = store, wanted.tags, wanted.settings, state
-        self._wanted, self.matching = wanted, wanted.matching(())
+        self._wanted, self.matching = wanted, Matching(wanted)
         self._folder = store.root.parent / "rejected"
         self.buffer = SampleBuffer(TagMatcher(self.tags), self.settings)
         self.buffer.earliest_allowed_ns = AFTER_CLOCK_RESETS_NS
@@ -76,7 +60,7 @@ class Intake:
         usual = (bookmark := self.store.bookmark(source)).get("tags")
         if usual is None and self.store.bookmark(OLDER_FORMAT) and (newest_ns := self.store.newest_sample_ns()):
             usual = list(self.store.read(newest_ns - HOUR_NS, newest_ns + 1))
-        self.matching = self._wanted.matching(usual or ())
+        self.matching = Matching(self._wanted, usual or ())
         return bookmark
 
     def read_clock(self) -> None:
@@ -111,15 +95,16 @@ class Intake:
         self._take_stock()
         moves = reached is not None and self.matching.settled and not self.blockage
         if len(self.buffer) or moves:
-            samples = self.buffer.samples() if len(self.buffer) else {}
+            rows = self.buffer.rows()
             with self.store.writing() as writer:
-                writer.add(samples)
+                writer.add_live(rows, self.state.name, source)
                 if moves and reached:
                     writer.mark(source, reached | {"tags": sorted(self.matching.usual)})
-            flagged = count_flags(samples)
+            flagged = count_flags({"": rows.series})
             flagged.pop("good", None)
-            dropped += flagged + writer.dropped
-            self.state.stored += writer.added
+            dropped += flagged + writer.tally.dropped
+            self.state.stored += writer.tally.added
+            self.state.corrected += writer.tally.changed
         self.state.dropped = self.state.dropped + dropped
         self.discard()
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
+from ingest.settings import Wanted
+
 FEWEST_STRANGE, STRANGE_WITHOUT_OURS = 50, 500  # samples; fewer may be a few tags of others
 
 
@@ -11,8 +13,9 @@ class Matching:
     `usual` are the tags that this source has brought before.
     """
 
-    def __init__(self, usual: Collection[str], tags: Collection[str], left_out: Collection[str]) -> None:
-        """`left_out` are usual tags that the plant file does not account for."""
+    def __init__(self, wanted: Wanted, usual: Collection[str] = ()) -> None:
+        tags = wanted.tags
+        left_out = () if wanted.may_be_fewer else set(usual).difference(tags, wanted.former_tags)
         self._forgotten = sorted(left_out) if 2 * len(left_out) > len(usual) else []
         self.usual, self._tags = set(usual) & set(tags), tags
         self._familiar: set[str] = set()

@@ -16,7 +16,7 @@ from service.analysis.progress import SILENT, Progress
 from service.analysis.reading.files import listed_files
 from service.analysis.results import ROUTINE, Analysis, NightResult
 from service.analysis.traces import WrongUnitError
-from service.plant.loading import Plant
+from service.plant.loading import ONLY_EXAMPLES, Plant
 from service.wording import some_of
 
 
@@ -33,11 +33,8 @@ def analyze_files(
     after_night: Callable[[MeasuredNight, Samples, Diagnoser], None] | None = None,
 ) -> Analysis:
     """`before_night` and `after_night` see the diagnoser just before and after each night is added to it."""
-    if plant.has_example_lengths:
-        logging.getLogger(__name__).warning(
-            "The plant file still has the example's lengths, so flows and losses may be wrong. Replace sensors_m and "
-            "collectors_m from your drawings. If they are right, remove the file's first line."
-        )
+    if plant.file.examples:
+        logging.getLogger(__name__).warning(ONLY_EXAMPLES)
     diagnoser = plant.diagnoser()
     results, wrong_units, days = list[NightResult](), [], dict[date, Day]()
     with closing(measured_nights(listed_files(files, progress), plant, progress)) as nights:
@@ -48,7 +45,7 @@ def analyze_files(
                 days |= {day.date: day for day in diagnoser.days()}  # before it lets go of the oldest
             if night.result.date and night.day:
                 diagnoser.add_day(night.result.date - timedelta(1), night.day)
-            if night.measurement:
+            if night.measurement and not plant.file.examples:
                 diagnoser.add_night(night.result.date, night.measurement)
             elif isinstance(night.problem, WrongUnitError):
                 wrong_units.append(night.problem)

@@ -72,7 +72,7 @@ def broker(servers: str | None, topic: str | None, group: str | None = None) -> 
     username, password = setting("KAFKA_USERNAME"), secret("KAFKA_PASSWORD")
     if bool(username) != bool(password):
         raise UserError("TROUGHWATCH_KAFKA_USERNAME and TROUGHWATCH_KAFKA_PASSWORD belong together. Set both.")
-    return Broker(
+    found = Broker(
         servers,
         topic,
         group or None,
@@ -84,6 +84,12 @@ def broker(servers: str | None, topic: str | None, group: str | None = None) -> 
         username=username,
         password=password,
     )
+    if password and found.mechanism == "PLAIN" and not (found.is_encrypted or is_set("ALLOW_PLAIN_PASSWORD")):
+        raise UserError(
+            "Kafka's login by PLAIN would go out unencrypted. Set TROUGHWATCH_KAFKA_TLS=true, use SCRAM, or set "
+            "TROUGHWATCH_ALLOW_PLAIN_PASSWORD=true."
+        )
+    return found
 
 
 def opc_url(url: str) -> str:

@@ -15,7 +15,7 @@ from typing import Annotated
 
 import typer
 
-from service.cli.commands import demo, lab, offline, online, storing, tokens
+from service.cli.commands import demo, imports, lab, offline, online, storing, tokens
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, KEPT_FREE_BYTES = -1, -3, 128 << 20  # the first two as in malloc.h
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -36,6 +36,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
 )
 for command in _COMMANDS:
     app.command(command.__name__.rstrip("_").replace("_", "-"))(command)
+app.add_typer(imports.app, name="imports")
 app.add_typer(lab.app, name="lab")
 app.add_typer(tokens.app, name="token")
 

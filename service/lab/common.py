@@ -7,7 +7,7 @@ from itertools import islice
 from math import isnan, nan
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from heatloss.digits import significant
 from heatloss.lab.budget import Budget
@@ -18,7 +18,21 @@ from service.charts.chart import Chart
 from service.errors import UserError
 from service.language.catalogue import N_
 
-Columns = Annotated[dict[str, list[float | None]], Field(description="A list of values for each column name.")]
+MOST_ROWS, MOST_COLUMNS = 50_000, 100  # half a day at one row a second
+
+
+def _within_limits(table: Any) -> Any:
+    lengths = [len(column) for column in table.values() if isinstance(column, list)] if isinstance(table, dict) else []
+    if max(lengths, default=0) > MOST_ROWS or len(lengths) > MOST_COLUMNS:
+        raise ValueError(f"a table may have {MOST_ROWS:,} rows and {MOST_COLUMNS} columns. Give the test's own only.")
+    return table
+
+
+Columns = Annotated[
+    dict[str, list[float | None]],
+    BeforeValidator(_within_limits),
+    Field(description="A list of values for each column name."),
+]
 
 
 @dataclass(frozen=True)

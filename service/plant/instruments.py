@@ -12,6 +12,7 @@ from ingest.files.columns import NamedCells, column_name, read_cells
 from ingest.files.roles.names import Hint, hint_of
 from ingest.files.text.sources import sources_in
 from service.errors import UserError
+from service.plant.schema import MOST_LOOPS
 
 COLUMNS = {
     "tag": r"tag|tag_?(name|no|number)|kks|etiqueta|instrument",
@@ -87,6 +88,8 @@ def read_instruments(path: Path) -> Instruments:
         tag = next(row.tag for row in rows if row.tag.casefold() == twice[0])
         raise UserError(f"{path}: the tag {tag} is listed twice. Remove one row.")
     owners = Counter(loop for loop, _ in {(row.loop, row.subfield) for row in rows if row.loop})
+    if owners.total() > MOST_LOOPS:
+        raise UserError(f"{path}: it lists {owners.total():,} loops, and {MOST_LOOPS:,} is the limit. Check the list.")
     prefixed = any(count > 1 or loop.isdigit() for loop, count in owners.items())  # each subfield counts from 1
     for row in rows:
         number = row.loop.zfill(2) if row.loop.isdigit() else row.loop

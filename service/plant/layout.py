@@ -8,11 +8,14 @@ from heatloss.receiver.tubes import TUBES, Tube, tube_named
 from service.errors import UserError
 from service.plant.naming import tag_pattern
 from service.plant.problems import at_key
-from service.plant.schema import OneLoop, PlantFile, Subfield, TubeTable
+from service.plant.schema import MOST_LOOPS, OneLoop, PlantFile, Subfield, TubeTable
 from tof.media.field import Loop, Meter, Pipe, Sensor
 
 
 def loops_of(file: PlantFile) -> tuple[Loop, ...]:
+    count = sum(one.loops if isinstance(one.loops, int) else len(one.loops) for one in file.subfields)
+    if count > MOST_LOOPS:
+        raise UserError(f"subfields: they have {count:,} loops, and {MOST_LOOPS:,} is the limit. Check their counts.")
     loops = tuple(
         _loop(file, subfield, name, number)
         for subfield in file.subfields

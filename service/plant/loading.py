@@ -17,21 +17,24 @@ from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.findings.economics import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.files.text.sources import read_text
-from ingest.settings import InputSettings, zone_named
-from ingest.stream.intake import Wanted
+from ingest.settings import InputSettings, Wanted, zone_named
 from ingest.units import FLOWS, SPEEDS, TEMPERATURES, ExpectedUnit
 from service.errors import UserError
+from service.language.catalogue import N_
 from service.plant.former import FormerNames, former_names
 from service.plant.input import input_settings
 from service.plant.instruments import with_instruments
 from service.plant.layout import loops_of, meters_of, tubes_of
 from service.plant.locations import Place, locations_of
-from service.plant.problems import at_key, describe, load_toml
+from service.plant.problems import at_key, describe, load_toml, parsed_toml
 from service.plant.schema import PlantFile, Weather
-from service.plant.template import HAS_EXAMPLES, example_collectors_m, example_positions_m
 from tof.media.field import Field
 from tof.media.fluids import Fluid, fluid_named
 
+ONLY_EXAMPLES = N_(
+    "The plant file's site or lengths are still examples, so there are no verdicts and no alerts. Replace them from "
+    "your drawings, and remove the key examples; or confirm them in the set-up."
+)
 METHOD = 4  # raise it when nights must be worked out again after an upgrade
 
 
@@ -47,8 +50,8 @@ class Plant:
     input: InputSettings
     file: PlantFile
     former: FormerNames
-    has_example_lengths: bool = False
     locations: dict[Place, str] = dataclasses.field(default_factory=dict)
+    path: str = dataclasses.field(default="", compare=False)
     text: str = dataclasses.field(default="", compare=False)  # of the plant file,
     tables: dict[str, bytes] = dataclasses.field(default_factory=dict, compare=False)  # and of the files that it names
 
@@ -60,7 +63,8 @@ class Plant:
         return tuple(self.locations[loop, one] for one in sorted(set(collectors)) if (loop, one) in self.locations)
 
     def wanted(self, may_be_fewer: bool = False) -> Wanted:
-        return Wanted(self.tags, self.input, self.former.tags, may_be_fewer)
+        loop_tags = frozenset(self.temperature_tags + self.focus_tags)
+        return Wanted(self.tags, self.input, self.former.tags, may_be_fewer, loop_tags, self.zone, self.path)
 
     def diagnoser(self, priced: bool = True) -> Diagnoser:
         operation = self.operation if priced else replace(self.operation, prices=None)
@@ -90,12 +94,13 @@ class Plant:
         """Changes when a night must be measured again."""
         of_subfields = {"map_place"} if self.field.from_header.any() else {"map_place", "loops_per_row"}
         return self._digest(
-            {"name", "tube", "tubes", "operation", "prices", "service", "survey", "locations"}, of_subfields
+            {"examples", "name", "tube", "tubes", "operation", "prices", "service", "survey", "locations"}, of_subfields
         )
 
     @cached_property
     def diagnosing_digest(self) -> str:
-        return self._digest({"name", "prices", "service", "survey", "locations"}, {"map_place"})
+        digest = self._digest({"name", "prices", "service", "survey", "locations"}, {"map_place"})
+        return f"{digest} {self.operation.inlet_c} {self.operation.outlet_c}"
 
     def _digest(self, without: set[str], without_of_subfields: set[str]) -> str:
         exclude: dict[str, Any] = dict.fromkeys(without, True) | {"subfields": {"__all__": without_of_subfields}}
@@ -109,7 +114,8 @@ def load_plant(path: str | Path) -> Plant:
         raise UserError(f"{path}: there is no such plant file. Check the path, or write one with `troughwatch init`.")
     values = load_toml(Path(path))
     try:
-        return _checked(values, Path(path).parent, read_text(Path(path)))
+        plant = _checked(values, Path(path).parent, read_text(Path(path)))
+        return replace(plant, path=str(Path(path).absolute()))
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
 
@@ -117,7 +123,7 @@ def load_plant(path: str | Path) -> Plant:
 def plant_from(text: str, folder: Path) -> Plant:
     """Of a plant file that is not written yet, and is meant for this folder."""
     try:
-        return _checked(tomllib.loads(text), folder, text)
+        return _checked(parsed_toml(text), folder, text)
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"The plant file is not well-formed: {error}. Correct that line.") from error
 
@@ -127,16 +133,10 @@ def _checked(values: dict[str, Any], folder: Path, text: str) -> Plant:
         plant = _build(PlantFile.model_validate(with_instruments(values, folder)))
     except ValidationError as error:
         raise UserError(describe(error, PlantFile)) from error
-    usual = plant.file.loop
-    collectors_m = [list(ends_m) for ends_m in usual.collectors_m]
-    as_drafted = usual.sensors_m == example_positions_m(list(usual.sensors_m)) or (
-        collectors_m and collectors_m == example_collectors_m(len(collectors_m))
-    )
     locations = locations_of(plant.file.locations, plant.field.loops, folder)
     named = filter(None, [values.get("instruments"), plant.file.locations.table])
     return replace(
         plant,
-        has_example_lengths=HAS_EXAMPLES in text and bool(as_drafted),
         locations=locations,
         text=text,
         tables={name: (folder / name).read_bytes() for name in named if (folder / name).is_file()},
@@ -162,7 +162,7 @@ def _build(file: PlantFile) -> Plant:
         file.name,
         Field(loops, fluid, given.flow_meter_u95_percent, meters_of(file, loops)),
         tubes_of(file),
-        Operation(**file.operation.model_dump(), prices=prices),
+        replace(Operation.usual_for(fluid), **file.operation.model_dump(exclude_none=True), prices=prices),
         zone,
         input_settings(given, zone),
         file,

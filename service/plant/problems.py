@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,11 +18,25 @@ from service.errors import UserError
 from tof.errors import InputError
 
 MOST_SHOWN = 4
+DEEPEST = 20
+_TEXT_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"' r"|'[^'\n]*+'|#.*")
+
+
+def parsed_toml(text: str) -> dict[str, Any]:
+    """Raises TOMLDecodeError, or UserError where no parser should try."""
+    bare = _TEXT_OR_COMMENT.sub("", text)
+    brackets = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare))
+    keys = (key.count(".") for key in re.findall(r"[^=,\n]+", bare))
+    if max((*brackets, *keys), default=0) > DEEPEST:
+        raise UserError(f"It is nested more than {DEEPEST} deep, which no setting is. Check its brackets.")
+    return tomllib.loads(text)
 
 
 def load_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        return parsed_toml(read_text(path))
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from error
     except tomllib.TOMLDecodeError as error:
         remedy = "In TOML, text stands in straight quotes and numbers have a decimal point."
         raise UserError(f"{path}: {error}. {remedy}") from error

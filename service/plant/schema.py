@@ -153,8 +153,8 @@ class Input(Section):
 
 
 class OperationSection(Section):
-    inlet_c: Annotated[float, Field(ge=50, le=650)] = Operation.inlet_c
-    outlet_c: Annotated[float, Field(ge=50, le=650)] = Operation.outlet_c
+    inlet_c: Annotated[float, Field(ge=50, le=650)] | None = None  # the fluid's usual ones, unless given
+    outlet_c: Annotated[float, Field(ge=50, le=650)] | None = None
     hours_per_year: Annotated[float, Field(ge=1, le=8784)] = Operation.hours_per_year
     electric_efficiency: Annotated[float, Field(ge=0.01, le=1)] = Operation.electric_efficiency
 
@@ -192,6 +192,7 @@ class Locations(Section):
 
 
 class PlantFile(Section):
+    examples: list[Literal["site", "lengths"]] = []  # what a draft does not know yet
     name: Name
     timezone: str | None = None
     latitude: Annotated[float, Field(ge=-66, le=66)] | None = None

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from ingest.errors import setting_lines
 
 _USUAL_SENSORS_M = {"A": 73.1, "B": 223.3, "C": 393.8, "D": 544.0, "E": 621.2}
-HAS_EXAMPLES = "# A troughwatch plant file. The site and every length are examples: replace them from your drawings."
 _USUAL_COLLECTORS_M = [[0.0, 146.2], [150.2, 296.4], [320.7, 466.9], [471.0, 617.1]]
+_EXAMPLES = "replace these from your drawings, and remove this line: until then there are no verdicts and no alerts"
 _WEATHER = ("ambient_tag", "wind_tag", "dni_tag")
 
 
@@ -34,7 +34,8 @@ class Draft:
     loops_per_row: int | None = None
     unplaced: list[str] = field(default_factory=list)
     unsure: list[str] = field(default_factory=list)
-    heading: str = HAS_EXAMPLES
+    heading: str = "# A troughwatch plant file."
+    examples: tuple[str, ...] = ("site", "lengths")
 
     @property
     def members(self) -> dict[str, list[str]]:
@@ -71,6 +72,7 @@ def _setting(key: str, value: object, example: str | int) -> str:
 
 def plant_toml(draft: Draft, name: str = "My plant") -> str:
     doubts = "".join(f"# Check: {' '.join(doubt.split())}\n" for doubt in draft.unsure)
+    examples = f"examples = {_toml(draft.examples)}  # {_EXAMPLES}\n" if draft.examples else ""
     own_loops = "".join(
         f"[loops.{_key(loop)}]\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in keys.items()) + "\n"
         for loop, keys in draft.loops.items()
@@ -88,7 +90,7 @@ def plant_toml(draft: Draft, name: str = "My plant") -> str:
     )
     return f"""\
 {draft.heading}
-{doubts}name = {_toml(name)}
+{doubts}{examples}name = {_toml(name)}
 timezone = "Europe/Madrid"
 latitude = 37.23
 longitude = -3.07
@@ -138,8 +140,8 @@ receiver_length_m = 4.06
 
 # How the plant runs by day, for what a fault costs.
 [operation]
-inlet_c = 293
-outlet_c = 393
+# inlet_c = 293  # if not the usual ones of the fluid
+# outlet_c = 393
 hours_per_year = 3000
 electric_efficiency = 0.38
 

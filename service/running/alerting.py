@@ -50,6 +50,8 @@ class Alerter:
         if next_imported is not None and (not fresh or (night.imported and next_imported)):
             return
         insert(connection, "marks", name="alerted_until", value=str(max(night.date, alerted_until)))
+        if self._plant.file.examples:
+            return
         found = priced(found, self._plant.operation)
         open_items(connection, self._plant.field, night.date, found)
         work = work_after(self._folder, self._plant, (night.date, found), items_in(connection))
@@ -150,7 +152,9 @@ class Alerter:
         silent = (
             datetime.now(self._plant.zone) - last_arrival
         ).total_seconds() > self._plant.file.service.no_data_hours * 3600
-        if silent == bool(database.rows("SELECT id FROM alerts WHERE kind = 'no_data' AND closed_at IS NULL")):
+        if self._plant.file.examples or silent == bool(
+            database.rows("SELECT id FROM alerts WHERE kind = 'no_data' AND closed_at IS NULL")
+        ):
             return
         with database.writing() as connection:
             for alert in standing(connection):

@@ -17,7 +17,7 @@ from service.storage.records.alerts import Alert, AlertStore, NewAlert
 
 FIRST_RETRY_S, LONGEST_RETRY_S, LONGEST_ASKED_WAIT_S = 3.0, 900.0, 6 * 3600.0
 ANSWER_S = 60.0
-MOST_UNANSWERED = 2  # tries of a message that went out and got no answer; each may have arrived
+LONGEST_UNANSWERED_WAIT_S = 86400.0  # each try that got no answer may have arrived, so they become ever rarer
 
 log = logging.getLogger(__name__)
 
@@ -132,15 +132,15 @@ class Courier:
             return False
         outcome = self._send(target, alert)
         target.unanswered[alert.id] += outcome.unanswered
-        if not outcome.cause or target.unanswered[alert.id] >= MOST_UNANSWERED:
-            if outcome.cause:
-                log.warning("Alert %d counts as delivered to %s, although %s", alert.id, target.name, outcome.cause)
+        if not outcome.cause:
             target.failures, target.next_try_s, target.asked_to_wait = 0, 0.0, False
             target.taken.add(alert.id)
             del target.refused[alert.id], target.unanswered[alert.id]
             return True
         wait_s = min(FIRST_RETRY_S * 2 ** min(target.failures, 20), LONGEST_RETRY_S)
-        wait_s = LONGEST_RETRY_S if outcome.unanswered else max(wait_s, min(outcome.wait_s, LONGEST_ASKED_WAIT_S))
+        wait_s = max(wait_s, min(outcome.wait_s, LONGEST_ASKED_WAIT_S))
+        if outcome.unanswered:
+            wait_s = min(LONGEST_RETRY_S * 2 ** min(target.unanswered[alert.id] - 1, 20), LONGEST_UNANSWERED_WAIT_S)
         target.failures, target.next_try_s = target.failures + 1, time.monotonic() + wait_s
         target.asked_to_wait, target.cause = bool(outcome.wait_s), outcome.cause
         target.refused[alert.id] += 1

@@ -124,7 +124,7 @@ class Diagnosing:
                 diagnoser.add_day(night.date - timedelta(1), day)
         except DamagedNightError as error:
             self._folder.samples.losses.note("damaged_file", f"{night.date}/{night.version}", str(error))
-        if measured:
+        if measured and not self._plant.file.examples:
             diagnoser.add_night(night.date, measured)
         else:
             diagnoser.take_records()

@@ -19,6 +19,7 @@ from service.running.alerting import Alerter
 from service.running.diagnosing import Backlog, Diagnosing
 from service.running.measuring import DueNight, Measurer
 from service.storage.folder import DataFolder
+from service.storage.importing import follow_stamp_settings
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.renaming import rename_loops
 from service.wording import counted, some_of
@@ -87,6 +88,7 @@ class NightlyJob:
 
     def _prepare(self) -> None:
         """Brings what is stored into line with the plant file, before any of it is worked out again."""
+        follow_stamp_settings(self._folder, self._plant)
         self._folder.inspections.note_how_spans_stood()
         rename_loops(self._folder, self._plant)
         forget_book(self._folder)

@@ -6,11 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ingest.settings import Wanted
 from ingest.store.store import SampleStore
 from ingest.stream.folder import FolderSource, WatchedFolder
 from ingest.stream.historian.periods import Historian
 from ingest.stream.historian.source import HistorianSource
-from ingest.stream.intake import Intake, Wanted
+from ingest.stream.intake import Intake
 from ingest.stream.state import Source, SourceState
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ def _folder_source(path: Path, store: SampleStore, wanted: Wanted) -> Source:
     settings = {
         key: sorted(part) if isinstance(part, frozenset) else part for key, part in vars(wanted.settings).items()
     }
+    del settings["usual_date_order"]
     rules = wanted.settings.qualities
     settings["qualities"] = rules.scheme, sorted(rules.good_words), sorted(rules.bad_words)
     reading = hashlib.sha256(repr((sorted(wanted.tags), settings)).encode()).hexdigest()[:16]

@@ -5,7 +5,7 @@ import shutil
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from ingest.samples import DAY_NS
@@ -14,7 +14,7 @@ from ingest.stream.state import SourceState
 from service.analysis.misfits import NIGHTS_HEARD, lasting_misfits
 from service.analysis.results import lasting_left_out
 from service.language.catalogue import N_
-from service.plant.loading import Plant
+from service.plant.loading import ONLY_EXAMPLES, Plant
 from service.running.delivery import Courier, Target
 from service.storage.folder import DataFolder
 from service.storage.records.alerts import Delivery, NewAlert, add_alert, close_alert, standing
@@ -78,7 +78,10 @@ def troubles_of(
         for t in targets
         if t.refused
     ]
-    return [*found, *_losses(folder), *_of_plant_file(plant, folder)]
+    found += [*_losses(folder), *_of_plant_file(plant, folder)]
+    if plant.file.examples:
+        return [replace(one, slight=True) for one in (Trouble("plant_file", "examples", ONLY_EXAMPLES), *found)]
+    return found
 
 
 def _losses(folder: DataFolder) -> Iterator[Trouble]:

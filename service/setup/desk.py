@@ -1,5 +1,6 @@
 """The steps of a set-up. The long ones run in a thread, one at a time, and tell how far they are."""
 
+import dataclasses
 import logging
 import shutil
 import sqlite3
@@ -11,9 +12,7 @@ from threading import Lock, Thread
 from typing import TypeVar
 
 from ingest.errors import IngestError
-from ingest.files.reader import read_samples
-from ingest.files.report import FileReport
-from ingest.files.text.sources import sources_in
+from ingest.importing import ForeignFilesError
 from ingest.store.disk import sync
 from service.analysis.progress import Progress
 from service.errors import UserError
@@ -23,17 +22,11 @@ from service.plant.template import plant_toml
 from service.running.host import Host
 from service.setup.uploads import Uploads
 from service.storage.importing import import_files
-from service.wording import some_of
 from tof.errors import InputError
 
 T = TypeVar("T")
 BYTES_TO_DRAFT_FROM = 200 << 20  # of more, the first file must do
 NOTES_KEPT = 40
-MANY_TAGS = 40  # more than a weather station has
-OTHER_STAMPS = (
-    "The time zone or the order of dates has changed, and the samples that were imported before keep their old times. "
-    "If those were wrong, upload the same files again in the set-up: each then takes the place of what it gave."
-)
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +80,8 @@ class Desk:
         self._recognised_from = []
 
     def loaded(self, text: str) -> Plant:
-        return plant_from(text, self._host.plant_path.parent)
+        path = self._host.plant_path
+        return dataclasses.replace(plant_from(text, path.parent), path=str(path.absolute()))
 
     def recognise(self) -> None:
         self._start(Task(imports=False), self._recognise)
@@ -110,13 +104,12 @@ class Desk:
         path, exports = self._host.plant_path, self.uploads.exports
         changed = not path.exists() or path.read_text(encoding="utf-8-sig") != text
         new = path.with_name(f".{path.name}.new")
-        self._refuse_strangers(exports, plant)
-        before, had_samples = self._host.site and self._host.site.plant, bool(self._host.folder.samples.days())
+        before = self._host.site
         try:
             if changed:
                 self._write(new, text)
             if exports:
-                task.note(import_files(exports, plant, self._host.folder.path, replace, task, by, redo=True))
+                self._import(exports, plant, replace, task, by)
             if changed and path.exists():
                 shutil.copy(path, self._root / f"plant-until-{datetime.now(UTC):%Y%m%dT%H%M%S}.toml")
             if changed:
@@ -127,24 +120,20 @@ class Desk:
                 new.unlink()
         if changed or not self._host.site:
             self._host.change_plant(plant, by)
-        if before and had_samples and _stamps(before) != _stamps(plant):
-            self._host.folder.samples.losses.note("history", f"stamps {datetime.now(UTC)}", OTHER_STAMPS)
         used = self._recognised_from or not before
         if self.uploads.lists and not used:
             task.note("The instrument list was not used. To take the field from it, press Recognise, and save again.")
         self.uploads.remove([*exports, *(self.uploads.lists if used else ())])
         self.discard()
 
-    def _refuse_strangers(self, exports: list[Path], plant: Plant) -> None:
-        """Each file by itself: another plant's may still have this one's weather tags."""
-        if strangers := [path for path in exports if _is_stranger(path, plant)]:
-            if self._host.site:
-                self.uploads.remove(strangers)
-            raise UserError(
-                f"{some_of([path.name for path in strangers])}: it has many tags, and no loop temperature of this "
-                "plant. Nothing was imported. Check the plant file's tags; if they are right, it is another plant's "
-                f"file.{' It has been taken off the list.' * bool(self._host.site)}"
-            )
+    def _import(self, exports: list[Path], plant: Plant, clears: bool, task: Task, by: str) -> None:
+        try:
+            task.note(import_files(exports, plant, self._host.folder.path, clears, task, by, "upload"))
+        except ForeignFilesError as error:
+            if not self._host.site:  # the draft's tags may be what is wrong
+                raise
+            self.uploads.remove(list(error.paths))
+            raise UserError(f"{error} It has been taken off the list.") from error
 
     def _write(self, path: Path, text: str) -> None:
         self._root.mkdir(0o700, exist_ok=True)
@@ -174,17 +163,3 @@ class Desk:
             task.problem = f"The set-up failed ({type(error).__name__}). Report this, with the service's log."
         task.notes = [self.uploads.without_folders(note) for note in task.notes]
         task.ended = True
-
-
-def _stamps(plant: Plant) -> tuple[object, ...]:
-    return str(plant.input.zone), plant.input.date_order, plant.input.time_format
-
-
-def _is_stranger(path: Path, plant: Plant) -> bool:
-    unknown, ours = 0, set(plant.temperature_tags + plant.focus_tags)
-    for source in sources_in(path):
-        report = FileReport(source.name)
-        if any(ours & samples.keys() for samples in read_samples(source, plant.tags, plant.input, report)):
-            return False
-        unknown += len(report.unknown)
-    return unknown >= MANY_TAGS

@@ -1,6 +1,7 @@
 """The plant file's main keys as a form. Only what was changed is written, so comments and other keys stay."""
 
 import re
+import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
@@ -12,6 +13,7 @@ from heatloss.receiver.tubes import TUBES
 from service.errors import UserError
 from service.language.messages import _
 from service.language.typed import typed_number
+from service.plant.problems import parsed_toml
 from service.plant.schema import FlowUnit
 from service.sun_position import Axis
 from tof.media.fluids import FLUIDS
@@ -20,6 +22,7 @@ _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
 LONGEST_LOOP_M = 2000
 SERVER_FILES = (("instruments",), ("locations", "table"))
 Key = tuple[str | int, ...]
+_EXAMPLES: dict[str, list[Key]] = {"site": [("latitude",), ("longitude",)], "lengths": [("loop", "sensors_m")]}
 
 
 def _small(text: str, label: str) -> float:
@@ -112,8 +115,9 @@ def _text(entry: Entry, values: Any) -> str | None:
 
 def _parsed(text: str) -> tomlkit.TOMLDocument:
     try:
+        parsed_toml(text)
         return tomlkit.parse(text)
-    except TOMLKitError as error:
+    except (TOMLKitError, tomllib.TOMLDecodeError) as error:
         raise UserError(f"The plant file is not well-formed: {error}. Correct it under the form.") from error
 
 
@@ -134,9 +138,20 @@ def with_changes(text: str, before: str, typed: Mapping[str, str]) -> str:
         if entry.key not in possible:
             raise UserError(f"{entry.label} was changed both in the form and in the whole file. Change it in one.")
         _set(document, entry.key, (entry.read(now, entry.label) if entry.read else now) if now else None)
+    _confirm(document, _leaves(before), "confirmed" in typed)
     if document.get("prices") == {}:
         del document["prices"]
     return document.as_string()
+
+
+def _confirm(document: tomlkit.TOMLDocument, before: dict[Key, Any], everything: bool) -> None:
+    """What the user has replaced is no example any more."""
+    if not isinstance(marked := document.unwrap().get("examples"), list):
+        return
+    now = _leaves(document.as_string())
+    replaced = [name for name, keys in _EXAMPLES.items() if any(now.get(key) != before.get(key) for key in keys)]
+    if (left := [name for name in marked if name not in replaced and not everything]) != marked:
+        _set(document, ("examples",), left or None)
 
 
 def merged(mine: str, before: str, theirs: str) -> tuple[str, dict[str, object]]:

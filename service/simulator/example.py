@@ -57,6 +57,7 @@ def write_plant(field: SimulatedField, recording: Recording, folder: Path) -> Pa
     layout = field.layout
     draft = Draft(
         heading="# The plant file of a simulated field.",
+        examples=(),
         sensors=list(layout.sensors_m),
         positions_m=layout.sensors_m,
         collectors_m=layout.collectors_m,

@@ -3,21 +3,22 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ingest.files.report import describe_dropped, describe_roles
 from ingest.nights import moment
-from ingest.samples import DAY_NS, FUTURE_NS, SECOND_NS
+from ingest.samples import DAY_NS, FUTURE_NS, merge, time_range_ns
+from ingest.store.imports import Origin
 from ingest.store.store import SampleStore
-from ingest.stream.historian.periods import Historian, Window, bookmark_name, timely, windows
+from ingest.store.writer import Statement, Tally
+from ingest.stream.historian.periods import Historian, Window, bookmark_name, source_name, timely, windows
 from ingest.tags import describe_missing
 from service.analysis.progress import Progress
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder
-from service.storage.importing import note_import
+from service.storage.importing import in_words, note_import
 from service.wording import counted
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,9 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Totals:
-    added: int = 0
+    origin: Origin
+    tally: Tally = field(default_factory=Tally)
+    cleared_until_ns: dict[str, int] = field(default_factory=dict)  # by tag
     good: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     matched: set[str] = field(default_factory=set)
@@ -37,45 +40,54 @@ def backfill(
     historian: Historian, plant: Plant, data: Path, since_ns: int, replace: bool, progress: Progress, by: str
 ) -> str:
     """Returns a sentence on what was stored. A run that has ended leaves no bookmark, so the next reads all again."""
-    store, totals, now_ns = (folder := DataFolder(data)).samples, _Totals(), time.time_ns()
+    folder, now_ns = DataFolder(data), time.time_ns()
+    store = folder.samples
     name = bookmark_name(historian, getattr(historian, "query", ""), since_ns, sorted(plant.tags), replace)
-    if (start_ns := store.bookmark(name).get("until_ns", since_ns)) > since_ns:
+    totals = _Totals(Origin("historian", historian.name, source_name(historian), by, clears=replace))
+    bookmark, start_ns = store.bookmark(name), since_ns
+    if (begun := store.import_list().origins.get(bookmark.get("origin", 0))) and not begun.taken_back_ns:
+        totals.origin, start_ns = begun, bookmark["until_ns"]
         progress.note(f"Going on from {moment(start_ns, plant.zone):%Y-%m-%d %H:%M}, where the last run stopped.")
     with historian.session(plant.wanted()) as session:
         coming, reached_ns = windows(session, historian.name, start_ns, now_ns + DAY_NS), start_ns
         for day_ns in progress.track([*range(start_ns + DAY_NS, now_ns, DAY_NS), now_ns + DAY_NS], "Importing days"):
             while reached_ns < day_ns:
-                replaced = (set(plant.tags), reached_ns) if replace else None
-                reached_ns = _store(store, name, coming, replaced, totals)
+                reached_ns = _store(store, name, next(coming), totals)
     with store.writing() as writer:
         writer.mark(name, {})
     _check(plant, totals, resumed=start_ns > since_ns)
     if totals.roles:
         progress.note(totals.roles)
-    said = f"Stored {counted(totals.added, 'new sample')}; dropped: {describe_dropped(totals.dropped)}."
-    said += " The old values were kept. To take the historian's, repeat it with --replace." * (
-        "conflict" in +totals.dropped
-    )
+    sentences = [
+        f"Stored {counted(totals.tally.added, 'new sample')}; dropped: {describe_dropped(totals.dropped)}.",
+        *in_words(totals.tally),
+        f"This is import {totals.origin.import_id}, which can be taken back.",
+    ]
+    said = " ".join(sentences)
     note_import(folder, plant, by, historian.name, replace, said)
     return said
 
 
-def _store(
-    store: SampleStore, name: str, coming: Iterator[Window], replaced: tuple[set[str], int] | None, totals: _Totals
-) -> int:
-    """The next window, all or nothing. Returns its end."""
-    window, latest_ns = next(coming), time.time_ns() + FUTURE_NS
-    with store.writing(imported=True) as writer:
-        for samples in window.samples:
-            if replaced:
-                writer.remove(*replaced, window.end_ns - SECOND_NS // 10**6)
-                replaced = None
-            writer.add(timely(samples, 0, latest_ns, totals.dropped), "earlier")
-        if window.report.matched:
-            writer.mark(name, {"until_ns": window.end_ns})
+def _store(store: SampleStore, name: str, window: Window, totals: _Totals) -> int:
+    """One window, all or nothing. Returns its end."""
+    samples = timely(merge(window.samples, totals.dropped), 0, time.time_ns() + FUTURE_NS, totals.dropped)
+    if samples:
+        first_ns, last_ns = time_range_ns(samples)
+        complete = dict.fromkeys(samples, (first_ns, last_ns)) if window.is_complete else {}
+        if totals.origin.clears:
+            complete = {tag: (min(totals.cleared_until_ns.get(tag, first_ns), first_ns), last_ns) for tag in samples}
+            totals.cleared_until_ns |= dict.fromkeys(samples, last_ns + 1)
+        with store.writing(imported=True) as writer:
+            if not totals.origin.id:
+                (totals.origin,) = writer.imports.begin([totals.origin])
+            period = min([first_ns, *(first for first, _ in complete.values())]), last_ns
+            writer.add([Statement(totals.origin, samples, complete)], period)
+            writer.mark(name, {"until_ns": window.end_ns, "origin": totals.origin.id})
+        totals.tally += writer.tally
+        totals.dropped += writer.tally.dropped
     report = window.report
-    totals.added, totals.good = totals.added + writer.added, totals.good + report.kept
-    totals.dropped += report.dropped + writer.dropped
+    totals.good += report.kept
+    totals.dropped += report.dropped
     totals.matched |= report.matched
     totals.unknown |= dict.fromkeys(report.unknown)
     totals.roles = totals.roles or describe_roles(report).partition(" Lines:")[0]

@@ -3,11 +3,13 @@
 import shutil
 import zipfile
 import zlib
+from dataclasses import dataclass
 from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
+from ingest.files.text.sources import MAX_PACKING, PACKING_CHECKED_FROM_BYTES
 from ingest.store.disk import LOCK, STAGING, sync
-from ingest.store.shelf import DAMAGED
+from ingest.store.parts import DAMAGED
 from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
 from service.storage.folder import DATABASE, SAMPLES, DataFolder
@@ -36,10 +38,16 @@ def back_up(folder: DataFolder, archive: Path) -> None:
         sync(archive.parent)
 
 
-def restore(archive: Path, folder: Path) -> list[str]:
+@dataclass(frozen=True)
+class Restored:
+    files: list[str]  # the plant file and its tables, which a backup of format 3 or before does not have
+    revoked_tokens: list[str]
+
+
+def restore(archive: Path, folder: Path, by: str, keep_tokens: bool = False) -> Restored:
     """Into a folder that holds no data. Nothing appears there unless the whole archive is sound.
 
-    Returns the names of the plant file and its tables, which a backup of format 3 or before does not have.
+    A backup cannot know which of its tokens were revoked after it, so all are, unless they are to be kept.
     """
     if any((folder / name).exists() for name in (SAMPLES, DATABASE)):
         raise UserError(
@@ -49,12 +57,17 @@ def restore(archive: Path, folder: Path) -> list[str]:
     with TemporaryDirectory(dir=folder, prefix=".restore-") as scratch:
         try:
             with zipfile.ZipFile(archive) as packed:
-                if DATABASE not in packed.namelist():
+                if DATABASE not in packed.namelist() or not any(n.startswith(f"{SAMPLES}/") for n in packed.namelist()):
                     raise UserError(f"{archive} is no troughwatch backup. Name a file that `troughwatch backup` wrote.")
+                _check_size(archive, sum(member.file_size for member in packed.infolist()), folder)
                 packed.extractall(scratch)
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
             raise UserError(f"{archive} is damaged or cut short ({error}). Use another backup.") from error
-        files = kept_files(DataFolder.existing(Path(scratch)).database)  # refuses a newer format
+        unpacked = DataFolder(Path(scratch), way_back=False)  # refuses a newer format
+        files = kept_files(unpacked.database)
+        revoked = [] if keep_tokens else [token.name for token in unpacked.tokens.tokens() if not token.revoked_at]
+        for name in revoked:
+            unpacked.tokens.revoke(name, by)
         for name, content in files.items():
             if PurePath(name).name != name or ((folder / name).exists() and (folder / name).read_bytes() != content):
                 raise UserError(f"The backup's {name} cannot go into {folder}. Move a file of that name away first.")
@@ -65,4 +78,13 @@ def restore(archive: Path, folder: Path) -> list[str]:
             shutil.move(Path(scratch, name), folder / name)
     give_own_group(folder)
     sync(folder)
-    return list(files)
+    return Restored(list(files), revoked)
+
+
+def _check_size(archive: Path, unpacked_bytes: int, folder: Path) -> None:
+    if unpacked_bytes > max(PACKING_CHECKED_FROM_BYTES, MAX_PACKING * archive.stat().st_size):
+        raise UserError(
+            f"{archive} unpacks to more than {MAX_PACKING} times its size, which no backup does. Use another backup."
+        )
+    if unpacked_bytes > shutil.disk_usage(folder).free:
+        raise UserError(f"{archive} needs {unpacked_bytes >> 20:,} MB, and {folder} has less. Make room.")

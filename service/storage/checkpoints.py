@@ -7,6 +7,7 @@ that several states hold open are files of their own. No backup holds these file
 import hashlib
 import logging
 import pickle
+import sys
 import zlib
 from collections.abc import Callable, Mapping
 from datetime import date
@@ -22,7 +23,13 @@ from heatloss.diagnosis.model.observation import Likelihood
 
 RECENT_NIGHTS, MONTHS = 3, 24  # of older months, only each January's is kept
 Keys = Mapping[date, str]  # by night, oldest first: a digest of that night and of all before it
-_DAMAGED = (OSError, EOFError, ValueError, pickle.UnpicklingError)
+_DAMAGED = (OSError, EOFError, ValueError, TypeError, AttributeError, pickle.UnpicklingError)
+_PLAIN_DATA = {
+    *("builtins.list", "builtins.dict", "builtins.slice", "builtins.range", "datetime.date"),
+    *("collections.deque", "collections.Counter", "collections.defaultdict"),
+    *("numpy.dtype", "numpy.ndarray", "numpy._core.multiarray._reconstruct", "numpy._core.multiarray.scalar"),
+    "numpy._core.numeric._frombuffer",
+}
 
 log = logging.getLogger(__name__)
 
@@ -101,9 +108,29 @@ class Checkpoints:
             if _digest(stream, path.stat().st_size - 4) != stream.read():
                 raise ValueError(f"{path.name} is damaged")
             stream.seek(0)
-            return type("_Unpickler", (pickle.Unpickler,), {"persistent_load": staticmethod(apart or id)})(
-                stream
-            ).load()
+            return _StateReader(stream, apart).load()
+
+
+class _StateReader(pickle.Unpickler):
+    """It builds only arrays, plain containers and the records of the physics, so a planted file can run no code."""
+
+    def __init__(self, stream: IO[bytes], apart: Callable[[str], object] | None) -> None:
+        super().__init__(stream)
+        self._apart = apart
+
+    def persistent_load(self, name: Any) -> object:
+        if not self._apart:
+            raise pickle.UnpicklingError("it names another file")
+        return self._apart(Path(name).name)
+
+    def find_class(self, module: str, name: str) -> Any:
+        if f"{module}.{name}" in _PLAIN_DATA:
+            return super().find_class(module, name)
+        if module.partition(".")[0] in ("heatloss", "tof"):
+            found = getattr(sys.modules.get(module), name, None)
+            if isinstance(found, type) and found.__module__ == module:
+                return found
+        raise pickle.UnpicklingError(f"it holds {module}.{name}, which is no part of a state")
 
 
 def _digest(stream: IO[bytes], size: int) -> bytes:

@@ -79,6 +79,7 @@ MIGRATIONS = (
     ALTER TABLE measurements ADD COLUMN day BLOB;
     CREATE TABLE days (day TEXT PRIMARY KEY, night TEXT NOT NULL, gains BLOB NOT NULL)
     """,
+    "-- No table changes. The samples know their origins, and a release of format 4 must not use the folder.",
 )
 
 

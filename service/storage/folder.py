@@ -19,6 +19,7 @@ from service.storage.records.inspections import InspectionStore
 from service.storage.records.surveys import SurveyStore
 from service.storage.records.tokens import TokenStore
 from service.storage.records.work import WorkStore
+from service.storage.way_back import keep_way_back
 
 SAMPLES, DATABASE, CACHE = "samples", "troughwatch.sqlite", "cache"
 
@@ -26,8 +27,10 @@ SAMPLES, DATABASE, CACHE = "samples", "troughwatch.sqlite", "cache"
 class DataFolder:
     """Opening it creates or migrates both stores. Diagnoses are priced by `operation` as they are read."""
 
-    def __init__(self, path: Path, operation: Operation | None = None) -> None:
+    def __init__(self, path: Path, operation: Operation | None = None, way_back: bool = True) -> None:
         self.path = path
+        if way_back:
+            keep_way_back(path, path / SAMPLES, path / DATABASE)
         if not (path / SAMPLES).exists():
             path.mkdir(parents=True, exist_ok=True)
             with FileLock(path / "new.lock"):

@@ -1,145 +1,144 @@
-"""`import`: files into the sample store, all or nothing."""
+"""`import`: files into the sample store, all or nothing; taking an import back; and reading files again."""
 
-import hashlib
-import json
 import logging
-import time
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from ingest.errors import IngestError
 from ingest.files.report import describe_dropped
-from ingest.nights import NightSorter, by_night
-from ingest.samples import FUTURE_NS, MINUTE_NS, Samples, count, time_range_ns
-from ingest.store.store import Writer
-from service.analysis.progress import Progress
-from service.analysis.reading.files import CHECK_TIMES, read_files
+from ingest.importing import FileImport, ForeignFilesError, is_of_file, stamp_settings
+from ingest.nights import NightSorter
+from ingest.store.imports import ImportKind, Origin
+from ingest.store.writer import Tally
+from service.analysis.progress import SILENT, Progress
+from service.analysis.reading.files import FileLog, NoLoopError, listed_files, read_in_turn
 from service.errors import UserError
 from service.plant.loading import Plant
-from service.storage.folder import DataFolder
+from service.storage.folder import SAMPLES, DataFolder
 from service.storage.plant_files import keep_plant, kept_files
 from service.wording import counted, some_of
 
-IMPORTS = "_imports"
-
-
-class _Footprint:
-    """Where one file's samples went, so that an import with corrected settings can take them out again."""
-
-    def __init__(self) -> None:
-        self.tags: set[str] = set()
-        self.periods_ns: list[tuple[int, int]] = []
+log = logging.getLogger(__name__)
 
 
 @contextmanager
-def dated_samples(
-    files: Sequence[Path], plant: Plant, progress: Progress
-) -> Iterator[tuple[NightSorter, dict[Path, _Footprint]]]:
-    """Reads every file to its end before anything else happens."""
-    footprints: dict[Path, _Footprint] = {}
-    future, timely, latest_ns = Counter[Path](), Counter[Path](), time.time_ns() + FUTURE_NS
+def dated_samples(files: Sequence[Path], plant: Plant, progress: Progress) -> Iterator[FileImport]:
+    """Reads every file to its end, and judges each by itself, before anything else happens."""
     with NightSorter(plant.zone) as sorter:
-
-        def take(path: Path, samples: Samples) -> None:
-            if count(samples) and time_range_ns(samples)[1] > latest_ns:
-                past = {tag: series.pick(series.time_ns <= latest_ns) for tag, series in samples.items()}
-                future[path] += count(samples) - count(past)
-                samples = {tag: series for tag, series in past.items() if len(series.time_ns)}
-            timely[path] += count(samples)
-            footprint = footprints.setdefault(path, _Footprint())
-            footprint.tags.update(samples)
-            for night, part in by_night(samples, plant.zone):
-                footprint.periods_ns.append(time_range_ns(part))
-                sorter.add_to(night, part)
-
-        if runs := read_files(files, plant, take, progress):
-            raise UserError(f"{min(runs)}: its time_s column has no date. Use `troughwatch analyze` for such runs.")
-        for path, samples in future.items():
-            if samples > timely[path]:
-                raise UserError(f"{path}: {samples:,} samples lie in the future, so nothing was taken. {CHECK_TIMES}")
-            logging.getLogger(__name__).warning("%s: left out are %s in the future.", path, counted(samples, "sample"))
-        yield sorter, footprints
+        batch, file_log = FileImport(plant.wanted(), sorter), FileLog(plant, progress)
+        paths = listed_files(files, progress)
+        for path, sources in read_in_turn(paths, plant, batch.take, progress):
+            file_log.note(sources)
+            batch.judge(path, [source.report for source in sources])
+        if file_log.runs:
+            raise UserError(
+                f"{min(file_log.runs)}: its time_s column has no date. Use `troughwatch analyze` for such runs."
+            )
+        try:
+            file_log.check_tags(paths[0], needs_loops=False)
+        except NoLoopError as error:
+            raise ForeignFilesError(paths, str(error)) from error
+        for file in (file for file in batch.files.values() if file.in_future):
+            log.warning("%s: left out are %s in the future.", file.path, counted(file.in_future, "sample"))
+        yield batch
 
 
 def import_files(
     files: Sequence[Path],
     plant: Plant,
-    folder: Path,
-    replace: bool,
+    data: Path,
+    clears: bool,
     progress: Progress,
     by: str = "unnamed",
-    redo: bool = False,
+    kind: ImportKind = "file",
 ) -> str:
-    """Returns a sentence on what was stored. With `redo`, a file that came before takes the place of what it gave."""
-    with (
-        dated_samples(files, plant, progress) as (sorter, footprints),
-        (data := DataFolder(folder)).samples.writing(imported=True) as writer,
-    ):
-        offered = 0
-        for path, footprint in footprints.items():
-            _note(writer, path, footprint, replace, redo)
-        for night in progress.track(nights := sorter.nights, "Storing"):
-            offered += count(samples := sorter.take(night))
-            writer.add(samples, "earlier")
-        _refuse_if_mostly_conflicts(files, offered, sorter.dropped["conflict"], writer.dropped["conflict"])
-    dropped = sorter.dropped + writer.dropped
-    sentences = [f"Stored {counted(writer.added, 'new sample')} of {counted(len(nights), 'night')}."]
-    if dropped:
+    """Returns some sentences on what was stored."""
+    if (data / SAMPLES).is_dir():
+        plant = _with_settled_dates(plant, DataFolder(data))
+    with dated_samples(files, plant, progress) as batch:
+        nights, folder = len(batch.sorter.nights), DataFolder(data)
+        with folder.samples.writing(imported=True) as writer:
+            batch.store(writer, kind, by, clears, partial(progress.track, doing="Storing"))
+    sentences = [f"Stored {counted(writer.tally.added, 'new sample')} of {counted(nights, 'night')}."]
+    sentences += in_words(writer.tally)
+    if dropped := batch.sorter.dropped + writer.tally.dropped:
         sentences.append(f"Samples of one tag and time count once: {describe_dropped(dropped)}.")
-    if writer.dropped["conflict"]:
-        sentences.append(
-            "The old values were kept"
-            + f", but for {counted(writer.corrected, 'sample')} of a worse quality" * bool(writer.corrected)
-            + ". "
-            "If these files correct an earlier import, repeat it with --replace."
-        )
-    note_import(data, plant, by, some_of([path.name for path in footprints]), replace, said := " ".join(sentences))
+    if again := [file.path.name for file in batch.files.values() if file.again]:
+        sentences.append(f"Imported before, so later corrections stay: {some_of(again)}.")
+    if new := [file.origin for file in batch.files.values() if file.origin and not file.again]:
+        sentences.append(f"This is import {new[0].import_id}, which can be taken back.")
+    said = " ".join(sentences)
+    note_import(folder, plant, by, some_of([path.name for path in batch.files]), clears, said)
     return said
 
 
-def note_import(folder: DataFolder, plant: Plant, by: str, source: str, replace: bool, said: str) -> None:
-    folder.history.note(by, "import", "corrected" if replace else "added", source, said)
+def in_words(tally: Tally) -> list[str]:
+    """What became of the samples that were stored before."""
+    sentences = [f"Corrected {counted(tally.changed, 'stored sample')}."] if tally.changed else []
+    return [*sentences, f"Removed {counted(tally.removed, 'stored sample')}."] if tally.removed else sentences
+
+
+def _with_settled_dates(plant: Plant, folder: DataFolder) -> Plant:
+    order = folder.samples.import_list().settled_date_order()
+    return replace(plant, input=replace(plant.input, usual_date_order=order))
+
+
+def note_import(folder: DataFolder, plant: Plant, by: str, source: str, clears: bool, said: str) -> None:
+    folder.history.note(by, "import", "corrected" if clears else "added", source, said)
     if not kept_files(folder.database):  # later on, the service's own is the one in use
         keep_plant(folder.database, plant, by)
 
 
-def _refuse_if_mostly_conflicts(files: Sequence[Path], offered: int, within: int, with_stored: int) -> None:
-    if 2 * within > offered:
-        raise UserError(
-            f"{files[0]}: {within:,} of {offered:,} samples come with two values for one tag and time, so nothing was "
-            "stored. Import one kind of value (samples or means, not both), from files with the same time zone."
-        )
-    if 2 * with_stored > offered:
-        raise UserError(
-            f"{files[0]}: {with_stored:,} of {offered:,} samples differ from those stored for the same tag and time, "
-            "so nothing was stored. Check the time zone and the units. If these files correct an earlier import, "
-            "repeat it with --replace."
-        )
-
-
-def _note(writer: Writer, path: Path, footprint: _Footprint, replace: bool, redo: bool) -> None:
-    with path.open("rb") as stream:
-        record = writer.root / IMPORTS / f"{hashlib.file_digest(stream, 'sha256').hexdigest()[:32]}.json"
-    earlier = json.loads(record.read_text()) if record.exists() else {"tags": [], "periods_ns": []}
-    tags, periods_ns = (
-        footprint.tags.union(earlier["tags"]),
-        _joined([*footprint.periods_ns, *map(tuple, earlier["periods_ns"])]),
+def take_back(folder: DataFolder, number: int, by: str) -> str:
+    """Returns some sentences on what that changed."""
+    tally = folder.samples.take_back(number, by)
+    said = (
+        f"Import {number} is taken back. Samples removed: {tally.removed:,}. "
+        f"Back at their earlier value: {tally.changed:,}. Restored: {tally.added:,}."
     )
-    if replace or (redo and record.exists() and _joined(footprint.periods_ns) != [*map(tuple, earlier["periods_ns"])]):
-        for first_ns, last_ns in periods_ns:
-            writer.remove(tags, first_ns, last_ns)
-        tags, periods_ns = footprint.tags, _joined(footprint.periods_ns)
-    writer.change.put(record).write_text(
-        json.dumps({"file": path.name, "tags": sorted(tags), "periods_ns": periods_ns})
-    )
+    folder.history.note(by, "import", "withdrawn", f"import {number}", said)
+    return said
 
 
-def _joined(periods_ns: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    joined: list[tuple[int, int]] = []
-    for first_ns, last_ns in sorted(periods_ns):
-        if joined and first_ns <= joined[-1][1] + MINUTE_NS:
-            joined[-1] = (joined[-1][0], max(joined[-1][1], last_ns))
+def follow_stamp_settings(folder: DataFolder, plant: Plant) -> None:
+    """Reads the files again that were stored with another zone or date order than the plant file now has.
+
+    An upload is kept in the store. A file of `import` must still be where it was, and must have come with this plant
+    file, since another one may describe another archive. The watched folder does the same for its own files.
+    """
+    store, plant = folder.samples, _with_settled_dates(plant, folder)
+    now, expired_ns, stuck = stamp_settings(plant.input), store.expired_before_ns, []
+    for origin in store.import_list().origins.values():
+        outdated = origin.stamp_settings not in ("", now) and (origin.last_ns or 0) >= expired_ns
+        if not outdated or origin.kind not in ("upload", "file") or origin.taken_back_ns:
+            continue
+        if origin.kind == "upload":
+            _read_again(folder, plant, origin, origin.kept_file(store.root))
+        elif origin.plant_file == plant.path and is_of_file(origin, Path(origin.source)):
+            _read_again(folder, plant, origin, Path(origin.source))
         else:
-            joined.append((first_ns, last_ns))
-    return joined
+            stuck.append(origin)
+    if stuck:
+        text = (
+            f"Imported with another time zone or order of dates than the plant file has now: "
+            f"{some_of([one.name for one in stuck])}. If their times are wrong, import the same files again."
+        )
+        store.losses.note("history", f"stamps {now} {stuck[-1].id}", text, slight=True)
+
+
+def _read_again(folder: DataFolder, plant: Plant, origin: Origin, path: Path) -> None:
+    try:
+        with dated_samples([path], plant, SILENT) as batch, folder.samples.writing(imported=True) as writer:
+            if not writer.imports.origins[origin.id].taken_back_ns:
+                batch.files[path].again = origin
+                batch.store(writer, origin.kind)
+    except (UserError, IngestError) as error:
+        cause = str(error).replace(str(path), origin.name)
+        text = f"An export cannot be read with the new settings, so its samples keep their times. {cause}"
+        folder.samples.losses.note("unread_file", f"import {origin.id} {stamp_settings(plant.input)}", text)
+    else:
+        log.info("%s has been read again, with the plant file's new zone or order of dates.", origin.name)
+        folder.samples.losses.made_good("unread_file", f"import {origin.id} ")

@@ -5,7 +5,6 @@ import binascii
 import hashlib
 import hmac
 import ipaddress
-import re
 import secrets
 import time
 from dataclasses import dataclass, field, replace
@@ -17,11 +16,11 @@ from service.errors import UserError
 from service.storage.folder import DataFolder
 from service.storage.records.tokens import digest_of, plain_name
 from service.web.logins import SESSION_S, OwnTokens
+from service.web.proxy import Proxy
 from service.web.roles import Right
 
 COOKIE, NAME_COOKIE = "troughwatch", "troughwatch_name"
 SHORTEST_TOKEN = 8
-PROXY_USER = ("x-forwarded-user", "x-auth-request-user", "remote-user", "x-remote-user", "x-forwarded-email")
 
 
 def is_loopback(host: str) -> bool:
@@ -29,28 +28,6 @@ def is_loopback(host: str) -> bool:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
         return False
-
-
-@dataclass(frozen=True)
-class Groups:
-    """The proxy's groups, by role. Where none is named for reading, all whom the proxy lets in may read."""
-
-    header: str
-    names: dict[Right, set[str]]
-
-    @classmethod
-    def of(cls, header: str, readers: str, planners: str, administrators: str) -> "Groups | None":
-        given = {Right.READER: readers, Right.PLANNER: planners, Right.ADMINISTRATOR: administrators}
-        return cls(header, {right: _listed(text) for right, text in given.items()}) if any(given.values()) else None
-
-    def right_of(self, request: Request) -> Right:
-        own = _listed(",".join(request.headers.getlist(self.header)))
-        least = Right.NONE if self.names[Right.READER] else Right.READER
-        return max((right for right, names in self.names.items() if names & own), default=least)
-
-
-def _listed(text: str) -> set[str]:
-    return {name.strip().casefold() for name in re.split("[,|]", text)} - {""}
 
 
 @dataclass(frozen=True)
@@ -73,12 +50,11 @@ class Key:
 
 @dataclass(frozen=True)
 class Access:
-    """Without any token or group, everyone who can connect may do everything."""
+    """Without any token or proxy, everyone who can connect may do everything."""
 
     read_token: str | None = field(default=None, repr=False)
     write_token: str | None = field(default=None, repr=False)
-    behind_proxy: bool = False
-    groups: Groups | None = None
+    proxy: Proxy | None = None
     own: OwnTokens | None = None
 
     def __post_init__(self) -> None:
@@ -89,8 +65,6 @@ class Access:
                 f"TROUGHWATCH_READ_TOKEN and TROUGHWATCH_WRITE_TOKEN must differ, and have {SHORTEST_TOKEN} "
                 "characters or more."
             )
-        if self.groups and not self.behind_proxy:
-            raise UserError("Groups come from a proxy, and anyone could claim one without it. Add --behind-proxy.")
 
     def with_tokens_of(self, folder: DataFolder) -> "Access":
         return replace(self, own=OwnTokens(folder))
@@ -99,14 +73,23 @@ class Access:
     def guarded(self) -> bool:
         """Whether it needs a token to get in. Revoking the last one does not open the service."""
         shared = self.read_token or self.write_token
-        return bool(shared or (self.own and not self.behind_proxy and self.own.tokens()))
+        return bool(shared or (self.own and not self.proxy and self.own.tokens()))
 
     @property
     def everyone_may_write(self) -> bool:
-        return not (self.guarded or self.groups)
+        return not (self.guarded or self.proxy)
+
+    @property
+    def has_tokens(self) -> bool:
+        return bool(self._keys())
+
+    @property
+    def nobody_may_write(self) -> bool:
+        by_proxy = self.proxy and any(names for right, names in self.proxy.names.items() if right > Right.READER)
+        return not (self.everyone_may_write or by_proxy or any(key.right > Right.READER for key in self._keys()))
 
     def check_host(self, host: str) -> None:
-        if not (is_loopback(host) or self.guarded or self.behind_proxy):
+        if not (is_loopback(host) or self.guarded or self.proxy):
             raise UserError(
                 f"On {host} anyone in the network could read and change the data. Set TROUGHWATCH_READ_TOKEN and "
                 "TROUGHWATCH_WRITE_TOKEN, use `troughwatch token add`, or pass --behind-proxy if a proxy logs users in."
@@ -140,11 +123,13 @@ class Access:
         sent = request.headers.get("authorization", "").partition(" ")[2].strip()
         if self.own and {digest_of(sent), digest_of(_basic_login(request)[1])} & {t.digest for t in self.own.tokens()}:
             return Right.NONE
-        return self.groups.right_of(request) if self.groups else Right.NONE if self.guarded else Right.ADMINISTRATOR
+        if self.proxy and (self.proxy.gives_roles or not self.guarded):
+            return self.proxy.right_of(request.headers)
+        return Right.NONE if self.guarded else Right.ADMINISTRATOR
 
     def name_of(self, request: Request, key: Key | None) -> str:
         """Who acts: the token's owner, the proxy's user, or else the name given at login, which nobody has checked."""
-        names = [(key and key.name) or "", *(request.headers.get(one, "") for one in PROXY_USER if self.behind_proxy)]
+        names = [(key and key.name) or "", self.proxy.user(request.headers) if self.proxy else ""]
         names += [_basic_login(request)[0], unquote(request.cookies.get(NAME_COOKIE, ""))]
         return next(filter(None, map(plain_name, names)), "the write token" if key else "unnamed")
 

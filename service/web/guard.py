@@ -13,6 +13,7 @@ from service.language.messages import _, told
 from service.web.access import COOKIE, Access, is_loopback
 from service.web.logins import EndedSessions, FailedLogins
 from service.web.pages.rendering import language_of, page
+from service.web.proxy import FORWARDING_HEADERS
 from service.web.roles import Right, needed_for
 
 MAX_BODY_BYTES, MAX_LAB_BODY_BYTES, MAX_SURVEY_BYTES = 64 << 10, 8 << 20, 128 << 20
@@ -23,6 +24,10 @@ LAB_PATHS = ("/api/v1/lab/", "/lab/")
 POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; base-uri 'none'; "
     "form-action 'self'; frame-ancestors 'none'"
+)
+FORWARDED = (
+    "This request has come through a proxy, and no login is set up. Make a token with `troughwatch token add`, or "
+    "start the service with --behind-proxy."
 )
 TOO_MANY = "Too many wrong logins have come from this address. Wait a minute."
 
@@ -80,7 +85,10 @@ class Guard:
 
     def _refusal(self, request: Request, most_bytes: int) -> Response | None:
         path, changes = request.scope["path"], request.method not in ("GET", "HEAD", "OPTIONS")
-        if not (self._access.guarded or self._access.behind_proxy or is_loopback(_host(request.headers))):
+        forwarded = any(name in request.headers for name in FORWARDING_HEADERS)
+        if self._access.everyone_may_write and forwarded:
+            return _refuse(403, FORWARDED)
+        if self._access.everyone_may_write and not is_loopback(_host(request.headers)):
             # Else a web page could reach this open service through a name of its own that points at 127.0.0.1.
             return _refuse(421, "This service answers only to localhost. Behind a proxy, start it with --behind-proxy.")
         if changes and _cross_site(request.headers):
@@ -99,14 +107,14 @@ class Guard:
     def _without_right(self, request: Request, needed: Right, changes: bool) -> Response:
         path, role = request.scope["path"], needed.name.lower()
         if "text/html" in request.headers.get("accept", "") and not path.startswith("/api/"):
-            if not self._access.guarded:
+            if not (self._access.guarded or self._access.has_tokens):
                 detail = _("This needs the role of {role}. Ask whoever runs this service for it.", role=told(role))
                 return page(request, "refusal.html", 403, detail=detail)
             if changes and "urlencoded" in request.headers.get("content-type", ""):  # what was typed comes along
                 return RedirectResponse(f"/login/first?{urlencode({'next': path})}", 307)
             back = path.removesuffix("/files") if changes else f"{request.url.path}?{request.url.query}".rstrip("?")
             return RedirectResponse(f"/login?{urlencode({'next': back} | ({'file': 'lost'} if changes else {}))}", 303)
-        if request.state.right or self._access.groups:
+        if request.state.right or (self._access.proxy and self._access.proxy.gives_roles):
             return _refuse(403, f"This needs the role of {role}, or the write token.")
         return _refuse(401, "Send a token as `Authorization: Bearer …`.", {"WWW-Authenticate": "Bearer"})
 

@@ -21,13 +21,15 @@ _ROUTES = {
     },
     Right.READER: {
         "GET": """
-            / /loops/{name:path} /quadrants /data /history /report /planner /planner/work/{id} /planner/outage
+            / /loops/{name:path} /quadrants /data /imports /history /report /planner
+            /planner/work/{id} /planner/outage
             /planner/sheet /planner/inspections /planner/inspections/{id} /planner/alerts /surveys /surveys/{id}
             /exports/ranking.{format} /exports/work.{format} /exports/outage.{format} /exports/history.{format}
             /lab /lab/{model} /manual /manual/{path:path} /static/{path:path} /metrics
             /docs /docs/oauth2-redirect /openapi.json /static-offline-docs/{path:path}
             /api/v1/ranking /api/v1/state /api/v1/hydrogen /api/v1/left-out /api/v1/flags /api/v1/nights
             /api/v1/nights/{date} /api/v1/loops/{loop:path} /api/v1/sensors /api/v1/alerts /api/v1/inspections
+            /api/v1/imports
             /api/v1/troubles /api/v1/history /api/v1/work /api/v1/work/plan /api/v1/work/{id} /api/v1/surveys
             /api/v1/surveys/{id} /api/v1/surveys/{id}/left-out
             /days /exports/valves.{format} /exports/sensor-corrections.{format} /api/v1/days /api/v1/days/{date}
@@ -46,7 +48,8 @@ _ROUTES = {
     },
     Right.ADMINISTRATOR: {
         "GET": "/setup /setup/progress",
-        "POST": "/setup /setup/files /setup/recognise /setup/remove /setup/discard",
+        "POST": "/setup /setup/files /setup/recognise /setup/remove /setup/discard /imports/{id}/take-back",
+        "DELETE": "/api/v1/imports/{id}",
     },
 }
 STATED = {

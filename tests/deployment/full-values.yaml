@@ -1,5 +1,9 @@
 image: {repository: registry.example/troughwatch, tag: "1.2", pullSecrets: [{name: pull}]}
 credentialsSecret: tokens
+behindProxy: true
+networkPolicy:
+  proxy: [{podSelector: {matchLabels: {app: proxy}}}]
+  prometheus: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
 certificatesSecret: certificates
 kafka: {servers: "kafka.example:9093", topic: field}
 opcua: {url: "opc.tcp://plc.example:4840", node: "ns=2;s={tag}"}

@@ -59,10 +59,28 @@ def test_the_monitoring_manifests_carry_the_rules_and_dashboards():
 
 @pytest.mark.parametrize(
     ("setting", "message"),
-    [("replicas=2", "replicas"), ("credentialsSecret=", "behindProxy"), ("kafka.topic=a", "Set both")],
+    [
+        ("replicas=2", "replicas"),
+        ("credentialsSecret=", "behindProxy"),
+        ("kafka.topic=a", "Set both"),
+        ("behindProxy=true", "networkPolicy.proxy"),
+    ],
 )
 def test_wrong_values_are_refused(setting, message):
     assert message in run("helm", "template", "helm", *PLANT, "--set", setting, status=1)
+
+
+def test_behind_a_proxy_only_it_and_prometheus_may_connect_and_the_scrape_has_its_token():
+    manifests = rendered(*FULL)
+    (rule,) = manifests["NetworkPolicy", "troughwatch"]["spec"]["ingress"]
+    assert [next(iter(peer)) for peer in rule["from"]] == ["podSelector", "namespaceSelector"]
+    sent = manifests["ServiceMonitor", "troughwatch"]["spec"]["endpoints"][0]["authorization"]["credentials"]
+    (container,) = manifests["StatefulSet", "troughwatch"]["spec"]["template"]["spec"]["containers"]
+    assert {"name": "TROUGHWATCH_READ_TOKEN", "valueFrom": {"secretKeyRef": sent}} in container["env"]
+    without_tokens = rendered(*FULL, "--set", "credentialsSecret=")["ServiceMonitor", "troughwatch"]
+    assert "authorization" not in without_tokens["spec"]["endpoints"][0]
+    closed = ("--set", "networkPolicy.prometheus=null")
+    assert "networkPolicy.prometheus" in run("helm", "template", "helm", *PLANT, *FULL, *closed, status=1)
 
 
 def test_the_chart_demands_the_plant_file():

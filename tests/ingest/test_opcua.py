@@ -10,12 +10,12 @@ from asyncua import Server, ua
 from asyncua.crypto.permission_rules import User, UserRole
 
 from ingest.errors import IngestError
-from ingest.settings import InputSettings
+from ingest.settings import InputSettings, Wanted
 from ingest.store.store import SampleStore
-from ingest.stream.intake import Intake, Wanted
+from ingest.stream.intake import Intake
 from ingest.stream.opcua import history
 from ingest.stream.opcua.connection import OpcServer
-from ingest.stream.opcua.gaps import Gaps
+from ingest.stream.opcua.gaps import Gaps, mark_outage, take
 from ingest.stream.opcua.history import read_history
 from ingest.stream.opcua.nodes import browse, failing
 from ingest.stream.state import SourceState
@@ -141,3 +141,14 @@ def test_a_password_goes_out_unencrypted_only_if_that_is_allowed(allowed):
     with nullcontext() if allowed else pytest.raises(IngestError, match="unencrypted"):
         asyncio.run(log_in())
     assert heard == ["secret"] * allowed
+
+
+def test_a_value_that_is_corrected_upward_stands_and_an_outage_corrects_nothing(tmp_path):
+    intake = Intake(store := SampleStore(tmp_path / "samples"), Wanted("AB", InputSettings()), SourceState("opcua"))
+    stamp = datetime(2025, 9, 1, tzinfo=UTC)
+    for values in ((150.5, 151.5), (152.5,)):
+        for value in values:
+            take(intake, "A", ua.DataValue(ua.Variant(value), SourceTimestamp=stamp))
+        mark_outage(intake, ["A"], stamp)
+        intake.flush()
+        assert store.read(0, 2 * 10**18)["A"].value.tolist() == [values[-1]]

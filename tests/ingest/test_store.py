@@ -31,7 +31,7 @@ def samples(rows):
 
 def put(store, rows):
     with store.writing() as writer:
-        writer.add(samples(rows))
+        writer.add_live(samples(rows), "test")
     return writer
 
 
@@ -48,18 +48,16 @@ row = st.tuples(
 
 
 @given(st.lists(st.lists(row, min_size=1, max_size=8), min_size=1, max_size=5))
-def test_each_sample_stands_once_whatever_the_order(batches):
-    rows = sorted((r for batch in batches for r in batch), key=lambda r: (r[3], r[2]), reverse=True)
-    expected = sorted({r[:2]: r for r in rows}.values())
-    for order in (batches, batches[::-1]):
+def test_each_sample_stands_once_as_the_last_batch_had_it(batches):
+    """Within one batch, the better flag wins and then the lower value, in any order."""
+    expected = {r[:2]: r for batch in batches for r in sorted(batch, key=lambda r: (r[3], r[2]), reverse=True)}
+    for order in (batches, [batch[::-1] for batch in batches]):
         with TemporaryDirectory() as folder:
             store = SampleStore(Path(folder))
-            writers = [put(store, batch) for batch in order]
-            assert on_disk(store) == expected
-            assert (sum(w.added for w in writers), sum(w.dropped.total() for w in writers)) == (
-                len(expected),
-                len(rows) - len(expected),
-            )
+            tallies = [put(store, batch).tally for batch in order]
+            assert on_disk(store) == sorted(expected.values())
+            assert sum(tally.added for tally in tallies) == len(expected)
+            assert [t.added + t.changed + t.dropped.total() for t in tallies] == list(map(len, batches))
 
 
 def test_compaction_keeps_all_and_calls_for_no_new_analysis(tmp_path, monkeypatch):
@@ -92,7 +90,7 @@ def test_a_failed_write_leaves_nothing(tmp_path):
 
     def fail():
         with store.writing() as writer:
-            writer.add(samples([(0, 5000, 1, 0)]))
+            writer.add_live(samples([(0, 5000, 1, 0)]), "test")
             raise OSError("disk full")
 
     with pytest.raises(OSError, match="disk full"):
@@ -134,5 +132,5 @@ def test_the_sorter_gives_back_what_did_not_fit_in_memory(monkeypatch):
     monkeypatch.setattr(nights, "SAMPLES_IN_MEMORY", 2)
     with nights.NightSorter(zone_named("UTC")) as sorter:
         for minute in (800, 3, 2, 801, 1):
-            sorter.add(samples([(0, minute, minute, 0)]))
+            sorter.add(samples([(0, minute, minute, 0)]), Path(str(minute % 2)))
         assert [sorter.take(night)["A"].value.tolist() for night in sorter.nights] == [[1, 2, 3], [800, 801]]

@@ -1,5 +1,7 @@
 """Receivers that redirect, are slow or ask for patience."""
 
+import time
+
 import pytest
 
 from service.running import delivery
@@ -34,6 +36,17 @@ def test_a_slow_receiver_gets_it_once(alerts):
         hook.delay_s = 4.5
         deliver(alerts, hook.url, rounds=2)
     assert (len(hook.messages), alerts.pending()) == (1, [])
+
+
+def test_an_alert_that_gets_no_answer_stays_undelivered_and_is_tried_ever_more_rarely(alerts):
+    with webhook() as hook:
+        hook.delay_s, waits_min = 0.5, []
+        courier = Courier(alerts, targets := targets_in(f"{hook.url}?rto=0.1"), "Plant", "")
+        for _ in range(3):
+            targets[0].next_try_s = 0
+            courier.deliver(targets[0])
+            waits_min.append(round((targets[0].next_try_s - time.monotonic()) / 60))
+    assert (waits_min, len(alerts.pending())) == ([15, 30, 60], 1)
 
 
 def test_retry_after_is_obeyed(alerts):

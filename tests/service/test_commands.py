@@ -115,20 +115,6 @@ def test_an_export_of_a_few_loops_says_so(cli, small, tmp_path):
     assert reason.startswith("12 of 16 loops have no samples")
 
 
-def test_an_import_says_that_it_kept_the_stored_samples(cli, small, tmp_path):
-    table = pd.read_parquet(small.files[0])[["timestamp", "NW02_TA"]][:1800]
-    command = ("import", tmp_path / "a.parquet", "--plant", small.path, "--data", tmp_path / "data")
-    for shift_k, said in (
-        (0, "Stored 1,800 new samples of 1 night."),
-        (1, "old values were kept."),
-        (-1, "old values were kept."),
-    ):
-        table.assign(NW02_TA=table.NW02_TA + shift_k * (table.index < 300)).to_parquet(tmp_path / "a.parquet")
-        assert said in cli(*command).out
-    table.assign(NW02_TA=table.NW02_TA - 2).to_parquet(tmp_path / "a.parquet")
-    assert "1,800 of 1,800 samples differ" in cli(*command, status=2).err
-
-
 def test_data_too_coarse_says_what_to_ask_for(cli, small, tmp_path):
     table, text = pd.read_parquet(small.files[0]), small.path.read_text(encoding="utf-8")
     assert "a sample every minute" in first_night(cli, tmp_path, table[::30], text)["reason"]

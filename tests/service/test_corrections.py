@@ -2,9 +2,8 @@
 
 import os
 import re
-import shutil
 import sqlite3
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import count
@@ -26,7 +25,7 @@ from ingest.stream.historian.sql import SqlHistorian
 from service.running.installation import Installation
 from service.running.sources import folder_feed, historian_feed
 from tests.support import pi_server as stand_in
-from tests.support.processes import stored
+from tests.support.processes import killed, stored
 from tests.support.sites import client_of, plant_with
 
 START = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(hours=5)
@@ -70,28 +69,6 @@ def look(plant, root, kind, pi=None):
     with historian.session(wanted) as session:
         started._poll(session, Event())
     return started.state
-
-
-@contextmanager
-def killed(data, step):
-    """Leaves the folder as it stood before this many moves and deletions of files were over, as a kill would."""
-    steps, left = count(), data.with_name("left")
-
-    def stopping(usual):
-        def call(*arguments, **options):
-            if next(steps) == step:
-                shutil.copytree(data, left)
-            return usual(*arguments, **options)
-
-        return call
-
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("replace", "unlink"):
-            patch.setattr(os, name, stopping(getattr(os, name)))
-        yield
-    if left.exists():
-        shutil.rmtree(data)
-        left.rename(data)
 
 
 def words_in(root):
@@ -170,8 +147,7 @@ def test_a_rewritten_file_replaces_its_period_and_an_unchanged_one_says_nothing_
         better := tmp_path / "b.csv", [("NW01_TA", START_S + at, 150.5 - (at == 70), "Good") for at in (0, 70, 130)], 1
     )
     command = ("import", better, "--plant", small.path, "--data", tmp_path / "data")
-    assert "old values were kept" in cli(*command).out
-    cli(*command, "--replace")
+    assert "Corrected 1 stored sample" in cli(*command).out
     look(plant_with(small, tmp_path, ('"WIND"', '"WIND_2"')), tmp_path, "folder")
     assert [value for *_, value in stored(tmp_path / "data")] == [150.5, 149.5, 150.5]
 

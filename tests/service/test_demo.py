@@ -17,6 +17,7 @@ from service.analysis.results import Analysis
 from service.cli import summary
 from service.running.installation import Installation
 from service.simulator.example import Planted, planted
+from service.storage.checkpoints import Checkpoints
 from service.wording import ADVICE
 from tests.support.sites import GO, client_of
 
@@ -265,3 +266,9 @@ def test_sensors_that_jump_or_are_crossed_make_no_hydrogen(demo, tmp_path):
     found = analyze([*demo.files[:-4], *sorted(tmp_path.glob("*.parquet"))], demo.site.plant)
     flagged = {(row.loop, span.span) for row in found.ranking for span in row.spans if span.verdict == "vacuum_loss"}
     assert {("NE10", "C-D")} <= flagged <= {(one.loop, one.span) for one in planted(demo.field)}
+
+
+def test_a_saved_state_with_days_hot_hours_and_records_can_be_read(demo):
+    checkpoints, nights = Checkpoints(demo.data / "cache"), demo.site.folder.nights.nights()
+    night, diagnoser = checkpoints.latest({one.date: one.diagnosed for one in nights}, date.max)
+    assert (night, bool(diagnoser.diagnosis().by_day)) == (nights[-1].date, True)

@@ -182,7 +182,9 @@ def test_an_outage_at_the_steepest_moment_and_a_frozen_sensor_in_changes_only(si
         rise = pd.read_parquet(small.files[day]).NW02_TA.diff()[200:-200]
         outage = range(rise.idxmax() - 3, rise.idxmax() + 9)
         with site.folder.samples.writing() as writer:
-            writer.add(changes_only(small.files[day], outage if day else None, frozen="NW01_TC" if day else None))
+            writer.add_live(
+                changes_only(small.files[day], outage if day else None, frozen="NW01_TC" if day else None), "test"
+            )
         site.job.run(GO)
         flows = [loop.mass_flow_kg_s for loop in site.folder.nights.result(small.analysis.nights[day].date).loops]
         assert flows == pytest.approx([loop.mass_flow_kg_s for loop in small.analysis.nights[day].loops], rel=0.025)

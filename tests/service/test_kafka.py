@@ -324,6 +324,7 @@ def test_messages_lost_to_retention_are_counted_and_alerted(topic, small):
 def test_a_login_works_and_a_wrong_password_is_called_so(topic, mechanism):
     topic.options[1] = topic.broker.login_address
     env = {"TROUGHWATCH_KAFKA_USERNAME": USER, "TROUGHWATCH_KAFKA_MECHANISM": mechanism}
+    env["TROUGHWATCH_ALLOW_PLAIN_PASSWORD"] = "true"
     topic.send_samples()
     with topic.consumer(env=env | {"TROUGHWATCH_KAFKA_PASSWORD": "hunter2-wrong"}):
         topic.logged(f"refused the login of {USER} by {mechanism}")
@@ -360,3 +361,13 @@ def test_an_aborted_transaction_is_neither_stored_nor_a_loss(topic, small):
         assert 'consumer_lag_messages{source="kafka"} 0.0' in client.get("/metrics").text
         assert "deleted" not in troubles(client)
     assert [value for *_, value in topic.stored()] == [100, 102]
+
+
+def test_a_value_that_is_corrected_upward_stands(topic):
+    def message(value):
+        return json.dumps({"tag": "NW01_TA", "timestamp": START_S, "value": value}).encode()
+
+    with topic.consumer():
+        for values in ((150.5,), (151.5, 151.5), (152.5,)):  # further on in one partition, and later than in another
+            topic.send(map(message, values))
+            eventually(lambda last=values[-1]: [row[2] for row in topic.stored()] == [last], "the last word")

@@ -6,13 +6,15 @@ from datetime import date
 
 import pytest
 
-from service import load_plant
+from service import analyze, load_plant
+from service.analysis.progress import SILENT
 from service.running.delivery import targets_in
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant, write_survey
 from service.simulator.field import Fault, SimulatedField
 from service.simulator.historian import Recording
 from service.simulator.layout import Layout
+from service.storage.importing import import_files
 from tests.support.processes import SHARED, needs_shared
 from tests.support.sites import GO, client_of, plant_with, sent, stream, verdicts
 
@@ -82,10 +84,33 @@ def test_init_takes_a_list_and_an_export_and_analyze_warns_of_the_examples(cli, 
     cli("init", small.files[0], tmp_path / "list.csv", "--out", path := tmp_path / "plant.toml")
     plant = load_plant(path)
     assert (len(plant.temperature_tags), len(plant.field.meters), plant.file.weather.wind_tag) == (32, 4, "WIND")
-    assert "example's lengths" in cli("analyze", small.files[0], "--plant", path).err
-    text = re.sub(r"(?m)^sensors_m = .*", "sensors_m = { A = 73.1, E = 621.2 }", path.read_text(encoding="utf-8"))
-    path.write_text(text.replace("146.2", "146.0"), encoding="utf-8")
-    assert "example's lengths" not in cli("analyze", small.files[0], "--plant", path).err
+    assert "still examples" in cli("analyze", small.files[0], "--plant", path).err
+
+
+def test_a_draft_gives_no_verdict_and_no_alert_until_its_key_is_gone(cli, small, tmp_path):
+    cli("init", small.files[0], "--out", path := tmp_path / "plant.toml")
+    import_files(small.files, load_plant(path), tmp_path / "data", False, SILENT)
+    for confirmed in (False, True):
+        (site := Installation(plant := load_plant(path), tmp_path / "data")).job.run(GO)
+        for found in (analyze(small.files, plant), site.folder.nights.diagnosis()[1]):
+            assert ({row.verdict for row in found.ranking} == {"unknown"}) != confirmed
+        assert ("examples" in [one.key for one in site.troubles()]) != confirmed
+        assert bool(site.folder.alerts.alerts()) == confirmed
+        path.write_text(re.sub(r"(?m)^examples = .*", "", path.read_text(encoding="utf-8")), encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("fluid", "limit_c", "by_day_c"),
+    [
+        ("dowtherm-a", 400, (293, 393)),
+        ("helisol-xlp", 425, (318, 418)),
+        ("therminol-66", 345, (238, 338)),
+        ("solar-salt", 600, (290, 550)),
+    ],
+)
+def test_the_limit_and_the_temperatures_that_price_a_fault_are_the_fluids(small, tmp_path, fluid, limit_c, by_day_c):
+    plant = plant_with(small, tmp_path, ('"therminol-vp1"', f'"{fluid}"'))
+    assert (plant.field.fluid.limit_c, (plant.operation.inlet_c, plant.operation.outlet_c)) == (limit_c, by_day_c)
 
 
 def test_a_storm_is_one_alert_and_another_fault_still_has_its_own(tmp_path):

@@ -7,15 +7,21 @@ import shutil
 import pandas as pd
 import pytest
 from fastapi.routing import iter_route_contexts
+from starlette.datastructures import Headers
 
 from service import load_plant
 from service.running.installation import Installation
-from service.web.access import Access, Groups
+from service.web.access import Access
+from service.web.proxy import Proxy
 from service.web.roles import STATED, Right
 from tests.support.sites import GO, client_of, plant_with
 
 RECORD = {"loop": "NE02", "finding": "nothing_found", "span": "B-C"}
-GROUPS = Groups.of("X-Forwarded-Groups", "READER", "planner", "administrator, it")
+GROUPS = Proxy.of(
+    "X-Forwarded-Groups",
+    None,
+    {Right.READER: "READER", Right.PLANNER: "planner", Right.ADMINISTRATOR: "administrator, it"},
+)
 
 
 @pytest.fixture
@@ -24,7 +30,7 @@ def site(small, data):
 
 
 def test_every_route_has_a_stated_role_and_holds_to_it(site):
-    with client_of(site, Access(behind_proxy=True, groups=GROUPS)) as client:
+    with client_of(site, Access(proxy=GROUPS)) as client:
         routes = {
             (method, route.path if route.methods else f"{route.path}/{{path:path}}")
             for route in iter_route_contexts(client.app.routes)
@@ -64,13 +70,75 @@ def test_a_token_has_its_role_and_name_and_is_revoked_alone(cli, site, data):
     assert tokens["grafana"].encode() not in site.folder.database.path.read_bytes()
 
 
-def test_a_proxy_alone_lets_everyone_write_and_the_data_page_says_so(site):
-    site.folder.tokens.add("grafana", "reader", "us")
-    with client_of(site, Access(behind_proxy=True)) as client:
+def test_behind_a_proxy_alone_everyone_reads_and_writing_needs_a_token(site):
+    token = site.folder.tokens.add("shift A", "planner", "us")
+    with client_of(site, Access(proxy=Proxy())) as client:
+        assert [client.get(path).status_code for path in ("/data", "/metrics", "/setup")] == [200, 200, 403]
+        assert client.post("/api/v1/inspections", json=RECORD).status_code == 403
+        assert 'name="token"' in client.get("/setup", headers={"Accept": "text/html"}).text
+        client.post("/login", data={"token": token})
         assert client.post("/api/v1/inspections", json=RECORD).status_code == 201
+
+
+def test_the_start_behind_a_proxy_says_how_to_give_a_role(cli, small, tmp_path, monkeypatch):
+    monkeypatch.setattr("service.web.server.serve", lambda *_: None)
+    command = ("serve", "--data", tmp_path, "--port", 0, "--behind-proxy")
+    assert "may only read" in cli(*command).err
+    assert "may only read" not in cli(*command, "--planners", "crew").err
+    assert "needs --user-header" in cli(*command, "--planners", "user:ana", status=2).err
+
+
+ADMINS = "CN=TW Admins,OU=Groups,DC=plant,DC=local"
+
+
+@pytest.mark.parametrize(
+    ("headers", "right"),
+    [
+        ([("Remote-Groups", f"CN=Staff,OU=Groups,DC=plant,DC=local,{ADMINS},others")], Right.ADMINISTRATOR),
+        ([("Remote-Groups", "cn=tw admins, ou=groups, dc=plant, dc=local")], Right.ADMINISTRATOR),
+        ([("Remote-Groups", "CN=Staff,OU=Groups,DC=plant,DC=local")], Right.READER),
+        ([("Remote-Groups", "CN=TW Admins,OU=Guests,DC=plant,DC=local")], Right.READER),
+        ([("Remote-Groups", f"CN=Inner,{ADMINS}")], Right.READER),
+        ([("Remote-Groups", "x|Operación")], Right.PLANNER),
+        ([("Remote-User", "José")], Right.PLANNER),
+        ([("Remote-Groups", "user:José"), ("X-Forwarded-User", "José"), ("X-Forwarded-Groups", ADMINS)], Right.READER),
+        ([("Remote-User", "José"), ("Remote-User", "guest")], Right.READER),
+    ],
+)
+def test_a_role_needs_a_whole_name_in_the_stated_header(headers, right):
+    proxy = Proxy.of(
+        "Remote-Groups", "Remote-User", {Right.ADMINISTRATOR: ADMINS, Right.PLANNER: "Operación, user:josé"}
+    )
+    assert proxy.right_of(Headers(raw=[(name.lower().encode(), value.encode()) for name, value in headers])) == right
+
+
+def test_a_clients_own_header_gives_no_name():
+    headers = Headers({"X-Forwarded-User": "forged", "Remote-User": "true"})
+    assert Proxy.of("Remote-Groups", None, {}).user(headers) == "true"
+
+
+@pytest.mark.parametrize("header", ["X-Forwarded-For", "Forwarded", "X-Real-IP", "Via"])
+def test_without_any_login_a_forwarded_request_is_refused(site, header):
+    with client_of(site) as client:
         assert "Everyone who can open these pages" in client.get("/data").text
-    with client_of(site, Access(behind_proxy=True, groups=GROUPS)) as client:
-        assert "Everyone who" not in client.get("/data", headers={"X-Forwarded-Groups": "it"}).raise_for_status().text
+        assert "no login is set up" in client.get("/data", headers={header: "192.0.2.1"}).json()["detail"]
+
+
+def test_a_restore_revives_no_token_unless_asked_to(cli, small, data, tmp_path):
+    token = cli("token", "add", "left since", "--role", "administrator", "--data", data).out.strip()
+    cli("backup", tmp_path / "b.zip", "--data", data)
+    for options, status in (((), 401), (("--keep-tokens",), 200)):
+        printed = cli("restore", tmp_path / "b.zip", "--data", tmp_path / str(status), *options).out
+        assert ("left since" in printed) == (status == 401)
+        with client_of(Installation(small.plant, tmp_path / str(status))) as client:
+            assert client.get("/setup", headers={"Authorization": f"Bearer {token}"}).status_code == status
+
+
+def test_no_kafka_password_goes_out_in_clear(cli, small, tmp_path, monkeypatch):
+    for name, value in (("USERNAME", "us"), ("PASSWORD", "hunter2"), ("MECHANISM", "PLAIN")):
+        monkeypatch.setenv(f"TROUGHWATCH_KAFKA_{name}", value)
+    command = ("ingest", "--plant", small.path, "--data", tmp_path, "--kafka", "127.0.0.1:1", "--topic", "t")
+    assert "would go out unencrypted" in cli(*command, status=2).err
 
 
 def test_an_upload_after_the_login_has_ended_leads_back_to_its_page(site):
@@ -80,8 +148,8 @@ def test_an_upload_after_the_login_has_ended_leads_back_to_its_page(site):
 
 
 def test_the_history_has_every_change_with_its_author(small, site, data, tmp_path):
-    with client_of(site, Access(behind_proxy=True)) as client:
-        client.headers["X-Forwarded-User"] = "planner"
+    with client_of(site, Access(proxy=GROUPS)) as client:
+        client.headers.update({"X-Forwarded-User": "planner", "X-Forwarded-Groups": "planner"})
         client.delete(f"/api/v1/inspections/{client.post('/api/v1/inspections', json=RECORD).json()['id']}")
         client.patch("/api/v1/work/1", json={"work_order": "=WO\uffff7"})
     with client_of(Installation(plant_with(small, tmp_path), data)) as client:

@@ -1,6 +1,9 @@
 """The diagnosis's saved state spares work, and changes no result."""
 
+import pickle
 import shutil
+import zlib
+from pathlib import Path
 from threading import Event
 
 import pytest
@@ -49,3 +52,18 @@ def test_while_it_catches_up_it_says_so_and_gives_no_advice_that_it_will_take_ba
         assert "3 of 10 are done" in client.get("/").text
         site.job.run(GO)
         assert client.get("/api/v1/ranking").json()["catching_up"] is None
+
+
+def test_a_planted_file_in_the_cache_runs_nothing(small, data, tmp_path):
+    class Planted:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    planted = pickle.dumps(Planted())
+    for path in data.glob("cache/*.state"):
+        path.write_bytes(planted + zlib.crc32(planted).to_bytes(4))
+    site = Installation(small.plant, data)
+    seen = NewInspection(loop="SW01", finding="nothing_found", date="2025-09-09")
+    site.folder.inspections.record(small.plant, seen, "us")
+    site.job.run(GO)
+    assert ((tmp_path / "ran").exists(), site.job.diagnosing.nights_added) == (False, 10)

@@ -3,6 +3,7 @@
 import html
 import re
 from functools import partial
+from threading import Event
 
 import pytest
 from fastapi.testclient import TestClient
@@ -122,11 +123,10 @@ def test_another_plants_file_is_refused_by_itself_and_a_corrected_zone_leads_to_
         return settled(client)
 
     saved({"own.csv": own}, timezone="UTC")
-    assert "other.csv: it has many tags" in saved({"other.csv": other})
+    assert "other.csv: it has no loop temperature" in saved({"other.csv": other})
     assert (client.app.state.desk.uploads.exports, len(before := stored(tmp_path / "data"))) == ([], 2)
     saved({}, timezone="Europe/Madrid")
-    assert "upload the same files again" in client.get("/data").text
-    saved({"own.csv": own})
+    client.app.state.host.site.job.run(Event())
     assert stored(tmp_path / "data") == [(tag, time - 7200, value) for tag, time, value in before]
 
 
@@ -149,3 +149,11 @@ def test_the_draft_of_a_wrong_first_file_goes_with_it(client, small):
     assert "Loops: 16." in upload(client, "wrong.parquet", small.files[0].read_bytes())
     client.post("/setup/remove", data={"name": "wrong.parquet"})
     assert ("Loops: 16." in settled(client), client.app.state.desk.has_draft) == (False, False)
+
+
+def test_the_form_clears_the_marks_of_what_it_has_replaced(client, small, tmp_path):
+    upload(client, "a.parquet", small.files[0].read_bytes())
+    for typed, left in (({}, ["site", "lengths"]), ({"latitude": "38.5"}, ["lengths"]), ({"confirmed": "on"}, [])):
+        client.post("/setup", data={"apply": "1", **typed})
+        assert ("still examples" in settled(client)) == bool(left)
+        assert load_plant(tmp_path / "data/plant.toml").file.examples == left

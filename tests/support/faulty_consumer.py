@@ -8,7 +8,7 @@ from pathlib import Path
 from kafka import KafkaConsumer
 from kafka.cluster import ClusterMetadata
 
-from ingest.store import store
+from ingest.store import writer
 from service.cli.main import main
 
 
@@ -16,7 +16,7 @@ def die(*_, **__):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def write_to_full_disk(path, samples, write=store.write_part):
+def write_to_full_disk(path, samples, write=writer.write_part):
     if Path(os.environ["DISK_IS_FULL"]).exists():
         Path("/dev/full").write_bytes(b"PAR1")
     write(path, samples)
@@ -29,9 +29,9 @@ def all_but_one_leader(cluster, partition, leader=ClusterMetadata.leader_for_par
 
 if __name__ == "__main__":
     owner, name, stand_in = {
-        "killed before the write": (store, "write_part", die),
+        "killed before the write": (writer, "write_part", die),
         "killed before the commit": (KafkaConsumer, "commit", die),
-        "disk full": (store, "write_part", write_to_full_disk),
+        "disk full": (writer, "write_part", write_to_full_disk),
         "no leader": (ClusterMetadata, "leader_for_partition", all_but_one_leader),
     }[sys.argv.pop(1)]
     setattr(owner, name, stand_in)

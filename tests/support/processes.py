@@ -10,6 +10,7 @@ import threading
 import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import count
 from pathlib import Path
 
 import httpx
@@ -125,3 +126,25 @@ def webhook():
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
         server.shutdown()
+
+
+@contextmanager
+def killed(data, step):
+    """Leaves the folder as it stood before this many moves and deletions of files were over, as a kill would."""
+    steps, left = count(), data.with_name("left")
+
+    def stopping(usual):
+        def call(*arguments, **options):
+            if next(steps) == step:
+                shutil.copytree(data, left)
+            return usual(*arguments, **options)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("replace", "unlink"):
+            patch.setattr(os, name, stopping(getattr(os, name)))
+        yield
+    if left.exists():
+        shutil.rmtree(data)
+        left.rename(data)

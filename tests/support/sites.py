@@ -28,8 +28,9 @@ def stream(site, *tables):
         table = table if isinstance(table, pd.DataFrame) else pd.read_parquet(table)
         time_ns = table.timestamp.dt.as_unit("ns").astype("int64").to_numpy()
         with site.folder.samples.writing() as writer:
-            writer.add(
-                {tag: Series(time_ns, table[tag].to_numpy(), 0 * time_ns.astype("uint8")) for tag in table.columns[1:]}
+            writer.add_live(
+                {tag: Series(time_ns, table[tag].to_numpy(), 0 * time_ns.astype("uint8")) for tag in table.columns[1:]},
+                "test",
             )
     return site.job.run(GO)
 

@@ -8,6 +8,8 @@ from numpy.polynomial.polynomial import polyval
 from tof.arrays import Floats
 from tof.errors import InputError
 
+_STATED_LIMITS_C = {"therminol-vp1": 400.0, "syltherm-800": 400.0}  # by their makers
+
 
 @dataclass(frozen=True)
 class Fluid:
@@ -31,6 +33,20 @@ class Fluid:
     def is_oil(self) -> bool:
         """Organic and silicone oils give off hydrogen as they age. Salt is far denser; water holds far more heat."""
         return self.densities_kg_m3[0] < 1400 and self.heat_capacities_j_kg_k[0] < 3500
+
+    @property
+    def limit_c(self) -> float:
+        """The hottest that it may get: its maker's limit, or else the end of its table."""
+        return max(self.temperatures_c[-1], _STATED_LIMITS_C.get(self.name, 0.0))
+
+    @property
+    def usual_range_c(self) -> tuple[float, float]:
+        """From a field's inlet to its outlet by day. Salt plants run from 290 to 550 °C, and oil plants from 293 to
+        393 °C: 7 K under the oil's limit, and 100 K of rise.
+        """
+        if self.densities_kg_m3[0] >= 1400:
+            return 290.0, min(550.0, self.limit_c)
+        return max(self.limit_c - 107, self.temperatures_c[0]), self.limit_c - 7
 
     def density_kg_m3(self, temperature_c: Floats | float) -> Floats:
         return np.asarray(np.interp(temperature_c, self.temperatures_c, self.densities_kg_m3))

@@ -9,6 +9,7 @@ from heatloss.diagnosis.results import Advice, Cost
 from heatloss.receiver.model import Annulus
 from heatloss.receiver.tubes import Tube
 from tof.media.field import Loop
+from tof.media.fluids import Fluid
 
 GASES: tuple[Annulus, ...] = ("air", "hydrogen")
 BARE: tuple[Annulus, ...] = ("broken",)
@@ -35,6 +36,10 @@ class Operation:
     hours_per_year: float = 3000.0
     electric_efficiency: float = 0.38
     prices: Prices | None = None
+
+    @classmethod
+    def usual_for(cls, fluid: Fluid) -> "Operation":
+        return cls(*fluid.usual_range_c)
 
     def fluid_c(self, loop: Loop, first: int, last: int) -> float:
         """Midway between two sensors."""

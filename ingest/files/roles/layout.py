@@ -8,7 +8,7 @@ from ingest.files.roles.channels import Channel
 from ingest.files.roles.clocks import Clock, NoTimeError, are_of_tags, clocks_in, the_samples_clock
 from ingest.files.roles.columns import Column, columns_of, is_named
 from ingest.files.roles.long import lone_tag, long_channel, tag_column
-from ingest.files.roles.names import ZONE_NAMES, is_role
+from ingest.files.roles.names import OFFSET_NAMES, ZONE_NAMES, is_role
 from ingest.files.roles.statements import zone_of_clock
 from ingest.files.roles.wide import wide_channels
 from ingest.files.text.table import Head
@@ -34,7 +34,7 @@ def find_layout(head: Head, matcher: TagMatcher, settings: InputSettings) -> Lay
     _refuse_times_across(head)
     columns = columns_of(head, settings)
     clocks = clocks_in(columns)
-    zones = next((column for column in columns if column.name in ZONE_NAMES and not column.stated), None)
+    zones = next((column for column in columns if _names_the_zone(column, matcher)), None)
     filters = {c: text for key, text in settings.keep_rows.items() for c in columns if is_named(c.at, c.label, key)}
     timed = {at for clock in clocks for at in clock.places}
     rest = [column for column in columns if column.at not in timed and column is not zones and column not in filters]
@@ -44,6 +44,12 @@ def find_layout(head: Head, matcher: TagMatcher, settings: InputSettings) -> Lay
     if zones:
         channels = [replace(channel, watched=(*channel.watched, zones)) for channel in channels]
     return Layout(kind, columns, channels, zones, filters)
+
+
+def _names_the_zone(column: Column, matcher: TagMatcher) -> bool:
+    by_name = column.name in ZONE_NAMES or OFFSET_NAMES.fullmatch(column.name)
+    bare_offset = column.name == "offset" and column.is_constant and column.filled[0] != "0"
+    return bool(by_name or bare_offset) and not column.stated and not matcher.knows(column.label)
 
 
 def _channels(

@@ -46,6 +46,10 @@ TIME_PARTS = {
 }  # fmt: skip
 ZONE_NAMES = ("timezone", "tz", "zone", "utcoffset", "zeitzone", "zonahoraria", "时区")
 
+# A column that gives each row's offset from UTC. A bare "offset" may also count a topic's messages.
+OFFSET_NAMES = re.compile(
+    r"(time|timezone|tz|zone|utc|gmt)(offset|bias)(h|hours?)?|offset((from|to)?(utc|gmt)|h|hours?)"
+)
 _ROLE_OF = {name: role for role, names in NAMES.items() for name in names}
 _ROLE_OF |= dict.fromkeys((*TRUE_IS_GOOD, *TRUE_IS_DOUBT, *TRUE_IS_BAD), "quality")
 _WORD = "|".join(

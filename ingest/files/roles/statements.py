@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from datetime import timedelta, timezone, tzinfo
+from datetime import tzinfo
 from itertools import pairwise
 
 from ingest.errors import NeedsSettingError
 from ingest.files.roles.clocks import Clock
 from ingest.files.roles.names import ZONE_NAMES, hint_of, simplified
 from ingest.files.text.table import Cells
-from ingest.files.times.zones import StatedZone, zone_in
+from ingest.files.times.zones import StatedZone, zone_in, zone_in_cell
 from ingest.settings import DateOrder, InputSettings
 from ingest.tags import TagMatcher
 from ingest.units import unit_of
@@ -40,10 +40,8 @@ def zone_of_lines(lines: Iterable[Cells], own: tzinfo) -> StatedZone | None:
     """A zone behind a clock, as in "Exported 09:30 UTC", is that clock's alone."""
     for labels, cells in pairwise(lines := list(lines)):  # a row of names above a row of values
         for cell in (cell for label, cell in zip(labels, cells, strict=False) if simplified(label) in ZONE_NAMES):
-            if len(labels) > 2 and re.fullmatch(r"[-+]?\d\d?(\.\d+)?", cell) and abs(float(cell)) <= 14:
-                return StatedZone(f"Time Zone {cell}", (timezone(timedelta(hours=float(cell))),))
             if len(labels) > 2 and cell and not _LOCAL.search(cell):
-                return zone_in(cell, own) or StatedZone(cell, ())
+                return zone_in_cell("Time Zone", cell, own)
     for text in (" ".join(filter(None, row))[:300] for row in lines):
         if keyed := _ZONE_KEY.search(text):
             if (found := zone_in(keyed[1], own)) or not _LOCAL.search(keyed[1]):

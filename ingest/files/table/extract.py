@@ -92,14 +92,17 @@ class Extractor:
             except UnknownDateOrderError as error:
                 undecided = undecided or error
                 continue
-            if undecided and not self._timing.knows_date_order:
+            if undecided and not self._timing.dates.order:
                 continue
             undecided = None
             while waiting:
                 rows = waiting.pop(0)
                 yield rows, self._times(rows) if waiting else times
-        if undecided:
+        if undecided and not self._settings.usual_date_order:
             raise undecided
+        if undecided:
+            self._timing.dates.order = self._settings.usual_date_order
+            yield from ((rows, self._times(rows)) for rows in waiting)
 
     def _times(self, rows: Rows) -> dict[int, RowTimes]:
         return {clock.first.at: self._timing.of(rows, clock) for clock in self._clocks}
@@ -223,6 +226,8 @@ class Extractor:
 
     def _conclude(self) -> None:
         report = self._report
+        report.date_order = report.date_order or self._timing.dates.shown
+        report.times_rest_on_settings |= self._timing.any_local or self._timing.dates.order is not None
         report.dropped += Counter(repeated_hour=self._repeated.dropped)
         if report.dropped["unreadable_time"] > report.kept:
             raise NeedsSettingError(

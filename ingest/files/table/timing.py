@@ -17,9 +17,9 @@ from ingest.files.roles.statements import date_order_of, zone_of_clock, zone_of_
 from ingest.files.table.cells import as_text, numbers
 from ingest.files.text.table import Head, Rows
 from ingest.files.times.clock import to_utc
-from ingest.files.times.dates import NO_TIME
+from ingest.files.times.dates import NO_TIME, DateReader
 from ingest.files.times.stamps import StampReader, Stamps
-from ingest.files.times.zones import StatedZone, zone_in, zone_of_stamps
+from ingest.files.times.zones import zone_in_cell, zone_of_stamps
 from ingest.nights import moment
 from ingest.samples import MINUTE_NS, SECOND_NS, Times
 from ingest.settings import InputSettings
@@ -61,13 +61,13 @@ class Timing:
         self._stamps = StampReader(order, own, settings.time_format or first.time_format)
         self.stated = zone_of_clock(first, own)
         if not self.stated and layout.zones and (cells := layout.zones.filled):
-            self.stated = zone_in(cells[0], own) or StatedZone(f"{layout.zones.title}: {cells[0]}", ())
+            self.stated = zone_in_cell(layout.zones.title, cells[0], own)
         self.stated = self.stated or zone_of_lines(head.above, own)
         self.any_local = False
 
     @property
-    def knows_date_order(self) -> bool:
-        return self._stamps.dates.order is not None
+    def dates(self) -> DateReader:
+        return self._stamps.dates
 
     def of(self, rows: Rows, clock: Clock) -> RowTimes:
         if clock.relative:

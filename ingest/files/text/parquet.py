@@ -7,9 +7,11 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ingest.files.text.sources import BLOCK_BYTES
+from ingest.errors import IngestError
+from ingest.files.text.sources import BLOCK_BYTES, check_unpacked
 from ingest.files.text.typed import TypedTable
 
+MOST_CELLS_A_BYTE, CELLS_CHECKED_FROM = 50, 20_000_000  # measurements take a byte or more for each cell
 _NS_IN = {"s": 10**6, "ms": 10**6, "us": 10**3, "ns": 1}  # Parquet has no seconds, and stores them as milliseconds
 
 
@@ -33,6 +35,7 @@ class ParquetFile:
     def __init__(self, stream: IO[bytes], size_bytes: int) -> None:
         # Arrow's threads would queue up for a Python stream, so a small file is handed over whole.
         self._file = pq.ParquetFile(pa.py_buffer(stream.read()) if size_bytes < BLOCK_BYTES else stream)
+        _check_size(self._file.metadata, size_bytes)
         self._in_utc, self._schema = _int96_columns(self._file), self._file.schema_arrow
         self._parents = {part.name: one.name for one in self._schema for part in one.flatten()}
 
@@ -58,3 +61,14 @@ def _int96_columns(file: pq.ParquetFile) -> set[str]:
     group = file.metadata.row_group(0)
     chunks = (group.column(at) for at in range(group.num_columns))
     return {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "INT96"} & naive
+
+
+def _check_size(footer: pq.FileMetaData, size_bytes: int) -> None:
+    groups = [footer.row_group(at) for at in range(footer.num_row_groups)]
+    rows = sum(group.num_rows for group in groups)
+    if rows * footer.num_columns > max(CELLS_CHECKED_FROM, MOST_CELLS_A_BYTE * size_bytes):
+        raise IngestError(
+            f"it has {rows:,} rows in {size_bytes >> 10:,} KB, which is more than {MOST_CELLS_A_BYTE} cells a byte. "
+            "If it is an export, split it into shorter periods."
+        )
+    check_unpacked(sum(group.total_byte_size for group in groups), size_bytes)

@@ -26,6 +26,7 @@ MAX_UNPACKED_BYTES = 64 << 30
 MAX_PACKING, PACKING_CHECKED_FROM_BYTES = 300, 64 << 20  # exports pack 5 to 50 times
 MAX_LINE_BYTES = 4 << 20
 MAX_NESTING = 3
+MAX_MEMBERS = 10_000  # of an archive: a file a tag for 2,000 loops
 BLOCK_BYTES = 16 << 20
 DATA_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".json", ".jsonl", ".ndjson", ".parquet", ".gz", ".zip")
 
@@ -63,8 +64,10 @@ def blaming(name: str) -> Iterator[None]:
         if not text.startswith(name):
             text = f"{name}{', ' if text.startswith(('line ', 'row ', 'sheet ')) else ': '}{text}"
         if isinstance(error, NeedsSettingError):
-            raise NeedsSettingError(text, *error.choices) from error
+            raise type(error)(text, *error.choices) from error
         raise IngestError(text) from error
+    except MemoryError as error:
+        raise IngestError(f"{name}: there is not enough memory to read it. Export shorter periods.") from error
     except (FileNotFoundError, PermissionError) as error:
         raise IngestError(f"{name}: {error.strerror}. Check the path and its rights.") from error
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException, UnicodeError) as error:
@@ -117,7 +120,14 @@ def sources_in(path: Path) -> Iterator[Source]:
 
 def sources_of(name: str, opener: Callable[[], IO[bytes]], size_bytes: int) -> Iterator[Source]:
     with blaming(name):
-        yield from _unpack(name, opener, size_bytes, 0)
+        for count, source in enumerate(_unpack(name, opener, size_bytes, 0)):
+            if count == MAX_MEMBERS:
+                raise _too_many_members()
+            yield source
+
+
+def _too_many_members() -> IngestError:
+    return IngestError(f"the archive holds more than {MAX_MEMBERS:,} files. Unpack it, or pack fewer in each.")
 
 
 def check_unpacked(unpacked_bytes: int, packed_bytes: int, most_bytes: int = MAX_UNPACKED_BYTES) -> None:
@@ -154,6 +164,8 @@ def _unpack(name: str, opener: Callable[[], IO[bytes]], packed_bytes: int, depth
 def _members(
     name: str, archive: zipfile.ZipFile, opener: Callable[[], IO[bytes]], packed_bytes: int, depth: int
 ) -> Iterator[Source]:
+    if len(archive.infolist()) > MAX_MEMBERS:
+        raise _too_many_members()
     check_unpacked(sum(member.file_size for member in archive.infolist()), packed_bytes)
     if "xl/workbook.xml" in archive.namelist():
         yield Source(name, "workbook", opener, packed_bytes)

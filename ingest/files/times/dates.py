@@ -32,6 +32,7 @@ class DateReader:
 
     def __init__(self, order: DateOrder | None) -> None:
         self.order, self._is_set = order, order is not None
+        self.shown: DateOrder | None = None  # by a date without dots
 
     def days_ns(self, days: list[str], locate: Callable[[str], str]) -> Times:
         figures = [found for day in days if (found := _FIGURES.fullmatch(day))]
@@ -48,6 +49,8 @@ class DateReader:
             self.order = "dmy"
         self.order = self.order or next(iter(shown), None)
         for order, found in shown.items():
+            if "." not in found[2]:
+                self.shown = order
             if order != self.order:
                 raise NeedsSettingError(
                     f"{locate(found[0])}: {found[0]} does not fit the date order {self.order}. "

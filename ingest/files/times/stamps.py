@@ -78,6 +78,7 @@ class StampReader:
 
     def __init__(self, date_order: DateOrder | None, zone: tzinfo = UTC, time_format: str | None = None) -> None:
         self.dates, self._zone, self._format = DateReader(date_order), zone, time_format
+        self._hour_24_begins: bool | None = None
 
     def read(self, column: pa.Array, decimal_mark: str, locate: Callable[[str], str]) -> Stamps:
         if pa.types.is_timestamp(column.type):
@@ -114,14 +115,27 @@ class StampReader:
         hour = np.where(equals("half", ""), number("hour"), number("hour") % 12 + 12 * equals("half", "p"))
         clock_ns = (hour * 3600 + number("minute") * 60 + number("second")) * SECOND_NS + number("fraction", 9)
         offset_ns = (number("hours") * 60 + number("minutes")) * 60 * SECOND_NS * np.where(equals("sign", "-"), -1, 1)
-        valid = (day_ns != NO_TIME) & (clock_ns <= DAY_NS) & (number("minute") < 60) & (number("second") <= 60)
+        valid = (day_ns != NO_TIME) & (hour <= 24) & (number("minute") < 60) & (number("second") <= 60)
         for name in filter(None, part["zone"].unique().to_pylist()):
             if (offset := abbreviation_offset(name, self._zone)) is None:
                 valid &= ~equals("zone", name)
             else:
                 offset_ns += equals("zone", name) * round(offset.total_seconds()) * SECOND_NS
-        stamps = Stamps.all(np.where(valid, day_ns + clock_ns - offset_ns, 0), True)
+        time_ns = np.where(valid, day_ns + clock_ns - offset_ns, 0)
+        if (late := valid & (hour == 24)).any():
+            time_ns -= DAY_NS * (late & self._begins_its_day(time_ns[valid], late[valid], clock_ns[valid]))
+        stamps = Stamps.all(time_ns, True)
         return Stamps(stamps.time_ns, stamps.local & equals("zone", "") & equals("sign", ""))
+
+    def _begins_its_day(self, time_ns: Times, late: NDArray[np.bool_], clock_ns: Times) -> bool:
+        """Hour 24 ends its date in ISO 8601, and begins it in Java's pattern kk. The rows beside it show which."""
+        others = np.flatnonzero(~late)
+        if len(others):
+            after = np.searchsorted(others, np.flatnonzero(late))
+            beside_ns = time_ns[others[np.clip([after - 1, after], 0, len(others) - 1)]]
+            as_end, as_start = (np.abs(beside_ns - time_ns[late] + back).min(axis=0).sum() for back in (0, DAY_NS))
+            self._hour_24_begins = bool(as_start < as_end) if as_start != as_end else self._hour_24_begins
+        return bool((clock_ns > DAY_NS).any()) if self._hour_24_begins is None else self._hour_24_begins
 
 
 def _in_usual_order(text: pa.Array) -> pa.Array:

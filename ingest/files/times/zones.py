@@ -48,6 +48,14 @@ def zone_in(text: str, own: tzinfo) -> StatedZone | None:
     return StatedZone(text.strip(), readings) if readings or re.search(rf"\b({_ABBREVIATION})\b", text) else None
 
 
+def zone_in_cell(label: str, cell: str, own: tzinfo) -> StatedZone:
+    """Of a cell that is labelled as a zone or an offset. A plain number counts hours ahead of UTC."""
+    hours = float(cell.replace(",", ".")) if re.fullmatch(r"[-+]?\d\d?([.,]\d+)?", cell) else None
+    if hours is not None and abs(hours) <= 14 and "bias" not in label.casefold():
+        return StatedZone(f"{label}: {cell}", (timezone(timedelta(hours=hours)),))
+    return zone_in(cell, own) or StatedZone(f"{label}: {cell}", ())
+
+
 def _by_name(text: str) -> tuple[tzinfo, ...]:
     for name in re.findall(r"\b[A-Z][a-z]{2,10}/[A-Z][A-Za-z_]{1,30}", text):
         with suppress(IngestError):  # such as Date/Time

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from ingest.files.report import FileReport
 from ingest.samples import DAY_NS, HOUR_NS, Flag, Samples, count
-from ingest.stream.intake import Wanted
+from ingest.settings import Wanted
 
 SAMPLES_A_WINDOW = 500_000
 LONGEST_WINDOW_NS = 32 * DAY_NS
@@ -36,6 +36,11 @@ def bookmark_name(historian: Historian, *more: object) -> str:
     return f"{historian.name}-{hashlib.sha256(repr((historian.identity, *more)).encode()).hexdigest()[:16]}"
 
 
+def source_name(historian: Historian) -> str:
+    """Only an answer to the same question can take a sample away."""
+    return bookmark_name(historian, getattr(historian, "query", ""))
+
+
 @dataclass
 class Window:
     """`samples` must be read to its end before `report` is complete, and before the next window is asked for."""
@@ -44,6 +49,11 @@ class Window:
     report: FileReport
     samples: Iterator[Samples] = field(default_factory=lambda: iter(()))
     fetched: int = 0
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether a sample that it lacks is one that the historian does not have."""
+        return not (self.report.notes or self.report.dropped["unreadable_time"] or self.report.dropped["repeated_hour"])
 
 
 def windows(session: Session, name: str, start_ns: int, end_ns: int) -> Iterator[Window]:

@@ -16,7 +16,7 @@ from ingest.messages.buffer import SampleBuffer
 from ingest.messages.shapes import pi_readings
 from ingest.nights import moment
 from ingest.samples import Samples
-from ingest.stream.intake import Wanted
+from ingest.settings import Wanted
 from ingest.stream.patience import retry_after_s
 from ingest.tags import TagMatcher
 

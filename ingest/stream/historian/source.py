@@ -1,5 +1,6 @@
-"""Asks a historian for what is new, and now and then for the last days again, since values may reach it late."""
+"""Asks a historian for what is new, and now and then for earlier days, since values come late or are corrected."""
 
+import logging
 import time
 from collections import Counter
 from threading import Event
@@ -7,10 +8,13 @@ from threading import Event
 from ingest.errors import IngestError, LoginRefusedError
 from ingest.files.report import count_flags
 from ingest.nights import moment
-from ingest.samples import DAY_NS, FUTURE_NS, MINUTE_NS, Samples, count, time_range_ns
+from ingest.samples import DAY_NS, FUTURE_NS, MINUTE_NS, Samples, count, merge, time_range_ns
+from ingest.settings import Wanted
+from ingest.store.bookmarks import Bookmark
 from ingest.store.store import SampleStore
-from ingest.stream.historian.periods import Historian, Session, Window, bookmark_name, timely, windows
-from ingest.stream.intake import AFTER_CLOCK_RESETS_NS, RETRY_S, Wanted
+from ingest.stream.historian.periods import Historian, Session, Window, bookmark_name, source_name, timely, windows
+from ingest.stream.intake import AFTER_CLOCK_RESETS_NS, RETRY_S
+from ingest.stream.matching import Matching
 from ingest.stream.state import SourceState
 from ingest.tags import describe_missing
 
@@ -20,7 +24,9 @@ OVERLAP_NS = 5 * MINUTE_NS
 LATE_NS = 3 * DAY_NS  # before the newest sample; a first start also goes back this far
 AFTER_REFUSAL_S = 900.0  # a domain locks an account after a few wrong logins in a short time
 STANDSTILL_S = 1800.0
-SWEEPING_SHARE = 0.02  # of the time, at most, goes into reading those days again
+SWEEPING_SHARE = 0.02  # of the time, at most, goes into reading those days again; and as much into the older ones
+OLD_DAYS_AT_ONCE_S = 2.0  # a poll goes on to the next older day for this long
+log = logging.getLogger(__name__)
 
 
 class HistorianSource:
@@ -28,8 +34,10 @@ class HistorianSource:
 
     def __init__(self, historian: Historian, store: SampleStore, wanted: Wanted, state: SourceState) -> None:
         self._historian, self._store, self._wanted, self.state = historian, store, wanted, state
-        self._name, self._matching = bookmark_name(historian), wanted.matching(())
+        self._name, self._matching = bookmark_name(historian), Matching(wanted)
         self._newest_ns, self._sweep_at_s = 0, 0.0
+        self._source, self._old_days_at_s = source_name(historian), 0.0
+        self._place: Bookmark = {}  # how far back it has been read, and the old day that is next
         self._moved_s, self._not_taken = time.monotonic(), Counter[str]()
 
     def run(self, stop: Event) -> None:
@@ -53,39 +61,74 @@ class HistorianSource:
 
     def _resume(self) -> None:
         bookmark = self._store.bookmark(self._name)
-        self._matching = self._wanted.matching(bookmark.get("tags", ()))
+        self._matching = Matching(self._wanted, bookmark.get("tags", ()))
         if blockage := self._matching.blockage:
             raise IngestError(blockage)
         self._newest_ns = bookmark.get("newest_ns") or self._store.newest_sample_ns() or time.time_ns()
+        self._place = {key: bookmark[key] for key in ("oldest_ns", "old_day") if key in bookmark}
 
     def _poll(self, session: Session, stop: Event) -> None:
         """It asks up to a day ahead, in case that the historian compares the bounds with a local clock."""
         began_s, now_ns = time.monotonic(), time.time_ns()
         sweeps, self._not_taken = began_s >= self._sweep_at_s, Counter()
         start_ns = min(self._newest_ns, now_ns) - (LATE_NS if sweeps else OVERLAP_NS)
-        for window in windows(session, self.state.name, start_ns, now_ns + DAY_NS):
-            for samples in window.samples:
-                self._keep(samples)
-            self._close(window)
-            if stop.is_set():
-                return
+        self._place["oldest_ns"] = min(start_ns, self._place.get("oldest_ns", start_ns))
+        self._read(session, start_ns, now_ns + DAY_NS, stop)
+        if stop.is_set():
+            return
         self.state.dropped = self.state.dropped | self._not_taken  # each poll sees the same rows again
         if sweeps:
             self._sweep_at_s = time.monotonic() + (time.monotonic() - began_s) / SWEEPING_SHARE
+        if time.monotonic() >= self._old_days_at_s:
+            self._read_old_days(session, min(self._newest_ns, now_ns) - LATE_NS, stop)
         self._report()
 
-    def _keep(self, samples: Samples) -> None:
+    def _read(self, session: Session, start_ns: int, end_ns: int, stop: Event) -> None:
+        for window in windows(session, self.state.name, start_ns, end_ns):
+            self._keep(merge(window.samples, self._not_taken), window.is_complete)
+            self._close(window)
+            if stop.is_set():
+                return
+
+    def _read_old_days(self, session: Session, before_ns: int, stop: Event) -> None:
+        """In turn, newest first, each stored day that this historian has been asked for; then it begins again."""
+        began_s = time.monotonic()
+        origins = self._store.import_list().origins.values()
+        imported = (one.first_ns for one in origins if one.source == self._source and not one.taken_back_ns)
+        oldest_ns = max(min([self._place["oldest_ns"], *filter(None, imported)]), self._store.expired_before_ns)
+        days = [day for day in reversed(self._store.days()) if oldest_ns // DAY_NS <= day <= before_ns // DAY_NS]
+        for day in [day for day in days if day < self._place.get("old_day", 0)] or days:
+            self._read_old_day(session, max(day * DAY_NS, oldest_ns), min((day + 1) * DAY_NS, before_ns), stop)
+            if stop.is_set():
+                return
+            self._place["old_day"] = day
+            self._mark()
+            if time.monotonic() - began_s > OLD_DAYS_AT_ONCE_S:
+                break
+        self._old_days_at_s = time.monotonic() + (time.monotonic() - began_s) / SWEEPING_SHARE
+
+    def _read_old_day(self, session: Session, start_ns: int, end_ns: int, stop: Event) -> None:
+        """The historian may have dropped that month's table, which must not hold up today's samples."""
+        try:
+            self._read(session, start_ns, end_ns, stop)
+        except LoginRefusedError:
+            raise
+        except IngestError as error:
+            log.info("%s: %s is not checked for corrections: %s", self.state.name, moment(start_ns).date(), error)
+
+    def _keep(self, samples: Samples, complete: bool) -> None:
         """What is read again is not counted again."""
         dropped = Counter[str]()
         samples = timely(samples, AFTER_CLOCK_RESETS_NS, time.time_ns() + FUTURE_NS, dropped)
+        if not samples and not dropped:
+            return
         with self._store.writing() as writer:
-            writer.add(samples, "later")
-        self.state.stored, self.state.corrected = (
-            self.state.stored + writer.added,
-            self.state.corrected + writer.corrected,
-        )
-        self._not_taken += dropped + Counter(conflict=writer.dropped["conflict"])
-        self._moved_s = time.monotonic() if writer.added else self._moved_s
+            writer.add_live(samples, self.state.name, self._source, complete)
+        self.state.stored += writer.tally.added
+        self.state.corrected += writer.tally.changed + writer.tally.removed
+        self._not_taken += dropped
+        if writer.tally.added:
+            self._moved_s = time.monotonic()
         self.state.concern("time", "some stamps lie in the future. Check the zone and the clock." if dropped else None)
         if count(samples) and (last_ns := time_range_ns(samples)[1]) > self._newest_ns:
             flagged = count_flags({tag: one.pick(one.time_ns > self._newest_ns) for tag, one in samples.items()})
@@ -104,9 +147,13 @@ class HistorianSource:
         self.state.concern("tags", missing if report.missing else None)
         if window.fetched:
             self.state.concern("table", " ".join(report.notes) or None)
-        if matching.settled and matching.usual:
+        self._mark()
+
+    def _mark(self) -> None:
+        if self._matching.settled and self._matching.usual:
+            reached = {"newest_ns": self._newest_ns, "tags": sorted(self._matching.usual)}
             with self._store.writing() as writer:
-                writer.mark(self._name, {"newest_ns": self._newest_ns, "tags": sorted(matching.usual)})
+                writer.mark(self._name, self._place | reached)
 
     def _report(self) -> None:
         seen, tags = len(self._matching.usual), len(self._wanted.tags)

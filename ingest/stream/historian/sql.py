@@ -20,7 +20,7 @@ from ingest.files.text.sources import blaming
 from ingest.files.text.typed import TypedTable
 from ingest.nights import moment
 from ingest.samples import SECOND_NS, Samples
-from ingest.stream.intake import Wanted
+from ingest.settings import Wanted
 from ingest.tags import TagMatcher
 
 CELLS_A_BLOCK = 2_000_000

@@ -31,12 +31,16 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
 
+    @property
+    def is_encrypted(self) -> bool:
+        return bool(self.tls or self.ca_file or self.certificate_file)
+
     def connection(self) -> dict[str, Any]:
         """kafka-python's settings. Raises `OSError` if TLS is asked for and no server completes a handshake."""
         servers = [server.strip() for server in self.servers.split(",")]
         settings: dict[str, Any] = {"bootstrap_servers": servers, "client_id": "troughwatch"}
         protocol = "PLAINTEXT"
-        if self.tls or self.ca_file or self.certificate_file:
+        if self.is_encrypted:
             protocol, settings["ssl_context"] = "SSL", self._tls_context()
             settings["bootstrap_servers"] = _answering(servers, settings["ssl_context"])
         if self.username:

@@ -26,12 +26,19 @@ class Positions:
         self._group_counts = bool(store.bookmark(OLDER_FORMAT))
         self._next: dict[str, int] = dict(bookmark.get("next", {}))  # all before it has been taken in
         self._last: dict[str, list[int]] = dict(bookmark.get("last", {}))
+        self._ranks: dict[str, int] = dict(bookmark.get("ranks", {}))
         self._unchecked: set[TopicPartition] = set()
         self._committed: dict[TopicPartition, int] = {}
 
     @property
     def bookmark(self) -> Bookmark:
-        return {"next": dict(self._next), "last": dict(self._last)}
+        return {"next": dict(self._next), "last": dict(self._last), "ranks": dict(self._ranks)}
+
+    def rank_of(self, record: Any) -> int:
+        """A message is later than those before it in its partition. Between partitions, Kafka's own stamps decide."""
+        key = str(record.partition)
+        self._ranks[key] = max(min(record.timestamp * 10**6, time.time_ns()), self._ranks.get(key, 1) + 1)
+        return self._ranks[key]
 
     def assign(self, partitions: list[TopicPartition]) -> None:
         """Reads all of these, each from where the store says."""

@@ -78,7 +78,7 @@ class KafkaSource:
             positions.assign(partitions)
             while not stop.is_set():
                 for partition, records in consumer.poll(timeout_ms=250).items():
-                    self._take(positions.unread(partition, records))
+                    self._take(positions.unread(partition, records), positions)
                 if self._intake.due:
                     self._store(positions, stop)
                 if time.monotonic() - checked_s > (CHECK_S if self.state.ready else CHECK_S / 6):
@@ -88,12 +88,13 @@ class KafkaSource:
         finally:
             consumer.close(autocommit=False, timeout_ms=ANSWER_MS)
 
-    def _take(self, records: list[Any]) -> None:
+    def _take(self, records: list[Any], positions: Positions) -> None:
         self._intake.read_clock()
         add, rules = self._intake.buffer.add, self._intake.settings.qualities
         for record in records:
             if (message := record.value) is None:  # a tombstone
                 continue
+            self._intake.buffer.rank = positions.rank_of(record)
             try:
                 if len(message) > MAX_MESSAGE_BYTES:
                     raise IngestError(f"it is larger than {MAX_MESSAGE_BYTES >> 20} MB. Send smaller batches.")

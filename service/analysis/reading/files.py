@@ -3,15 +3,17 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport, describe_dropped, describe_roles
 from ingest.files.text.sources import files_in, sources_in
+from ingest.files.times.dates import UnknownDateOrderError
 from ingest.grid import Resolution
+from ingest.importing import CHECK_TIMES
 from ingest.nights import moment
 from ingest.samples import FUTURE_NS, Samples, merge
 from ingest.tags import describe_missing
@@ -20,20 +22,32 @@ from service.analysis.traces import fineness, temperature_resolution
 from service.errors import UserError
 from service.plant.loading import Plant
 
-CHECK_TIMES = "Check the logger's clock, and date_order and timezone under [input] in the plant file."
-
 log = logging.getLogger(__name__)
 
 
-def read_files(
-    paths: Iterable[str | Path], plant: Plant, take: Callable[[Path, Samples], None], progress: Progress
-) -> dict[str, Samples]:
-    """Dated samples go to `take`. Runs without a date are returned, by file."""
-    files, reader = listed_files(paths, progress), FileLog(plant, progress)
-    for path in progress.track(files, "Reading"):
-        reader.note(read_file(plant, path, partial(take, path)))
-    reader.check_tags(files[0])
-    return reader.runs
+class NoLoopError(UserError):
+    """The files have no temperature of any loop."""
+
+
+def read_in_turn(
+    paths: list[Path], plant: Plant, take: Callable[[Path, Samples], None], progress: Progress
+) -> Iterator[tuple[Path, list["ReadSource"]]]:
+    """A file whose dates leave their order open waits for the others, since one of them may settle it."""
+    waiting: dict[Path, UnknownDateOrderError] = {}
+    orders = {plant.input.usual_date_order} - {None}
+    for path in progress.track(paths, "Reading"):
+        try:
+            sources = read_file(plant, path, partial(take, path))
+        except UnknownDateOrderError as error:
+            waiting[path] = error
+            continue
+        orders |= {source.report.date_order for source in sources} - {None}
+        yield path, sources
+    if waiting and len(orders) != 1:
+        raise next(iter(waiting.values()))
+    for path in waiting:
+        settled = replace(plant, input=replace(plant.input, usual_date_order=min(filter(None, orders))))
+        yield path, read_file(settled, path, partial(take, path))
 
 
 def listed_files(paths: Iterable[str | Path], progress: Progress) -> list[Path]:
@@ -96,10 +110,12 @@ class FileLog:
             self._matched |= report.matched
             self._unknown |= dict.fromkeys(report.unknown)
 
-    def check_tags(self, first_file: Path) -> None:
+    def check_tags(self, first_file: Path, needs_loops: bool = True) -> None:
+        """A correction of the weather or of a meter needs no loop, if it has no other tag."""
         missing = [tag for tag in self._plant.tags if tag not in self._matched]
-        if not self._matched.intersection(self._plant.temperature_tags):
-            raise UserError(f"{first_file}: no sample of any loop's temperature was found. {self._why_none(missing)}")
+        needs_loops = needs_loops or bool(self._unknown) or not self._matched
+        if needs_loops and not self._matched.intersection(self._plant.temperature_tags):
+            raise NoLoopError(f"{first_file}: no sample of any loop's temperature was found. {self._why_none(missing)}")
         if not self.kept:
             raise UserError(
                 f"{first_file}: no sample is good; there are {describe_dropped(self._dropped)}. Check the export's "

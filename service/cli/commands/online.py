@@ -33,13 +33,16 @@ def serve(
     pi: Pi = None,
     watch: Watch = None,
     public_url: Annotated[str | None, option("public-url", "How people reach the pages, for links in alerts.")] = None,
-    behind_proxy: Annotated[bool, option("behind-proxy", "A proxy asks for the login, so no token is needed.")] = False,
-    administrators: Annotated[str, option("administrators", "The proxy's groups that may do everything.")] = "",
-    planners: Annotated[str, option("planners", "The proxy's groups that may record and plan.")] = "",
-    readers: Annotated[str, option("readers", "The proxy's groups that may read. Without it, everyone may.")] = "",
+    behind_proxy: Annotated[bool, option("behind-proxy", "A proxy asks for the login. Its users may read.")] = False,
+    administrators: Annotated[
+        str, option("administrators", "The proxy's groups, or user:NAME, that may do everything.")
+    ] = "",
+    planners: Annotated[str, option("planners", "Those that may record and plan.")] = "",
+    readers: Annotated[str, option("readers", "Those that may read. Without it, everyone may.")] = "",
     groups_header: Annotated[
         str, option("groups-header", "The proxy's header with the groups.")
     ] = "X-Forwarded-Groups",
+    user_header: Annotated[str | None, option("user-header", "The proxy's header with the user's name.")] = None,
 ) -> None:
     """Take in data, analyse each night, alert, and serve the pages."""
     from service.plant.loading import load_plant
@@ -49,11 +52,17 @@ def serve(
     from service.running.installation import Installation
     from service.storage.folder import DATABASE, DataFolder
     from service.web import server
-    from service.web.access import Access, Groups
+    from service.web.access import Access
+    from service.web.proxy import Proxy
+    from service.web.roles import Right
 
-    groups = Groups.of(groups_header, readers, planners, administrators)
-    access = Access(secret("READ_TOKEN"), secret("WRITE_TOKEN"), behind_proxy, groups)
-    (access.with_tokens_of(DataFolder(data)) if (data / DATABASE).exists() else access).check_host(host)
+    names = {Right.READER: readers, Right.PLANNER: planners, Right.ADMINISTRATOR: administrators}
+    if any(names.values()) and not behind_proxy:
+        raise UserError("Groups come from a proxy, and anyone could claim one without it. Add --behind-proxy.")
+    proxy = Proxy.of(groups_header, user_header, names) if behind_proxy else None
+    access = Access(secret("READ_TOKEN"), secret("WRITE_TOKEN"), proxy)
+    access = access.with_tokens_of(DataFolder(data)) if (data / DATABASE).exists() else access
+    access.check_host(host)
     if watch and not watch.is_dir():
         raise UserError(f"{watch}: there is no such folder to watch. Create it, or check --watch.")
     feeds = [
@@ -66,6 +75,11 @@ def serve(
     loaded = load_plant(path) if plant or path.exists() else None
     targets, fewer = targets_in(secret("ALERT_URLS")), is_set("ALLOW_FEWER_TAGS")
     connections.log_as_service()
+    if behind_proxy and access.nobody_may_write:
+        logging.getLogger(__name__).warning(
+            "Everyone whom the proxy lets in may only read. To give a role, add --administrators or --planners with a "
+            "group, or with user:NAME and --user-header; or make a token with `troughwatch token add`."
+        )
     with server.listen(host, port) as listener:
         address = server.address_of(listener)
         install = partial(
@@ -103,8 +117,8 @@ def replay(files: Files, plant: PlantPath, kafka: Kafka = None, topic: Topic = N
 
     broker, progress = connections.broker(kafka, topic), TerminalProgress()
     logging.getLogger("kafka").setLevel(logging.CRITICAL)
-    with dated_samples(files, load_plant(plant), progress) as (sorter, _):
-        sent = replay(broker, map(sorter.take, progress.track(sorter.nights, "Sending")))
+    with dated_samples(files, load_plant(plant), progress) as batch:
+        sent = replay(broker, map(batch.sorter.take, progress.track(batch.sorter.nights, "Sending")))
     typer.echo(f"Sent {sent:,} samples to {topic}.")
 
 

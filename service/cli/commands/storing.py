@@ -15,7 +15,7 @@ def import_(
     plant: PlantPath,
     data: Data,
     files: Annotated[list[Path] | None, typer.Argument(metavar="FILE...", help="Exports, or folders of them.")] = None,
-    replace: Annotated[bool, option("replace", "First take out what is stored for these tags and periods.")] = False,
+    replace: Annotated[bool, option("replace", "Also clear the periods of the tags that it brings.")] = False,
     sql: Sql = None,
     query: Query = None,
     pi: Pi = None,
@@ -116,11 +116,21 @@ def backup(
     typer.echo(f"Wrote {archive}. {held}, and no secrets.")
 
 
-def restore(archive: Annotated[Path, typer.Argument(metavar="BACKUP.zip")], data: Data) -> None:
+def restore(
+    archive: Annotated[Path, typer.Argument(metavar="BACKUP.zip")],
+    data: Data,
+    keep_tokens: Annotated[bool, option("keep-tokens", "Let its tokens work, also those revoked since.")] = False,
+) -> None:
     """Unpack a backup into an empty data folder."""
     from service.storage.backup import restore
 
-    if restore(archive, data):
+    restored = restore(archive, data, user_name(), keep_tokens)
+    if restored.files:
         typer.echo(f"Restored into {data}, with its plant file. Start it with `troughwatch serve --data {data}`.")
     else:
         typer.echo(f"Restored into {data}. This backup has no plant file, so give yours with --plant.")
+    if restored.revoked_tokens:
+        typer.echo(
+            f"Its tokens no longer work, as some may have been revoked since: {', '.join(restored.revoked_tokens)}. "
+            "Make new ones with `troughwatch token add`, or restore with --keep-tokens."
+        )

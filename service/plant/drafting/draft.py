@@ -12,7 +12,7 @@ from ingest.files.columns import header_of
 from ingest.files.text.sources import sources_in
 from ingest.units import SPEEDS, TEMPERATURES
 from service.analysis.progress import SILENT
-from service.analysis.reading.files import read_files
+from service.analysis.reading.files import FileLog, listed_files, read_in_turn
 from service.analysis.traces import celsius
 from service.errors import UserError
 from service.plant.drafting.levels import Export, Level, read_export
@@ -51,13 +51,20 @@ def draft_from(paths: list[Path]) -> Draft:
     while True:
         try:
             draft = _of_both(listed, export) if listed else _of_export(path, export)
-            read_files([path], loaded(path, draft), lambda *_: None, SILENT)
+            _try_reading(path, loaded(path, draft))
         except NeedsSettingError as error:
             export.guess(error)
         except IngestError as error:
             raise UserError(f"No plant file was written, as no draft could read the export. {error}") from error
         else:
             return draft
+
+
+def _try_reading(path: Path, plant: Plant) -> None:
+    file_log = FileLog(plant, SILENT)
+    for _, sources in read_in_turn(listed_files([path], SILENT), plant, lambda *_: None, SILENT):
+        file_log.note(sources)
+    file_log.check_tags(path)
 
 
 def loaded(path: Path, draft: Draft) -> Plant:

@@ -6,10 +6,12 @@ from typing import Annotated
 from fastapi import APIRouter, Body, HTTPException, Response
 from pydantic import ValidationError
 
+from ingest.store.imports import Import
 from service.errors import UserError
 from service.plant.problems import describe
 from service.running.installation import Installation
 from service.running.troubles import Trouble
+from service.storage import importing
 from service.storage.records.alerts import Alert
 from service.storage.records.history import Change, Kind
 from service.storage.records.inspections import Inspection, NewInspection
@@ -34,6 +36,11 @@ class Inspections(Page):
 @dataclass
 class Changes(Page):
     history: list[Change]
+
+
+@dataclass
+class Imports(Page):
+    imports: list[Import]
 
 
 @dataclass
@@ -106,6 +113,26 @@ def withdraw_inspection(site: Site, name: Name, id: Id) -> Inspection:
 def history(site: Site, paging: Paging, kind: Kind | None = None) -> Response:
     """Who changed what, newest first: records, surveys, work items, imports, the plant file and tokens."""
     return paging.answer("history", Change, site.folder.history.changes(kind))
+
+
+@router.get("/imports", response_model=Imports)
+def imports(site: Site, paging: Paging) -> Response:
+    """Newest first, each with the samples that it added, changed and removed."""
+    return paging.answer("imports", Import, site.folder.samples.imports())
+
+
+def _known_import(site: Installation, number: int) -> Import:
+    if not (found := next((one for one in site.folder.samples.imports() if one.id == number), None)):
+        raise HTTPException(404, f"There is no import {number}.")
+    return found
+
+
+@router.delete("/imports/{id}")
+def take_back_import(site: Site, name: Name, id: Id) -> Import:
+    """Leave the samples as they would be without this import. It stays in the list."""
+    if not _known_import(site, id).taken_back_at:
+        importing.take_back(site.folder, id, name)
+    return _known_import(site, id)
 
 
 @router.get("/troubles", response_model=Troubles)

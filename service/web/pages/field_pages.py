@@ -5,6 +5,7 @@ import datetime
 from typing import Annotated, Literal, get_args
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import RedirectResponse
 
 from heatloss.diagnosis.results import LoopFinding
 from heatloss.night.peak_method import QUADRANT_ADVICE
@@ -17,8 +18,9 @@ from service.running.installation import Installation
 from service.storage.nights import LEFT_OUT_NIGHTS, NightStore
 from service.storage.records.history import Kind
 from service.web.api.field import diagnosis_of, known_loop
+from service.web.api.records import take_back_import
 from service.web.api.tables import csv_response
-from service.web.context import Site
+from service.web.context import Id, Name, Site
 from service.web.pages.content.days import gain_chart
 from service.web.pages.content.drawing import drawing
 from service.web.pages.content.evidence import evidence_of
@@ -186,6 +188,17 @@ def quadrants(request: Request, site: Site, date: datetime.date | None = None) -
 @router.get("/history")
 def history(request: Request, site: Site, kind: Kind | None = None, number: PageNumber = 1) -> Response:
     return page(request, "history.html", kind=kind, listed=Paged.of(request, site.folder.history.changes(kind), number))
+
+
+@router.get("/imports")
+def imports(request: Request, site: Site, number: PageNumber = 1) -> Response:
+    return page(request, "imports.html", listed=Paged.of(request, site.folder.samples.imports(), number))
+
+
+@router.post("/imports/{id}/take-back")
+def take_back(site: Site, name: Name, id: Id) -> Response:
+    take_back_import(site, name, id)
+    return RedirectResponse(f"/imports#import-{id}", 303)
 
 
 @router.get("/data")

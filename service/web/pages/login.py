@@ -55,7 +55,7 @@ async def log_in(request: Request) -> Response:
         typed.get("next", "/"),
         "login_then_send" in typed,
     )
-    if access.guarded and not key:
+    if not key and (access.guarded or typed.get("token")):
         request.app.state.failed_logins.note(request)
         kept = [("login_then_send", "1"), *await form_fields(request)] * sending
         return page(request, "login.html", 401, next=back, wrong=True, kept=kept)

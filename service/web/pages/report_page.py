@@ -11,6 +11,7 @@ from service.web.pages.content.morning import state_chart
 from service.web.pages.rendering import page
 
 router = APIRouter()
+EARLIEST_YEAR = 1980
 
 
 @router.get("/report")
@@ -23,6 +24,8 @@ def report(request: Request, site: Site, month: str = "") -> Response:
         first = datetime.date.fromisoformat(f"{month}-01") if month else max(nights, default=today).replace(day=1)
     except ValueError as error:
         raise UserError(f"The month is {month[:20]!r}. Write it like {today:%Y-%m}.") from error
+    if not EARLIEST_YEAR <= first.year <= today.year + 1:
+        raise UserError(f"The month is {month[:20]!r}. Give one from {EARLIEST_YEAR} up to now.")
     found = month_of(site, first)
     return page(
         request,
