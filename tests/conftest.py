@@ -35,6 +35,12 @@ def pytest_sessionfinish(session):
         session.exitstatus = 1
 
 
+class Small(SimpleNamespace):
+    def __repr__(self):
+        """Hypothesis prints a failing test's arguments."""
+        return "small"
+
+
 @pytest.fixture(scope="session")
 def small(tmp_path_factory):
     """Ten nights of 16 loops: an old fault in NE02, a new one in SE03, a frozen sensor, a night without flow."""
@@ -51,7 +57,7 @@ def small(tmp_path_factory):
     idle[sensors] = standing_c(idle[sensors].to_numpy().T, 20).T.round(2)
     idle.assign(**dict.fromkeys(idle.filter(like="FLOW"), 0.0)).to_parquet(files[2])
     plant = load_plant(path)
-    return SimpleNamespace(field=field, path=path, plant=plant, files=files, analysis=analyze(files, plant))
+    return Small(field=field, path=path, plant=plant, files=files, analysis=analyze(files, plant))
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ from ingest.store.rows import (
     repeats,
 )
 
+FEW_SAMPLES = 10  # that one hour may lose by corrections, even if it has no others
 Period = tuple[int, int]  # its first and its last time
 Periods = Mapping[str, Period]  # by tag
 
@@ -100,9 +101,12 @@ class Writer:
         rows = below_samples(rows.said_by(origin.id))
         period = int(rows.time_ns.min()), int(rows.time_ns.max())
         hours = rows.time_ns // HOUR_NS
-        for hour in np.unique(hours).tolist():
+        stored_hours = {part.first_ns // HOUR_NS for part in self._parts(*period)} if complete else set()
+        for hour in sorted({*np.unique(hours).tolist(), *stored_hours}):
+            said = rows.pick(hours == hour)
             periods = _within(dict.fromkeys(rows.tags, period), hour) if complete else {}
-            self._add_live_hour(origin, rows.pick(hours == hour), periods)
+            inside = next(iter(periods.values())) if complete else (int(said.time_ns.min()), int(said.time_ns.max()))
+            self._add_live_hour(origin, said, inside, periods)
         self.imports.forget_if_empty(origin.id)
 
     def add(self, statements: Sequence[Statement], period: Period, misread: Sequence[Misreading] = ()) -> None:
@@ -157,29 +161,27 @@ class Writer:
             self.imports.put(replace(origin, replaces=tuple(sorted({*origin.replaces, *most}))))
         self.imports.save(self.change)
 
-    def _add_live_hour(self, origin: Origin, said: SampleRows, complete: Periods) -> None:
-        first_ns = min([int(said.time_ns.min()), *(first for first, _ in complete.values())])
-        last_ns = max([int(said.time_ns.max()), *(last for _, last in complete.values())])
-        near = self._stored(self._parts(first_ns, last_ns), said.tags)
+    def _add_live_hour(self, origin: Origin, said: SampleRows, period: Period, complete: Periods) -> None:
+        near = self._stored(self._parts(*period), said.tags)
         said = said.with_tags(near.rows.tags)
         new = last_of_each(said)
         last_words = last_of_each(near.rows.pick(self._of_source(near.rows, origin) & (near.rows.flag != CLEARED)))
         given = last_words.pick(_inside(last_words, complete) & last_words.is_sample)
         missing = given.pick(~counterparts(given, new)[0])
-        if 2 * len(missing) > len(given):  # the historian has thinned or purged its archive, which corrects nothing
+        if len(missing) > max(len(given) / 2, FEW_SAMPLES):  # the archive has been thinned, which corrects nothing
             missing = missing.pick(np.zeros(len(missing), bool))
         known = repeats(new, last_words)
         overtaken = int((~repeats(said, new)).sum())
         repeated = len(said) - len(new) - overtaken + int(known.sum())
         self.tally.dropped += Counter(repeat=repeated, conflict=overtaken)
-        marks = missing.as_marks(WITHDRAWN).said_by(origin.id, int(said.rank.max()))
+        marks = missing.as_marks(WITHDRAWN).said_by(origin.id, time.time_ns())
         new = SampleRows.joined([new.pick(~known), marks])
         if not len(new):
             return
         if not counterparts(near.rows, last_of_each(new))[0].any():
             self._append(origin, new)
             return
-        stored = self._stored(self._parts_of_hour(first_ns // HOUR_NS), new.tags)
+        stored = self._stored(self._parts_of_hour(period[0] // HOUR_NS), new.tags)
         new = new.with_tags(stored.rows.tags)
         own = stored.rows.origin == origin.id
         rows = SampleRows.joined(

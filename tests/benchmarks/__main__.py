@@ -12,6 +12,7 @@ BENCHMARKS = {
     "archive": analysis.archive,
     "year": analysis.year,
     "import": importing.run,
+    "store": importing.store,
     "sql": importing.sql,
     "survey": importing.survey,
     "stream": streaming.run,

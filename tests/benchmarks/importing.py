@@ -25,7 +25,7 @@ from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
 from service.storage.folder import DataFolder
 from service.survey.reading import read_survey
-from tests.benchmarks.measuring import medians_s, process, say
+from tests.benchmarks.measuring import RELEASE, medians_s, process, released, say
 from tests.support.postgres import PASSWORD, QUERY, postgres
 from tests.support.processes import TROUGHWATCH
 
@@ -70,6 +70,23 @@ def run(folder):
                 f"{layout}, {days} d, {path.stat().st_size >> 20} MB: import {time_s:.1f} s, {peak_mb:.0f} MB; "
                 f"reading {ours_s:.2f} s, pyarrow {floor_s:.2f} s, {ours_s / floor_s:.1f} times"
             )
+
+
+def store(folder):
+    """Two days of 760 tags at 10 s into an empty store, and out of it again, beside the last release."""
+    plant_path = write_plant(SimulatedField(1), Recording(meters=False, weather=False), folder)
+    _write(path := folder / "export.csv", load_plant(plant_path).tags, 2, long=False)
+    commands, runs = {"today": TROUGHWATCH, RELEASE: released(folder)}, count()
+
+    def storing(name):
+        process(*commands[name], "import", path, "--plant", plant_path, "--data", folder / f"{name}-{next(runs)}")
+
+    def reading(name):
+        process(*commands[name], "export", "--data", min(folder.glob(f"{name}-*")), folder / "out.parquet")
+
+    for title, work in (("import", storing), ("export", reading)):
+        times_s = medians_s(*(partial(work, name) for name in commands), runs=5)
+        say(f"{title}: " + ", ".join(f"{name} {time_s:.2f} s" for name, time_s in zip(commands, times_s, strict=True)))
 
 
 def survey(folder):

@@ -12,7 +12,7 @@ from statistics import median
 
 from tests.support.processes import ROOT
 
-RELEASE = "0860123"
+RELEASE = "a48430a"
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 _PEAK_KB = (
     "import resource, subprocess, sys; "

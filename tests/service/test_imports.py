@@ -20,9 +20,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from ingest.files.report import FileReport
 from ingest.messages.records import Reading
 from ingest.store.store import SampleStore
 from ingest.stream import folder as watching
+from ingest.stream.historian.periods import Window
 from ingest.stream.historian.sql import SqlHistorian
 from ingest.stream.intake import Intake
 from ingest.stream.state import SourceState
@@ -138,7 +140,11 @@ STEPS = st.tuples(st.sampled_from(KINDS), VALUES, st.integers(0, 20), st.none() 
 
 @settings(max_examples=60, suppress_health_check=list(HealthCheck))
 @given(steps=st.lists(STEPS, min_size=4, max_size=10))
-def test_the_store_is_its_imports_in_order_whatever_is_taken_back_or_killed(small, tmp_path, steps):
+def test_the_store_is_its_imports_in_order_whatever_is_taken_back_or_killed(small, tmp_path, monkeypatch, steps):
+    def one_window(session, name, start_ns, end_ns):
+        yield Window(end_ns, report := FileReport(name), session.fetch(start_ns, end_ns, report))
+
+    monkeypatch.setattr("ingest.stream.historian.source.windows", one_window)
     ((root := tmp_path / str(next(NAMES))) / "in").mkdir(parents=True)
     plants = [plant_with(small, root, ("[input]", f'[input]\ntimezone = "{zone}"')) for zone in ("UTC", "+01:00")]
     import_files(

@@ -86,6 +86,6 @@ def init(
     typer.echo(
         f"Wrote {out}: {counted(loops, 'loop')} with the sensor{'s' * (len(draft.sensors) > 1)} "
         f"{', '.join(draft.sensors)}. "
-        "Its site and lengths are examples: replace them from your drawings."
+        "Its site and lengths are examples: replace them from your drawings, and remove the line `examples`."
     )
     typer.echo("\n".join(["What this set-up can show:", *(f"- {line}" for line in abilities(loaded(out, draft)))]))
