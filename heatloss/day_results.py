@@ -5,6 +5,26 @@ from dataclasses import dataclass
 from typing import Literal
 
 Pattern = Literal["all_day", "morning", "afternoon"]
+Advice = Literal["replace_now", "next_outage", "not_yet"]
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A year of a loop's faults at operating temperature. Money, payback and advice need prices."""
+
+    heat_mwh_per_year: float
+    electricity_mwh_per_year: float
+    money_per_year: float | None = None
+    repair_cost: float | None = None
+    currency: str | None = None
+    payback_years: float | None = None
+    advice: Advice | None = None
+    tubes: int | None = None  # that the repair is priced for
+    fewest_tubes: int | None = None  # with oxidised coatings, each of which loses more
+    least_repair_cost: float | None = None  # of those
+    argon_cost: float | None = None  # of filling the tubes with argon instead, which needs no draining
+    argon_saving_per_year: float | None = None
+    argon_saving_mwh_per_year: float | None = None  # of electricity
 
 
 @dataclass(frozen=True)
@@ -34,6 +54,7 @@ class WeakCollector:
     loss_u95: float
     pattern: Pattern
     heat_mwh_per_year: float
+    cost: Cost | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +65,7 @@ class IdleCollector:
     collector: int
     since: datetime.date | None
     heat_mwh_per_year: float
+    cost: Cost | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +77,7 @@ class Washing:
     last_wash: datetime.date | None  # the first sunny day that showed it
     missed: bool  # far dirtier than the loops that are washed, and never washed itself
     heat_mwh_per_year: float  # if it stayed as it is
+    cost: Cost | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +89,7 @@ class Valve:
     worth_a_walk: bool
     heat_mwh_per_year: float  # that it sheds beyond its neighbours
     hours_over_limit: float  # of the oil, in the last 30 days
+    cost: Cost | None = None
 
 
 @dataclass(frozen=True)

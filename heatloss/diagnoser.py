@@ -12,7 +12,6 @@ from heatloss.day.log import DayLog
 from heatloss.day.upkeep import Upkeep
 from heatloss.day_results import Day
 from heatloss.diagnosis.findings.census import Surveyed
-from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.findings.limits import limits
 from heatloss.diagnosis.findings.ranking import Estimates, rank
 from heatloss.diagnosis.findings.state import field_state
@@ -30,7 +29,7 @@ from heatloss.diagnosis.posterior.spans import Stretches, span_posteriors
 from heatloss.diagnosis.results import Diagnosis, Readings, Trend
 from heatloss.hydrogen.log import HotLog
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
-from heatloss.pricing import priced
+from heatloss.pricing import Operation, priced
 from heatloss.readings import ReadingLog
 from heatloss.receiver.tubes import PTR70, Tube
 from heatloss.sensors.errors import corrections, errors_k
@@ -157,12 +156,12 @@ class Diagnoser:
         )
         found = (self._sensors.findings(history, self._exchanges), self._flows.findings(), trends, self._flows.nights)
         readings = self._readings.readings(history, ranking) if estimates else Readings()
-        whole = worded(Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings))
+        whole = Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings)
         if history.baselines and state:
             hours, lost_mwh = self._operation.hours_per_year, state.heat_mwh_per_year
             by_day = self._days.findings(self._calibration(), hours, lost_mwh) if self._days else None
             whole = replace(whole, by_day=by_day, sensor_corrections=corrections(history, self._operation.outlet_c))
-        return priced(whole, self._operation) if self._operation.prices else whole
+        return worded(priced(whole, self._operation))
 
     def _calibration(self) -> Calibration:
         assert self._history.course

@@ -2,34 +2,37 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from datetime import date
+from functools import cache
 from string import Formatter
 from typing import Any
 
 from heatloss.diagnosis.results import Diagnosis, Reason
 from heatloss.digits import significant, with_interval
+from messages import Message, joined
 
-# In a field, `watts` formats a value with its interval, and `rounded` gives two digits.
+# A field's name says how its figure is written: see `_WRITERS`.
 TEMPLATES = {
     "not_measured": "This span has not been measured.",
     "loop_not_measured": "It has not been measured.",
     "needs_a_date": "A verdict needs a usable night with a date.",
     "just_replaced": "Receivers were replaced on {day}; the next usable night will show whether it worked.",
     "impossible": "Span {span} seems to lose more than its tubes could, even without glass. Check its sensors.",
-    "rose": "The loss of span {span} rose by {rise:watts} on {day}, which no change of a sensor explains.",
-    "with_before": "With what was there before, it is {size:watts}.",
-    "seen_loss": "The loss of span {span} is {size:watts} above an intact one's.",
+    "rose": "The loss of span {span} rose by {rise} on {day}, which no change of a sensor explains.",
+    "with_before": "With what was there before, it is {size}.",
+    "seen_loss": "The loss of span {span} is {size} above an intact one's.",
     "camera_found": "Failed tubes that a camera found there by {seen_on}: {count}.",
     "camera_found_none": "A camera found no failed tube there on {seen_on}.",
-    "other_cause": "Span {span} loses {size:watts} more than an intact one, but a camera found no failed tube on "
+    "other_cause": "Span {span} loses {size} more than an intact one, but a camera found no failed tube on "
     "{seen_on}. Check its insulation.",
-    "with_possibly_before": "With what may have been there before, it is {size:watts}.",
-    "stands": "The loss of span {span} is {size:watts} above an intact one's, which no sensor error explains.",
-    "crept": "The loss of span {span} has grown slowly since {day} to {size:watts} above an intact one's, which no "
+    "with_possibly_before": "With what may have been there before, it is {size}.",
+    "stands": "The loss of span {span} is {size} above an intact one's, which no sensor error explains.",
+    "crept": "The loss of span {span} has grown slowly since {day} to {size} above an intact one's, which no "
     "sensor error explains.",
-    "drop_rose": "The drop over span {span} rose on {day}: a loss of {rise:watts}, or a sensor, or one odd night.",
-    "may_be_sensor": "Span {span} seems to lose {size:watts} more than an intact one, but a sensor's error or a poor "
+    "drop_rose": "The drop over span {span} rose on {day}: a loss of {rise}, or a sensor, or one odd night.",
+    "may_be_sensor": "Span {span} seems to lose {size} more than an intact one, but a sensor's error or a poor "
     "coating could look the same.",
-    "may_be_repaired": "Span {span} seems to lose {size:watts} more than an intact one, but it may have been repaired.",
+    "may_be_repaired": "Span {span} seems to lose {size} more than an intact one, but it may have been repaired.",
     "settle_by_sensor": "More nights, some at a clearly different flow, or a check of {tags} would decide it.",
     "settle_by_camera": "More nights, some at a clearly different flow, or an infrared look would decide it.",
     "no_excess": "No excess loss shows.",
@@ -38,9 +41,9 @@ TEMPLATES = {
     "kind_broken_glass": "It follows the wind, as a tube without its glass does.",
     "kind_gas": "The data cannot tell air from hydrogen.",
     "kind_unknown": "The data cannot tell which kind of failure it is.",
-    "hydrogen": "Out of focus by day, span {span} loses {hot:watts} more than an intact one at 350 °C, but only "
-    "{size:watts} at night. That is hydrogen, which the getters take back as the tubes cool.",
-    "one_hot_day": "On one day out of focus, span {span} lost {hot:watts} more than an intact one at 350 °C. That may "
+    "hydrogen": "Out of focus by day, span {span} loses {hot} more than an intact one at 350 °C, but only "
+    "{size} at night. That is hydrogen, which the getters take back as the tubes cool.",
+    "one_hot_day": "On one day out of focus, span {span} lost {hot} more than an intact one at 350 °C. That may "
     "be hydrogen, and a second such day will tell.",
     "cured": "The replacement of {day} worked.",
     "not_cured": "The replacement of {day} did not cure it.",
@@ -63,9 +66,9 @@ TEMPLATES = {
     "count": "Of the {receivers:,} receivers in sight, about {count:,} ({fewest:,} to {most:,}) have probably failed, "
     "those too small to name included.",
     "count_by_survey": "That count rests on the last infrared survey too.",
-    "cost": "They cost about {heat:rounded} MWh of heat a year: {electricity:rounded} MWh of electricity.",
-    "cost_in_money": "They cost about {heat:rounded} MWh of heat a year: {electricity:rounded} MWh of electricity, or "
-    "{money:rounded} {currency}.",
+    "cost": "They cost about {heat} MWh of heat a year: {electricity} MWh of electricity.",
+    "cost_in_money": "They cost about {heat} MWh of heat a year: {electricity} MWh of electricity, or "
+    "{money} {currency}.",
     "spread_evenly": "No part of the loops stands out.",
     "gathered": "They gather in span {span}: {share:.1%} of its tubes, against {rate:.1%} in all.",
     "count_unmoved": "Sudden failures and repairs have not moved the count in the last {days} days.",
@@ -88,7 +91,7 @@ TEMPLATES = {
     "hydrogen_needs_tags": "To see it, name the collectors' focus_tag in the plant file.",
     "hydrogen_needs_meter": "Hours out of focus also need a flow meter.",
     "hydrogen_test": "A test would show it: on {days} clear days, turn collectors {first} to {last} of each loop "
-    "out of focus for {minutes} minutes at full flow, a few loops at a time. That costs about {electricity:rounded} "
+    "out of focus for {minutes} minutes at full flow, a few loops at a time. That costs about {electricity} "
     "MWh of electricity for the whole field, and nothing while the storage is full.",
     "hydrogen_partly_seen": "{count:,} of {spans:,} spans at the hot end have had no hours out of focus lately, and "
     "hydrogen can hide there.",
@@ -97,42 +100,53 @@ TEMPLATES = {
 }
 
 
-def _text(value: Any, spec: str) -> str:
-    if spec == "watts":
-        return with_interval(value[0], value[1], "W")
-    return significant(value) if spec == "rounded" else str(format(value, spec))
+Writers = Mapping[str, Callable[[Any], object]]  # by a field's name; each gets its figure as JSON holds it
 
 
-def filled(template: str, texts: Mapping[str, str]) -> str:
-    return "".join(literal + (texts[name] if name else "") for literal, name, *_ in Formatter().parse(template))
+def as_date(day: date | str) -> date:
+    return date.fromisoformat(day) if isinstance(day, str) else day
 
 
-def in_words(reasons: Iterable[Reason], fill: Callable[[str, Mapping[str, str]], str] = filled) -> str:
-    """`fill` gets each English template with the texts of its fields, and may put them into another language."""
-    sentences = []
-    for reason in reasons:
-        fields = [(name, spec or "") for _, name, spec, _ in Formatter().parse(TEMPLATES[reason.key]) if name]
-        sentences.append(
-            fill(TEMPLATES[reason.key], {name: _text(reason.figures[name], spec) for name, spec in fields})
-        )
-    return " ".join(sentences)
+_WRITERS: Writers = {
+    **dict.fromkeys(("rise", "size", "hot"), lambda watts: with_interval(watts[0], watts[1], "W")),
+    **dict.fromkeys(("heat", "electricity", "money"), significant),
+    **dict.fromkeys(("day", "seen_on"), as_date),
+}
+
+
+@cache
+def _fields(template: str) -> list[str]:
+    return [name for _, name, *_ in Formatter().parse(template) if name]
+
+
+def sentence(reason: Reason, templates: Mapping[str, str] = TEMPLATES, writers: Writers = _WRITERS) -> Message:
+    template = templates[reason.key]
+    figures = {name: reason.figures[name] for name in _fields(template)}
+    return Message(template, **{name: writers[name](one) if name in writers else one for name, one in figures.items()})
+
+
+def in_words(reasons: Iterable[Reason]) -> Message:
+    return joined(map(sentence, reasons))
 
 
 def worded(found: Diagnosis) -> Diagnosis:
-    """With its text fields filled in from its reasons."""
+    """With its text fields filled in from its reasons. What an early release stored has its text alone."""
     ranking = tuple(
         replace(
             row,
-            evidence=in_words(row.reasons),
-            spans=tuple(replace(s, evidence=in_words(s.reasons)) for s in row.spans),
+            evidence=in_words(row.reasons) or row.evidence,
+            spans=tuple(replace(s, evidence=in_words(s.reasons) or s.evidence) for s in row.spans),
         )
         for row in found.ranking
     )
     return replace(
         found,
         ranking=ranking,
-        sensors=tuple(replace(sensor, evidence=in_words(sensor.reasons)) for sensor in found.sensors),
-        limits=tuple(in_words([reason]) for reason in found.limit_reasons),
-        state=found.state and replace(found.state, summary=in_words(found.state.reasons)),
-        hydrogen=found.hydrogen and replace(found.hydrogen, summary=in_words(found.hydrogen.reasons)),
+        sensors=tuple(
+            replace(sensor, evidence=in_words(sensor.reasons) or sensor.evidence) for sensor in found.sensors
+        ),
+        limits=tuple(map(sentence, found.limit_reasons)) or found.limits,
+        state=found.state and replace(found.state, summary=in_words(found.state.reasons) or found.state.summary),
+        hydrogen=found.hydrogen
+        and replace(found.hydrogen, summary=in_words(found.hydrogen.reasons) or found.hydrogen.summary),
     )

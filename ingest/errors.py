@@ -3,6 +3,8 @@
 import json
 from collections.abc import Mapping
 
+from messages import Message, joined
+
 Settings = Mapping[str, object]  # keys under [input], as TOML writes them
 
 
@@ -20,7 +22,9 @@ class NeedsSettingError(IngestError):
     def __init__(self, question: str, likeliest: Settings, *others: Settings) -> None:
         self.question, self.choices = question, (likeliest, *others)
         lines = [*setting_lines(likeliest), *(f"# or: {'  and  '.join(setting_lines(other))}" for other in others)]
-        super().__init__("\n  ".join([f"{question} Under [input] in the plant file:", *lines]))
+        super().__init__(
+            joined([Message("{question} Under [input] in the plant file:", question=question), *lines], "\n  ")
+        )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.question, *self.choices)

@@ -21,8 +21,9 @@ from ingest.samples import DAY_NS, FUTURE_NS, Flag, Samples, count, time_range_n
 from ingest.settings import InputSettings, Wanted
 from ingest.store.imports import ImportKind, Origin
 from ingest.store.writer import Misreading, Statement, Writer
+from messages import Message
 
-CHECK_TIMES = "Check the logger's clock, and date_order and timezone under [input] in the plant file."
+CHECK_TIMES = Message("Check the logger's clock, and date_order and timezone under [input] in the plant file.")
 MANY_TAGS = 40  # more than a weather station has
 HOT_OIL = (100.0, 900.0)  # in any unit of temperature; air, humidity and wind stay below it, and air pressure above
 
@@ -89,14 +90,23 @@ class FileImport:
             return
         file.reports = reports
         if file.in_future > file.samples:
-            problem = f"{file.in_future:,} samples lie in the future, so nothing was taken. {CHECK_TIMES}"
-            raise IngestError(f"{path}: {problem}")
+            problem = Message(
+                "{in_future:,} samples lie in the future, so nothing was taken. {check_times}",
+                in_future=file.in_future,
+                check_times=CHECK_TIMES,
+            )
+            raise IngestError(Message("{path}: {problem}", path=path, problem=problem))
         unknown = [name for report in reports for name in report.unknown]
         if file.tags and not file.tags & self._wanted.loop_tags and _has_other_loops(path, unknown, self._wanted):
             raise ForeignFilesError(
                 [path],
-                f"{path}: it has no loop temperature of this plant, but other tags, such as {unknown[0]}. It seems to "
-                "be another plant's, so nothing was stored. If it is yours, export only the tags of the plant file.",
+                Message(
+                    "{path}: it has no loop temperature of this plant, but other tags, such as {unknown}. It seems to "
+                    "be another plant's, so nothing was stored. If it is yours, export only the tags of the plant "
+                    "file.",
+                    path=path,
+                    unknown=unknown[0],
+                ),
             )
 
     def store(
@@ -177,9 +187,15 @@ class FileImport:
             stored = writer.count_in_force(period) - (writer.tally.added - writer.tally.removed - added_before)
             if 2 * altered > stored:
                 raise IngestError(
-                    f"{file.path}: it would change {altered:,} of the {stored:,} stored samples of the night of "
-                    f"{night}, so nothing was stored. Check the time zone and the units. If it is meant to take the "
-                    "place of that night, import it with --replace.",
+                    Message(
+                        "{path}: it would change {altered:,} of the {stored:,} stored samples of the night of "
+                        "{night}, so nothing was stored. Check the time zone and the units. If it is meant to take "
+                        "the place of that night, import it with --replace.",
+                        path=file.path,
+                        altered=altered,
+                        stored=stored,
+                        night=night,
+                    ),
                 )
 
 
@@ -217,9 +233,14 @@ def _conclude(writer: Writer, file: ImportedFile) -> None:
         writer.imports.put(replace(now, added=added, changed=file.again.changed, removed=file.again.removed))
     elif 2 * (conflicts := writer.conflicts[file.origin.id]) > file.samples:
         raise IngestError(
-            f"{file.path}: {conflicts:,} of its {file.samples:,} samples have another value in the other files, so "
-            "nothing was stored. If it corrects them, import it after them. If not, check that all have one time zone "
-            "and one kind of value: samples or means.",
+            Message(
+                "{path}: {conflicts:,} of its {samples:,} samples have another value in the other files, so nothing "
+                "was stored. If it corrects them, import it after them. If not, check that all have one time zone and "
+                "one kind of value: samples or means.",
+                path=file.path,
+                conflicts=conflicts,
+                samples=file.samples,
+            ),
         )
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ingest.errors import NeedsSettingError
 from ingest.samples import Flag
 from ingest.settings import Qualities, Scheme
+from messages import Message
 
 _GOOD_AND_UNCERTAIN: dict[Scheme, tuple[set[int], set[int]]] = {
     "opc_da": ({0xC0}, {0x40}),
@@ -69,8 +70,12 @@ def understood_flag(quality: str, rules: Qualities) -> Flag | None:
         return flag_of_code(number, rules.scheme) if rules.scheme else Flag.BAD_QUALITY
     schemes = sorted(get_args(Scheme), key=lambda scheme: flag_of_code(number, scheme))
     raise NeedsSettingError(
-        f"cannot tell whether quality code {quality.strip()} is good or bad. "
-        f"Set quality_scheme to one of {', '.join(get_args(Scheme))}, or list the good codes.",
+        Message(
+            "cannot tell whether quality code {quality} is good or bad. Set quality_scheme to one of {choices}, or "
+            "list the good codes.",
+            quality=quality.strip(),
+            choices=", ".join(get_args(Scheme)),
+        ),
         {"quality_scheme": schemes[0]},
         {"good_words": [quality.strip()]},
     )

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from ingest.errors import IngestError
 from ingest.units import ExpectedUnit
+from messages import Message
 
 Scheme = Literal["opc_da", "wincc", "siemens_panel", "opc_ua", "aveva", "ip21", "ignition"]
 Compression = Literal["auto", "none", "deadband", "swinging_door"]
@@ -67,4 +68,6 @@ def zone_named(name: str) -> tzinfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError) as error:
-        raise IngestError(f'{name!r} is no time zone. Write it like "Europe/Madrid", "UTC" or "+01:00".') from error
+        raise IngestError(
+            Message('{name!r} is no time zone. Write it like "Europe/Madrid", "UTC" or "+01:00".', name=name)
+        ) from error

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable
 
 from ingest.errors import IngestError
+from messages import Message
 
 MOST_UNKNOWN_NAMES = 100_000  # remembered; a shared topic may carry any number
 _FOLDER = re.compile(r"[/\\.:|=\]]")
@@ -69,8 +70,13 @@ class TagMatcher:
                 tag = fit[1]
             elif looseness >= fit[0]:
                 raise IngestError(
-                    f"both {rival!r} and {name.strip()!r} fit the tag {fit[1]}. "
-                    "Write the one you mean in full in the plant file."
+                    Message(
+                        "both {rival!r} and {name!r} fit the tag {fit}. Write the one you mean in full in the plant "
+                        "file.",
+                        rival=rival,
+                        name=name.strip(),
+                        fit=fit[1],
+                    )
                 )
         if tag or len(self.known) < MOST_UNKNOWN_NAMES:
             self.known[name] = tag
@@ -98,4 +104,4 @@ def describe_missing(missing: Collection[str], unknown: Collection[str], most: i
     for tag in list(missing)[:most]:
         nearest = difflib.get_close_matches(tag.casefold(), folded, 1, 0.4)
         parts.append(f"{tag} (nearest: {folded[nearest[0]]})" if nearest else tag)
-    return ", ".join(parts) + (f" and {len(missing) - most} more" if len(missing) > most else "")
+    return ", ".join(parts) + (Message(" and {count} more", count=len(missing) - most) if len(missing) > most else "")

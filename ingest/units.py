@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from ingest.errors import IngestError, NeedsSettingError
+from messages import Message
 
 _DEGREES = r"(?:°|o|deg(?:rees?)?\.?|grados?|grad)?"
 _SPELLINGS = {
@@ -54,14 +55,27 @@ class ExpectedUnit:
         stated, ours = stated - {self.unit.lstrip("°").replace("³", "3"), *ANY_DEGREES}, _shown(self.unit)
         if others := stated.intersection(self.possible):
             raise NeedsSettingError(
-                f"{tag} is in {_shown(min(others))}, and the plant file expects {ours}. "
-                f'Set {self.key} = "{min(others)}", or export in {ours} if samples in it are stored already.',
+                Message(
+                    '{tag} is in {others}, and the plant file expects {ours}. Set {key} = "{other_others}", or export '
+                    "in {ours} if samples in it are stored already.",
+                    tag=tag,
+                    others=_shown(min(others)),
+                    ours=ours,
+                    key=self.key,
+                    other_others=min(others),
+                ),
                 {self.key: min(others)},
             )
         if stated and self.key == "temperature_unit":  # a row of units may give the whole table's
             raise IngestError(
-                f"{tag} is in {min(stated)}, and the plant file expects {ours}. "
-                f"Check that it is the right tag, or export it in one of {', '.join(self.possible)}."
+                Message(
+                    "{tag} is in {stated}, and the plant file expects {ours}. Check that it is the right tag, or "
+                    "export it in one of {possible}.",
+                    tag=tag,
+                    stated=min(stated),
+                    ours=ours,
+                    possible=", ".join(self.possible),
+                )
             )
 
 

@@ -1,9 +1,10 @@
 """Brings the Spanish catalogue into line with the messages in the code. New ones get an empty translation.
 
-Run it as `python -m scripts.messages`. A sentence that the code no longer has is kept as obsolete, since stored records
-may still hold it.
+Run it as `python -m scripts.messages`. A key that the code no longer has is kept as obsolete, since stored messages
+may still have it.
 """
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import get_args
@@ -16,30 +17,27 @@ from heatloss.diagnosis.results import SensorFault
 from heatloss.lab.receiver import STATES
 from heatloss.night.peak_method import QUADRANT_ADVICE
 from heatloss.wording import TEMPLATES
-from scripts.sentences import sentences
 from service.analysis.left_out import WORDS
-from service.analysis.night import REASONS
-from service.running.troubles import TITLES
-from service.storage.records.inspections import FINDINGS
 from service.storage.records.tokens import Role
 from service.storage.records.work import State
 
 ROOT = Path(__file__).resolve().parents[1]
 SPANISH = ROOT / "service/language/es.po"
-KEYWORDS = {"_": None, "N_": None, "_num": None, "_n": (1, 2)}
+KEYWORDS = {"_": None, "Message": None, "_num": None, "_n": (1, 2)}
 METHODS = [("**.py", "python"), ("**.html", "jinja2.ext:babel_extract")]
 
 
 def messages() -> Iterator[str | tuple[str, ...]]:
     """Those that are marked where they stand, and those of whole tables."""
     options = {"**.html": {"silent": "false"}}
-    for _, _, message, *_ in extract_from_dir(ROOT / "service", METHODS, options, KEYWORDS):
-        yield message.removeprefix(">") if isinstance(message, str) else message
-    for table in (TEMPLATES, QUADRANT_ADVICE, REASONS, TITLES, FINDINGS):
+    for package in ("tof", "heatloss", "ingest", "service"):
+        for _, _, message, *_ in extract_from_dir(ROOT / package, METHODS, options, KEYWORDS):
+            if not isinstance(message, str) or re.search("[A-Za-z]{2}", re.sub("{.*?}", "", message)):
+                yield message
+    for table in (TEMPLATES, QUADRANT_ADVICE):
         yield from table.values()
     yield from (text for texts in WORDS.values() for text in texts)
     yield from (*get_args(SensorFault), *get_args(State), *get_args(Role), *STATES)
-    yield from sentences()
 
 
 def updated() -> Catalog:

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import settings
 
 from ingest.files.text.sources import sources_in
-from service import analyze, load_plant
+from service.analysis.batch import analyze
 from service.cli.commands.demo import install
 from service.cli.main import main
+from service.plant.loading import load_plant
 from service.simulator.demo_plant import DEMO_NIGHTS, demo_field
 from service.simulator.example import write_night, write_plant, write_survey
 from service.simulator.field import Fault, SensorFault, SimulatedField

@@ -14,7 +14,7 @@ from heatloss.day.dirt import Dirt, dirt_of
 from heatloss.day.gains import C as GAINS
 from heatloss.day.gains import Calibration, gains_of
 from heatloss.day.shares import NightShares
-from heatloss.day.upkeep import Upkeep
+from heatloss.day.upkeep import OF_COLLECTORS, Upkeep
 from heatloss.day_results import ByDay, Day, IdleCollector, LoopGain, LostHeat, Valve, Washing, WeakCollector
 from heatloss.origin import Assumed, Tuned
 from tof.arrays import Z95, Bools, Floats, mean, median
@@ -85,7 +85,10 @@ class DayLog:
         if not (sunny := self._sunny(known)):
             return None
         metres = collector_lengths_m(self._field).sum(axis=1)
-        weak = weak_collectors(sunny.measured, sunny.halves)
+        mended = self._before_repair(sunny)
+        weak = weak_collectors(
+            np.where(mended, np.nan, sunny.measured), np.where(mended[..., None], np.nan, sunny.halves)
+        )
         weak_loss = np.zeros_like(sunny.gain)
         for one in weak:
             weak_loss[one.first :, one.loop, one.collector] = one.loss
@@ -111,6 +114,15 @@ class DayLog:
             self._lost_heat(losses, receivers_mwh_per_year / hours_per_year),
             lasting,
         )
+
+    def _before_repair(self, sunny: _Sunny) -> Bools:
+        """(days, loops, collectors): the days that say nothing of a collector any more."""
+        before = np.zeros(sunny.gain.shape, bool)
+        for loop, one in self._upkeep:
+            if one.work in OF_COLLECTORS:
+                days = sum(day <= one.day for day in sunny.dates)
+                before[:days, loop, one.collector - 1 if one.collector else slice(None)] = True
+        return before
 
     def _of_subfield(self, values: Floats) -> Floats:
         return np.asarray(self._field.subfield_medians(values)[self._field.subfield_index])

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
-Work = Literal["valve_trimmed", "washed", "reflectometer_read"]
+Work = Literal["valve_trimmed", "washed", "reflectometer_read", "mirrors_repaired", "drive_repaired"]
+OF_COLLECTORS: tuple[Work, ...] = ("mirrors_repaired", "drive_repaired")
 
 
 @dataclass(frozen=True)
@@ -15,3 +16,4 @@ class Upkeep:
     loop: str
     work: Work
     cleanliness: float | None = None
+    collector: int | None = None  # counted from 1; None for all of the loop's

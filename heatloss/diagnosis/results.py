@@ -4,13 +4,12 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Literal
 
-from heatloss.day_results import ByDay, SensorCorrection
+from heatloss.day_results import ByDay, Cost, SensorCorrection
 from heatloss.night.peak_method import PeakResult
 
 Verdict = Literal["vacuum_loss", "watch", "ok", "unknown"]
 SensorFault = Literal["offset", "drift", "jump", "frozen", "missing", "spikes", "swapped"]
 FaultKind = Literal["broken_glass", "hydrogen", "gas", "unknown"]  # "gas" is air or hydrogen
-Advice = Literal["replace_now", "next_outage", "not_yet"]
 VERDICTS: tuple[Verdict, ...] = ("vacuum_loss", "watch", "ok", "unknown")
 FLAGGED = VERDICTS[:2]
 
@@ -30,25 +29,6 @@ class ReceiverRange:
     collector: int
     first_receiver: int
     last_receiver: int
-
-
-@dataclass(frozen=True)
-class Cost:
-    """A year of a loop's faults at operating temperature. Money, payback and advice need prices."""
-
-    heat_mwh_per_year: float
-    electricity_mwh_per_year: float
-    money_per_year: float | None = None
-    repair_cost: float | None = None
-    currency: str | None = None
-    payback_years: float | None = None
-    advice: Advice | None = None
-    tubes: int | None = None  # that the repair is priced for
-    fewest_tubes: int | None = None  # with oxidised coatings, each of which loses more
-    least_repair_cost: float | None = None  # of those
-    argon_cost: float | None = None  # of filling the tubes with argon instead, which needs no draining
-    argon_saving_per_year: float | None = None
-    argon_saving_mwh_per_year: float | None = None  # of electricity
 
 
 @dataclass(frozen=True)

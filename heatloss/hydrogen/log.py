@@ -8,7 +8,6 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.findings.kinds import HotSpan
 from heatloss.diagnosis.model.intact import IntactField
 from heatloss.diagnosis.posterior.history import History
@@ -18,6 +17,7 @@ from heatloss.night import hot_hours
 from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
 from heatloss.origin import Assumed
+from heatloss.pricing import Operation
 from tof.arrays import mean
 
 

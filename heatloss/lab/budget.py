@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from heatloss.receiver.transfer import KELVIN
+from messages import Message
 from tof.arrays import Floats
 from tof.errors import InputError
 
@@ -75,8 +76,17 @@ def within(name: str, values: ArrayLike, low: float, high: float) -> Floats:
     if len(wrong):
         place = f" in row {wrong[0] + 1}" if array.size > 1 else ""
         value = array.ravel()[wrong[0]]
-        shown = "no number" if np.isnan(value) else f"{value:g}"
-        raise InputError(f"{name}{place} is {shown}. It must lie between {low:g} and {high:g}.")
+        shown = "no number" if np.isnan(value) else Message("{value:g}", value=value)
+        raise InputError(
+            Message(
+                "{name}{place} is {shown}. It must lie between {low:g} and {high:g}.",
+                name=name,
+                place=place,
+                shown=shown,
+                low=low,
+                high=high,
+            )
+        )
     return array
 
 

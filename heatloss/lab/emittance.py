@@ -16,6 +16,7 @@ from heatloss.lab.budget import Budget, budget_of, temperature_c, within
 from heatloss.lab.overprediction import Calibration, fit_overprediction
 from heatloss.receiver.transfer import AIR, GAS_CONSTANT_J_MOL_K, KELVIN, exchange_factor
 from heatloss.receiver.transfer import STEFAN_BOLTZMANN_W_M2_K4 as SIGMA
+from messages import Message
 from tof.arrays import Z95, Floats
 from tof.errors import InputError
 
@@ -58,7 +59,7 @@ class EmittanceBench:
             within(name, getattr(self, name), 0 if may_vanish else 1e-4, 1 if "emittance" in name else 1000)
         within("correction", self.correction, -10, 10)
         if self.cylinder_area_m2 <= self.sample_area_m2:
-            raise InputError("The cylinder must be larger than the sample inside it. Give both in metres.")
+            raise InputError(Message("The cylinder must be larger than the sample inside it. Give both in metres."))
 
     @property
     def sample_area_m2(self) -> float:
@@ -143,7 +144,7 @@ def evaluate_emittance(
     """`spectrophotometer` is its emittance, that value's u95, and the temperature in °C that it is for."""
     bench = bench or EmittanceBench()
     if not 1 <= len(points) <= MOST_POINTS:
-        raise InputError(f"Give 1 to {MOST_POINTS} steady points.")
+        raise InputError(Message("Give 1 to {most_points} steady points.", most_points=MOST_POINTS))
     for name, low, high in (("electric_power_w", 1e-3, 1e4), ("gap_w", 0, 1e4), ("pressure_mbar", 0, 1)):
         within(name, [getattr(point, name) or 0 for point in points], low, high)
     for name in ("measured_temperature_c", "cylinder_c", "homogenising_tube_c", "counter_heater_c"):
@@ -156,21 +157,29 @@ def evaluate_emittance(
     hottest_c = max(point.measured_temperature_c for point in points)
     if hottest_c > CALIBRATED_UP_TO_C and bench.correction == EmittanceBench.correction:
         warnings.append(
-            f"The published thermocouple correction holds up to {CALIBRATED_UP_TO_C:.0f} °C; "
-            "beyond, it is extrapolated."
+            Message(
+                "The published thermocouple correction holds up to {calibrated_up_to_c:.0f} °C; beyond, it is "
+                "extrapolated.",
+                calibrated_up_to_c=CALIBRATED_UP_TO_C,
+            )
         )
     if any(point.correction_k < 0 or point.correction_k > 40 for point in found):
         warnings.append(
-            "The thermocouple correction is far outside its usual 0 to 20 K: the power is beyond its calibration."
+            Message(
+                "The thermocouple correction is far outside its usual 0 to 20 K: the power is beyond its calibration."
+            )
         )
     if any(point.pressure_mbar > FREE_MOLECULAR_MBAR for point in points):
         warnings.append(
-            f"The pressure is above {FREE_MOLECULAR_MBAR:g} mbar, where the gas loss is only roughly known."
+            Message(
+                "The pressure is above {free_molecular_mbar:g} mbar, where the gas loss is only roughly known.",
+                free_molecular_mbar=FREE_MOLECULAR_MBAR,
+            )
         )
     comparison = None
     if spectrophotometer:
         value, u95, at_c = spectrophotometer
-        within("The spectrophotometer's emittance and its u95", [value, u95], 0, 1)
+        within(Message("The spectrophotometer's emittance and its u95"), [value, u95], 0, 1)
         series = np.array([(point.absorber_c, point.emittance, point.emittance_u95) for point in found]).T
         ours, ours_u95 = (
             float(np.interp(temperature_c("spectrophotometer_c", at_c), series[0], column)) for column in series[1:]
@@ -179,7 +188,9 @@ def evaluate_emittance(
         agrees = -both_u95 <= difference <= bench.reads_high_by + both_u95
         comparison = Comparison(ours, difference, both_u95, agrees, bench.reads_high_by)
         if not series[0, 0] - 20 <= at_c <= series[0, -1] + 20:
-            warnings.append(f"No point is near {at_c:g} °C, so the comparison takes the nearest one.")
+            warnings.append(
+                Message("No point is near {at_c:g} °C, so the comparison takes the nearest one.", at_c=at_c)
+            )
     return EmittanceResult(found, comparison, tuple(warnings))
 
 
@@ -206,9 +217,13 @@ def _evaluate(bench: EmittanceBench, point: SteadyPoint, coldest: EmittancePoint
         point.cylinder_c + 1 < absorber_c < point.measured_temperature_c + 50 and radiated_w > 0 and 0 < emittance <= 1
     ):
         raise InputError(
-            f"No emittance between 0 and 1 fits {point.electric_power_w:g} W at "
-            f"{point.measured_temperature_c:g} °C in a "
-            f"cylinder at {point.cylinder_c:g} °C. Check the units, the losses and the sample's size."
+            Message(
+                "No emittance between 0 and 1 fits {electric_power_w:g} W at {measured_temperature_c:g} °C in a "
+                "cylinder at {cylinder_c:g} °C. Check the units, the losses and the sample's size.",
+                electric_power_w=point.electric_power_w,
+                measured_temperature_c=point.measured_temperature_c,
+                cylinder_c=point.cylinder_c,
+            )
         )
     budget = budget_of(lambda values: values["unlisted_factor"] * balance(values).emittance, inputs)
     correction_k = point.measured_temperature_c - absorber_c

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from heatloss.lab.budget import temperature_c as checked_c
 from heatloss.lab.budget import within
 from heatloss.receiver.transfer import KELVIN
+from messages import Message
 from tof.arrays import Z95, Floats
 from tof.errors import InputError
 
@@ -48,7 +49,7 @@ class Calibration:
 
     def __post_init__(self) -> None:
         if len(self.coefficients) != TERMS[self.model] or len(self.points) < FEWEST_POINTS:
-            raise InputError(f"The {self.model} calibration is incomplete. Fit and save it again.")
+            raise InputError(Message("The {model} calibration is incomplete. Fit and save it again.", model=self.model))
 
     def overprediction_k(self, measured_c: ArrayLike, loss_w: ArrayLike) -> Floats:
         """The bare model, with no check of its range."""
@@ -134,7 +135,7 @@ def _calibration(model: Model, points: Floats, coefficients: ArrayLike) -> Calib
 def _columns(measured_c: ArrayLike, loss_w: ArrayLike) -> tuple[Floats, Floats]:
     columns = np.atleast_1d(checked_c("measured_temperature_c", measured_c), within("heat_loss_w", loss_w, 0, 1e5))
     if columns[0].shape != columns[1].shape:
-        raise InputError("Give a heat loss for each temperature.")
+        raise InputError(Message("Give a heat loss for each temperature."))
     return columns[0], columns[1]
 
 
@@ -144,11 +145,16 @@ def fit_overprediction(
     """All three models on a bench's own calibration, the best by leave-one-out error first."""
     columns = (*_columns(measured_temperature_c, heat_loss_w), within("overprediction_k", overprediction_k, -20, 200))
     if columns[2].shape != columns[0].shape:
-        raise InputError("Give an over-prediction for each temperature.")
+        raise InputError(Message("Give an over-prediction for each temperature."))
     points = np.column_stack(columns)
     if not FEWEST_POINTS <= len(np.unique(points[:, :2], axis=0)) <= len(points) <= MOST_POINTS:
         raise InputError(
-            f"A calibration needs {FEWEST_POINTS} to {MOST_POINTS} different points; this has {len(points)} rows."
+            Message(
+                "A calibration needs {fewest_points} to {most_points} different points; this has {count} rows.",
+                fewest_points=FEWEST_POINTS,
+                most_points=MOST_POINTS,
+                count=len(points),
+            )
         )
     return tuple(
         sorted(
@@ -179,8 +185,13 @@ def correct_overprediction(
     for point in points:
         if why := _why_impossible(point, fit):
             raise InputError(
-                f"{point.measured_temperature_c:g} °C at {point.heat_loss_w:g} W cannot be on this bench: {why}. "
-                "Check the units (°C, and W for the whole receiver), or fit a calibration that reaches so far."
+                Message(
+                    "{measured_temperature_c:g} °C at {heat_loss_w:g} W cannot be on this bench: {why}. Check the "
+                    "units (°C, and W for the whole receiver), or fit a calibration that reaches so far.",
+                    measured_temperature_c=point.measured_temperature_c,
+                    heat_loss_w=point.heat_loss_w,
+                    why=why,
+                )
             )
     return points
 
@@ -190,12 +201,14 @@ def _why_impossible(point: CorrectedPoint, fit: Calibration) -> str | None:
         return None
     known_k = [over_k for *_, over_k in fit.points]
     if point.heat_loss_w > 0 and not point.absorber_c > COLDEST_ROOM_C:
-        return "the absorber would be colder than the room, and still lose heat"
+        return Message("the absorber would be colder than the room, and still lose heat")
     if point.overprediction_k < min(0, *known_k) - point.overprediction_u95_k:
-        return "the thermocouples, which see the heater, would read below the absorber"
+        return Message("the thermocouples, which see the heater, would read below the absorber")
     if point.overprediction_k > FARTHEST * max(known_k) + point.overprediction_u95_k:
-        return (
-            f"the correction would be {point.overprediction_k:.0f} K, and the calibration ends at {max(known_k):.0f} K"
+        return Message(
+            "the correction would be {overprediction_k:.0f} K, and the calibration ends at {known_k:.0f} K",
+            overprediction_k=point.overprediction_k,
+            known_k=max(known_k),
         )
     return None
 
@@ -206,7 +219,7 @@ def fit_loss_curve(points: tuple[CorrectedPoint, ...]) -> LossCurve:
 
     absorber_c, loss_w = np.array([(point.absorber_c, point.heat_loss_w) for point in points]).reshape(-1, 2).T
     if len(np.unique(absorber_c.round())) < 3:
-        raise InputError("A loss curve needs three or more different temperatures.")
+        raise InputError(Message("A loss curve needs three or more different temperatures."))
     scale = np.array([1e-2, 1e-10])
     terms, shifted = (
         np.column_stack([t, t**4]) * scale for t in (absorber_c, absorber_c + points[0].overprediction_u95_k)

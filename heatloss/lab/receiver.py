@@ -8,6 +8,7 @@ import numpy as np
 from heatloss.lab.budget import HOTTEST_C, temperature_c, within
 from heatloss.receiver.model import OXIDISED_EMITTANCE, Annulus, Receiver, Surroundings
 from heatloss.receiver.transfer import KELVIN
+from messages import Message
 from tof.errors import InputError
 
 COATING_U95 = 0.005  # NREL's, for the emittance that it derives from a heat-loss test
@@ -62,11 +63,16 @@ def _warnings(absorber_c: float, around: Surroundings) -> tuple[str, ...]:
     warnings = []
     if not CHECKED_C[0] <= absorber_c <= CHECKED_C[1]:
         warnings.append(
-            f"The coating's emittance is known from {CHECKED_C[0]:.0f} to {CHECKED_C[1]:.0f} °C; "
-            f"at {absorber_c:.0f} °C it is extrapolated."
+            Message(
+                "The coating's emittance is known from {checked_c:.0f} to {other_checked_c:.0f} °C; at "
+                "{absorber_c:.0f} °C it is extrapolated.",
+                checked_c=CHECKED_C[0],
+                other_checked_c=CHECKED_C[1],
+                absorber_c=absorber_c,
+            )
         )
     if np.asarray(around.wind_m_s) > CHECKED_WIND_M_S:
-        warnings.append("The wind is beyond what the model was made for.")
+        warnings.append(Message("The wind is beyond what the model was made for."))
     return tuple(warnings)
 
 
@@ -77,7 +83,10 @@ def receiver_at_temperature(absorber_c: float, around: Surroundings, receiver: R
     temperature_c("absorber_c", absorber_c)
     if absorber_c < around.air_k - KELVIN - 1e-3:
         raise InputError(
-            f"The absorber, at {absorber_c:g} °C, is colder than the air, so it loses no heat. Check both."
+            Message(
+                "The absorber, at {absorber_c:g} °C, is colder than the air, so it loses no heat. Check both.",
+                absorber_c=absorber_c,
+            )
         )
     layers = receiver.at_temperature(absorber_c, around)
     loss_w_m, glass_c = float(layers.heat_loss_w_m), float(layers.glass_c)
@@ -123,7 +132,12 @@ def _coating_warning(receiver: Receiver, absorber_c: float, around: Surroundings
     if receiver.annulus != "air" or receiver.oxidised is not None:
         return ()
     spoilt_w_m = _loss_w_m(replace(receiver, oxidised=True), absorber_c, around)
-    return (f"This is with a sound coating. Once the air has oxidised it, the loss is about {spoilt_w_m:.0f} W/m.",)
+    return (
+        Message(
+            "This is with a sound coating. Once the air has oxidised it, the loss is about {spoilt_w_m:.0f} W/m.",
+            spoilt_w_m=spoilt_w_m,
+        ),
+    )
 
 
 def receiver_at_power(heater_w_m: float, around: Surroundings, receiver: Receiver | None = None) -> ReceiverState:
@@ -162,7 +176,9 @@ def receiver_from_glass(
     )
     likely = min(possible or STATES, key=lambda state: abs(log(max(loss_w_m, 1) / max(states[state].heat_loss_w_m, 1))))
     unfit = (
-        "The reading fits no state well: think of a partial loss of vacuum, a damaged coating or sun on the glass.",
+        Message(
+            "The reading fits no state well: think of a partial loss of vacuum, a damaged coating or sun on the glass."
+        ),
     )
     expected = {state: found.glass_c or 0.0 for state, found in states.items()}
     return InfraredReading(

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from heatloss.lab.budget import Budget, budget_of, within
 from heatloss.lab.warming import PUBLISHED_J_K, Conductance, TauAlphaSetup, Transient, Warming, Window, vacuum_w_k
+from messages import Message
 from tof.arrays import Floats
 from tof.errors import InputError
 
@@ -61,9 +62,13 @@ def evaluate_tau_alpha(
     setup, times_s = setup or TauAlphaSetup(), within("time_s", time_s, -1e10, 1e10)
     sun_w_m2 = within("irradiance_w_m2", irradiance_w_m2, -20, 1600) * cos(radians(setup.incidence_deg))
     if times_s.size < 20 or sun_w_m2.shape != times_s.shape or not (np.diff(times_s) > 0).all():
-        raise InputError("The log needs 20 rows or more, each later than the one before and each with its irradiance.")
+        raise InputError(
+            Message("The log needs 20 rows or more, each later than the one before and each with its irradiance.")
+        )
     if not 1 <= len(receivers) <= 2 or (reference is None) != (setup.reference_tau_alpha is None):
-        raise InputError("Give one or two test receivers; a reference needs both its log and reference_tau_alpha.")
+        raise InputError(
+            Message("Give one or two test receivers; a reference needs both its log and reference_tau_alpha.")
+        )
     warmings = [
         Warming(setup, times_s - times_s[0], sun_w_m2, air_c, one) for one in (*receivers, *filter(None, [reference]))
     ]
@@ -74,27 +79,47 @@ def evaluate_tau_alpha(
         during = sun_w_m2[np.abs(times_s - times_s[0] - one.crossing_s) <= 30 * max(w.minutes for w in result.windows)]
         if len(during) and during.std() > UNSTEADY_SUN * during.mean():
             warnings.append(
-                f"The sun was unsteady around the crossing (±{during.std() / during.mean():.0%}). "
-                "A clear day is better."
+                Message(
+                    "The sun was unsteady around the crossing (±{std:.0%}). A clear day is better.",
+                    std=during.std() / during.mean(),
+                )
             )
         if not one.loss.to_air_known and result.budget.contributions[0].name == "loss_to_air_w_k":
             warnings.append(
-                f"{one.name} loses {one.loss.total_w_k:.1f} W/K, and a vacuum passes {vacuum_w_k():.1f}. If the rest "
-                f"goes to the air, τα is {result.budget.contributions[0].effect_u95:.3f} higher. Insulate the ends, "
-                "or set annulus_w_k if the vacuum is known to be sound."
+                Message(
+                    "{one_name} loses {total_w_k:.1f} W/K, and a vacuum passes {vacuum_w_k:.1f}. If the rest goes to "
+                    "the air, τα is {effect_u95:.3f} higher. Insulate the ends, or set annulus_w_k if the vacuum is "
+                    "known to be sound.",
+                    one_name=one.name,
+                    total_w_k=one.loss.total_w_k,
+                    vacuum_w_k=vacuum_w_k(),
+                    effect_u95=result.budget.contributions[0].effect_u95,
+                )
             )
         if one.unmixed_k > BADLY_MIXED_K:
             warnings.append(
-                f"The water of {one.name} is badly mixed: its sensors differ by {one.unmixed_k:.1f} K. Stir harder."
+                Message(
+                    "The water of {one_name} is badly mixed: its sensors differ by {unmixed_k:.1f} K. Stir harder.",
+                    one_name=one.name,
+                    unmixed_k=one.unmixed_k,
+                )
             )
         if [w.minutes for w in result.windows] != list(setup.windows_min):
-            warnings.append(f"The log is too short around the crossing of {one.name} for all the windows asked for.")
+            warnings.append(
+                Message(
+                    "The log is too short around the crossing of {one_name} for all the windows asked for.",
+                    one_name=one.name,
+                )
+            )
         if not 0.7 <= result.tau_alpha <= 1:
             warnings.append(
-                f"τα of {one.name} is outside 0.7 to 1. Check the heat capacities, the area and the incidence."
+                Message(
+                    "τα of {one_name} is outside 0.7 to 1. Check the heat capacities, the area and the incidence.",
+                    one_name=one.name,
+                )
             )
     if setup.heat_capacities_j_k == PUBLISHED_J_K:
-        warnings.append("The heat capacities are those of NREL's test. For your own, set them and the area.")
+        warnings.append(Message("The heat capacities are those of NREL's test. For your own, set them and the area."))
     return TauAlphaResult(
         results, dict(setup.heat_capacities_j_k), warmings[0].capacity_j_k, tuple(dict.fromkeys(warnings))
     )

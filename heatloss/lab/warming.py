@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from heatloss.lab.budget import temperature_c, within
 from heatloss.receiver.model import Receiver, Surroundings
+from messages import Message
 from tof.arrays import Floats
 from tof.errors import InputError
 
@@ -46,7 +47,7 @@ class TauAlphaSetup:
 
     def __post_init__(self) -> None:
         within("heat_capacities_j_k", list(self.heat_capacities_j_k.values()), 0, 1e8)
-        within("The total heat capacity", sum(self.heat_capacities_j_k.values()), 100, 1e8)
+        within(Message("The total heat capacity"), sum(self.heat_capacities_j_k.values()), 100, 1e8)
         within("area_m2", self.area_m2, 1e-3, 10)
         within("incidence_deg", self.incidence_deg, 0, 80)
         within("smoothing_s", self.smoothing_s, 10, 900)
@@ -89,7 +90,10 @@ class Conductance:
 
 def glass_mean_c(receiver: Transient, air_c: ArrayLike) -> Floats:
     glass_c = np.array(
-        [temperature_c(f"The glass temperature of {receiver.name}", values) for values in receiver.glass_c]
+        [
+            temperature_c(Message("The glass temperature of {receiver_name}", receiver_name=receiver.name), values)
+            for values in receiver.glass_c
+        ]
     )
     return np.asarray((glass_c[0] + temperature_c("air_c", air_c)) / 2 if len(glass_c) == 1 else glass_c.mean(axis=0))
 
@@ -142,11 +146,21 @@ class Warming:
     ) -> None:
         series = [*receiver.water_c, *receiver.glass_c, air_c]
         if not receiver.water_c or not receiver.glass_c or any(np.shape(values) != time_s.shape for values in series):
-            raise InputError(f"The receiver {receiver.name} needs water, glass and air temperatures for every time.")
+            raise InputError(
+                Message(
+                    "The receiver {receiver_name} needs water, glass and air temperatures for every time.",
+                    receiver_name=receiver.name,
+                )
+            )
         self.setup, self.name, self._time_s = setup, receiver.name, time_s
         self.capacity_j_k = sum(setup.heat_capacities_j_k.values())
         water_c = np.array(
-            [within(f"The water temperature of {receiver.name}", values, -5, 150) for values in receiver.water_c]
+            [
+                within(
+                    Message("The water temperature of {receiver_name}", receiver_name=receiver.name), values, -5, 150
+                )
+                for values in receiver.water_c
+            ]
         )
         self.unmixed_k = float(np.median(np.ptp(water_c, axis=0)))
         self.start_s, self.end_s = time_s[0] + setup.smoothing_s / 2, time_s[-1] - setup.smoothing_s / 2
@@ -160,8 +174,11 @@ class Warming:
         course = self.at(inside_s)
         if len(inside_s) < 10 or not course.lead_k[0] < 0 < course.lead_k[-1]:
             raise InputError(
-                f"The water of {receiver.name} never crosses the glass temperature. Begin with water about 15 K below "
-                "the glass, and log until it is as far above."
+                Message(
+                    "The water of {receiver_name} never crosses the glass temperature. Begin with water about 15 K "
+                    "below the glass, and log until it is as far above.",
+                    receiver_name=receiver.name,
+                )
             )
         self.crossing_s = float(inside_s[course.lead_k_s.argmin()])  # the middle one, should clouds make several
         self.loss = _conductance(setup, course)
@@ -182,7 +199,10 @@ class Warming:
         room_min = min(centre_s - self.start_s, self.end_s - centre_s) / 30
         if room_min < SHORTEST_WINDOW_MIN:
             raise InputError(
-                f"The crossing of {self.name} is too near an end of the log. Log 25 minutes or more on each side."
+                Message(
+                    "The crossing of {name} is too near an end of the log. Log 25 minutes or more on each side.",
+                    name=self.name,
+                )
             )
         found = []
         for minutes in [minutes for minutes in self.setup.windows_min if minutes <= room_min] or [float(int(room_min))]:
@@ -191,7 +211,10 @@ class Warming:
             lost_j = float(self.loss.total_w_k * change.lead_k_s + self.loss.to_air_w_k * change.glass_k_s)
             if sun_j_m2 < 50 * 60 * minutes or rise_k <= 0:
                 raise InputError(
-                    f"There is hardly any sun around the crossing of {self.name}. Give the irradiance in W/m²."
+                    Message(
+                        "There is hardly any sun around the crossing of {name}. Give the irradiance in W/m².",
+                        name=self.name,
+                    )
                 )
             stored_j, sun_j = self.capacity_j_k * rise_k, sun_j_m2 * self.setup.area_m2
             found.append(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from messages import Message
 from tof.arrays import Floats
 from tof.errors import InputError
 
@@ -24,13 +25,17 @@ class Tube:
     def __post_init__(self) -> None:
         if not 0 < self.absorber_inner_m < self.absorber_outer_m < self.glass_inner_m < self.glass_outer_m < 1:
             raise InputError(
-                "A tube's diameters must grow from absorber_inner_m to absorber_outer_m, glass_inner_m and "
-                "glass_outer_m. Give them in metres."
+                Message(
+                    "A tube's diameters must grow from absorber_inner_m to absorber_outer_m, glass_inner_m and "
+                    "glass_outer_m. Give them in metres."
+                )
             )
         if not self.coating_emittance or not 0 < polyval(200.0, self.coating_emittance) <= 1:
-            raise InputError("coating_emittance must give a value between 0 and 1 at 200 °C. Put the constant first.")
+            raise InputError(
+                Message("coating_emittance must give a value between 0 and 1 at 200 °C. Put the constant first.")
+            )
         if not (0 < self.glass_emittance <= 1 and 0 < self.length_m < np.inf):
-            raise InputError("glass_emittance must lie between 0 and 1, and length_m above 0.")
+            raise InputError(Message("glass_emittance must lie between 0 and 1, and length_m above 0."))
 
     def absorber_emittance(self, absorber_c: Floats) -> Floats:
         return np.asarray(np.clip(polyval(absorber_c, self.coating_emittance), 0.005, 1))
@@ -49,5 +54,11 @@ TUBES |= {
 def tube_named(name: str) -> Tube:
     """One of the built-in tubes."""
     if name.lower() not in TUBES:
-        raise InputError(f"There is no tube named {name!r}. Choose one of {', '.join(TUBES)}, or give its dimensions.")
+        raise InputError(
+            Message(
+                "There is no tube named {name!r}. Choose one of {tubes}, or give its dimensions.",
+                name=name,
+                tubes=", ".join(TUBES),
+            )
+        )
     return TUBES[name.lower()]

@@ -20,6 +20,7 @@ from ingest.files.times.stamps import StampReader, written_as
 from ingest.samples import SECOND_NS
 from ingest.settings import DateOrder
 from ingest.units import unit_of
+from messages import Message
 
 MOST_ROWS = 500_000
 Columns = dict[str, NDArray[np.float64]]
@@ -52,11 +53,11 @@ def read_cells(source: Source, is_label: IsLabel, encoding: str | None = None) -
         parts = []
         for tables in tables_in(source, is_label, Decoder(encoding)):
             if isinstance(tables, list):
-                raise IngestError("it holds no table with a header. Save it as CSV.")
+                raise IngestError(Message("it holds no table with a header. Save it as CSV."))
             most = max(_likeness(table, is_label) for table in tables)
             parts += [_cells(table) for table in tables if _likeness(table, is_label) == most]
         if not parts or any(part.cells.keys() != parts[0].cells.keys() for part in parts):
-            raise IngestError("it holds no table, or several with different columns. Give one.")
+            raise IngestError(Message("it holds no table, or several with different columns. Give one."))
         if sum(len(next(iter(part.cells.values()))) for part in parts) > MOST_ROWS:
             raise _too_long()
         return NamedCells(
@@ -79,24 +80,29 @@ def _likeness(table: Table, is_label: IsLabel) -> tuple[int, int]:
 
 
 def _too_long() -> IngestError:
-    return IngestError(f"it has more than {MOST_ROWS:,} rows. Give fewer.")
+    return IngestError(Message("it has more than {most_rows:,} rows. Give fewer.", most_rows=MOST_ROWS))
 
 
 def _cells(table: Table) -> NamedCells:
     names = {at: name for at, label in enumerate(table.head.header) if (name := column_name(label))}
     if not names:
-        raise IngestError("it holds no table with a header. Name the columns in its first line.")
+        raise IngestError(Message("it holds no table with a header. Name the columns in its first line."))
     if len(set(names.values())) < len(names):
         twice = next(name for name in names.values() if list(names.values()).count(name) > 1)
-        raise IngestError(f"two columns are named {twice}. Rename one.")
+        raise IngestError(Message("two columns are named {twice}. Rename one.", twice=twice))
     worded = [row for row in table.head.beside if not _is_of_units(row)]  # first rows that only lack a number
     blocks, count = {at: [pa.array([row[at] for row in worded], pa.string())] for at in names}, 0
     for rows in table.rows(names, [], [], "."):
         if rows.long:
             line = rows.line(rows.long[0])
             raise IngestError(
-                f"line {line.number}: {len(line.cells)} cells stand under a header of {len(table.head.header)}. "
-                "If the comma is both separator and decimal mark, export with semicolons."
+                Message(
+                    "line {number}: {count} cells stand under a header of {other_count}. If the comma is both "
+                    "separator and decimal mark, export with semicolons.",
+                    number=line.number,
+                    count=len(line.cells),
+                    other_count=len(table.head.header),
+                )
             )
         for at in names:
             blocks[at].append(as_text(rows.columns[at]))
@@ -126,7 +132,7 @@ def read_columns(source: Source) -> Columns:
                 columns[name] = table.numbers(name)
         filled = np.isfinite(np.array(list(columns.values()), ndmin=2)).any(axis=0)
         if not filled.any():
-            raise IngestError("the table has no rows of numbers.")
+            raise IngestError(Message("the table has no rows of numbers."))
     return {name: values[filled] for name, values in columns.items()}
 
 
@@ -156,6 +162,10 @@ def _refuse_unclear_thousands(table: NamedCells) -> None:
         unclear = [cell for cell in cells if re.fullmatch(r"[1-9]\d?[.,]\d{3}", cell)]
         if unclear and any(re.fullmatch(r"\d{3}", cell) for cell in cells):
             raise IngestError(
-                f"cannot tell whether the mark in {unclear[0]}, under {name}, parts thousands or decimals. "
-                "Save the table without thousands separators, or with a fourth decimal."
+                Message(
+                    "cannot tell whether the mark in {unclear}, under {name}, parts thousands or decimals. Save the "
+                    "table without thousands separators, or with a fourth decimal.",
+                    unclear=unclear[0],
+                    name=name,
+                )
             )

@@ -26,6 +26,7 @@ from ingest.messages.shapes import is_envelope, readings_in
 from ingest.samples import Samples
 from ingest.settings import InputSettings
 from ingest.tags import TagMatcher
+from messages import Message
 
 MAX_JSON_BYTES = 512 << 20  # one document is parsed whole; JSON Lines has no such limit
 PI_DEFAULT_MAX_COUNT = 1000
@@ -46,9 +47,9 @@ def read_samples(
         if decoder.guessed:
             report.roles["read as"] = [decoder.guessed]
         if decoder.holes:
-            report.notes.append("It holds runs of NULs, as after a power cut. What was written there is lost.")
+            report.notes.append(Message("It holds runs of NULs, as after a power cut. What was written there is lost."))
         if not report.period_ns and not report.unknown and not +report.dropped:
-            raise IngestError("the file has a header but no samples. Check the period of the export.")
+            raise IngestError(Message("the file has a header but no samples. Check the period of the export."))
 
 
 def read_tables(
@@ -92,9 +93,11 @@ def _with_samples(tables: Tables, matcher: TagMatcher, settings: InputSettings, 
             timed.append(table)
         except NoTimeError:
             lines += [*table.head.above, table.head.header, *table.head.beside, *table.head.sample]
-            report.notes.append(f"The sheet {table.head.title!r} holds no samples, and is passed over.")
+            report.notes.append(
+                Message("The sheet {title!r} holds no samples, and is passed over.", title=table.head.title)
+            )
     if not timed:
-        raise IngestError("no sheet has a column of times. Export with a date and a time in each row.")
+        raise IngestError(Message("no sheet has a column of times. Export with a date and a time in each row."))
     for table in timed:
         table.head = replace(table.head, above=[*table.head.above, *lines])
     return timed
@@ -129,7 +132,7 @@ def _sheet_tables(texts: dict[str, Iterator[bytes]], file_title: str, is_label: 
     """A lone sheet with its program's own name goes by the file's."""
     firsts = {title: first for title, blocks in texts.items() if (first := next(blocks, b"")).strip()}
     if not firsts:
-        raise IngestError("the workbook is empty. Export it again.")
+        raise IngestError(Message("the workbook is empty. Export it again."))
     return tuple(
         DelimitedTable(chain([first], texts[title]), is_label, file_title if alone else title, ragged=True)
         for title, first in firsts.items()
@@ -163,7 +166,7 @@ def _json_documents(source: Source, decoder: Decoder) -> Iterator[Documents]:
                 try:
                     documents += _listed(load_json(line.decode())) if line.strip() else []
                 except IngestError as error:
-                    raise IngestError(f"line {number}: {error}") from error
+                    raise IngestError(Message("line {number}: {error}", number=number, error=error)) from error
             yield documents
         return
     whole = bytearray(first)
@@ -195,7 +198,11 @@ def _from_envelopes(
     cut = [tag for tag, series in samples.items() if len(series.time_ns) == PI_DEFAULT_MAX_COUNT]
     if cut and report.layout == "PI Web API":
         report.notes.append(
-            f"{len(cut)} tags, {cut[0]} first, have exactly 1,000 samples: PI's default maxCount may have cut them. "
-            "Ask again with a larger maxCount."
+            Message(
+                "{count} tags, {cut} first, have exactly 1,000 samples: PI's default maxCount may have cut them. Ask "
+                "again with a larger maxCount.",
+                count=len(cut),
+                cut=cut[0],
+            )
         )
     yield samples

@@ -10,6 +10,7 @@ from ingest.files.roles.layout import Layout
 from ingest.files.text.table import Head
 from ingest.samples import Flag, Samples, time_range_ns
 from ingest.settings import DateOrder
+from messages import Message
 
 
 @dataclass
@@ -45,7 +46,7 @@ class FileReport:
             "value": {column.at for channel in used for column in (channel.value, channel.whole_numbers) if column},
             "quality": {quality.column.at for channel in used for quality in channel.qualities},
             "unit": {channel.units.at for channel in used if channel.units},
-            "choice of rows": {column.at for column in layout.filters},
+            Message("choice of rows"): {column.at for column in layout.filters},
         }
         places["not used"] = {column.at for column in layout.columns}.difference(*places.values())
         for role, columns in places.items():
@@ -79,7 +80,11 @@ def count_flags(samples: Samples) -> Counter[str]:
 
 
 def describe_dropped(dropped: Counter[str]) -> str:
-    causes = (f"{number:,} {cause.replace('_', ' ')}" for cause, number in sorted(dropped.items()) if number)
+    causes = (
+        Message("{number:,} {replace}", number=number, replace=cause.replace("_", " "))
+        for cause, number in sorted(dropped.items())
+        if number
+    )
     return ", ".join(causes) or "none"
 
 
@@ -89,5 +94,9 @@ def describe_roles(report: FileReport, most: int = 4) -> str:
         for role, titles in report.roles.items()
         if titles
     ]
-    lines = f" Lines: {report.header_lines} of header, {report.lines_not_used:,} not used."
-    return f"Columns, {'; '.join(parts)}.{lines}" if parts else ""
+    lines = Message(
+        " Lines: {header_lines} of header, {lines_not_used:,} not used.",
+        header_lines=report.header_lines,
+        lines_not_used=report.lines_not_used,
+    )
+    return Message("Columns, {roles}.", roles="; ".join(parts)) + lines if parts else ""

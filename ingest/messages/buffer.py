@@ -20,6 +20,7 @@ from ingest.states import state_number
 from ingest.store.rows import SampleRows
 from ingest.tags import TagMatcher
 from ingest.units import unit_of
+from messages import Message
 
 MOST_UNUSED_KEYS = 100  # that are remembered
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -32,11 +33,13 @@ def stamp_ns(stamp: str | float, zone: tzinfo) -> int:
         try:
             moment = datetime.fromisoformat(stamp)
         except ValueError as error:
-            raise IngestError(f"{stamp[:40]!r} is no ISO 8601 time.") from error
+            raise IngestError(Message("{stamp!r} is no ISO 8601 time.", stamp=stamp[:40])) from error
         if moment.tzinfo is None:
             moment = moment.replace(tzinfo=zone)
             if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-                raise IngestError(f"{stamp} falls in a clock change and has no offset. Send times in UTC.")
+                raise IngestError(
+                    Message("{stamp} falls in a clock change and has no offset. Send times in UTC.", stamp=stamp)
+                )
         micro = (moment - _EPOCH) // datetime.resolution
         if EARLIEST_S <= micro // 10**6 < LATEST_S:
             return micro * 1000
@@ -49,7 +52,7 @@ def stamp_ns(stamp: str | float, zone: tzinfo) -> int:
                     if isinstance(number, float)
                     else number * unit_ns // 1000 * 1000
                 )
-    raise IngestError(f"the time {str(stamp)[:40]} is not between 1980 and 2100.")
+    raise IngestError(Message("the time {stamp} is not between 1980 and 2100.", stamp=str(stamp)[:40]))
 
 
 def _number(value: Any) -> float:
@@ -94,9 +97,9 @@ class SampleBuffer:
                 except IngestError as error:
                     problem = problem or error
         except KeyError as error:
-            raise IngestError(f"the key {error} is missing.") from error
+            raise IngestError(Message("the key {error} is missing.", error=error)) from error
         except (TypeError, AttributeError) as error:
-            raise IngestError(f"a part of it has the wrong type ({error}).") from error
+            raise IngestError(Message("a part of it has the wrong type ({error}).", error=error)) from error
         if problem:
             raise problem
 
@@ -108,14 +111,17 @@ class SampleBuffer:
             self.dropped["unknown_tag"] += 1
             return
         if stamp is None:
-            raise IngestError(f"{tag} has no time. Have the source send its own with each value.")
+            raise IngestError(Message("{tag} has no time. Have the source send its own with each value.", tag=tag))
         time_ns = stamp_ns(stamp, self._zone)
         if time_ns > self.latest_allowed_ns:
-            raise IngestError(f"the time {stamp} lies in the future. Check the source's clock.")
+            raise IngestError(Message("the time {stamp} lies in the future. Check the source's clock.", stamp=stamp))
         if time_ns < self.earliest_allowed_ns:
             raise IngestError(
-                f"the time {stamp} is so early that a clock has been reset. Set the source's clock. "
-                "Data that is truly so old can come by `import`."
+                Message(
+                    "the time {stamp} is so early that a clock has been reset. Set the source's clock. Data that is "
+                    "truly so old can come by `import`.",
+                    stamp=stamp,
+                )
             )
         if unit and tag in self._units:
             self._check_unit(tag, unit)

@@ -11,6 +11,7 @@ from ingest.errors import IngestError
 from ingest.messages.records import Reading
 from ingest.messages.shapes import readings_in, telegraf_readings
 from ingest.settings import Qualities
+from messages import Message
 
 MAX_JSON_DEPTH = 64
 
@@ -25,11 +26,18 @@ def load_json(text: str) -> Any:
         letters = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8) | 0x20  # folds [] onto {}
         brackets = letters[(letters == ord("{")) | (letters == ord("}"))]
         if np.where(brackets == ord("{"), 1, -1).cumsum().max(initial=0) > MAX_JSON_DEPTH:
-            raise IngestError(f"the JSON is nested more than {MAX_JSON_DEPTH} deep, which no export is.")
+            raise IngestError(
+                Message(
+                    "the JSON is nested more than {max_json_depth} deep, which no export is.",
+                    max_json_depth=MAX_JSON_DEPTH,
+                )
+            )
     try:
         return json.loads(text)
     except ValueError as error:
-        raise IngestError(f"the JSON is broken or cut short ({error}). Export or send it again.") from error
+        raise IngestError(
+            Message("the JSON is broken or cut short ({error}). Export or send it again.", error=error)
+        ) from error
 
 
 def readings_in_message(message: bytes, rules: Qualities) -> Iterator[Reading]:
@@ -46,14 +54,18 @@ def readings_in_message(message: bytes, rules: Qualities) -> Iterator[Reading]:
 
 
 def _binary(message: bytes, framed: bool) -> str:
-    kind = "binary, such as Avro, Protobuf or Sparkplug B, or text that is not UTF-8"
+    kind = Message("binary, such as Avro, Protobuf or Sparkplug B, or text that is not UTF-8")
     if framed:
-        kind = f"Avro or Protobuf behind a schema registry's header (schema {int.from_bytes(message[1:5])})"
+        kind = Message(
+            "Avro or Protobuf behind a schema registry's header (schema {schema})",
+            schema=int.from_bytes(message[1:5]),
+        )
     elif message.startswith((b"Obj\x01", b"\xc3\x01")):
-        kind = "Avro"
-    return (
-        f"it is {kind}, which troughwatch does not read. Have the producer write JSON, or copy the topic to one in "
-        "JSON, as Kafka Connect's JsonConverter does."
+        kind = Message("Avro")
+    return Message(
+        "it is {kind}, which troughwatch does not read. Have the producer write JSON, or copy the topic to one in "
+        "JSON, as Kafka Connect's JsonConverter does.",
+        kind=kind,
     )
 
 
@@ -75,7 +87,7 @@ def _line_protocol(line: str, rules: Qualities) -> Iterator[Reading]:
     if line.startswith("#"):
         return iter(())
     if not (parts := _LINE.fullmatch(line)):
-        raise IngestError("it is neither JSON nor line protocol with a time stamp.")
+        raise IngestError(Message("it is neither JSON nor line protocol with a time stamp."))
     fields = {
         re.sub(r"\\(.)", r"\1", name): value[1:-1]
         if value.startswith('"')

@@ -21,6 +21,7 @@ from ingest.files.roles.names import (
 from ingest.quality import OPC_UA, flag_of
 from ingest.samples import Flag
 from ingest.settings import Qualities, Role
+from messages import Message
 
 
 class Reading(NamedTuple):
@@ -73,7 +74,7 @@ def reading_of(record: Mapping[str, Any], rules: Qualities, name: str | None = N
     keys = keys_of(tuple(record))
     name, flag = _first(record, keys.tag) or name, flag_in(record, keys.quality, rules)
     if name is None or not (keys.value or flag):
-        raise IngestError("it is none of the known messages. Send tag, timestamp and value.")
+        raise IngestError(Message("it is none of the known messages. Send tag, timestamp and value."))
     unit, own_stamp = _first(record, keys.unit), _first(record, keys.time)
     value = record[keys.value[0]] if keys.value else None
     return Reading(str(name), stamp if own_stamp is None else own_stamp, value, flag, unit and str(unit), keys.unused)

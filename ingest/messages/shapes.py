@@ -8,6 +8,7 @@ from ingest.messages.records import Reading, flag_in, keys_of, reading_of, statu
 from ingest.quality import OPC_UA
 from ingest.samples import Flag
 from ingest.settings import Qualities
+from messages import Message
 
 STATUS_TYPE = (19, "StatusCode")  # a Variant of this type is a status in place of the value (OPC UA Part 14, 6.2.4.2)
 _NESTED = frozenset(("fields", "metrics", "values", "Messages", "Payload", "Items", "payload", "results", "series"))
@@ -57,7 +58,9 @@ def readings_in(document: Any, rules: Qualities, stamp: Any = None) -> Iterator[
         yield from readings_in(document["payload"] or [], rules)
     elif "statement_id" in document:  # InfluxDB's answer for a period without data
         if "error" in document:
-            raise IngestError(f"it holds InfluxDB's error {str(document['error'])[:100]!r}. Export it again.")
+            raise IngestError(
+                Message("it holds InfluxDB's error {error!r}. Export it again.", error=str(document["error"])[:100])
+            )
     elif not str(document.get("MessageType")).startswith("ua-"):  # metadata and keep-alives hold no samples
         yield reading_of(document, OPC_UA if "NodeId" in document and not rules.scheme else rules, None, stamp)
 
@@ -123,7 +126,11 @@ def pi_readings(stream: dict[str, Any]) -> Iterator[Reading]:
     """A digital state counts by its name. A state of the system, such as "I/O Timeout", is a bad sample."""
     for item in stream["Items"]:
         if errors := item.get("Errors"):
-            raise IngestError(f"PI reports an error among its values ({str(errors)[:200]}). Ask for them again.")
+            raise IngestError(
+                Message(
+                    "PI reports an error among its values ({errors}). Ask for them again.", errors=str(errors)[:200]
+                )
+            )
         if "Items" in item:
             yield from pi_readings(item)
             continue

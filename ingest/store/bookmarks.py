@@ -6,6 +6,7 @@ from typing import Any
 
 from ingest.errors import IngestError
 from ingest.store.disk import Change
+from messages import Message
 
 FOLDER = "_sources"
 OLDER_FORMAT = "older-format"  # is there if the folder held samples before it kept bookmarks
@@ -18,7 +19,9 @@ def read_bookmark(root: Path, name: str) -> Bookmark:
     try:
         return dict(json.loads(path.read_bytes())) if path.exists() else {}
     except (ValueError, TypeError) as error:
-        raise IngestError(f"{path} is damaged. Delete it; what the source sends again is stored once.") from error
+        raise IngestError(
+            Message("{path} is damaged. Delete it; what the source sends again is stored once.", path=path)
+        ) from error
 
 
 def write_bookmark(root: Path, change: Change, name: str, bookmark: Bookmark) -> None:
@@ -30,4 +33,4 @@ def write_bookmark(root: Path, change: Change, name: str, bookmark: Bookmark) ->
 
 def note_older_format(root: Path, change: Change) -> None:
     if any(root.glob("day=*")):
-        write_bookmark(root, change, OLDER_FORMAT, {"positions": "in the sources"})
+        write_bookmark(root, change, OLDER_FORMAT, {"positions": Message("in the sources")})

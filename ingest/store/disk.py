@@ -12,6 +12,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from ingest.errors import IngestError
+from messages import Message
 
 STAGING, JOURNAL, LOCK, FORMAT = ".staging", "_journal.json", ".lock", "_format"
 
@@ -109,8 +110,13 @@ def changing(root: Path) -> Iterator[Change]:
 def refuse_newer(what: Path, found: int, known: int) -> None:
     if found > known:
         raise IngestError(
-            f"{what} has format version {found}, and this troughwatch knows versions up to {known}. "
-            "Install the newer troughwatch that wrote it, or restore a backup."
+            Message(
+                "{what} has format version {found}, and this troughwatch knows versions up to {known}. Install the "
+                "newer troughwatch that wrote it, or restore a backup.",
+                what=what,
+                found=found,
+                known=known,
+            )
         )
 
 
@@ -120,7 +126,7 @@ def migrate(root: Path, steps: Sequence[Callable[[Path, Change], None]]) -> None
     def version() -> int:
         text = (root / FORMAT).read_text().strip() if (root / FORMAT).exists() else "0"
         if not text.isdigit():
-            raise IngestError(f"{root / FORMAT} holds no version number. Restore a backup.")
+            raise IngestError(Message("{root} holds no version number. Restore a backup.", root=root / FORMAT))
         refuse_newer(root, int(text), len(steps))
         return int(text)
 

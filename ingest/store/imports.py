@@ -18,6 +18,7 @@ from ingest.samples import DAY_NS
 from ingest.settings import DateOrder
 from ingest.store.disk import Change
 from ingest.store.rows import Origins
+from messages import Message
 
 FOLDER, KEPT_FILES = "_imports", "_uploads"
 ORIGINS_A_FILE = 64
@@ -161,7 +162,9 @@ def _read(path: Path, version: tuple[int, int, int]) -> list[Origin]:
     try:
         return [Origin(**one | {"replaces": tuple(one["replaces"])}) for one in json.loads(path.read_bytes())]
     except (ValueError, TypeError, KeyError) as error:
-        raise IngestError(f"{path} is damaged. Restore the last backup, and import what came since.") from error
+        raise IngestError(
+            Message("{path} is damaged. Restore the last backup, and import what came since.", path=path)
+        ) from error
 
 
 def _summed(origins: list[Origin]) -> Import:

@@ -3,9 +3,11 @@
 import json
 import logging
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
+
+from messages import Message, as_stored, from_stored
 
 NAME = "_losses.jsonl"
 LossKind = Literal["retention", "outage", "damaged_file", "history", "unread_file"]
@@ -38,7 +40,7 @@ class Losses:
         self._unwritten.append(Loss(kind, key, text, time.time_ns(), slight))
         try:
             with self._path.open("a", encoding="utf-8") as file:
-                file.write("".join(f"\n{json.dumps(asdict(loss))}" for loss in self._unwritten))
+                file.write("".join(f"\n{_line(loss)}" for loss in self._unwritten))
             self._unwritten = []
         except OSError as error:
             log.warning("That cannot be written to %s (%s), so a restart would forget it.", self._path, error.strerror)
@@ -47,7 +49,7 @@ class Losses:
         """What was missing has come after all."""
         if ended := [one for one in self.all() if one.kind == kind and one.key.startswith(key_begins)]:
             with self._path.open("a", encoding="utf-8") as file:
-                file.write("".join(f"\n{json.dumps(asdict(replace(loss, text='')))}" for loss in ended))
+                file.write("".join(f"\n{_line(replace(loss, text=''))}" for loss in ended))
 
     def all(self) -> list[Loss]:
         """Oldest first."""
@@ -57,6 +59,16 @@ class Losses:
 
     def _parsed(self, line: str) -> Loss:
         try:
-            return Loss(**json.loads(line))
-        except (ValueError, TypeError):
-            return Loss("damaged_file", line, f"A line of {NAME} was cut short: {line[:200]}", slight=True)
+            stored = json.loads(line)
+            return Loss(**stored | {"text": from_stored(stored["text"])})
+        except (ValueError, TypeError, KeyError):
+            return Loss(
+                "damaged_file",
+                line,
+                Message("A line of {name} was cut short: {line}", name=NAME, line=line[:200]),
+                slight=True,
+            )
+
+
+def _line(loss: Loss) -> str:
+    return json.dumps(vars(loss) | {"text": as_stored(loss.text)})

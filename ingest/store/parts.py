@@ -19,6 +19,7 @@ from ingest.samples import DAY_NS, Samples, Series, group
 from ingest.store.imports import BEFORE_ORIGINS
 from ingest.store.losses import Losses
 from ingest.store.rows import SampleRows
+from messages import Message
 
 T = TypeVar("T")
 EPOCH = date(1970, 1, 1)
@@ -44,7 +45,9 @@ class Part(NamedTuple):
             first_us, last_us, _ = path.stem.removeprefix(SUPERSEDED_START).split("-")
             return cls(path, int(first_us) * 1000, int(last_us) * 1000)
         except ValueError as error:
-            raise DamagedPartError(f"{path.parent.name}/{path.name} is no file of the store.") from error
+            raise DamagedPartError(
+                Message("{name}/{path_name} is no file of the store.", name=path.parent.name, path_name=path.name)
+            ) from error
 
     @classmethod
     def new(cls, root: Path, rows: SampleRows, in_force: bool) -> "Part":
@@ -133,7 +136,9 @@ def read_part(path: Path, read: Callable[[pq.ParquetFile], T]) -> T:
         except (pa.ArrowException, OSError, KeyError, AttributeError, ValueError, zlib.error) as error:
             if isinstance(error, MemoryError) or getattr(error, "errno", None):
                 raise  # the machine's trouble, not the file's
-            raise DamagedPartError(f"The stored file {path.parent.name}/{path.name} is damaged.") from error
+            raise DamagedPartError(
+                Message("The stored file {name}/{path_name} is damaged.", name=path.parent.name, path_name=path.name)
+            ) from error
 
 
 class PartFiles:
@@ -157,7 +162,7 @@ class PartFiles:
                 try:
                     found.append(Part.at(path))
                 except DamagedPartError as error:
-                    self._set_aside(path, f"{error} If it holds samples, import it.")
+                    self._set_aside(path, Message("{error} If it holds samples, import it.", error=error))
         return [part for part in found if part.first_ns <= last_ns and part.last_ns >= first_ns]
 
     def read(self, part: Part, read: Callable[[pq.ParquetFile], T]) -> T | None:
@@ -166,14 +171,19 @@ class PartFiles:
             return read_part(part.path, read)
         except DamagedPartError as error:
             period = f"{moment(part.first_ns):%Y-%m-%d %H:%M} to {moment(part.last_ns):%H:%M} UTC"
-            self._set_aside(part.path, f"{error} Its samples, of {period}, are missing: import that hour again.")
+            self._set_aside(
+                part.path,
+                Message(
+                    "{error} Its samples, of {period}, are missing: import that hour again.", error=error, period=period
+                ),
+            )
             return None
 
     def _set_aside(self, path: Path, why: str) -> None:
         try:
             (self.root / DAMAGED).mkdir(exist_ok=True)
             path.replace(self.root / DAMAGED / f"{path.name}.damaged")
-            done = f"It has been moved to {self.root.name}/{DAMAGED}."
+            done = Message("It has been moved to {name}/{damaged}.", name=self.root.name, damaged=DAMAGED)
         except OSError as error:
-            done = f"It cannot be moved away ({error.strerror}), and is passed over."
-        self.losses.note("damaged_file", path.name, f"{why} {done}")
+            done = Message("It cannot be moved away ({strerror}), and is passed over.", strerror=error.strerror)
+        self.losses.note("damaged_file", path.name, Message("{why} {done}", why=why, done=done))

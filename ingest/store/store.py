@@ -1,6 +1,8 @@
 """The sample store. Each tag and time stands in it once, at every moment, whatever is written how often."""
 
+import hashlib
 import json
+import os
 import shutil
 import time
 from collections.abc import Callable, Collection, Iterator
@@ -14,7 +16,7 @@ import numpy as np
 from ingest.samples import DAY_NS, HOUR_NS, Samples, merge
 from ingest.store.arrivals import Arrival, last_arrival
 from ingest.store.bookmarks import FOLDER as BOOKMARKS
-from ingest.store.bookmarks import Bookmark, note_older_format, read_bookmark
+from ingest.store.bookmarks import Bookmark, note_older_format, read_bookmark, write_bookmark
 from ingest.store.disk import Change, changing, holding, migrate, sync
 from ingest.store.imports import FOLDER as IMPORTS
 from ingest.store.imports import KEPT_FILES, Import, ImportList, Origin
@@ -40,6 +42,13 @@ def _list_as_one_import(root: Path, change: Change) -> None:
         change.remove(record)
     imports.save(change)
     for path in (root / BOOKMARKS).glob("tags-*.json"):
+        change.remove(path)
+    for path in (root / BOOKMARKS).glob(f"watch-{'?' * 16}.json"):  # format 3 had one for the whole folder
+        whole_folder = read_bookmark(root, path.stem)
+        for file, version in whole_folder.get("files", {}).items():
+            name = f"{path.stem}-{hashlib.sha256(os.fsencode(file)).hexdigest()[:16]}"
+            if not read_bookmark(root, name):
+                write_bookmark(root, change, name, {"version": version, "reading": whole_folder.get("reading")})
         change.remove(path)
     for path in (path for name in ("sql", "pi") for path in (root / BOOKMARKS).glob(f"{name}-*.json")):
         bookmark = read_bookmark(root, path.stem)

@@ -25,6 +25,7 @@ from ingest.store.rows import (
     last_of_each,
     repeats,
 )
+from messages import Message
 
 FEW_SAMPLES = 10  # that one hour may lose by corrections, even if it has no others
 Period = tuple[int, int]  # its first and its last time
@@ -126,9 +127,16 @@ class Writer:
     def take_back(self, import_id: int, by: str) -> None:
         origins = [one for one in self.imports.origins.values() if one.import_id == import_id]
         if not origins:
-            raise IngestError(f"There is no import {import_id}. `troughwatch imports list` shows them.")
+            raise IngestError(
+                Message("There is no import {import_id}. `troughwatch imports list` shows them.", import_id=import_id)
+            )
         if origins[0].taken_back_ns:
-            raise IngestError(f"Import {import_id} has been taken back already. To have its samples, import it again.")
+            raise IngestError(
+                Message(
+                    "Import {import_id} has been taken back already. To have its samples, import it again.",
+                    import_id=import_id,
+                )
+            )
         periods = {(one.first_ns, one.last_ns) for one in origins if one.first_ns and one.last_ns}
         earlier = {one.id: self.imports.earlier_version(one) for one in origins if one.kind != "live"}
         for hour in sorted({part.first_ns // HOUR_NS for period in periods for part in self._parts(*period)}):

@@ -23,6 +23,7 @@ from ingest.stream.historian.periods import timely
 from ingest.stream.intake import AFTER_CLOCK_RESETS_NS
 from ingest.stream.state import SourceState
 from ingest.tags import describe_missing
+from messages import Message, joined
 
 LOOK_S = 2.0
 QUIET_S = 6.0  # a file must stay the same for this long
@@ -48,14 +49,15 @@ class FolderSource:
         self._done: dict[Path, str | None] = {}  # the version of each that was read with this plant file
         self._unread: set[Path] = set()
         self._locked: dict[Path, str] = {}
-        self._of_format_3: Bookmark | None = None
 
     def run(self, stop: Event) -> None:
         while not stop.is_set():
             try:
                 self.look(stop)
             except (OSError, IngestError) as error:
-                self.state.report(False, f"cannot read the folder or store its samples ({error}). Check both.")
+                self.state.report(
+                    False, Message("cannot read the folder or store its samples ({error}). Check both.", error=error)
+                )
             stop.wait(LOOK_S)
 
     def look(self, stop: Event) -> None:
@@ -69,19 +71,39 @@ class FolderSource:
         ):
             if (quiet_s := now_s - self._same_since_s[path, version]) >= QUIET_S and not stop.is_set():
                 self._try(path, version, last_try=quiet_s >= UNFINISHED_QUIET_S)
-        locked = ", ".join(f"{path.name} ({why})" for path, why in list(self._locked.items())[:5])
-        self.state.concern("locked", f"cannot open {locked}. It keeps trying." if locked else None)
+        locked = ", ".join(
+            Message("{path_name} ({why})", path_name=path.name, why=why) for path, why in list(self._locked.items())[:5]
+        )
+        self.state.concern(
+            "locked", Message("cannot open {locked}. It keeps trying.", locked=locked) if locked else None
+        )
         waiting = any(self._done[path] != version for path, version in versions.items())
-        self.state.report(True, f"watching {self._folder.path}" + "; a file is not whole yet" * waiting)
+        self.state.report(
+            True,
+            joined(
+                [
+                    Message("watching {folder}", folder=self._folder.path),
+                    Message("a file is not whole yet") if waiting else "",
+                ],
+                "; ",
+            ),
+        )
 
     def _versions(self) -> dict[Path, str]:
         folder, unreadable = self._folder.path, list[Path]()
         if not folder.is_dir():
-            raise IngestError(f"there is no folder {folder}")
+            raise IngestError(Message("there is no folder {folder}", folder=folder))
         files = files_under(folder, unreadable)
         unread = [path.name for path in files if path.suffix.lower() in (".xls", ".xml", ".bz2", ".7z", ".avro")]
-        self.state.concern("others", f"not read: {', '.join(unread[:5])}. Export as CSV." if unread else None)
-        self.state.concern("folders", f"cannot look into {unreadable[0]}. Check its rights." if unreadable else None)
+        self.state.concern(
+            "others", Message("not read: {unread}. Export as CSV.", unread=", ".join(unread[:5])) if unread else None
+        )
+        self.state.concern(
+            "folders",
+            Message("cannot look into {unreadable}. Check its rights.", unreadable=unreadable[0])
+            if unreadable
+            else None,
+        )
         versions = ((path, _version(path)) for path in files if is_data(str(path.relative_to(folder))))
         return {path: version for path, version in versions if version}
 
@@ -89,13 +111,7 @@ class FolderSource:
         return f"{self._name}-{_digest(bytes(path))}"
 
     def _bookmark(self, path: Path) -> Bookmark:
-        if self._of_format_3 is None:  # which had one for the whole folder
-            self._of_format_3 = self._store.bookmark(self._name)
-        old = {
-            "version": self._of_format_3.get("files", {}).get(str(path)),
-            "reading": self._of_format_3.get("reading"),
-        }
-        return self._store.bookmark(self._bookmark_name(path)) or old
+        return self._store.bookmark(self._bookmark_name(path)) or {"version": None, "reading": None}
 
     def _version_read(self, path: Path) -> str | None:
         known = self._bookmark(path)
@@ -125,7 +141,9 @@ class FolderSource:
             if (cause := error if isinstance(error, OSError) else error.__cause__) and getattr(cause, "errno", None):
                 self._locked[path] = getattr(cause, "strerror", "")
             elif last_try:
-                self._store.losses.note("unread_file", f"{path} {version}", f"An export was not read. {error}")
+                self._store.losses.note(
+                    "unread_file", f"{path} {version}", Message("An export was not read. {error}", error=error)
+                )
                 known = self._bookmark(path)
                 with self._store.writing() as writer:
                     self._mark(writer, path, version, known.get("origin") if known["version"] == version else None)
@@ -143,11 +161,22 @@ class FolderSource:
             dropped += report.dropped
         if not batch.sorter.nights:
             unknown = [name for report in reports for name in report.unknown]
-            cause = "its times lie in the future or before 2005" if dropped["wrong_time"] else "it has none of the tags"
-            raise IngestError(f"{path}: {cause}; expected {describe_missing(tags, unknown, 3)}. Check the export.")
+            cause = (
+                Message("its times lie in the future or before 2005")
+                if dropped["wrong_time"]
+                else Message("it has none of the tags")
+            )
+            raise IngestError(
+                Message(
+                    "{path}: {cause}; expected {missing}. Check the export.",
+                    path=path,
+                    cause=cause,
+                    missing=describe_missing(tags, unknown, 3),
+                )
+            )
         batch.judge(path, reports)
         notes = [note for report in reports for note in report.notes]
-        self.state.concern("file", f"{path.name}: {' '.join(notes)}" if notes else None)
+        self.state.concern("file", joined([f"{path.name}:", *notes]) if notes else None)
         return dropped
 
     def _keep(self, path: Path, version: str, batch: FileImport, dropped: Counter[str]) -> None:

@@ -15,6 +15,7 @@ from ingest.store.store import SampleStore
 from ingest.stream.matching import Matching
 from ingest.stream.state import SourceState
 from ingest.tags import TagMatcher
+from messages import Message
 
 FLUSH_S = 2.0
 FLUSH_SAMPLES = 200_000
@@ -47,12 +48,16 @@ class Intake:
     def blockage(self) -> str | None:
         """Why nothing of use is coming in, although messages are."""
         if self._refusals >= REFUSALS_THAT_BLOCK:
-            return f"the messages are being set aside in {self._folder.name}/, as {self._refusal}"
+            return Message(
+                "the messages are being set aside in {name}/, as {refusal}",
+                name=self._folder.name,
+                refusal=self._refusal,
+            )
         return self.matching.blockage
 
     def report(self, ready: bool, detail: str) -> None:
         if unused := sorted(self.buffer.unused_keys):
-            detail += f"; not used in the messages: {', '.join(unused[:10])}"
+            detail += Message("; not used in the messages: {unused}", unused=", ".join(unused[:10]))
         self.state.report(ready and not self.blockage, self.blockage or detail)
 
     def resume(self, source: str) -> Bookmark:
@@ -116,7 +121,12 @@ class Intake:
         self.state.dropped["unreadable_message"] += refused
         self._rejected, self._rejected_bytes = [], 0
         count, recent = self.state.dropped["unreadable_message"], time.monotonic() - self._refused_s < REFUSAL_SHOWN_S
-        text = f"messages set aside in {self._folder.name}/: {count:,} since the start, the last as {self._refusal}"
+        text = Message(
+            "messages set aside in {name}/: {count:,} since the start, the last as {refusal}",
+            name=self._folder.name,
+            count=count,
+            refusal=self._refusal,
+        )
         self.state.concern("rejected", text if count and recent and not self.blockage else None)
 
     def discard(self) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 
 from ingest.settings import Wanted
+from messages import Message
 
 FEWEST_STRANGE, STRANGE_WITHOUT_OURS = 50, 500  # samples; fewer may be a few tags of others
 
@@ -49,15 +50,16 @@ class Matching:
     @property
     def blockage(self) -> str | None:
         if self._forgotten:
-            return (
-                f"the plant file lacks most of the tags that are stored, such as {', '.join(self._forgotten[:3])}, so "
-                "reading waits. Start with the right plant file, or, if that is meant, once with "
-                "TROUGHWATCH_ALLOW_FEWER_TAGS=true."
+            return Message(
+                "the plant file lacks most of the tags that are stored, such as {forgotten}, so reading waits. Start "
+                "with the right plant file, or, if that is meant, once with TROUGHWATCH_ALLOW_FEWER_TAGS=true.",
+                forgotten=", ".join(self._forgotten[:3]),
             )
         many = len(self._strange) >= self._half and self._strange_samples >= FEWEST_STRANGE
         if many or (not self.usual and not self._heard and self._strange_samples >= STRANGE_WITHOUT_OURS):
-            return (
-                f"most tags of the plant file do not come, and unknown names do: {', '.join(list(self._strange)[:3])}. "
-                "Check the tags in the plant file and in the source. These samples will be read again."
+            return Message(
+                "most tags of the plant file do not come, and unknown names do: {strange}. Check the tags in the "
+                "plant file and in the source. These samples will be read again.",
+                strange=", ".join(list(self._strange)[:3]),
             )
         return None

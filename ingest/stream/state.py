@@ -7,6 +7,7 @@ from threading import Event
 from typing import Protocol
 
 from ingest.files.report import describe_dropped
+from messages import Message
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,12 @@ class SourceState:
 
     @property
     def summary(self) -> str:
-        return f"{self.detail}; {self.stored:,} samples stored; dropped: {describe_dropped(self.dropped)}"
+        return Message(
+            "{detail}; {stored:,} samples stored; dropped: {dropped}",
+            detail=self.detail,
+            stored=self.stored,
+            dropped=describe_dropped(self.dropped),
+        )
 
     def report(self, ready: bool, detail: str) -> None:
         if (ready, detail) != (self.ready, self.detail):

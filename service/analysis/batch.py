@@ -1,23 +1,31 @@
 """`analyze`: files in, every night and the ranking out."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from heatloss.day_results import Day
 from heatloss.diagnoser import Diagnoser
+from ingest.files.report import describe_dropped
 from ingest.samples import Samples
-from service.analysis.measuring import measured_nights, samples_of
 from service.analysis.misfits import lasting_misfits
 from service.analysis.night import MeasuredNight
+from service.analysis.pipeline import add_to_diagnosis, measure_in_order
 from service.analysis.progress import SILENT, Progress
 from service.analysis.reading.files import listed_files
+from service.analysis.reading.order import FileSamples, parts_in
 from service.analysis.results import ROUTINE, Analysis, NightResult
 from service.analysis.traces import WrongUnitError
+from service.analysis.workers import Workers, usable_cores
 from service.plant.loading import ONLY_EXAMPLES, Plant
 from service.wording import some_of
+
+BYTES_FOR_WORKERS = 1 << 20  # less is done before they have started
+BYTES_OF_MANY_NIGHTS = 50 << 20  # one file of less may be one night, whose kernels use all cores better
 
 
 def analyze(files: Iterable[str | Path], plant: Plant) -> Analysis:
@@ -43,15 +51,12 @@ def analyze_files(
                 before_night(night.result.date, diagnoser)
             if night.result.date and results and (last := results[-1].date) and last.month != night.result.date.month:
                 days |= {day.date: day for day in diagnoser.days()}  # before it lets go of the oldest
-            if night.result.date and night.day:
-                diagnoser.add_day(night.result.date - timedelta(1), night.day)
-            if night.measurement and not plant.file.examples:
-                diagnoser.add_night(night.result.date, night.measurement)
-            elif isinstance(night.problem, WrongUnitError):
+            add_to_diagnosis(diagnoser, plant, night.result.date, night.measurement, night.day)
+            if isinstance(night.problem, WrongUnitError):
                 wrong_units.append(night.problem)
             results.append(night.result)
             if after_night:
-                after_night(night, samples_of(part), diagnoser)
+                after_night(night, part.read(plant, Counter()), diagnoser)
     if len(wrong_units) == len(results):
         raise wrong_units[0]
     if wrong_units:
@@ -65,3 +70,21 @@ def analyze_files(
     ):
         logging.getLogger(__name__).warning("%s: %s %s", some_of(one.tags) or "The data", one.cause, one.remedy)
     return analysis
+
+
+def measured_nights(
+    files: list[Path], plant: Plant, progress: Progress
+) -> Generator[tuple[FileSamples, MeasuredNight], None, None]:
+    """A night's samples can be had until the next is asked for."""
+    size = sum(file.stat().st_size for file in files if file.is_file())
+    cores = usable_cores() if size > (BYTES_FOR_WORKERS if len(files) > 1 else BYTES_OF_MANY_NIGHTS) else 1
+    dropped = Counter[str]()
+    with TemporaryDirectory(prefix="troughwatch-") as scratch, Workers(cores, plant) as workers:
+        for part, outcome in measure_in_order(parts_in(files, plant, progress, workers, Path(scratch)), workers):
+            dropped += outcome.dropped
+            if outcome.measured:
+                yield part, outcome.measured
+            for piece in part.pieces_before:
+                piece.unlink()
+    if dropped:
+        progress.note(f"Samples of one tag and time count once: {describe_dropped(dropped)}.")

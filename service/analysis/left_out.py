@@ -2,9 +2,9 @@
 
 from datetime import date, datetime, time
 
+from messages import Message, joined
 from service.analysis.results import LeftOutData
 from service.analysis.traces import TO_KG_S, TO_M3_S, UnfitDataError, WrongUnitError
-from service.language.catalogue import N_
 from service.plant.loading import Plant
 from tof.flow.calibration import PLAUSIBLE_CALIBRATION
 from tof.screening.checks import Check, Removed
@@ -134,8 +134,8 @@ def left_out_of(plant: Plant, night: date | None, removed: list[Removed]) -> tup
             check.value,
             tuple(dict.fromkeys(tag for one in group for tag in one.tags)),
             round(max(one.hours for one in group), 1),
-            WORDS[check][0].format(value=value),
-            (check == Check.METER_SCALE and value and _other_unit(plant, value)) or WORDS[check][1],
+            Message(WORDS[check][0], value=value),
+            (check == Check.METER_SCALE and value and _other_unit(plant, value)) or Message(WORDS[check][1]),
             night,
             night,
         )
@@ -146,8 +146,8 @@ def left_out_of(plant: Plant, night: date | None, removed: list[Removed]) -> tup
 def refused_night(plant: Plant, night: date | None, problem: UnfitDataError) -> tuple[LeftOutData, ...]:
     if not isinstance(problem, WrongUnitError):
         return left_out_of(plant, night, [])
-    cause, _, remedy = str(problem).partition(". ")
-    return (LeftOutData("unit", (), problem.hours, f"{cause}. The night was not used.", remedy, night, night),)
+    cause = joined([problem.cause, Message("The night was not used.")])
+    return (LeftOutData("unit", (), problem.hours, cause, problem.remedy, night, night),)
 
 
 def _noon_off_h(plant: Plant, night: date) -> float:
@@ -158,9 +158,9 @@ def _noon_off_h(plant: Plant, night: date) -> float:
     return abs((offset.total_seconds() / 3600 - plant.file.longitude / 15 + 12) % 24 - 12)
 
 
-def _other_unit(plant: Plant, factor: float) -> str:
+def _other_unit(plant: Plant, factor: float) -> Message | None:
     kg_s = TO_KG_S | {unit: OIL_KG_M3 * m3_s for unit, m3_s in TO_M3_S.items()}
     unit, (least, most) = plant.file.input.flow_unit.replace("³", "3"), PLAUSIBLE_CALIBRATION
     fitting = [other for other in kg_s if least <= factor * kg_s[other] / kg_s[unit] <= most]
-    text = N_("That fits {units}, not {unit}: check flow_unit under [input].")
-    return text.format(units=" or ".join(fitting), unit=unit) * bool(fitting)
+    text = Message("That fits {units}, not {unit}: check flow_unit under [input].")
+    return text.format(units=" or ".join(fitting), unit=unit) if fitting else None

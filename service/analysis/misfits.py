@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from heatloss.night.measurement import Measurement, measure_night
+from messages import Message, joined
 from service.analysis.results import Misfit, NightResult
-from service.language.catalogue import N_
 from service.plant.loading import Plant
 from tof.arrays import Bools
 from tof.media.field import Field
@@ -41,10 +41,12 @@ def _order(field: Field, night: NightTraces, alike: Bools) -> Iterator[Misfit]:
     if order := order_by_cooling(night, alike, len(names)):
         yield Misfit(
             "order",
-            N_(
-                "The sensors seem out of order: the plant file has {order} along the flow, but the oil cools "
-                "in the order {other}. Check sensors_m."
-            ).format(order=", ".join(names), other=", ".join(names[at] for at in order)),
+            Message(
+                "The sensors seem out of order: the plant file has {order} along the flow, but the oil cools in the "
+                "order {other}. Check sensors_m.",
+                order=", ".join(names),
+                other=", ".join(names[at] for at in order),
+            ),
         )
 
 
@@ -56,19 +58,24 @@ def _lengths(field: Field, measured: Measurement, alike: Bools) -> Iterator[Misf
     ):
         yield Misfit(
             span := loop.span_name(wrong.first, wrong.first + 1),
-            N_(
-                "The span {span} is {stated:.0f} m long in the plant file, but at the pace of the other spans the "
-                "oil takes as long as for {timed:.0f} m, in most loops. Check sensors_m."
-            ).format(span=span, stated=wrong.stated_m, timed=wrong.timed_m),
+            Message(
+                "The span {span} is {stated:.0f} m long in the plant file, but at the pace of the other spans the oil "
+                "takes as long as for {timed:.0f} m, in most loops. Check sensors_m.",
+                span=span,
+                stated=wrong.stated_m,
+                timed=wrong.timed_m,
+            ),
         )
     astray = _out_of_step(field, measured)[alike, sensors]
     for at in np.flatnonzero((astray.mean(axis=0) > 0.5) & (astray.sum(axis=0) >= FEWEST_LOOPS)):
         yield Misfit(
             name := loop.sensors[at].name,
-            N_(
-                "In most loops the oil reaches sensor {name} at a time that does not fit its place, "
-                "{position:g} m, so it is left out. Check sensors_m."
-            ).format(name=name, position=loop.sensors[at].position_m),
+            Message(
+                "In most loops the oil reaches sensor {name} at a time that does not fit its place, {position:g} m, "
+                "so it is left out. Check sensors_m.",
+                name=name,
+                position=loop.sensors[at].position_m,
+            ),
         )
 
 
@@ -88,11 +95,14 @@ def _strays(field: Field, night: NightTraces, measured: Measurement) -> Iterator
     partner = _exchanged(field, night, strays)
     for loop, sensor in np.argwhere(strays).tolist():
         own, other = field.loops[loop], partner.get((loop, sensor))
-        astray = N_("{tag} does not keep pace with the other sensors of {loop}, and is left out.")
-        exchanged = N_("It fits {other} instead: exchange the two loops' tags.")
-        misplaced = N_("It may belong to another loop, or sit elsewhere than sensors_m says.")
+        astray = Message("{tag} does not keep pace with the other sensors of {loop}, and is left out.")
+        exchanged = Message("It fits {other} instead: exchange the two loops' tags.")
+        misplaced = Message("It may belong to another loop, or sit elsewhere than sensors_m says.")
         tag = own.sensors[sensor].tag
-        yield Misfit(tag, f"{astray} {exchanged if other else misplaced}".format(tag=tag, loop=own.name, other=other))
+        yield Misfit(
+            tag,
+            joined([astray.format(tag=tag, loop=own.name), exchanged.format(other=other) if other else misplaced]),
+        )
 
 
 def _exchanged(field: Field, night: NightTraces, strays: Bools) -> dict[tuple[int, int], str]:

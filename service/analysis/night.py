@@ -13,11 +13,12 @@ from heatloss.night.measurement import Measurement, TimedNight, measure_timed, t
 from heatloss.night.peak_method import PeakResult
 from ingest.nights import moment
 from ingest.samples import Samples, time_range_ns
+from messages import Message, joined, verbatim
 from service.analysis.day import balance_of, daylight_of, trusted, with_hot_hours
 from service.analysis.left_out import left_out_of, refused_night
 from service.analysis.misfits import misfits_in
 from service.analysis.offsets import with_time_offsets
-from service.analysis.results import LoopNight, LoopStatus, NightResult, SpanNight
+from service.analysis.results import ENDS_EARLY, LoopNight, LoopStatus, NightResult, SpanNight
 from service.analysis.sun import dark_bounds_ns
 from service.analysis.traces import (
     Gridded,
@@ -28,7 +29,6 @@ from service.analysis.traces import (
     night_traces,
     within,
 )
-from service.language.catalogue import N_
 from service.plant.loading import Plant
 from tof.arrays import median
 from tof.flow.shares import Shares
@@ -36,20 +36,27 @@ from tof.media.field import Field
 from tof.media.traces import Cause, Status
 
 REASONS = {
-    Cause.NOTHING_TO_TIME: "The oil's temperature had no change to time, and no recent night could replace it. "
-    "Record from sunset on, name the subfields' flow meters in the plant file, or send a warm step before dawn.",
-    Cause.MISFIT: "The temperature changed, but not alike from sensor to sensor, so no one flow fits. "
-    "Check the order of sensors_m and the flow meters' tags in the plant file.",
-    Cause.SUN: "The sun shone for nearly all of the record. If it was dark, check the site, the time zones and the "
-    "DNI tag in the plant file.",
-    Cause.HEAT_GAIN: "The oil grew warmer along the loops, so the sun or a heater added heat. If not, check the order "
-    "of sensors_m in the plant file.",
-    Cause.GAP: "The data has gaps that leave too little of the night. Check the source.",
-    Cause.FEW_SENSORS: "Most loops have fewer than two sensors with enough good samples. Check the source.",
-    Cause.LOCKED: "Most loops were locked: their oil stood and cooled.",
-    Cause.PUMPS_STOPPED: "The oil stood and cooled for nearly all of the night, so the pumps were stopped.",
+    Cause.NOTHING_TO_TIME: Message(
+        "The oil's temperature had no change to time, and no recent night could replace it. Record from sunset on, "
+        "name the subfields' flow meters in the plant file, or send a warm step before dawn."
+    ),
+    Cause.MISFIT: Message(
+        "The temperature changed, but not alike from sensor to sensor, so no one flow fits. Check the order of "
+        "sensors_m and the flow meters' tags in the plant file."
+    ),
+    Cause.SUN: Message(
+        "The sun shone for nearly all of the record. If it was dark, check the site, the time zones and the DNI tag "
+        "in the plant file."
+    ),
+    Cause.HEAT_GAIN: Message(
+        "The oil grew warmer along the loops, so the sun or a heater added heat. If not, check the order of sensors_m "
+        "in the plant file."
+    ),
+    Cause.GAP: Message("The data has gaps that leave too little of the night. Check the source."),
+    Cause.FEW_SENSORS: Message("Most loops have fewer than two sensors with enough good samples. Check the source."),
+    Cause.LOCKED: Message("Most loops were locked: their oil stood and cooled."),
+    Cause.PUMPS_STOPPED: Message("The oil stood and cooled for nearly all of the night, so the pumps were stopped."),
 }
-ENDS_EARLY = "The data ends before the middle of this night"
 
 
 @dataclass(frozen=True)
@@ -136,15 +143,11 @@ def _with_early_end(plant: Plant, samples: Samples, measured: MeasuredNight) -> 
         >= (sunset_ns + sunrise_ns) // 2
     ):
         return measured
-    result, ends = (
-        measured.result,
-        N_("The data ends before the middle of this night, at {time}.").format(
-            time=f"{moment(last_ns, plant.zone):%H:%M}"
-        ),
-    )
+    result = measured.result
+    ends = ENDS_EARLY.format(time=f"{moment(last_ns, plant.zone):%H:%M}")
     if result.usable:
-        return replace(measured, result=replace(result, note=f"{ends} {result.note or ''}".strip()))
-    return replace(measured, result=replace(result, reason=" ".join([ends, N_("Until then:"), result.reason or ""])))
+        return replace(measured, result=replace(result, note=joined([ends, result.note])))
+    return replace(measured, result=replace(result, reason=joined([ends, Message("Until then:"), result.reason])))
 
 
 def _measure(
@@ -170,26 +173,28 @@ def _worded(
 def unmeasured(plant: Plant, night: date | None, source: str | None, problem: UnfitDataError) -> MeasuredNight:
     loops = tuple(LoopNight(loop.name, "bad_data") for loop in plant.field.loops)
     return MeasuredNight(
-        NightResult(night, source, False, str(problem), loops, left_out=refused_night(plant, night, problem)),
+        NightResult(night, source, False, verbatim(str(problem)), loops, left_out=refused_night(plant, night, problem)),
         problem=problem,
     )
 
 
-def _note(measured: Measurement) -> str | None:
+def _note(measured: Measurement) -> Message | None:
     if not (carried := int(measured.carried.sum())):
         return None
-    return N_("Loops with too little to time: {count}. Their shares of the flow come from earlier nights.").format(
-        count=carried
+    return Message(
+        "Loops with too little to time: {count}. Their shares of the flow come from earlier nights.", count=carried
     )
 
 
-def _reason(plant: Plant, samples: Samples, measured: Measurement) -> str:
+def _reason(plant: Plant, samples: Samples, measured: Measurement) -> Message:
     loops = plant.field.loops
     if 2 * (absent := sum(all(sensor.tag not in samples for sensor in loop.sensors) for loop in loops)) > len(loops):
-        return N_(
-            "{absent} of {loops} loops have no samples, and half are needed. "
-            "Check the source and the tags, or list only the recorded loops in the plant file."
-        ).format(absent=absent, loops=len(loops))
+        return Message(
+            "{absent} of {loops} loops have no samples, and half are needed. Check the source and the tags, or list "
+            "only the recorded loops in the plant file.",
+            absent=absent,
+            loops=len(loops),
+        )
     return REASONS[Cause(int(np.bincount(measured.cause[measured.cause != Cause.NONE]).argmax()))]
 
 

@@ -13,8 +13,3 @@ def with_time_offsets(plant: Plant, night: date, samples: Samples) -> Samples:
             series = moved[tag]
             moved[tag] = Series(series.time_ns + round(offset.minutes * 60) * SECOND_NS, series.value, series.flag)
     return moved
-
-
-def widest_offset_ns(plant: Plant) -> int:
-    """How far beyond a period its samples may be stamped."""
-    return max((round(abs(offset.minutes) * 60) * SECOND_NS for offset in plant.file.input.time_offsets), default=0)

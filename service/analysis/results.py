@@ -20,6 +20,7 @@ from heatloss.diagnosis.results import (
     Trend,
 )
 from heatloss.night.peak_method import PeakResult
+from messages import Message
 
 LoopStatus = Literal["ok", "locked", "no_step", "unsteady_flow", "daylight", "bad_data"]
 LASTING_NIGHTS = 3
@@ -55,7 +56,7 @@ class Misfit:
     """Something in the plant file that a night belies."""
 
     subject: str
-    message: str
+    message: Message
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ class LeftOutData:
     check: str
     tags: tuple[str, ...]
     hours: float  # of the tag that lost most in each night; zero if the data was still used
-    cause: str
-    remedy: str
+    cause: Message
+    remedy: Message
     first_night: datetime.date | None
     last_night: datetime.date | None
     nights: int = 1
@@ -84,12 +85,19 @@ class NightResult:
     date: datetime.date | None
     source: str | None
     usable: bool
-    reason: str | None
+    reason: Message | None
     loops: tuple[LoopNight, ...]
     hours_used: float | None = None
-    note: str | None = None
+    note: Message | None = None
     misfits: tuple[Misfit, ...] = ()
     left_out: tuple[LeftOutData, ...] = ()
+
+
+ENDS_EARLY = Message("The data ends before the middle of this night, at {time}.")
+
+
+def ends_early(night: NightResult) -> bool:
+    return any(ENDS_EARLY in message.keys() for message in (night.reason, night.note) if message)  # noqa: SIM118
 
 
 def gathered_left_out(found: Iterable[LeftOutData]) -> tuple[LeftOutData, ...]:
@@ -114,7 +122,7 @@ def lasting_left_out(nights: Sequence[NightResult]) -> tuple[LeftOutData, ...]:
     return gathered_left_out(replace(one, tags=tuple(filter(None, lasting(one)))) for one in found if lasting(one))
 
 
-def repeated_reasons(nights: Iterable[NightResult]) -> dict[str, int]:
+def repeated_reasons(nights: Iterable[NightResult]) -> dict[Message, int]:
     """A number for each reason that several nights share, so that it is printed once."""
     counts = Counter(night.reason for night in nights if night.reason)
     return {reason: number for number, reason in enumerate((r for r, count in counts.items() if count > 1), 1)}

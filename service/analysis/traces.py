@@ -8,6 +8,7 @@ import numpy as np
 
 from ingest.grid import LONGEST_DOOR_GAP_S, Resolution, on_grid, resolution, silent
 from ingest.samples import DAY_NS, SECOND_NS, Samples, Series, Times, count, time_range_ns
+from messages import Message, joined
 from service.analysis.sun import sun_is_down
 from service.errors import UserError
 from service.plant.loading import Plant
@@ -59,9 +60,14 @@ class UnfitDataError(UserError):
 class WrongUnitError(UnfitDataError):
     """The temperatures cannot be in the unit that the plant file gives."""
 
-    def __init__(self, message: str, hours: float = 0.0) -> None:
-        super().__init__(message)
+    def __init__(self, cause: Message, remedy: Message, hours: float = 0.0) -> None:
+        super().__init__(joined([cause, remedy]))
+        self.cause = cause
+        self.remedy = remedy
         self.hours = round(hours, 1)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.cause, self.remedy, self.hours)
 
 
 def celsius(values: Floats, unit: str) -> Floats:
@@ -78,17 +84,26 @@ def temperature_resolution(plant: Plant, samples: Samples) -> Resolution | None:
 
 def fineness(found: Resolution) -> tuple[bool, str]:
     """Whether the data can be measured at all, and a sentence on it."""
-    asks = ["a sample every minute or less"] * (found.spacing_s > FINE_SPACING_S)
-    asks += ["a deadband (exception and compression deviation) of 0.2 K or less"] * (
+    asks = [Message("a sample every minute or less")] * (found.spacing_s > FINE_SPACING_S)
+    asks += [Message("a deadband (exception and compression deviation) of 0.2 K or less")] * (
         found.smallest_change > FINE_CHANGE_K
     )
-    steps = f" and change in steps of {found.smallest_change:.2g} K" if found.smallest_change else ""
-    state = f"Temperatures are {found.spacing_s:.3g} s apart{steps}"
+    steps = (
+        Message(" and change in steps of {smallest_change:.2g} K", smallest_change=found.smallest_change)
+        if found.smallest_change
+        else ""
+    )
+    state = Message("Temperatures are {spacing_s:.3g} s apart{steps}", spacing_s=found.spacing_s, steps=steps)
     if not asks:
-        return True, f"{state}: fine enough for the method."
+        return True, Message("{state}: fine enough for the method.", state=state)
     fit = found.spacing_s <= COARSEST_SPACING_S and found.smallest_change <= COARSEST_CHANGE_K
-    verdict = "usable, with wider intervals" if fit else "too coarse for the method"
-    return fit, f"{state}: {verdict}. Ask the historian's administrator for {' and '.join(asks)}."
+    verdict = Message("usable, with wider intervals") if fit else Message("too coarse for the method")
+    return fit, Message(
+        "{state}: {verdict}. Ask the historian's administrator for {asks}.",
+        state=state,
+        verdict=verdict,
+        asks=asks[0] if len(asks) == 1 else Message("{one} and {other}", one=asks[0], other=asks[1]),
+    )
 
 
 def night_traces(
@@ -98,7 +113,7 @@ def night_traces(
     samples, dated = (dark_ns and within(around, *dark_ns)) or around, dark_ns is not None
     found = temperature_resolution(plant, samples)
     if not found:
-        raise UnfitDataError("The loops' temperatures have almost no samples. Check the source and the tags.")
+        raise UnfitDataError(Message("The loops' temperatures have almost no samples. Check the source and the tags."))
     fit, sentence = fineness(found)
     if not fit:
         raise UnfitDataError(sentence)
@@ -219,24 +234,21 @@ def check_units(plant: Plant, temperature_c: Floats, step_s: float, earlier_c: f
     `earlier_c` is the oil's usual temperature in the night before.
     """
     field_c, (least_c, most_c) = median(temperature_c[:, 0, ::10]), fluid_range_c(plant.field.fluid)
-    usual_c, keys = median(field_c), 'a unit under [input] is "C", "K" or "F" (Fahrenheit)'
+    usual_c = median(field_c)
+    keys = Message('a unit under [input] is "C", "K" or "F" (Fahrenheit)')
     hours = temperature_c.shape[2] * step_s / 3600
     if usual_c < least_c or usual_c > most_c:
-        raise WrongUnitError(
-            f"The temperature of the loops comes to {usual_c:.1f} °C, outside {least_c:.0f} to {most_c:.0f} °C. "
-            f"Check the tags, and fluid and temperature_unit in the plant file: {keys}.",
-            hours,
+        cause = Message(
+            "The temperature of the loops comes to {oil_c:.1f} °C, outside {least_c:.0f} to {most_c:.0f} °C."
         )
+        remedy = Message("Check the tags, and fluid and temperature_unit in the plant file: {keys}.", keys=keys)
+        raise WrongUnitError(cause.format(oil_c=usual_c, least_c=least_c, most_c=most_c), remedy, hours)
     if night_in_fahrenheit(field_c, 10 * step_s, plant.field.fluid, earlier_c):
-        raise WrongUnitError(
-            f"The loops read {usual_c:.0f} °C all night, which fits only if that is °F. Export every night in one "
-            f"unit, and check temperature_unit in the plant file: {keys}.",
-            hours,
-        )
+        cause = Message("The loops read {oil_c:.0f} °C all night, which fits only if that is °F.", oil_c=usual_c)
+        remedy = Message("Export every night in one unit, and check temperature_unit in the plant file: {keys}.")
+        raise WrongUnitError(cause, remedy.format(keys=keys), hours)
     wrong = [found for found in air if found.check == Check.WEATHER_UNIT]
     if wrong and usual_c > SUSPECT * most_c and not plant.file.input.ambient_unit:
-        raise WrongUnitError(
-            f"The temperature of the air comes to {wrong[0].value:.1f} °C, and that of the loops to {usual_c:.0f} °C. "
-            f"Check the tags, and temperature_unit and ambient_unit in the plant file: {keys}.",
-            hours,
-        )
+        cause = Message("The temperature of the air comes to {air_c:.1f} °C, and that of the loops to {oil_c:.0f} °C.")
+        remedy = Message("Check the tags, and temperature_unit and ambient_unit in the plant file: {keys}.", keys=keys)
+        raise WrongUnitError(cause.format(air_c=wrong[0].value, oil_c=usual_c), remedy, hours)

@@ -6,7 +6,7 @@ from datetime import date, datetime, time, timedelta
 from math import ceil, floor, log10
 
 from service.charts.chart import X
-from service.language.figures import calendar_text, local
+from service.language.messages import calendar_text, local
 
 MOST_TICKS = 6
 _EPOCH, _DAY_S = datetime.fromisoformat("2001-01-01"), 86400.0  # a Monday; times are the plant's, without a zone

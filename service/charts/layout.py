@@ -8,8 +8,7 @@ from math import isfinite
 from heatloss.digits import significant, with_interval
 from service.charts.axes import Axis, Tick
 from service.charts.chart import Chart, Envelope, Line, X
-from service.language.figures import local
-from service.language.messages import told
+from service.language.messages import local, translate
 
 MOST_NAMED_POINTS = 400  # more get no text of their own
 
@@ -64,7 +63,7 @@ class _Frame:
 def laid_out(chart: Chart) -> Layout:
     along = [*(x for line in chart.lines for x in line.x), *(chart.envelope.x if chart.envelope else ())]
     frame = _Frame(Axis.over(along, chart.x_range), Axis.over(list(_heights(chart)), chart.y_range))
-    marks = (Tick(frame.x.percent(x), told(text)) for x, text in chart.marks)
+    marks = (Tick(frame.x.percent(x), translate(text)) for x, text in chart.marks)
     return Layout(
         frame.x.ticks(),
         [Tick(round(100 - tick.percent, 2), tick.text) for tick in frame.y.ticks()],
@@ -111,7 +110,7 @@ def _shapes(frame: _Frame, line: Line, number: int, lines: int) -> Shapes:
     ]
     intervals = "".join(f"M{frame.at(x, y - u95)}L{frame.at(x, y + u95)}" for _, x, y, u95 in known if u95)
     dash = line.dash(number) % 4
-    return Shapes(told(line.name), line.colour(number), dash, "".join(path), intervals, points, round(width, 2))
+    return Shapes(translate(line.name), line.colour(number), dash, "".join(path), intervals, points, round(width, 2))
 
 
 def _said(line: Line, at: int, x: X, y: float, u95: float) -> str:

@@ -4,6 +4,7 @@ from collections import Counter
 
 from heatloss.diagnosis.results import FLAGGED, LoopFinding, SpanFinding
 from heatloss.digits import DASH, significant, with_interval
+from messages import Message
 from service.analysis.results import Analysis, LoopNight, NightResult, repeated_reasons
 from service.cli.terminal import out, plain, print_table
 from service.simulator.example import Planted
@@ -76,7 +77,7 @@ def _print_days(analysis: Analysis) -> None:
         out.print(plain(f"Flows to trim: {some_of([f'{v.loop} {v.flow_change:+.0%}' for v in trims], 10)}.\n"))
 
 
-def _night_row(night: NightResult, repeated: dict[str, int]) -> tuple[object, ...]:
+def _night_row(night: NightResult, repeated: dict[Message, int]) -> tuple[object, ...]:
     statuses = Counter(loop.status for loop in night.loops)
     others = ", ".join(
         f"{count} {status.replace('_', ' ')}" for status, count in statuses.most_common() if status != "ok"

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from heatloss.lab.overprediction import Calibration, CorrectedPoint
+from messages import Message
 from service.charts.chart import Chart, Line
-from service.language.catalogue import N_
 
-OVER = N_("Over-prediction (K)")
+OVER = Message("Over-prediction (K)")
 
 
 def calibration_charts(fit: Calibration, yours: Sequence[CorrectedPoint] = ()) -> list[Chart]:
@@ -16,18 +16,23 @@ def calibration_charts(fit: Calibration, yours: Sequence[CorrectedPoint] = ()) -
     model_k, charts = fit.overprediction_k(measured_c, loss_w), []
     axes = (
         (
-            N_("Over-prediction over temperature"),
-            N_("Measured (°C)"),
+            Message("Over-prediction over temperature"),
+            Message("Measured (°C)"),
             measured_c,
             [point.measured_temperature_c for point in yours],
         ),
-        (N_("Over-prediction over heat loss"), N_("Heat loss (W)"), loss_w, [point.heat_loss_w for point in yours]),
+        (
+            Message("Over-prediction over heat loss"),
+            Message("Heat loss (W)"),
+            loss_w,
+            [point.heat_loss_w for point in yours],
+        ),
     )
     for name, title, x, your_x in axes:
         lines = [
-            Line(N_("Calibration"), x.tolist(), over_k.tolist(), style="points"),
+            Line(Message("Calibration"), x.tolist(), over_k.tolist(), style="points"),
             Line(
-                N_("The {name} model").format(name=fit.model),
+                Message("The {name} model", name=fit.model),
                 x.tolist(),
                 model_k.round(3).tolist(),
                 style="points",
@@ -36,10 +41,12 @@ def calibration_charts(fit: Calibration, yours: Sequence[CorrectedPoint] = ()) -
         ]
         if yours:
             your_k, u95_k = [p.overprediction_k for p in yours], [p.overprediction_u95_k for p in yours]
-            lines.append(Line(N_("Yours"), your_x, your_k, u95_k, "points", abnormal=True))
+            lines.append(Line(Message("Yours"), your_x, your_k, u95_k, "points", abnormal=True))
         charts.append(Chart(name, title, OVER, lines))
-    misses = Line(N_("Residual"), measured_c.tolist(), (over_k - model_k).round(3).tolist(), style="points")
+    misses = Line(Message("Residual"), measured_c.tolist(), (over_k - model_k).round(3).tolist(), style="points")
     return [
         *charts,
-        Chart(N_("Residuals"), N_("Measured (°C)"), N_("Calibration less model (K)"), [misses], cross=True),
+        Chart(
+            Message("Residuals"), Message("Measured (°C)"), Message("Calibration less model (K)"), [misses], cross=True
+        ),
     ]

@@ -14,9 +14,9 @@ from heatloss.lab.budget import Budget
 from ingest.files.columns import read_columns
 from ingest.files.text.sources import Source
 from ingest.tags import describe_missing
+from messages import Message
 from service.charts.chart import Chart
 from service.errors import UserError
-from service.language.catalogue import N_
 
 MOST_ROWS, MOST_COLUMNS = 50_000, 100  # half a day at one row a second
 
@@ -24,7 +24,13 @@ MOST_ROWS, MOST_COLUMNS = 50_000, 100  # half a day at one row a second
 def _within_limits(table: Any) -> Any:
     lengths = [len(column) for column in table.values() if isinstance(column, list)] if isinstance(table, dict) else []
     if max(lengths, default=0) > MOST_ROWS or len(lengths) > MOST_COLUMNS:
-        raise ValueError(f"a table may have {MOST_ROWS:,} rows and {MOST_COLUMNS} columns. Give the test's own only.")
+        raise ValueError(
+            Message(
+                "a table may have {most_rows:,} rows and {most_columns} columns. Give the test's own only.",
+                most_rows=MOST_ROWS,
+                most_columns=MOST_COLUMNS,
+            )
+        )
     return table
 
 
@@ -75,7 +81,7 @@ class LabRequest(BaseModel):
 def columns_in(sources: Iterator[Source]) -> dict[str, list[float | None]]:
     tables = [read_columns(source) for source in islice(sources, 2)]
     if len(tables) > 1:
-        raise UserError("The archive holds several tables. Give one.")
+        raise UserError(Message("The archive holds several tables. Give one."))
     return {name: [None if isnan(value) else value for value in values.tolist()] for name, values in tables[0].items()}
 
 
@@ -89,7 +95,9 @@ class LabTable:
 
     def __init__(self, columns: Columns, name: str = "table") -> None:
         if len({len(values) for values in columns.values()}) > 1:
-            raise UserError(f"The {name}'s columns differ in length. Give each a value, or null, for every row.")
+            raise UserError(
+                Message("The {name}'s columns differ in length. Give each a value, or null, for every row.", name=name)
+            )
         self._columns, self._name, self._used = columns, name, set[str]()
 
     def __contains__(self, name: str) -> bool:
@@ -99,7 +107,11 @@ class LabTable:
         """The first of these that it has. A missing value is NaN, which the models refuse by its row."""
         if not (name := next(filter(self.__contains__, names), None)):
             missing = describe_missing(names[:1], self._columns)
-            raise UserError(f"The {self._name} has no column {missing}. Name it so in the header.")
+            raise UserError(
+                Message(
+                    "The {name} has no column {missing}. Name it so in the header.", name=self._name, missing=missing
+                )
+            )
         self._used.add(name)
         return [nan if value is None else value for value in self._columns[name]]
 
@@ -107,17 +119,27 @@ class LabTable:
         return {name: self.column(name) for name in self._columns if re.fullmatch(pattern, name)}
 
     def unused(self) -> tuple[str, ...]:
-        return tuple(f"Not used: the {self._name}'s column {name}." for name in self._columns if name not in self._used)
+        return tuple(
+            Message("Not used: the {name}'s column {other_name}.", name=self._name, other_name=name)
+            for name in self._columns
+            if name not in self._used
+        )
 
 
 def budget_table(title: str, budget: Budget) -> TextTable:
     rows = [
-        (p.name, f"{p.value:.5g}", f"{p.u95:.3g}", f"{p.effect_u95:.4f}", f"{p.share:.0%}")
+        (
+            p.name,
+            Message("{value:.5g}", value=p.value),
+            Message("{u95:.3g}", u95=p.u95),
+            Message("{effect_u95:.4f}", effect_u95=p.effect_u95),
+            Message("{share:.0%}", share=p.share),
+        )
         for p in budget.contributions
     ]
-    totals = [(N_("root sum of squares"), budget.u95), ("Monte Carlo", budget.monte_carlo_u95)]
+    totals = [(Message("root sum of squares"), budget.u95), ("Monte Carlo", budget.monte_carlo_u95)]
     return TextTable(
         title,
-        (N_("Input"), N_(">Value"), ">±", N_(">Effect"), N_(">Share")),
+        (Message("Input"), Message(">Value"), ">±", Message(">Effect"), Message(">Share")),
         rows + [(name, "", "", significant(u95), "") for name, u95 in totals],
     )

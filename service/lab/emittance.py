@@ -15,15 +15,15 @@ from heatloss.lab.emittance import (
     evaluate_emittance,
     fit_thermocouple_correction,
 )
+from messages import Message
 from service.charts.chart import Chart, Line
 from service.errors import UserError
 from service.lab.calibration_charts import calibration_charts
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
-from service.language.catalogue import N_
 
 ZONES = r"zone.*_w|zone_?\d+"
 ZONES_AGREE = 0.01
-AUTHORS_FOUND = (
+AUTHORS_FOUND = Message(
     "DLR's bench read 0.02 to 0.03 above a spectrophotometer on all three samples, for a cause that its authors did "
     "not find. They count that as agreement."
 )
@@ -34,7 +34,12 @@ def _power_w(table: LabTable) -> list[float]:
         return table.column("electric_power_w")
     summed_w: list[float] = np.sum(list(zones.values()), axis=0).tolist()
     if "electric_power_w" in table and not np.allclose(summed_w, table.column("electric_power_w"), ZONES_AGREE):
-        raise UserError(f"electric_power_w is not the sum of {', '.join(zones)}. Keep only the columns that are right.")
+        raise UserError(
+            Message(
+                "electric_power_w is not the sum of {zones}. Keep only the columns that are right.",
+                zones=", ".join(zones),
+            )
+        )
     return table.column("electric_power_w") if "electric_power_w" in table else summed_w
 
 
@@ -47,30 +52,32 @@ def _points(table: LabTable) -> tuple[list[SteadyPoint], list[str]]:
         for at, row in enumerate(rows)
     ]
     notes = [
-        f"Where {name} holds no number, it has its default." for name in optional if np.isnan(optional[name]).any()
+        Message("Where {name} holds no number, it has its default.", name=name)
+        for name in optional
+        if np.isnan(optional[name]).any()
     ]
-    notes += [N_("There is no cylinder_c, so it is 25 °C.")] * ("cylinder_c" not in table)
+    notes += [Message("There is no cylinder_c, so it is 25 °C.")] * ("cylinder_c" not in table)
     if ("homogenising_tube_c" in table) != ("counter_heater_c" in table):
-        notes.append(N_("Without both homogenising_tube_c and counter_heater_c, the wires lose nothing."))
+        notes.append(Message("Without both homogenising_tube_c and counter_heater_c, the wires lose nothing."))
     return points, [*notes, *table.unused()]
 
 
 class EmittanceRequest(LabRequest):
-    title = N_("Emittance")
-    about = N_(
+    title = Message("Emittance")
+    about = Message(
         "A sample's emittance from the power that keeps it hot in vacuum (Effertz, Pernpeintner and Schiricke, 2017)."
     )
 
     table: Columns | None = Field(
-        None, title=N_("Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w")
+        None, title=Message("Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w")
     )
-    spectrophotometer: float | None = Field(None, title=N_("Spectrophotometer's emittance"))
-    spectrophotometer_u95: float = Field(0.02, title=N_("Its uncertainty"))
-    spectrophotometer_c: float = Field(300.0, title=N_("Its temperature (°C)"))
+    spectrophotometer: float | None = Field(None, title=Message("Spectrophotometer's emittance"))
+    spectrophotometer_u95: float = Field(0.02, title=Message("Its uncertainty"))
+    spectrophotometer_c: float = Field(300.0, title=Message("Its temperature (°C)"))
     fit_table: Columns | None = Field(
-        None, title=N_("Your thermocouples' calibration: measured_temperature_c, radiated_w, correction_k")
+        None, title=Message("Your thermocouples' calibration: measured_temperature_c, radiated_w, correction_k")
     )
-    bench: EmittanceBench = Field(EmittanceBench(), title=N_("The bench"))
+    bench: EmittanceBench = Field(EmittanceBench(), title=Message("The bench"))
 
     @classmethod
     def example(cls) -> dict[str, Any]:
@@ -84,7 +91,7 @@ class EmittanceRequest(LabRequest):
 
     def run(self) -> EmittanceResult:
         if not (self.table or self.fit_table):
-            raise UserError("Name the file to evaluate, or try --example.")
+            raise UserError(Message("Name the file to evaluate, or try --example."))
         fit, result, notes = None, EmittanceResult((), None, ()), list[str]()
         if self.fit_table:
             own = LabTable(self.fit_table, "calibration")
@@ -99,7 +106,7 @@ class EmittanceRequest(LabRequest):
             notes += said
         if fit and result.points:
             measured = np.array([(p.absorber_c + p.correction_k, p.radiated_w) for p in result.points])
-            notes += [N_("A point lies outside your calibration, so its interval does not hold.")] * any(
+            notes += [Message("A point lies outside your calibration, so its interval does not hold.")] * any(
                 fit.outside(*measured.T)
             )
         return replace(result, warnings=(*result.warnings, *notes), fitted_correction=fit)
@@ -108,38 +115,45 @@ class EmittanceRequest(LabRequest):
         shown = self._of_points(result) if result.points else View([], [], result.warnings)
         if not (fit := result.fitted_correction):
             return shown
-        row = (*(f"{value:.4g}" for value in fit.coefficients), f"{fit.rms_k:.2f}", f"{fit.leave_one_out_k:.2f}")
-        headings = (">a", ">b", ">c", ">RMS (K)", N_(">Leave-one-out (K)"))
-        fitted = TextTable(N_("Your correction: dT = a P² + b T P + c P"), headings, [row])
+        row = (
+            *(Message("{value:.4g}", value=value) for value in fit.coefficients),
+            Message("{rms_k:.2f}", rms_k=fit.rms_k),
+            Message("{leave_one_out_k:.2f}", leave_one_out_k=fit.leave_one_out_k),
+        )
+        headings = (">a", ">b", ">c", ">RMS (K)", Message(">Leave-one-out (K)"))
+        fitted = TextTable(Message("Your correction: dT = a P² + b T P + c P"), headings, [row])
         return View([*shown.tables, fitted], [*shown.charts, *calibration_charts(fit)], result.warnings)
 
     def _of_points(self, result: EmittanceResult) -> View:
         points = result.points
         rows = [
             (
-                f"{p.absorber_c:.1f}",
+                Message("{absorber_c:.1f}", absorber_c=p.absorber_c),
                 with_interval(p.emittance, p.emittance_u95),
-                *(f"{value:.2f}" for value in (p.correction_k, p.radiated_w, p.gap_w, p.wires_w, p.gas_w)),
+                *(
+                    Message("{value:.2f}", value=value)
+                    for value in (p.correction_k, p.radiated_w, p.gap_w, p.wires_w, p.gas_w)
+                ),
             )
             for p in points
         ]
         headings = (
-            N_(">Absorber (°C)"),
-            N_(">Emittance"),
-            N_(">Correction (K)"),
-            N_(">Radiated (W)"),
-            N_(">Gap (W)"),
-            N_(">Wires (W)"),
-            N_(">Gas (W)"),
+            Message(">Absorber (°C)"),
+            Message(">Emittance"),
+            Message(">Correction (K)"),
+            Message(">Radiated (W)"),
+            Message(">Gap (W)"),
+            Message(">Wires (W)"),
+            Message(">Gas (W)"),
         )
         near = min(points, key=lambda point: abs(point.absorber_c - self.spectrophotometer_c))
         tables = [
-            TextTable(N_("Emittance"), headings, rows),
-            budget_table(N_("Uncertainty at {absorber:.0f} °C (k = 2)").format(absorber=near.absorber_c), near.budget),
+            TextTable(Message("Emittance"), headings, rows),
+            budget_table(Message("Uncertainty at {absorber:.0f} °C (k = 2)", absorber=near.absorber_c), near.budget),
         ]
         lines = [
             Line(
-                N_("Calorimetric"),
+                Message("Calorimetric"),
                 [p.absorber_c for p in points],
                 [p.emittance for p in points],
                 [p.emittance_u95 for p in points],
@@ -148,27 +162,37 @@ class EmittanceRequest(LabRequest):
         ]
         if found := result.comparison:
             row = (
-                f"{found.calorimetric:.3f}",
-                f"{self.spectrophotometer:.3f}",
+                Message("{calorimetric:.3f}", calorimetric=found.calorimetric),
+                Message("{spectrophotometer:.3f}", spectrophotometer=self.spectrophotometer),
                 with_interval(found.difference, found.difference_u95),
-                f"{found.known_difference:+.3f}",
+                Message("{known_difference:+.3f}", known_difference=found.known_difference),
                 "yes" if found.agrees else "no",
             )
             tables.append(
                 TextTable(
-                    N_("At {temperature:g} °C").format(temperature=self.spectrophotometer_c),
-                    (N_(">Calorimetric"), N_(">Spectro."), N_(">Difference"), N_(">Known"), N_("Agree")),
+                    Message("At {temperature:g} °C", temperature=self.spectrophotometer_c),
+                    (
+                        Message(">Calorimetric"),
+                        Message(">Spectro."),
+                        Message(">Difference"),
+                        Message(">Known"),
+                        Message("Agree"),
+                    ),
                     [row],
                     AUTHORS_FOUND,
                 )
             )
             lines.append(
                 Line(
-                    N_("Spectrophotometer"),
+                    Message("Spectrophotometer"),
                     [self.spectrophotometer_c],
                     [self.spectrophotometer],
                     [self.spectrophotometer_u95],
                     "points",
                 )
             )
-        return View(tables, [Chart(N_("Emittance"), N_("Absorber (°C)"), N_("Emittance"), lines)], result.warnings)
+        return View(
+            tables,
+            [Chart(Message("Emittance"), Message("Absorber (°C)"), Message("Emittance"), lines)],
+            result.warnings,
+        )

@@ -19,11 +19,11 @@ from heatloss.lab.overprediction import (
     fit_overprediction,
 )
 from ingest.files.text.sources import read_text
+from messages import Message
 from service.charts.chart import Chart, Line
 from service.errors import UserError
 from service.lab.calibration_charts import calibration_charts
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View
-from service.language.catalogue import N_
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,11 @@ def load_calibrations(path: Path) -> list[Calibration]:
         return _Saved.model_validate_json(read_text(path)).calibrations
     except ValidationError as error:
         raise UserError(
-            f"{path} is no calibration that this troughwatch saved ({error.errors()[0]['msg']}). "
-            "Make one with --fit and --save."
+            Message(
+                "{path} is no calibration that this troughwatch saved ({msg}). Make one with --fit and --save.",
+                path=path,
+                msg=error.errors()[0]["msg"],
+            )
         ) from error
 
 
@@ -64,14 +67,18 @@ def _temperatures_and_losses(table: LabTable) -> tuple[list[float], list[float]]
 
 
 class OverpredictionRequest(LabRequest):
-    title = N_("Over-prediction")
-    about = N_("How far a heat-loss bench's thermocouples read above the absorber (Pernpeintner and Schiricke, 2019).")
+    title = Message("Over-prediction")
+    about = Message(
+        "How far a heat-loss bench's thermocouples read above the absorber (Pernpeintner and Schiricke, 2019)."
+    )
 
-    temperature_c: float | None = Field(None, title=N_("Measured temperature (°C)"))
-    heat_loss_w: float | None = Field(None, title=N_("Heat loss (W)"))
-    model: Model = Field("physical", title=N_("Model"))
-    table: Columns | None = Field(None, title=N_("Or a whole test: measured_temperature_c, heat_loss_w"))
-    fit_table: Columns | None = Field(None, title=N_("Your bench's calibration: the same columns and overprediction_k"))
+    temperature_c: float | None = Field(None, title=Message("Measured temperature (°C)"))
+    heat_loss_w: float | None = Field(None, title=Message("Heat loss (W)"))
+    model: Model = Field("physical", title=Message("Model"))
+    table: Columns | None = Field(None, title=Message("Or a whole test: measured_temperature_c, heat_loss_w"))
+    fit_table: Columns | None = Field(
+        None, title=Message("Your bench's calibration: the same columns and overprediction_k")
+    )
     calibrations: list[Calibration] | None = Field(None, description="As an earlier answer gave them.")
 
     @classmethod
@@ -89,7 +96,10 @@ class OverpredictionRequest(LabRequest):
             or not (single or self.table or self.fit_table)
         ):
             raise UserError(
-                "Give either a temperature and a heat loss or the table of a test, not both; or a calibration to fit."
+                Message(
+                    "Give either a temperature and a heat loss or the table of a test, not both; or a calibration to "
+                    "fit."
+                )
             )
         own = tuple(self.calibrations or ())
         table, fit_table = LabTable(self.table or {}), LabTable(self.fit_table or {}, "calibration")
@@ -97,15 +107,25 @@ class OverpredictionRequest(LabRequest):
             own = fit_overprediction(*_temperatures_and_losses(fit_table), fit_table.column("overprediction_k"))
         calibrations = own or (dlr_calibration(self.model),)
         if not (chosen := next((fit for fit in calibrations if fit.model == self.model), None)):
-            raise UserError(f"The calibration has no {self.model} model. Choose {calibrations[0].model}.")
+            raise UserError(
+                Message(
+                    "The calibration has no {model} model. Choose {other_model}.",
+                    model=self.model,
+                    other_model=calibrations[0].model,
+                )
+            )
         points: tuple[CorrectedPoint, ...] = ()
         if self.table:
             points = correct_overprediction(*_temperatures_and_losses(table), chosen)
         elif self.temperature_c is not None and self.heat_loss_w is not None:
             points = correct_overprediction(self.temperature_c, self.heat_loss_w, chosen)
-        warnings = [
-            f"{point.measured_temperature_c:g} °C at {point.heat_loss_w:g} W lies outside the calibration, so "
-            "its interval does not hold."
+        warnings: list[str] = [
+            Message(
+                "{measured_temperature_c:g} °C at {heat_loss_w:g} W lies outside the calibration, so its interval "
+                "does not hold.",
+                measured_temperature_c=point.measured_temperature_c,
+                heat_loss_w=point.heat_loss_w,
+            )
             for point in points
             if point.extrapolated
         ]
@@ -121,28 +141,40 @@ class OverpredictionRequest(LabRequest):
     def view(self, result: OverpredictionResult) -> View:
         points, curve = result.points, result.loss_curve
         bench = (
-            N_("Your bench")
+            Message("Your bench")
             if self.fit_table or self.calibrations
-            else "DLR's bench; another bench needs its own calibration"
+            else Message("DLR's bench; another bench needs its own calibration")
         )
         tables = [
             TextTable(
-                N_("Corrected by the {name} model").format(name=result.model),
-                (N_(">Measured (°C)"), N_(">Heat loss (W)"), N_(">Over-prediction (K)"), N_(">Absorber (°C)")),
+                Message("Corrected by the {name} model", name=result.model),
+                (
+                    Message(">Measured (°C)"),
+                    Message(">Heat loss (W)"),
+                    Message(">Over-prediction (K)"),
+                    Message(">Absorber (°C)"),
+                ),
                 [
                     (
-                        f"{p.measured_temperature_c:g}",
-                        f"{p.heat_loss_w:g}",
+                        Message("{measured_temperature_c:g}", measured_temperature_c=p.measured_temperature_c),
+                        Message("{heat_loss_w:g}", heat_loss_w=p.heat_loss_w),
                         with_interval(p.overprediction_k, p.overprediction_u95_k),
-                        f"{p.absorber_c:.1f}",
+                        Message("{absorber_c:.1f}", absorber_c=p.absorber_c),
                     )
                     for p in points
                 ],
             ),
             TextTable(
                 bench,
-                (N_("Model"), ">RMS (K)", N_(">Leave-one-out (K)")),
-                [(c.model, f"{c.rms_k:.2f}", f"{c.leave_one_out_k:.2f}") for c in result.calibrations],
+                (Message("Model"), ">RMS (K)", Message(">Leave-one-out (K)")),
+                [
+                    (
+                        c.model,
+                        Message("{rms_k:.2f}", rms_k=c.rms_k),
+                        Message("{leave_one_out_k:.2f}", leave_one_out_k=c.leave_one_out_k),
+                    )
+                    for c in result.calibrations
+                ],
             ),
         ]
         charts = calibration_charts(next(fit for fit in result.calibrations if fit.model == result.model), points)
@@ -150,10 +182,10 @@ class OverpredictionRequest(LabRequest):
             figures = (
                 with_interval(curve.a_w_c, curve.a_u95_w_c),
                 with_interval(1e9 * curve.b_w_c4, 1e9 * curve.b_u95_w_c4),
-                f"{curve.rms_w:.1f}",
+                Message("{rms_w:.1f}", rms_w=curve.rms_w),
             )
             tables.insert(
-                1, TextTable(N_("Heat loss = a·T + b·T⁴"), (">a (W/°C)", ">b (10⁻⁹ W/°C⁴)", ">RMS (W)"), [figures])
+                1, TextTable(Message("Heat loss = a·T + b·T⁴"), (">a (W/°C)", ">b (10⁻⁹ W/°C⁴)", ">RMS (W)"), [figures])
             )
             losses_w, range_c = (
                 [p.heat_loss_w for p in points],
@@ -161,14 +193,14 @@ class OverpredictionRequest(LabRequest):
             )
             lines = [
                 Line("a·T + b·T⁴", range_c.tolist(), (curve.a_w_c * range_c + curve.b_w_c4 * range_c**4).tolist()),
-                Line(N_("Corrected"), [p.absorber_c for p in points], losses_w, style="points"),
+                Line(Message("Corrected"), [p.absorber_c for p in points], losses_w, style="points"),
                 Line(
-                    N_("As measured"),
+                    Message("As measured"),
                     [p.measured_temperature_c for p in points],
                     losses_w,
                     style="points",
                     abnormal=True,
                 ),
             ]
-            charts.insert(0, Chart(N_("Heat loss"), N_("Temperature (°C)"), N_("Heat loss (W)"), lines))
+            charts.insert(0, Chart(Message("Heat loss"), Message("Temperature (°C)"), Message("Heat loss (W)"), lines))
         return View(tables, charts, result.warnings)

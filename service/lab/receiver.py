@@ -20,10 +20,10 @@ from heatloss.lab.receiver import (
 from heatloss.receiver.model import Annulus, Receiver, Surroundings
 from heatloss.receiver.transfer import KELVIN
 from heatloss.receiver.tubes import tube_named
+from messages import Message, joined
 from service.charts.chart import Chart, Line
 from service.errors import UserError
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View
-from service.language.catalogue import N_
 from service.plant.schema import TubeTable
 from tof.arrays import Floats
 
@@ -41,36 +41,40 @@ def _against_glass(
     """One curve serves every state of the annulus."""
     range_c = np.linspace(float(around.ambient_c), 10 + max(150.0, result.glass_c or 0.0, *measured.glass_c), 25)
     loss_w_m = receiver.from_glass_w_m(range_c + KELVIN, around).round(1)
-    lines = [Line(N_("Model"), range_c.round(1).tolist(), loss_w_m.tolist(), (GLASS_U95 * abs(loss_w_m)).tolist())]
+    lines = [Line(Message("Model"), range_c.round(1).tolist(), loss_w_m.tolist(), (GLASS_U95 * abs(loss_w_m)).tolist())]
     if len(measured.glass_c):
         lines.append(
-            Line(N_("Yours"), measured.glass_c.tolist(), measured.heat_loss_w_m.tolist(), style="points", series=2)
+            Line(Message("Yours"), measured.glass_c.tolist(), measured.heat_loss_w_m.tolist(), style="points", series=2)
         )
     if result.glass_c is not None:
-        lines.append(Line(N_("This point"), [result.glass_c], [result.heat_loss_w_m], style="points", abnormal=True))
-    return Chart(N_("Heat loss against the glass"), N_("Glass (°C)"), N_("Heat loss (W/m)"), lines)
+        lines.append(
+            Line(Message("This point"), [result.glass_c], [result.heat_loss_w_m], style="points", abnormal=True)
+        )
+    return Chart(Message("Heat loss against the glass"), Message("Glass (°C)"), Message("Heat loss (W/m)"), lines)
 
 
 class ReceiverRequest(LabRequest):
-    title = N_("Receiver")
-    about = N_(
+    title = Message("Receiver")
+    about = Message(
         "Heat loss and temperatures of a tube in steady state; "
         "with a glass temperature, what an infrared reading means."
     )
 
-    absorber_c: float | None = Field(None, title=N_("Absorber (°C)"))
-    heater_w_m: float | None = Field(None, title=N_("Or heater power (W/m)"))
-    glass_c: float | None = Field(None, title=N_("Glass by infrared (°C)"))
-    ambient_c: float = Field(25.0, title=N_("Air (°C)"))
-    wind_m_s: float = Field(0.0, title=N_("Wind (m/s)"))
-    sky_c: float | None = Field(None, title=N_("Sky (°C); empty for indoors"))
-    annulus: Annulus = Field("vacuum", title=N_("In the annulus"))
-    pressure_pa: float | None = Field(None, title=N_("Its pressure (Pa)"))
-    oxidised: bool | None = Field(None, title=N_("Coating oxidised: yes or no"))
-    end_loss_w_k: float = Field(0.0, title=N_("Ends and bracket (W/K)"))
-    tube: str | TubeTable = Field("ptr70", title=N_("Tube: ptr70 or uvac3"))
-    length_m: float = Field(4.06, title=N_("Length (m)"))
-    table: Columns | None = Field(None, title=N_("Your measurements, to lay over the model: glass_c, heat_loss_w_m"))
+    absorber_c: float | None = Field(None, title=Message("Absorber (°C)"))
+    heater_w_m: float | None = Field(None, title=Message("Or heater power (W/m)"))
+    glass_c: float | None = Field(None, title=Message("Glass by infrared (°C)"))
+    ambient_c: float = Field(25.0, title=Message("Air (°C)"))
+    wind_m_s: float = Field(0.0, title=Message("Wind (m/s)"))
+    sky_c: float | None = Field(None, title=Message("Sky (°C); empty for indoors"))
+    annulus: Annulus = Field("vacuum", title=Message("In the annulus"))
+    pressure_pa: float | None = Field(None, title=Message("Its pressure (Pa)"))
+    oxidised: bool | None = Field(None, title=Message("Coating oxidised: yes or no"))
+    end_loss_w_k: float = Field(0.0, title=Message("Ends and bracket (W/K)"))
+    tube: str | TubeTable = Field("ptr70", title=Message("Tube: ptr70 or uvac3"))
+    length_m: float = Field(4.06, title=Message("Length (m)"))
+    table: Columns | None = Field(
+        None, title=Message("Your measurements, to lay over the model: glass_c, heat_loss_w_m")
+    )
 
     @classmethod
     def example(cls) -> dict[str, Any]:
@@ -95,7 +99,7 @@ class ReceiverRequest(LabRequest):
     def run(self) -> ReceiverState | InfraredReading:
         result, notes = self._evaluate(), self._measured().unused
         if self.glass_c is not None and (self.annulus != "vacuum" or self.pressure_pa or self.end_loss_w_k):
-            notes += (N_("Not used with an infrared reading: annulus, pressure_pa and end_loss_w_k."),)
+            notes += (Message("Not used with an infrared reading: annulus, pressure_pa and end_loss_w_k."),)
         return replace(result, warnings=result.warnings + notes)
 
     def _evaluate(self) -> ReceiverState | InfraredReading:
@@ -106,32 +110,32 @@ class ReceiverRequest(LabRequest):
         if self.heater_w_m is not None and self.absorber_c is None and self.glass_c is None:
             return receiver_at_power(self.heater_w_m, *self._parts())
         raise UserError(
-            "Give absorber_c, or heater_w_m; for an infrared reading, give glass_c together with absorber_c."
+            Message("Give absorber_c, or heater_w_m; for an infrared reading, give glass_c together with absorber_c.")
         )
 
     def view(self, result: ReceiverState | InfraredReading) -> View:
         around, receiver = self._parts()
-        rows = [(N_("Heat loss"), with_interval(result.heat_loss_w_m, result.heat_loss_u95_w_m, "W/m"))]
+        rows = [(Message("Heat loss"), with_interval(result.heat_loss_w_m, result.heat_loss_u95_w_m, "W/m"))]
         if isinstance(result, ReceiverState):
             absorber_c = result.absorber_c
             rows += [
                 (
-                    N_("For one receiver"),
+                    Message("For one receiver"),
                     with_interval(result.heat_loss_w, result.heat_loss_u95_w_m * self.length_m, "W"),
                 ),
-                (N_("Absorber, inside"), with_interval(result.absorber_inner_c, result.absorber_u95_k, "°C")),
-                (N_("Absorber, outside"), with_interval(result.absorber_c, result.absorber_u95_k, "°C")),
-                (N_("Glass, inside"), with_interval(result.glass_inner_c, result.glass_u95_k, "°C")),
-                (N_("Glass, outside"), with_interval(result.glass_c, result.glass_u95_k, "°C")),
+                (Message("Absorber, inside"), with_interval(result.absorber_inner_c, result.absorber_u95_k, "°C")),
+                (Message("Absorber, outside"), with_interval(result.absorber_c, result.absorber_u95_k, "°C")),
+                (Message("Glass, inside"), with_interval(result.glass_inner_c, result.glass_u95_k, "°C")),
+                (Message("Glass, outside"), with_interval(result.glass_c, result.glass_u95_k, "°C")),
             ]
         else:
             absorber_c = self.absorber_c or 0.0
             rows += [
-                (N_("Likely state"), result.likely_state),
-                (N_("Not ruled out"), ", ".join(result.possible_states) or DASH),
+                (Message("Likely state"), Message(result.likely_state)),
+                (Message("Not ruled out"), joined(map(Message, result.possible_states), ", ") or Message(DASH)),
             ]
             rows += [
-                (N_("Glass with {state}").format(state=state), f"{glass_c:.0f} °C")
+                (Message("Glass with {state}", state=state), Message("{glass_c:.0f} °C", glass_c=glass_c))
                 for state, glass_c in result.expected_glass_c.items()
             ]
         range_c = np.linspace(self.ambient_c, max(450, absorber_c + 30), 40)
@@ -144,7 +148,7 @@ class ReceiverRequest(LabRequest):
         ]
         lines.append(
             Line(
-                N_("This point"),
+                Message("This point"),
                 [absorber_c],
                 [result.heat_loss_w_m],
                 [result.heat_loss_u95_w_m],
@@ -155,12 +159,20 @@ class ReceiverRequest(LabRequest):
         measured = self._measured()
         model_w_m = receiver.from_glass_w_m(measured.glass_c + KELVIN, around)
         yours = [
-            (f"{glass_c:g}", f"{loss_w_m:.0f}", with_interval(ours_w_m, GLASS_U95 * abs(ours_w_m)))
+            (
+                Message("{glass_c:g}", glass_c=glass_c),
+                Message("{loss_w_m:.0f}", loss_w_m=loss_w_m),
+                with_interval(ours_w_m, GLASS_U95 * abs(ours_w_m)),
+            )
             for glass_c, loss_w_m, ours_w_m in zip(measured.glass_c, measured.heat_loss_w_m, model_w_m, strict=True)
         ]
         tables = [
-            TextTable(N_("Receiver"), ("", N_(">Value")), rows),
-            TextTable(N_("Your measurements"), (N_(">Glass (°C)"), N_(">Measured (W/m)"), N_(">Model (W/m)")), yours),
+            TextTable(Message("Receiver"), ("", Message(">Value")), rows),
+            TextTable(
+                Message("Your measurements"),
+                (Message(">Glass (°C)"), Message(">Measured (W/m)"), Message(">Model (W/m)")),
+                yours,
+            ),
         ]
-        by_absorber = Chart(N_("Heat loss"), N_("Absorber (°C)"), N_("Heat loss (W/m)"), lines)
+        by_absorber = Chart(Message("Heat loss"), Message("Absorber (°C)"), Message("Heat loss (W/m)"), lines)
         return View(tables, [by_absorber, _against_glass(receiver, around, result, measured)], result.warnings)

@@ -11,9 +11,9 @@ from pydantic import Field
 from heatloss.digits import with_interval
 from heatloss.lab.tau_alpha import TauAlphaResult, evaluate_tau_alpha
 from heatloss.lab.warming import TauAlphaSetup, Transient, glass_mean_c
+from messages import Message
 from service.charts.chart import Chart, Line
 from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
-from service.language.catalogue import N_
 from service.simulator.outdoor_test import simulate_outdoor_test
 
 PREFIXES = {"test": "", "second": "second_", "reference": "reference_"}
@@ -54,7 +54,7 @@ def _charts(log: _Log, result: TauAlphaResult) -> list[Chart]:
             Line(name, minutes[shown].tolist(), np.array(values)[shown].round(3).tolist())
             for name, values in courses.items()
         ]
-        return Chart(title, N_("Minutes"), y_title, lines, [(result.receivers[0].crossing_min, "crossing")])
+        return Chart(title, Message("Minutes"), y_title, lines, [(result.receivers[0].crossing_min, "crossing")])
 
     means = dict[str, ArrayLike]()
     for name, one in log.receivers.items():
@@ -64,23 +64,25 @@ def _charts(log: _Log, result: TauAlphaResult) -> list[Chart]:
         for one in result.receivers
     ]
     return [
-        over_time(N_("The transient"), N_("Temperature (°C)"), means),
-        over_time(N_("The sun"), N_("Irradiance (W/m²)"), {N_("Sun"): log.sun_w_m2}),
-        over_time(N_("Single sensors"), N_("Temperature (°C)"), log.sensors | {"air": log.air_c}),
-        Chart(N_("Monte Carlo spread"), "τα", N_("Share of the draws (%)"), spreads),
+        over_time(Message("The transient"), Message("Temperature (°C)"), means),
+        over_time(Message("The sun"), Message("Irradiance (W/m²)"), {Message("Sun"): log.sun_w_m2}),
+        over_time(Message("Single sensors"), Message("Temperature (°C)"), log.sensors | {"air": log.air_c}),
+        Chart(Message("Monte Carlo spread"), "τα", Message("Share of the draws (%)"), spreads),
     ]
 
 
 class TauAlphaRequest(LabRequest):
     title = "τα"
-    about = N_(
+    about = Message(
         "Optical efficiency from a water-filled receiver that warms in the sun (Kutscher, Burkholder and Netter, 2011)."
     )
 
     table: Columns = Field(
-        title=N_("The log: time_s, irradiance_w_m2, air_c, glass…_c and water…_c; second_… and reference_… likewise")
+        title=Message(
+            "The log: time_s, irradiance_w_m2, air_c, glass…_c and water…_c; second_… and reference_… likewise"
+        )
     )
-    setup: TauAlphaSetup = Field(default_factory=TauAlphaSetup, title=N_("The set-up"))
+    setup: TauAlphaSetup = Field(default_factory=TauAlphaSetup, title=Message("The set-up"))
 
     @classmethod
     def example(cls) -> dict[str, Any]:
@@ -99,39 +101,55 @@ class TauAlphaRequest(LabRequest):
                 r.name,
                 with_interval(r.tau_alpha, r.tau_alpha_u95),
                 with_interval(r.by_reference, r.by_reference_u95),
-                f"{r.crossing_min:.0f}",
-                f"{r.crossing_c:.1f}",
+                Message("{crossing_min:.0f}", crossing_min=r.crossing_min),
+                Message("{crossing_c:.1f}", crossing_c=r.crossing_c),
             )
             for r in result.receivers
         ]
         tables = [
             TextTable(
-                "τα", (N_("Receiver"), ">τα", N_(">By the reference"), N_(">Crossing (min)"), N_(">At (°C)")), rows
+                "τα",
+                (
+                    Message("Receiver"),
+                    ">τα",
+                    Message(">By the reference"),
+                    Message(">Crossing (min)"),
+                    Message(">At (°C)"),
+                ),
+                rows,
             )
         ]
         for one in result.receivers:
             windows = [
                 (
-                    f"{w.minutes:g}",
-                    f"{w.rise_k:.2f}",
-                    f"{w.irradiance_w_m2:.0f}",
-                    f"{w.tau_alpha_published:.4f}",
-                    f"{w.tau_alpha:.4f}",
+                    Message("{minutes:g}", minutes=w.minutes),
+                    Message("{rise_k:.2f}", rise_k=w.rise_k),
+                    Message("{irradiance_w_m2:.0f}", irradiance_w_m2=w.irradiance_w_m2),
+                    Message("{tau_alpha_published:.4f}", tau_alpha_published=w.tau_alpha_published),
+                    Message("{tau_alpha:.4f}", tau_alpha=w.tau_alpha),
                 )
                 for w in one.windows
             ]
             tables.append(
                 TextTable(
-                    N_("Windows: {name}").format(name=one.name),
-                    (N_(">Minutes"), N_(">Rise (K)"), N_(">Sun (W/m²)"), N_(">As published"), N_(">Corrected")),
+                    Message("Windows: {name}", name=one.name),
+                    (
+                        Message(">Minutes"),
+                        Message(">Rise (K)"),
+                        Message(">Sun (W/m²)"),
+                        Message(">As published"),
+                        Message(">Corrected"),
+                    ),
                     windows,
                 )
             )
-            tables.append(budget_table(N_("Uncertainty: {name}").format(name=one.name), one.budget))
+            tables.append(budget_table(Message("Uncertainty: {name}", name=one.name), one.budget))
         capacities = [*result.heat_capacities_j_k.items(), ("total", result.heat_capacity_j_k)]
         tables.append(
             TextTable(
-                N_("Heat capacity"), (N_("Part"), ">J/K"), [(name, f"{value:,.1f}") for name, value in capacities]
+                Message("Heat capacity"),
+                (Message("Part"), ">J/K"),
+                [(name, Message("{value:,.1f}", value=value)) for name, value in capacities],
             )
         )
         return View(tables, _charts(_log_in(LabTable(self.table)), result), result.warnings)

@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from functools import cache
 from importlib.resources import files
 from typing import TYPE_CHECKING, Literal
@@ -15,11 +16,6 @@ if TYPE_CHECKING:
 Language = Literal["en", "es"]
 LANGUAGES: dict[Language, str] = {"en": "English", "es": "Español"}
 _spoken: ContextVar[Language] = ContextVar("language", default="en")
-
-
-def N_(message: str) -> str:
-    """Marks a message for the catalogue. It stays English here, and is translated where it is shown."""
-    return message
 
 
 def spoken() -> Language:
@@ -60,5 +56,8 @@ def translations(language: Language) -> gettext.NullTranslations:
         return gettext.NullTranslations()
     from babel.messages.mofile import write_mo
 
-    write_mo(compiled := io.BytesIO(), catalogue(language))
+    whole = deepcopy(catalogue(language))
+    for key, message in whole.obsolete.items():  # a stored message may have a key that the code no longer has
+        whole[key] = message
+    write_mo(compiled := io.BytesIO(), whole)
     return gettext.GNUTranslations(io.BytesIO(compiled.getvalue()))

@@ -4,11 +4,9 @@ import inspect
 import json
 import re
 from collections.abc import Iterator
+from importlib import import_module
 from typing import Any
 
-import heatloss
-import service
-import tof
 from service.plant.schema import PlantFile
 
 _TYPES = {"string": "text", "number": "number", "integer": "whole number", "boolean": "true or false"}
@@ -74,7 +72,8 @@ def _kind(value: dict[str, Any]) -> str:
 
 def _python() -> Iterator[str]:
     yield "# Python API\n\nImport each name from `troughwatch`. [From Python](../python.md) has examples."
-    public = {name: getattr(package, name) for package in (service, heatloss, tof) for name in package.__all__}
+    package = import_module("troughwatch")  # to describe it; no code of ours uses it
+    public = {name: getattr(package, name) for name in package.__all__}
     for name, thing in sorted(public.items(), key=lambda pair: pair[0].lower()):
         yield f"\n## {name}\n"
         yield from _described(name, thing) if callable(thing) else [f"A `{type(thing).__name__}`."]

@@ -3,32 +3,38 @@
 from collections.abc import Iterator
 
 from heatloss.diagnosis.model.intact import FEWEST_LOOPS
-from service.language.catalogue import N_
+from messages import Message
 from service.plant.loading import Plant
 
 
 def abilities(plant: Plant) -> Iterator[str]:
     field, weather = plant.field, plant.file.weather
     if field.from_header.all():
-        yield N_(
+        yield Message(
             "It can name a loop with several failed tubes. It cannot name the place in the loop, and seldom one tube."
         )
     else:
-        yield N_("It can name the span of a new fault from one tube on, and of an old fault from about three tubes on.")
+        yield Message(
+            "It can name the span of a new fault from one tube on, and of an old fault from about three tubes on."
+        )
     if len(field.loops) < FEWEST_LOOPS:
-        yield N_(
+        yield Message(
             "With so few loops, each is compared with its own past and the receiver model: few old faults will show."
         )
     if not all(subfield.loops_per_row for subfield in plant.file.subfields):
-        yield N_("Without loops_per_row, it cannot compare the loops' inlets along the header, and sees less there.")
+        yield Message(
+            "Without loops_per_row, it cannot compare the loops' inlets along the header, and sees less there."
+        )
     metered = {name for meter in field.meters for name in meter.loops}
     if len(metered) < len(field.loops):
-        yield N_("Loops without a flow meter get their flow from the timing alone, with a wider interval.")
+        yield Message("Loops without a flow meter get their flow from the timing alone, with a wider interval.")
     if not (weather.tags("ambient_tag") and weather.tags("wind_tag")):
-        yield N_(
+        yield Message(
             "Without tags for air and wind, the field serves as its own weather station, and fewer old faults show."
         )
     if field.fluid.is_oil and plant.focus_tags and metered:
-        yield N_("It can show hydrogen in spans whose collectors are out of focus for a while by day.")
+        yield Message("It can show hydrogen in spans whose collectors are out of focus for a while by day.")
     elif field.fluid.is_oil:
-        yield N_("It cannot show most hydrogen, which hides from the nights. That needs focus_tag and a flow meter.")
+        yield Message(
+            "It cannot show most hydrogen, which hides from the nights. That needs focus_tag and a flow meter."
+        )

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ingest.samples import Samples, merge
+from messages import Message
 from service.errors import UserError
 from service.plant.naming import tag_pattern
 from service.plant.schema import OneLoop, PlantFile
@@ -31,7 +32,13 @@ def former_names(file: PlantFile, loops: Sequence[Loop]) -> FormerNames:
     for loop in loops:
         for subfield, name in dict.fromkeys(_former(file, loop)):
             if name.casefold() in taken:
-                raise UserError(f"formerly: {name}, said of {loop.name}, is another loop's name too. Remove one.")
+                raise UserError(
+                    Message(
+                        "formerly: {name}, said of {loop_name}, is another loop's name too. Remove one.",
+                        name=name,
+                        loop_name=loop.name,
+                    )
+                )
             taken.add(name.casefold())
             found.loops[name] = loop.name
             tags = {

@@ -6,6 +6,7 @@ from datetime import datetime, tzinfo
 
 from ingest.errors import IngestError
 from ingest.settings import InputSettings, Qualities, zone_named
+from messages import Message
 from service.errors import UserError
 from service.plant.schema import Input
 
@@ -14,12 +15,14 @@ def input_settings(given: Input, plant_zone: tzinfo) -> InputSettings:
     try:
         zone = zone_named(given.timezone) if given.timezone else plant_zone
     except IngestError as error:
-        raise UserError(f"input.timezone: {error}") from error
+        raise UserError(Message("input.timezone: {error}", error=error)) from error
     _check_encoding(given.encoding)
     _check_format(given.time_format)
     good, bad = (frozenset(word.strip().casefold() for word in words) for words in (given.good_words, given.bad_words))
     if good & bad:
-        raise UserError(f"input.good_words and input.bad_words both hold {min(good & bad)!r}. Remove one.")
+        raise UserError(
+            Message("input.good_words and input.bad_words both hold {good!r}. Remove one.", good=min(good & bad))
+        )
     return InputSettings(
         zone=zone,
         zone_is_set=given.timezone is not None,
@@ -40,7 +43,9 @@ def _check_encoding(name: str | None) -> None:
     try:
         b"\xff\xfe".decode(codecs.lookup(name or "utf-8").name, errors="replace")
     except (LookupError, UnicodeError) as error:
-        raise UserError(f'input.encoding: {name!r} is no encoding. Write it like "gbk" or "cp1256".') from error
+        raise UserError(
+            Message('input.encoding: {name!r} is no encoding. Write it like "gbk" or "cp1256".', name=name)
+        ) from error
 
 
 def _check_format(time_format: str | None) -> None:
@@ -53,6 +58,9 @@ def _check_format(time_format: str | None) -> None:
         whole = False
     if not whole:
         raise UserError(
-            f"input.time_format: {time_format!r} does not give a year, a day, an hour of 24 and a minute. "
-            'Write it in the codes of strftime, like "%y/%m/%d %H:%M:%S".'
+            Message(
+                "input.time_format: {time_format!r} does not give a year, a day, an hour of 24 and a minute. Write it "
+                'in the codes of strftime, like "%y/%m/%d %H:%M:%S".',
+                time_format=time_format,
+            )
         )

@@ -11,6 +11,7 @@ from typing import Any
 from ingest.files.columns import NamedCells, column_name, read_cells
 from ingest.files.roles.names import Hint, hint_of
 from ingest.files.text.sources import sources_in
+from messages import Message
 from service.errors import UserError
 from service.plant.schema import MOST_LOOPS
 
@@ -79,17 +80,28 @@ def read_instruments(path: Path) -> Instruments:
     roles = {role: name for name in reversed(table.cells) if (role := _role(name))}
     if missing := [role for role in ("tag", "loop", "sensor") if role not in roles]:
         raise UserError(
-            f"{path}: the instrument list has no column {missing[0]}. Name its columns tag, subfield, loop and sensor, "
-            "and perhaps position_m and kind."
+            Message(
+                "{path}: the instrument list has no column {missing}. Name its columns tag, subfield, loop and "
+                "sensor, and perhaps position_m and kind.",
+                path=path,
+                missing=missing[0],
+            )
         )
     found = Instruments(not_used=[f"the column {name}" for name in table.cells if name not in roles.values()])
     rows = [row for row in _rows(path, table, roles) if row.tag]
     if twice := [tag for tag, count in Counter(row.tag.casefold() for row in set(rows)).items() if count > 1]:
         tag = next(row.tag for row in rows if row.tag.casefold() == twice[0])
-        raise UserError(f"{path}: the tag {tag} is listed twice. Remove one row.")
+        raise UserError(Message("{path}: the tag {tag} is listed twice. Remove one row.", path=path, tag=tag))
     owners = Counter(loop for loop, _ in {(row.loop, row.subfield) for row in rows if row.loop})
     if owners.total() > MOST_LOOPS:
-        raise UserError(f"{path}: it lists {owners.total():,} loops, and {MOST_LOOPS:,} is the limit. Check the list.")
+        raise UserError(
+            Message(
+                "{path}: it lists {owners:,} loops, and {most_loops:,} is the limit. Check the list.",
+                path=path,
+                owners=owners.total(),
+                most_loops=MOST_LOOPS,
+            )
+        )
     prefixed = any(count > 1 or loop.isdigit() for loop, count in owners.items())  # each subfield counts from 1
     for row in rows:
         number = row.loop.zfill(2) if row.loop.isdigit() else row.loop
@@ -98,8 +110,12 @@ def read_instruments(path: Path) -> Instruments:
     if (lone := [loop for loop in headless if len(found.tags[loop]) < 2]) or not found.tags:
         where = f"the loop {lone[0]}" if lone else "any loop"
         raise UserError(
-            f"{path}: the list has fewer than two temperatures for {where}. List two or more, or add a row for its "
-            'subfield\'s inlet, with no loop and the sensor "inlet".'
+            Message(
+                "{path}: the list has fewer than two temperatures for {where}. List two or more, or add a row for its "
+                'subfield\'s inlet, with no loop and the sensor "inlet".',
+                path=path,
+                where=where,
+            )
         )
     return found
 
@@ -110,7 +126,14 @@ def _rows(path: Path, table: NamedCells, roles: dict[str, str]) -> list[_Row]:
     positions_m = table.numbers(roles["position"]).tolist() if "position" in roles else [nan] * count
     for tag, text, position_m in zip(texts["tag"], texts["position"], positions_m, strict=True):
         if tag and text and isnan(position_m):
-            raise UserError(f"{path}: the position of {tag} is {text[:40]!r}. Give metres along the flow, as a number.")
+            raise UserError(
+                Message(
+                    "{path}: the position of {tag} is {text!r}. Give metres along the flow, as a number.",
+                    path=path,
+                    tag=tag,
+                    text=text[:40],
+                )
+            )
     columns = (texts[role] for role in ("tag", "subfield", "loop", "sensor", "kind"))
     return [_Row(*row) for row in zip(*columns, [nan if isnan(m) else m for m in positions_m], strict=True)]
 
@@ -121,7 +144,16 @@ def _add(path: Path, found: Instruments, row: _Row, loop: str) -> None:
     subfield = row.subfield or ONE_SUBFIELD
     if kind == "temperature" and row.loop and row.sensor:
         if (other := found.tags.setdefault(loop, {}).setdefault(row.sensor, row.tag)) != row.tag:
-            raise UserError(f"{path}: both {other} and {row.tag} are sensor {row.sensor} of {loop}. Correct one.")
+            raise UserError(
+                Message(
+                    "{path}: both {other} and {tag} are sensor {sensor} of {loop}. Correct one.",
+                    path=path,
+                    other=other,
+                    tag=row.tag,
+                    sensor=row.sensor,
+                    loop=loop,
+                )
+            )
         if loop not in found.subfields.setdefault(subfield, []):
             found.subfields[subfield].append(loop)
         if not isnan(row.position_m):
@@ -148,9 +180,13 @@ def with_instruments(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     tables = [values.get(key, {}) for key in ("loop", "loops", "weather")]
     subfields = values.get("subfields", [])
     if not isinstance(name, str) or not isinstance(subfields, list):
-        raise UserError('instruments takes the name of a file, like "instruments.csv", beside any [[subfields]].')
+        raise UserError(
+            Message('instruments takes the name of a file, like "instruments.csv", beside any [[subfields]].')
+        )
     if not all(isinstance(table, dict) for table in (*tables, *subfields)):
-        raise UserError("loop, loops, weather and each of subfields must be a table. See the manual for their keys.")
+        raise UserError(
+            Message("loop, loops, weather and each of subfields must be a table. See the manual for their keys.")
+        )
     found, (usual, own_loops, weather) = read_instruments(folder / name), tables
     inlets = found.inlet_tags if any(len(tags) < 2 for tags in found.tags.values()) else {}
     if not_used := [tag for tag in found.not_used if tag not in inlets.values()]:
@@ -173,10 +209,16 @@ def with_instruments(values: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def _loop(found: Instruments, loop: str, usual_m: Any, own: Any) -> dict[str, Any]:
     if not isinstance(own, dict) or not all(isinstance(t, dict) for t in (usual_m or {}, own.get("tags", {}))):
-        raise UserError(f"loops.{loop}, its tags and loop.sensors_m must be tables. See the manual.")
+        raise UserError(Message("loops.{loop}, its tags and loop.sensors_m must be tables. See the manual.", loop=loop))
     known_m = (usual_m or {}) | found.positions_m.get(loop, {})
     if unplaced := [sensor for sensor in found.tags[loop] if sensor not in known_m and "sensors_m" not in own]:
-        raise UserError(f"sensor {unplaced[0]} of {loop} has no position. Give it in the list, or in loop.sensors_m.")
+        raise UserError(
+            Message(
+                "sensor {unplaced} of {loop} has no position. Give it in the list, or in loop.sensors_m.",
+                unplaced=unplaced[0],
+                loop=loop,
+            )
+        )
     sensors_m = own.get("sensors_m") or {sensor: known_m[sensor] for sensor in found.tags[loop]}
     tags = {
         sensor: tag

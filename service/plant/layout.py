@@ -5,6 +5,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 from heatloss.receiver.tubes import TUBES, Tube, tube_named
+from messages import Message
 from service.errors import UserError
 from service.plant.naming import tag_pattern
 from service.plant.problems import at_key
@@ -15,14 +16,26 @@ from tof.media.field import Loop, Meter, Pipe, Sensor
 def loops_of(file: PlantFile) -> tuple[Loop, ...]:
     count = sum(one.loops if isinstance(one.loops, int) else len(one.loops) for one in file.subfields)
     if count > MOST_LOOPS:
-        raise UserError(f"subfields: they have {count:,} loops, and {MOST_LOOPS:,} is the limit. Check their counts.")
+        raise UserError(
+            Message(
+                "subfields: they have {count:,} loops, and {most_loops:,} is the limit. Check their counts.",
+                count=count,
+                most_loops=MOST_LOOPS,
+            )
+        )
     loops = tuple(
         _loop(file, subfield, name, number)
         for subfield in file.subfields
         for number, name in enumerate(loop_names(subfield))
     )
     if unknown := file.loops.keys() - {loop.name for loop in loops}:
-        raise UserError(f"loops.{min(unknown)}: no subfield has this loop. Loops are named like {loops[0].name}.")
+        raise UserError(
+            Message(
+                "loops.{unknown}: no subfield has this loop. Loops are named like {name}.",
+                unknown=min(unknown),
+                name=loops[0].name,
+            )
+        )
     return loops
 
 
@@ -39,7 +52,14 @@ def row_lengths(subfield: Subfield) -> list[int]:
     if isinstance(rows, int):
         return [min(rows, count - first) for first in range(0, count, rows)]
     if rows and sum(rows) != count:
-        raise UserError(f"subfields.{subfield.name}.loops_per_row adds up to {sum(rows)}, but it has {count} loops.")
+        raise UserError(
+            Message(
+                "subfields.{subfield_name}.loops_per_row adds up to {rows}, but it has {count} loops.",
+                subfield_name=subfield.name,
+                rows=sum(rows),
+                count=count,
+            )
+        )
     return rows or []
 
 
@@ -80,7 +100,7 @@ def _loop(file: PlantFile, subfield: Subfield, name: str, number: int) -> Loop:
     key, collectors_m = _stated(file, subfield, name, "collectors_m")
     ends_m = [end for collector in collectors_m for end in collector]
     if any(later < earlier for earlier, later in pairwise(ends_m)) or any(start == end for start, end in collectors_m):
-        raise UserError(f"{key}: list each as [start, end] along the flow, with no overlap.")
+        raise UserError(Message("{key}: list each as [start, end] along the flow, with no overlap.", key=key))
     key, given = _stated(file, subfield, name, "pipe")
     with at_key(key):
         pipe = Pipe(**given.model_dump())
@@ -103,7 +123,12 @@ def _sensors(file: PlantFile, subfield: Subfield, name: str) -> tuple[Sensor, ..
     tags, (key, positions_m) = file.loops.get(name, OneLoop()).tags, _stated(file, subfield, name, "sensors_m")
     if stray := tags.keys() - positions_m.keys():
         raise UserError(
-            f"loops.{name}.tags: there is no sensor {min(stray)}. The sensors are {', '.join(positions_m)}."
+            Message(
+                "loops.{name}.tags: there is no sensor {stray}. The sensors are {positions_m}.",
+                name=name,
+                stray=min(stray),
+                positions_m=", ".join(positions_m),
+            )
         )
     pattern = tag_pattern(file, subfield.name, name)
     sensors = tuple(
@@ -114,8 +139,12 @@ def _sensors(file: PlantFile, subfield: Subfield, name: str) -> tuple[Sensor, ..
         return sensors
     if not subfield.inlet_tag:
         raise UserError(
-            f"{key}: with one sensor a loop, subfield {subfield.name} needs inlet_tag, the temperature where the oil "
-            "enters its header. Add that key, or a second sensor."
+            Message(
+                "{key}: with one sensor a loop, subfield {subfield_name} needs inlet_tag, the temperature where the "
+                "oil enters its header. Add that key, or a second sensor.",
+                key=key,
+                subfield_name=subfield.name,
+            )
         )
     return Sensor("inlet", subfield.inlet_tag, 0.0, in_header=True), *sensors
 
@@ -132,8 +161,13 @@ def _make(file: PlantFile, subfield: Subfield, name: str) -> str:
         return ""
     if make not in file.tubes and make.lower() not in TUBES:
         raise UserError(
-            f"{key}: there is no tube named {make!r}. Choose one of {', '.join([*TUBES, *file.tubes])}, or name the "
-            f'make under [tubes] with the tube that is most like it: "{make}" = "ptr70".'
+            Message(
+                "{key}: there is no tube named {make!r}. Choose one of {tubes}, or name the make under [tubes] with "
+                'the tube that is most like it: "{make}" = "ptr70".',
+                key=key,
+                make=make,
+                tubes=", ".join([*TUBES, *file.tubes]),
+            )
         )
     return str(make if make in file.tubes else make.lower())
 
@@ -142,11 +176,18 @@ def _focus_tags(file: PlantFile, subfield: Subfield, name: str, collectors: int)
     own = file.loops.get(name, OneLoop()).focus_tags
     if own and len(own) != collectors:
         raise UserError(
-            f"loops.{name}.focus_tags lists {len(own)} tags for {collectors} collectors. List one for each."
+            Message(
+                "loops.{name}.focus_tags lists {count} tags for {collectors} collectors. List one for each.",
+                name=name,
+                count=len(own),
+                collectors=collectors,
+            )
         )
     if own is not None or not file.loop.focus_tag:
         return tuple(own or ())
     if not collectors:
-        raise UserError("loop.focus_tag needs collectors_m, which says where each collector lies. Add that key.")
+        raise UserError(
+            Message("loop.focus_tag needs collectors_m, which says where each collector lies. Add that key.")
+        )
     pattern = tag_pattern(file, subfield.name, name, "focus_tag", "{collector}")
     return tuple(pattern.replace("{collector}", str(number)) for number in range(1, collectors + 1))

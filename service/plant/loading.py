@@ -14,13 +14,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.diagnosis.findings.economics import Operation, Prices
+from heatloss.pricing import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.files.text.sources import read_text
 from ingest.settings import InputSettings, Wanted, zone_named
 from ingest.units import FLOWS, SPEEDS, TEMPERATURES, ExpectedUnit
+from messages import Message
 from service.errors import UserError
-from service.language.catalogue import N_
 from service.plant.former import FormerNames, former_names
 from service.plant.input import input_settings
 from service.plant.instruments import with_instruments
@@ -31,7 +31,7 @@ from service.plant.schema import PlantFile, Weather
 from tof.media.field import Field
 from tof.media.fluids import Fluid, fluid_named
 
-ONLY_EXAMPLES = N_(
+ONLY_EXAMPLES = Message(
     "The plant file's site or lengths are still examples, so there are no verdicts and no alerts. Replace them from "
     "your drawings, and remove the key examples; or confirm them in the set-up."
 )
@@ -111,13 +111,17 @@ class Plant:
 def load_plant(path: str | Path) -> Plant:
     """Read and check a plant file. Raises ValueError with the key and the remedy."""
     if not Path(path).is_file():
-        raise UserError(f"{path}: there is no such plant file. Check the path, or write one with `troughwatch init`.")
+        raise UserError(
+            Message(
+                "{path}: there is no such plant file. Check the path, or write one with `troughwatch init`.", path=path
+            )
+        )
     values = load_toml(Path(path))
     try:
         plant = _checked(values, Path(path).parent, read_text(Path(path)))
         return replace(plant, path=str(Path(path).absolute()))
     except UserError as error:
-        raise UserError(f"{path}: {error}") from error
+        raise UserError(Message("{path}: {error}", path=path, error=error)) from error
 
 
 def plant_from(text: str, folder: Path) -> Plant:
@@ -125,7 +129,9 @@ def plant_from(text: str, folder: Path) -> Plant:
     try:
         return _checked(parsed_toml(text), folder, text)
     except tomllib.TOMLDecodeError as error:
-        raise UserError(f"The plant file is not well-formed: {error}. Correct that line.") from error
+        raise UserError(
+            Message("The plant file is not well-formed: {error}. Correct that line.", error=error)
+        ) from error
 
 
 def _checked(values: dict[str, Any], folder: Path, text: str) -> Plant:
@@ -145,7 +151,7 @@ def _checked(values: dict[str, Any], folder: Path, text: str) -> Plant:
 
 def _build(file: PlantFile) -> Plant:
     if (file.latitude is None) != (file.longitude is None) or (file.latitude is not None and not file.timezone):
-        raise UserError("timezone, latitude and longitude belong together. Add the missing one.")
+        raise UserError(Message("timezone, latitude and longitude belong together. Add the missing one."))
     with at_key("timezone"):
         zone = zone_named(file.timezone) if file.timezone else UTC
     with at_key("fluid"):
@@ -176,11 +182,21 @@ def _build(file: PlantFile) -> Plant:
     )
     for offset in given.time_offsets:
         if not any(map(offset.covers, plant.tags)):
-            raise UserError(f"input.time_offsets: no tag is like {offset.tags!r}. Tags are like {plant.tags[0]}.")
+            raise UserError(
+                Message(
+                    "input.time_offsets: no tag is like {tags!r}. Tags are like {other_tags}.",
+                    tags=offset.tags,
+                    other_tags=plant.tags[0],
+                )
+            )
     if plant.focus_tags and file.latitude is None:
-        raise UserError("focus_tag needs timezone, latitude and longitude, to tell the days from the nights. Add them.")
+        raise UserError(
+            Message("focus_tag needs timezone, latitude and longitude, to tell the days from the nights. Add them.")
+        )
     if file.focus.stow_tag and not any(loop.collectors_m for loop in loops):
-        raise UserError("focus.stow_tag needs loop.collectors_m, which says where each collector lies. Add that key.")
+        raise UserError(
+            Message("focus.stow_tag needs loop.collectors_m, which says where each collector lies. Add that key.")
+        )
     worded = plant.focus_tags if file.focus.kind == "state" else filter(None, [file.focus.stow_tag])
     return replace(plant, input=replace(plant.input, state_tags=frozenset(worded), units=_units(plant)))
 

@@ -14,6 +14,7 @@ from pydantic_core import ErrorDetails
 
 from ingest.errors import IngestError
 from ingest.files.text.sources import read_text
+from messages import Message, joined
 from service.errors import UserError
 from tof.errors import InputError
 
@@ -28,7 +29,9 @@ def parsed_toml(text: str) -> dict[str, Any]:
     brackets = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", bare))
     keys = (key.count(".") for key in re.findall(r"[^=,\n]+", bare))
     if max((*brackets, *keys), default=0) > DEEPEST:
-        raise UserError(f"It is nested more than {DEEPEST} deep, which no setting is. Check its brackets.")
+        raise UserError(
+            Message("It is nested more than {deepest} deep, which no setting is. Check its brackets.", deepest=DEEPEST)
+        )
     return tomllib.loads(text)
 
 
@@ -36,10 +39,10 @@ def load_toml(path: Path) -> dict[str, Any]:
     try:
         return parsed_toml(read_text(path))
     except UserError as error:
-        raise UserError(f"{path}: {error}") from error
+        raise UserError(Message("{path}: {error}", path=path, error=error)) from error
     except tomllib.TOMLDecodeError as error:
-        remedy = "In TOML, text stands in straight quotes and numbers have a decimal point."
-        raise UserError(f"{path}: {error}. {remedy}") from error
+        remedy = Message("In TOML, text stands in straight quotes and numbers have a decimal point.")
+        raise UserError(Message("{path}: {error}. {remedy}", path=path, error=error, remedy=remedy)) from error
 
 
 def describe(error: ValidationError, model: type[BaseModel]) -> str:
@@ -52,7 +55,7 @@ def describe(error: ValidationError, model: type[BaseModel]) -> str:
         text for key, text in found.items() if not any(other.startswith((f"{key}.", f"{key}[")) for other in found)
     ]
     more = f" And {len(sentences) - MOST_SHOWN} more." if len(sentences) > MOST_SHOWN else ""
-    return " ".join(sentences[:MOST_SHOWN]) + more
+    return joined(sentences[:MOST_SHOWN]) + more
 
 
 def _key(location: tuple[int | str, ...], model: type[BaseModel]) -> tuple[str, type[BaseModel]]:
@@ -76,22 +79,27 @@ def _section_in(annotation: Any) -> type[BaseModel] | None:
 
 def _sentence(key: str, holder: type[BaseModel], detail: ErrorDetails) -> str:
     if detail["type"] == "unexpected_keyword_argument":
-        return f"{key} is not a known key. See the manual for the keys."
+        return Message("{key} is not a known key. See the manual for the keys.", key=key)
     if detail["type"] == "value_error":
-        return f"{key}: {detail['msg'].removeprefix('Value error, ')}"
+        return Message("{key}: {msg}", key=key, msg=detail["ctx"]["error"])
     if detail["type"] == "extra_forbidden":
         nearest = difflib.get_close_matches(str(detail["loc"][-1]), holder.model_fields, 1, 0.5)
         remedy = (
-            f"Did you mean {nearest[0]}?"
+            Message("Did you mean {nearest}?", nearest=nearest[0])
             if nearest
-            else f"Remove it; the keys here are {', '.join(holder.model_fields)}."
+            else Message("Remove it; the keys here are {model_fields}.", model_fields=", ".join(holder.model_fields))
         )
-        return f"{key} is not a known key. {remedy}"
+        return Message("{key} is not a known key. {remedy}", key=key, remedy=remedy)
     if detail["type"] == "missing":
-        return f"{key} is missing. Add it."
+        return Message("{key} is missing. Add it.", key=key)
     if detail["type"] == "string_pattern_mismatch":
-        return f"{key} begins or ends with a space, or holds a line break. Remove it."
-    return f"{key} is {str(detail['input'])[:60]!r}, but {re.sub(r'^[A-Z][a-z]+ should', 'it should', detail['msg'])}."
+        return Message("{key} begins or ends with a space, or holds a line break. Remove it.", key=key)
+    return Message(
+        "{key} is {input!r}, but {sub}.",
+        key=key,
+        input=str(detail["input"])[:60],
+        sub=re.sub("^[A-Z][a-z]+ should", "it should", detail["msg"]),
+    )
 
 
 @contextmanager
@@ -100,4 +108,4 @@ def at_key(key: str) -> Iterator[None]:
     try:
         yield
     except (InputError, IngestError) as error:
-        raise UserError(f"{key}: {error}") from error
+        raise UserError(Message("{key}: {error}", key=key, error=error)) from error

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from heatloss.diagnosis.findings.economics import Operation, Prices
+from heatloss.pricing import Operation, Prices
 from heatloss.receiver.tubes import Tube
 from ingest.settings import BrokenRows, Compression, DateOrder, Role, Scheme
 from service.language.catalogue import Language

@@ -5,10 +5,10 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from heatloss.diagnosis.results import Cost, HydrogenState, LoopFinding, Reason, SensorFinding, SpanFinding
+from heatloss.diagnosis.results import HydrogenState, LoopFinding, Reason, SensorFinding, SpanFinding
+from messages import Message, as_stored
 from service.alert_wording import QUOTED, in_lines
 from service.defects import Defect
-from service.language.catalogue import speaking
 from service.storage.records.alerts import Alert, AlertKind, NewAlert
 from service.wording import loop_path
 
@@ -19,10 +19,13 @@ def said(key: str, **figures: object) -> Reason:
     return Reason(key, to_jsonable_python(figures))
 
 
+def _quoted(message: str | None) -> Reason:
+    return Reason(QUOTED, {"text": as_stored(message)})
+
+
 def _alert(kind: AlertKind, lines: list[list[Reason]], **about: Any) -> NewAlert:
     reasons = tuple(tuple(line) for line in lines if line)
-    with speaking("en"):
-        return NewAlert(kind=kind, title=in_lines(reasons[:1]), body=in_lines(reasons[1:]), reasons=reasons, **about)
+    return NewAlert(kind=kind, title=in_lines(reasons[:1]), body=in_lines(reasons[1:]), reasons=reasons, **about)
 
 
 def fault(night: date, row: LoopFinding, span: SpanFinding, before: Alert | None) -> NewAlert:
@@ -54,13 +57,13 @@ def sensor_fault(night: date, found: SensorFinding) -> NewAlert:
     return _alert("sensor_fault", lines, path=loop_path(found.loop), loop=found.loop, subject=found.tag, night=night)
 
 
-def collector_fault(night: date, found: Defect, cost: Cost) -> NewAlert:
+def collector_fault(night: date, found: Defect) -> NewAlert:
     title = said(f"title_{found.kind}", number=found.collector, share=found.share)
     lines = [
         [said("collector_fault", loop=found.loop, title=title)],
-        [said("yearly_cost", cost=cost)],
+        [said("yearly_cost", cost=found.cost)],
         [said("since", since=found.since)],
-        [said(QUOTED, text=found.remark)],
+        [_quoted(found.remark)],
     ]
     path = loop_path(found.loop)
     return _alert("collector_fault", lines, path=path, loop=found.loop, subject=found.subject, night=night)
@@ -70,7 +73,7 @@ def no_usable_night(night: date, since: date, reason: str | None) -> NewAlert:
     lines = [
         [said("no_usable_night")],
         [said("unusable_since", days=(night - since).days, day=since)],
-        [said("last_night"), said(QUOTED, text=reason)],
+        [said("last_night"), _quoted(reason)],
     ]
     return _alert("no_usable_night", lines, path="/data", night=night)
 
@@ -78,6 +81,10 @@ def no_usable_night(night: date, since: date, reason: str | None) -> NewAlert:
 def no_data(since: datetime) -> NewAlert:
     silence = said("silent_since", day=since.date(), time=f"{since:%H:%M}", zone=since.tzname())
     return _alert("no_data", [[said("no_data")], [silence], [said("check_sources")]], path="/data")
+
+
+def trouble(key: str, title: Message, text: str) -> NewAlert:
+    return _alert("trouble", [[_quoted(title)], [_quoted(text)]], path="/data", subject=key)
 
 
 def summary(night: date, title: Reason, alerts: list[NewAlert], hydrogen: HydrogenState | None = None) -> NewAlert:

@@ -3,23 +3,17 @@
 import sqlite3
 from datetime import date, datetime
 
-from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, Reason, SpanFinding
-from heatloss.pricing import priced
 from service.defects import defects_in
-from service.plant.loading import Plant
 from service.running import alert_texts
 from service.running.alert_texts import said
-from service.storage.database import Database, insert
-from service.storage.folder import DataFolder
-from service.storage.nights import StoredNight
+from service.storage.database import Database
+from service.storage.nights import StoredNight, last_usable_night, nights_between, reach_night
+from service.storage.records import alerts as stored_alerts
 from service.storage.records.alerts import Alert, Delivery, NewAlert, about, add_alert, close_alert, standing
 from service.storage.records.inspections import Inspection
-from service.storage.records.standing import SpanThen
-from service.storage.records.work import items_in, open_items
-from service.work.book import book_of
-from service.work.items import work_after
-from service.work.pricing import as_planned
+from service.storage.records.standing import FaultSize
+from service.work.records import FieldRecords
 from service.work.tubes import LoopTubes
 
 CLEAR_NIGHTS = 3  # usable nights without the cause, before its alert closes
@@ -31,8 +25,9 @@ MOST_SENSOR_ALERTS = 10  # more in one night is one failed cabinet, and gets one
 class Alerter:
     """Alerts are written in the same transaction as the diagnosis that they come from."""
 
-    def __init__(self, plant: Plant, folder: DataFolder, has_targets: bool) -> None:
-        self._plant, self._folder = plant, folder
+    def __init__(self, records: FieldRecords, has_targets: bool) -> None:
+        self._plant = records.plant
+        self._records = records
         self.delivery: Delivery = "pending" if has_targets else "no_target"
 
     def after_night(
@@ -44,22 +39,16 @@ class Alerter:
         replacements: list[Inspection],
     ) -> None:
         """`next_imported` is of the following night, and None if there is none."""
-        alerted_until = self._folder.nights.alerted_until()
+        alerted_until = self._records.nights.alerted_until()
         fresh = night.date > alerted_until
         # Old nights that are worked out again, and imported ones, speak only through the last of them.
         if next_imported is not None and (not fresh or (night.imported and next_imported)):
             return
-        insert(connection, "marks", name="alerted_until", value=str(max(night.date, alerted_until)))
+        reach_night(connection, max(night.date, alerted_until))
         if self._plant.file.examples:
             return
-        found = priced(found, self._plant.operation)
-        open_items(connection, self._plant.field, night.date, found)
-        work = work_after(self._folder, self._plant, (night.date, found), items_in(connection))
-        found = as_planned(self._plant, found, work)
-        nights, usable = connection.execute(
-            "SELECT count(*), total(usable) FROM nights WHERE night > ? AND night <= ?",
-            [str(alerted_until), str(night.date)],
-        ).fetchone()
+        found = self._records.open_items(connection, night.date, found)
+        nights, usable = nights_between(connection, alerted_until, night.date)
         open_alerts = standing(connection)
         pending = [seen for seen in replacements if seen.date >= night.date]
         faults, causes = self._faults(connection, night.date, found, open_alerts, pending)
@@ -74,13 +63,11 @@ class Alerter:
         collectors = {(one.loop, one.subject): one for one in defects_in(found) if one.collector}
         causes |= {alert.id for alert in open_alerts if (alert.loop, alert.subject) in collectors}
         of_days = [
-            alert_texts.collector_fault(
-                night.date, one, cost_of(self._plant.operation, one.heat_mwh_per_year, 0, 0, False)
-            )
+            alert_texts.collector_fault(night.date, one)
             for place, one in collectors.items()
             if place not in {(alert.loop, alert.subject) for alert in open_alerts}
         ]
-        _close_cleared(connection, [alert for alert in open_alerts if alert.loop], causes, int(usable))
+        _close_cleared(connection, [alert for alert in open_alerts if alert.loop], causes, usable)
         faults = self._without_storms(connection, night.date, found, faults)
         alerts = [*faults, *of_days, *sensors, *_drought(connection, night, open_alerts)]
 
@@ -89,7 +76,7 @@ class Alerter:
         if night.imported and (fresh or alerts):
             counts = {"new": len(faults) - len(old), "old": len(old), "sensors": len(sensors)}
             key = "imported" if fresh else "imported_again"
-            digests[said(key, nights=nights, day=night.date, usable=round(usable), **counts)] = alerts
+            digests[said(key, nights=nights, day=night.date, usable=usable, **counts)] = alerts
         else:
             if len(sensors) > MOST_SENSOR_ALERTS:
                 digests[said("many_sensors", count=len(sensors), day=night.date)] = sensors
@@ -112,9 +99,7 @@ class Alerter:
             faults = [alert for alert in faults if alert not in struck]
             for alert in struck:
                 add_alert(connection, alert, "in_summary")
-            told = "SELECT 1 FROM marks WHERE name LIKE 'storm %' AND abs(julianday(value) - julianday(?)) <= 1"
-            if struck and not connection.execute(told, [str(storm.night)]).fetchone():
-                insert(connection, "marks", name=f"storm {storm.night}", value=str(storm.night))
+            if struck and stored_alerts.is_new_storm(connection, storm.night):
                 title = said("storm", count=len(storm.spans), day=storm.night)
                 add_alert(connection, alert_texts.summary(night, title, struck), self.delivery)
         return faults
@@ -129,7 +114,7 @@ class Alerter:
     ) -> tuple[list[NewAlert], set[int]]:
         """New and grown faults, and the ids of the alerts whose cause still stands."""
         alerts, causes = list[NewAlert](), set[int]()
-        tubes = book_of(self._folder, self._plant).tubes
+        tubes = self._records.reports().tubes
         for row in found.ranking:
             for span in (span for span in row.spans if span.verdict in FLAGGED):
                 earlier = [
@@ -152,9 +137,7 @@ class Alerter:
         silent = (
             datetime.now(self._plant.zone) - last_arrival
         ).total_seconds() > self._plant.file.service.no_data_hours * 3600
-        if self._plant.file.examples or silent == bool(
-            database.rows("SELECT id FROM alerts WHERE kind = 'no_data' AND closed_at IS NULL")
-        ):
+        if self._plant.file.examples or silent == bool(self._records.alerts.standing_subjects("no_data")):
             return
         with database.writing() as connection:
             for alert in standing(connection):
@@ -177,22 +160,18 @@ def _was_reported(span: SpanFinding, tubes: LoopTubes) -> bool:
 
 
 def _grown(span: SpanFinding, alert: Alert) -> bool:
-    return SpanThen(span.span, "vacuum_loss", alert.night, alert.excess_loss_w, alert.excess_loss_u95_w).has_grown(span)
+    then = FaultSize(span.span, "vacuum_loss", alert.night, alert.excess_loss_w, alert.excess_loss_u95_w)
+    return then.has_grown(FaultSize.of(span, None), span.since)
 
 
 def _close_cleared(connection: sqlite3.Connection, alerts: list[Alert], causes: set[int], usable_nights: int) -> None:
     for alert in alerts:
-        query = "UPDATE alerts SET clear_nights = (clear_nights + ?) * ? WHERE id = ?"
-        connection.execute(query, [usable_nights, alert.id not in causes, alert.id])
-        if connection.execute("SELECT clear_nights FROM alerts WHERE id = ?", [alert.id]).fetchone()[0] >= CLEAR_NIGHTS:
+        if stored_alerts.count_clear_nights(connection, alert, usable_nights, alert.id in causes) >= CLEAR_NIGHTS:
             close_alert(connection, alert)
 
 
 def _drought(connection: sqlite3.Connection, night: StoredNight, open_alerts: list[Alert]) -> list[NewAlert]:
-    query = (
-        "SELECT coalesce(max(CASE WHEN usable THEN night END), date(min(night), '-1 day')) FROM nights WHERE night <= ?"
-    )
-    since = date.fromisoformat(connection.execute(query, [str(night.date)]).fetchone()[0])
+    since = last_usable_night(connection, night.date)
     earlier = [alert for alert in open_alerts if alert.kind == "no_usable_night"]
     if (night.date - since).days >= WEEK_D:
         return [] if earlier else [alert_texts.no_usable_night(night.date, since, night.reason)]

@@ -10,12 +10,13 @@ from typing import Any
 
 import apprise
 
+from messages import Message
 from service.errors import UserError
 from service.language.catalogue import Language, speaking
 from service.running.sending import Outcome, attempt, listen_to_apprise
 from service.storage.records.alerts import Alert, AlertStore, NewAlert
 
-FIRST_RETRY_S, LONGEST_RETRY_S, LONGEST_ASKED_WAIT_S = 3.0, 900.0, 6 * 3600.0
+FIRST_RETRY_S, LONGEST_RETRY_S = 3.0, 900.0
 ANSWER_S = 60.0
 LONGEST_UNANSWERED_WAIT_S = 86400.0  # each try that got no answer may have arrived, so they become ever rarer
 
@@ -29,10 +30,9 @@ def _key(text: str) -> str:
 class Target:
     """One recipient of an Apprise URL. That holds secrets, so only its number and scheme are ever shown."""
 
-    def __init__(self, name: str, url: str, service: Any, recipient: str = "") -> None:
+    def __init__(self, name: str, url: str, service: Any) -> None:
         self.name, self._url, self._apprise = name, url, apprise.Apprise(service)
         self.key = _key(_address(url, service))
-        self.keys = {self.key, _key(url + recipient), _key(url)}  # formats 2 and 1 noted the whole URL
         self.failures, self.next_try_s, self.asked_to_wait = 0, 0.0, False  # failures in a row
         self.refused: Counter[int] = Counter()  # by alert
         self.unanswered: Counter[int] = Counter()
@@ -62,7 +62,6 @@ def targets_in(urls: str | None) -> list[Target]:
         seen[key := target.key] += 1
         if seen[key] > 1:
             target.key = _key(f"{key} {seen[key]}")
-            target.keys = target.keys - {key} | {target.key}
     return targets
 
 
@@ -71,7 +70,10 @@ def _targets(number: int, url: str) -> list[Target]:
     service: Any = apprise.Apprise.instantiate(url)
     if service is None:
         raise UserError(
-            f"Alert URL {number} is none that Apprise knows. Write it like json://host/path or mailtos://user:password@host."
+            Message(
+                "Alert URL {number} is none that Apprise knows. Write it like json://host/path or mailtos://user:password@host.",
+                number=number,
+            )
         )
     service.redirects = False  # it would follow with a GET, which drops the message
     if not re.search(r"[?&]rto=", url):
@@ -91,7 +93,11 @@ def _targets(number: int, url: str) -> list[Target]:
         if is_mail:
             alone.cc, alone.bcc = set(), set()
         targets.append(
-            Target(f"{name}, {recipient[1] if is_mail else f'recipient {place}'}", url, alone, str(recipient))
+            Target(
+                Message("{name}, {recipient}", name=name, recipient=recipient[1] if is_mail else f"recipient {place}"),
+                url,
+                alone,
+            )
         )
     return targets
 
@@ -107,13 +113,13 @@ class Courier:
 
     def deliver(self, target: Target) -> None:
         """Every alert is tried once at once. Those that failed then take turns, ever more rarely."""
-        waiting = [alert for alert, done in self._store.pending() if not done & target.keys]
+        waiting = [alert for alert, done in self._store.pending() if target.key not in done]
         for alert in sorted(waiting, key=lambda alert: target.refused[alert.id]):
             if alert.id in target.taken or self._tried(target, alert):
                 self._store.delivered(alert, target.key)
                 target.taken.discard(alert.id)
         for alert, done in self._store.pending():
-            if all(done & other.keys for other in self._targets):
+            if all(other.key in done for other in self._targets):
                 self._store.delivered_to_all(alert)
 
     def send_unstored(self, alert: NewAlert) -> None:
@@ -125,7 +131,10 @@ class Courier:
     def _send(self, target: Target, alert: NewAlert) -> Outcome:
         with speaking(self._language):
             title, body = alert.spoken_title, alert.spoken_body
-        return target.send(f"{self._plant_name}: {title}", f"{body}\n{self._public_url}{alert.path}")
+        return target.send(
+            Message("{plant_name}: {title}", plant_name=self._plant_name, title=title),
+            f"{body}\n{self._public_url}{alert.path}",
+        )
 
     def _tried(self, target: Target, alert: Alert) -> bool:
         if (target.refused[alert.id] or target.asked_to_wait) and time.monotonic() < target.next_try_s:
@@ -138,11 +147,11 @@ class Courier:
             del target.refused[alert.id], target.unanswered[alert.id]
             return True
         wait_s = min(FIRST_RETRY_S * 2 ** min(target.failures, 20), LONGEST_RETRY_S)
-        wait_s = max(wait_s, min(outcome.wait_s, LONGEST_ASKED_WAIT_S))
+        wait_s = LONGEST_RETRY_S if outcome.busy else wait_s
         if outcome.unanswered:
             wait_s = min(LONGEST_RETRY_S * 2 ** min(target.unanswered[alert.id] - 1, 20), LONGEST_UNANSWERED_WAIT_S)
         target.failures, target.next_try_s = target.failures + 1, time.monotonic() + wait_s
-        target.asked_to_wait, target.cause = bool(outcome.wait_s), outcome.cause
+        target.asked_to_wait, target.cause = outcome.busy, outcome.cause
         target.refused[alert.id] += 1
         log.warning("Alert %d did not reach %s: %s Next try in %.0f s.", alert.id, target.name, outcome.cause, wait_s)
         return False

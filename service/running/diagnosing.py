@@ -4,19 +4,20 @@ import hashlib
 import logging
 from bisect import bisect_right
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date
 from threading import Event
 
 from heatloss.day.upkeep import Upkeep
 from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.posterior.records import Repair, Sighting
-from service.plant.loading import Plant
+from service.analysis.pipeline import add_to_diagnosis
 from service.running.alerting import Alerter
 from service.storage.checkpoints import Checkpoints, kept_nights
 from service.storage.folder import CACHE, DataFolder
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.records.inspections import REPLACEMENTS
-from service.work.book import STAMP, Book, book_of
+from service.work.records import FieldRecords
+from service.work.tubes import Reports
 
 log = logging.getLogger(__name__)
 
@@ -39,19 +40,22 @@ class Backlog:
 
 
 class Diagnosing:
-    def __init__(self, plant: Plant, folder: DataFolder, alerter: Alerter) -> None:
-        self._plant, self._folder, self._alerter = plant, folder, alerter
+    def __init__(self, records: FieldRecords, folder: DataFolder, alerter: Alerter) -> None:
+        self._plant = records.plant
+        self._field_records = records
+        self._folder = folder
+        self._alerter = alerter
         self._checkpoints = Checkpoints(folder.path / CACHE)
         self._state: tuple[str, Diagnoser] | None = None  # after the night with this key
-        self._records: tuple[Book, list[Record]] | None = None
+        self._records: tuple[Reports, list[Record]] | None = None
         self._digests: dict[tuple[int, int], str] = {}
         self.nights_added = 0
 
     def run(self, stop: Event, backlog: Backlog | None = None) -> None:
         """Up to the backlog. A record on some day shows from the next night on."""
-        store, book = self._folder.nights, book_of(self._folder, self._plant)
+        store, reports = self._folder.nights, self._field_records.reports()
         nights = [night for night in store.nights() if not backlog or night.date < backlog.nights[0]]
-        keys, before = self._keys(nights, book)
+        keys, before = self._keys(nights, reports)
         due = [night.date for night in nights if night.diagnosed != keys[night.date]]
         due += [night.date for night in nights[-1:] if not backlog and night.date > store.alerted_until()]
         if not due:
@@ -65,16 +69,16 @@ class Diagnosing:
             self._state = None
             self._add(diagnoser, night, before[night.date])
             self._state = keys[night.date], diagnoser
-            if night.date in due and not self._publish(diagnoser, night, keys[night.date], next_imported, book):
+            if night.date in due and not self._publish(diagnoser, night, keys[night.date], next_imported, reports):
                 return
             if night.date in kept:
                 self._checkpoints.save(keys, night.date, diagnoser)
         if not backlog:
             self._checkpoints.keep_only(keys)
 
-    def _keys(self, nights: list[StoredNight], book: Book) -> tuple[dict[date, str], dict[date, list[Record]]]:
+    def _keys(self, nights: list[StoredNight], reports: Reports) -> tuple[dict[date, str], dict[date, list[Record]]]:
         """For each night: a digest of all that its diagnosis rests on, and the records since the night before."""
-        records, key, first, keys, before = self._records_of(book), self._plant.diagnosing_digest, 0, {}, {}
+        records, key, first, keys, before = self._records_of(reports), self._plant.diagnosing_digest, 0, {}, {}
         for night in nights:
             last = bisect_right(records, night.date.toordinal() - 1, first, key=lambda record: record.day.toordinal())
             if (first, last) not in self._digests:
@@ -85,11 +89,11 @@ class Diagnosing:
             keys[night.date], before[night.date], first = key, records[first:last], last
         return keys, before
 
-    def _records_of(self, book: Book) -> list[Record]:
+    def _records_of(self, reports: Reports) -> list[Record]:
         """Oldest first."""
-        if not self._records or self._records[0] is not book:
-            records: list[Record] = [record for tubes in book.tubes.values() for record in tubes.records]
-            for seen in (seen for own in book.inspections.values() for seen in own):
+        if not self._records or self._records[0] is not reports:
+            records: list[Record] = [*reports.evidence()]
+            for seen in (seen for own in reports.inspections.values() for seen in own):
                 loop = self._plant.field.by_name.get(seen.loop)
                 records += [NewSensor(seen.date, tag) for tag in seen.tags(loop)] if loop else []
                 records += [seen.upkeep] if loop and seen.upkeep else []
@@ -97,7 +101,7 @@ class Diagnosing:
                     log.warning(
                         "Inspection %d names a place that the plant file no longer has, and is passed over.", seen.id
                     )
-            self._records, self._digests = (book, sorted(records, key=lambda record: record.day)), {}
+            self._records, self._digests = (reports, sorted(records, key=lambda record: record.day)), {}
         return self._records[1]
 
     def _start(self, keys: dict[date, str], first: date) -> tuple[date, Diagnoser]:
@@ -117,28 +121,26 @@ class Diagnosing:
                 diagnoser.sensor_replaced(record.day, record.tag)
             else:
                 diagnoser.record(record)
-        measured = None
+        measured = day = None
         try:
             measured = self._folder.nights.measurement_for(self._plant, night)
-            if day := self._folder.nights.day_before(self._plant, night):
-                diagnoser.add_day(night.date - timedelta(1), day)
+            day = self._folder.nights.day_before(self._plant, night)
         except DamagedNightError as error:
             self._folder.samples.losses.note("damaged_file", f"{night.date}/{night.version}", str(error))
-        if measured and not self._plant.file.examples:
-            diagnoser.add_night(night.date, measured)
-        else:
-            diagnoser.take_records()
+        add_to_diagnosis(diagnoser, self._plant, night.date, measured, day)
         self.nights_added += 1
 
     def _publish(
-        self, diagnoser: Diagnoser, night: StoredNight, key: str, next_imported: bool | None, book: Book
+        self, diagnoser: Diagnoser, night: StoredNight, key: str, next_imported: bool | None, reports: Reports
     ) -> bool:
         """False if a record was made or withdrawn meanwhile. The next run takes it in."""
         found = diagnoser.diagnosis()
         with self._folder.database.writing() as connection:
-            if [dict(connection.execute(STAMP).fetchone())] != book.stamp:
+            if self._folder.inspections.stamp() != reports.stamp:
                 return False
             self._folder.nights.save_diagnosis(connection, night.date, found, key)
-            replacements = [seen for own in book.inspections.values() for seen in own if seen.finding in REPLACEMENTS]
+            replacements = [
+                seen for own in reports.inspections.values() for seen in own if seen.finding in REPLACEMENTS
+            ]
             self._alerter.after_night(connection, night, next_imported, found, replacements)
         return True

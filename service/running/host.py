@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from threading import Lock
 
+from messages import Message
 from service.plant.loading import Plant
 from service.running.installation import Installation
 from service.storage.folder import DataFolder
@@ -19,7 +20,7 @@ class Host:
         self._install, self._threads, self._lock = install, ExitStack(), Lock()
         self._is_running = False
         if site:
-            keep_plant(folder.database, site.plant, "an edit of the file")
+            keep_plant(folder.database, site.plant, Message("an edit of the file"))
 
     @classmethod
     def of(cls, site: Installation, plant_path: Path) -> "Host":

@@ -6,6 +6,7 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -14,8 +15,7 @@ from threading import Event, Thread
 from ingest.errors import IngestError
 from ingest.samples import DAY_NS
 from ingest.stream.state import SourceState
-from service.defects import defects_in
-from service.language.catalogue import N_
+from messages import Message
 from service.plant.loading import Plant
 from service.running.alerting import Alerter
 from service.running.delivery import Courier, Target
@@ -23,27 +23,39 @@ from service.running.job import NightlyJob
 from service.running.sources import Feed
 from service.running.troubles import Teller, Trouble, troubles_of
 from service.storage.folder import DataFolder
-from service.work.items import WorkList, work_after
-from service.work.others import with_others
-from service.work.surveyed import open_found
+from service.storage.migrations import note_fields_of_format_1
+from service.work.records import FieldRecords
 
 TICK_S = 1.0
 RESCAN_S = 60.0
 AFTER_FAILURE_S = 10.0
 TROUBLES_S = 2.0
 STOP_WAIT_S = 20.0
-_WORK_STAMP = """SELECT
-    (SELECT max(revision) || ' ' || count(*) FROM diagnoses), (SELECT count(diagnosed) FROM nights),
-    (SELECT value FROM marks WHERE name = 'alerted_until'),
-    (SELECT count(*) FROM work), (SELECT count(*) FROM work_changes),
-    (SELECT count(*) + count(withdrawn_at) + count(spans_then) FROM inspections),
-    (SELECT count(*) + count(withdrawn_at) FROM surveys)"""
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class ServiceStatus:
+    """How the service itself is doing, for the pages and the metrics."""
+
+    plant: Plant
+    folder: DataFolder
+    job: NightlyJob
+    job_state: SourceState
+    source_states: list[SourceState]
+    targets: list[Target]
+
+    @property
+    def states(self) -> list[SourceState]:
+        return [*self.source_states, self.job_state]
+
+    def troubles(self) -> list[Trouble]:
+        return troubles_of(self.plant, self.folder, self.states, self.targets)
+
+
 class Installation:
-    """What the routes and pages ask about."""
+    """One plant on one data folder."""
 
     def __init__(
         self,
@@ -56,43 +68,27 @@ class Installation:
     ) -> None:
         self.plant, self.folder, self.targets = plant, DataFolder(data, plant.operation), list(targets)
         self.sources = [feed(self.folder.samples, plant.wanted(fewer_tags)) for feed in feeds]
-        self._alerter = Alerter(plant, self.folder, bool(targets))
-        self.job = NightlyJob(plant, self.folder, self._alerter)
-        self.job_state = SourceState(N_("nightly job"), True, N_("waiting for data"))
+        note_fields_of_format_1(self.folder.database, self.folder.nights, plant)
+        self.records = FieldRecords(plant, self.folder)
+        self._alerter = Alerter(self.records, bool(targets))
+        self.job = NightlyJob(self.records, self.folder, self._alerter)
+        self.job_state = SourceState(Message("nightly job"), True, Message("waiting for data"))
         self._courier = Courier(self.folder.alerts, self.targets, plant.name, public_url, plant.file.service.language)
         self._teller = Teller(plant, self.folder, self._courier, self._alerter.delivery)
         self._started_ns = time.time_ns()
         self._scanned_s, self._tidied_s = -RESCAN_S, -RESCAN_S
         self._seen_change_ns = 0
         self._waiting = True
-        self.has_days = bool(self.folder.nights.day_dates())
-        self._work: tuple[object, WorkList] | None = None
-
-    @property
-    def states(self) -> list[SourceState]:
-        return [*(source.state for source in self.sources), self.job_state]
+        states = [source.state for source in self.sources]
+        self.status = ServiceStatus(plant, self.folder, self.job, self.job_state, states, self.targets)
 
     @property
     def is_up_to_date(self) -> bool:
         """Whether the job has seen all that the store holds."""
         return self._seen_change_ns == self.folder.samples.root.stat().st_mtime_ns
 
-    def work_list(self) -> WorkList:
-        """Worked out again only when something that it rests on has changed."""
-        stamp = (datetime.now(self.plant.zone).date(), self.folder.database.rows(_WORK_STAMP))
-        if not self._work or self._work[0] != stamp:
-            open_found(self.folder, self.plant)
-            self.has_days = bool(self.folder.nights.day_dates())
-            latest = self.folder.nights.diagnosis()
-            work = work_after(self.folder, self.plant, latest, self.folder.work.items())
-            self._work = stamp, with_others(self.folder, self.plant, work, defects_in(latest[1]) if latest else [])
-        return self._work[1]
-
-    def troubles(self) -> list[Trouble]:
-        return troubles_of(self.plant, self.folder, self.states, self.targets)
-
     def tell_troubles(self, stop: Event) -> None:
-        self._teller.tell(self.troubles())
+        self._teller.tell(self.status.troubles())
         stop.wait(TROUBLES_S)
 
     def _deliver(self, target: Target, _: Event) -> None:
@@ -105,7 +101,7 @@ class Installation:
             (source.state, source.run) for source in self.sources
         ]
         if with_job:
-            chores += [(self.job_state, self.work), (SourceState("watch on troubles"), self.tell_troubles)]
+            chores += [(self.job_state, self.work), (SourceState(Message("watch on troubles")), self.tell_troubles)]
             chores += [(SourceState(f"delivery to {t.name}"), partial(self._deliver, t)) for t in self.targets]
         else:
             chores.append((self.job_state, lambda _: self._tidy(expire=False)))
@@ -122,11 +118,10 @@ class Installation:
     def work(self, stop: Event) -> None:
         """One round of the job. The store is scanned only when it has changed, or a night is waiting."""
         change_ns = self.folder.samples.root.stat().st_mtime_ns
-        undiagnosed = self.folder.database.rows("SELECT night FROM nights WHERE diagnosed IS NULL LIMIT 1")
         if (
             self._waiting
             or not self.job_state.ready
-            or undiagnosed
+            or self.folder.nights.has_undiagnosed()
             or change_ns != self._seen_change_ns
             or time.monotonic() - self._scanned_s > RESCAN_S
         ):
@@ -135,7 +130,7 @@ class Installation:
             self._seen_change_ns, self._scanned_s = change_ns, time.monotonic()
             self.job_state.ready, self.job_state.detail = (
                 True,
-                N_("waiting for a night's end") if self._waiting else N_("up to date"),
+                Message("waiting for a night's end") if self._waiting else Message("up to date"),
             )
             if not stop.is_set():
                 self._tidy(expire=True)
@@ -174,7 +169,7 @@ def _keep_doing(state: SourceState, chore: Callable[[Event], None], stop: Event)
             log.exception("The %s failed.", state.name)
             state.ready = False
             cause = error if isinstance(error, IngestError | OSError | sqlite3.Error) else type(error).__name__
-            state.detail = f"failed: {cause}; see the log"
+            state.detail = Message("failed: {cause}; see the log", cause=cause)
             stop.wait(AFTER_FAILURE_S)
 
 

@@ -2,29 +2,29 @@
 
 import logging
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
+from itertools import takewhile
 from threading import Event
 
 from ingest.nights import night_bounds_ns, night_of
 from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS
+from ingest.store.arrivals import Arrival
 from ingest.stream.intake import FLUSH_S
-from service.analysis.cores import usable_cores
+from messages import Message
 from service.analysis.night import Earlier, MeasuredNight
+from service.analysis.pipeline import MethodError, NightOutcome, StoredSamples, measure_in_order
 from service.analysis.sun import dark_bounds_ns
-from service.analysis.workers import Workers
-from service.plant.loading import Plant
+from service.analysis.workers import Workers, usable_cores
 from service.running.alerting import Alerter
 from service.running.diagnosing import Backlog, Diagnosing
-from service.running.measuring import DueNight, Measurer
 from service.storage.folder import DataFolder
 from service.storage.importing import follow_stamp_settings
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.renaming import rename_loops
 from service.wording import counted, some_of
-from service.work.book import forget_book
-from service.work.surveyed import open_found
+from service.work.records import FieldRecords
 from tof.flow.shares import LONGEST_CARRY_D
 
 BACKLOG_FOR_WORKERS = 4  # nights; fewer are done before workers have started
@@ -39,6 +39,15 @@ def _version(earlier: list[StoredNight]) -> str:
 
 
 @dataclass(frozen=True)
+class DueNight:
+    """`arrival` is noted before reading, so that samples which arrive meanwhile cause another run."""
+
+    night: date
+    period_ns: tuple[int, int]
+    arrival: Arrival
+
+
+@dataclass(frozen=True)
 class CatchingUp:
     """Until it ends, the latest ranking and the work list stay those of the last night that was complete."""
 
@@ -49,8 +58,11 @@ class CatchingUp:
 class NightlyJob:
     """All that it must remember is in the database, so it may be killed at any moment."""
 
-    def __init__(self, plant: Plant, folder: DataFolder, alerter: Alerter) -> None:
-        self._plant, self._folder, self.diagnosing = plant, folder, Diagnosing(plant, folder, alerter)
+    def __init__(self, records: FieldRecords, folder: DataFolder, alerter: Alerter) -> None:
+        self._plant = records.plant
+        self._records = records
+        self._folder = folder
+        self.diagnosing = Diagnosing(records, folder, alerter)
         self._dark_ns: dict[date, tuple[int, int]] = {}
         self._prepared, self._expired_ns = False, 0
         self.needed_from_ns = 0  # the samples of earlier times have been measured,
@@ -69,9 +81,8 @@ class NightlyJob:
             self._say_what_stays_as_it_was()
             self._prepared = True
         self.diagnosing.run(stop)
-        if self._folder.inspections.note_how_spans_stood():
-            self.diagnosing.run(stop)
-        open_found(self._folder, self._plant)
+        self._folder.inspections.note_how_spans_stood()
+        self._records.open_found()
         if self.nights_measured > before:
             self.last_duration_s = time.monotonic() - began_s
         return waiting
@@ -91,10 +102,7 @@ class NightlyJob:
         follow_stamp_settings(self._folder, self._plant)
         self._folder.inspections.note_how_spans_stood()
         rename_loops(self._folder, self._plant)
-        forget_book(self._folder)
-        for night in self._folder.nights.nights():
-            with suppress(DamagedNightError):  # the diagnosis tells of it
-                self._folder.nights.note_field(self._plant, night)
+        self._records.forget()
 
     def _say_what_stays_as_it_was(self) -> None:
         plant, store, expired_ns = self._plant, self._folder.nights, self._folder.samples.expired_before_ns
@@ -106,11 +114,20 @@ class NightlyJob:
             self._folder.samples.losses.note(
                 "history",
                 plant.measuring_digest,
-                f"The plant file or the method has changed. "
-                f"{counted(len(old), 'night')} up to {old[-1].date} cannot be "
-                "worked out again, as the samples have expired, and count as they were measured"
-                + f"; for {names}, flows are scaled to the new sizes, and new sensors have no past" * bool(changed)
-                + ". To work them out again, import that period.",
+                Message(
+                    "The plant file or the method has changed. {nights} up to {date} cannot be worked out again, as "
+                    "the samples have expired, and count as they were measured",
+                    nights=counted(len(old), "night"),
+                    date=old[-1].date,
+                )
+                + (
+                    Message(
+                        "; for {names}, flows are scaled to the new sizes, and new sensors have no past", names=names
+                    )
+                    if changed
+                    else ""
+                )
+                + Message(". To work them out again, import that period."),
                 slight=True,
             )
 
@@ -119,25 +136,29 @@ class NightlyJob:
 
     def _measure_due(self, stop: Event) -> bool:
         self.needed_from_ns = self.scanned_ns = time.time_ns()
-        stored, nights = {night.date: night for night in self._folder.nights.nights()}, self._nights_with_samples()
+        stored = self._stored()
+        nights = self._nights_with_samples()
         backlog = [due for due in nights if self._is_due(due, stored) and self._complete(due)]
+        waiting, measured_until = False, date.min
         with Workers(usable_cores() if len(backlog) >= BACKLOG_FOR_WORKERS else 1, self._plant) as workers:
-            measurer, waiting = Measurer(workers, self._folder.samples.root, backlog), False
-            for due in nights:
-                if stop.is_set():
-                    break
-                if not self._is_due(due, stored):
+            for at, due in enumerate(nights):
+                if due.night <= measured_until or stop.is_set() or not self._is_due(due, stored):
                     continue
                 if self._complete(due):
+                    in_a_row = [due, *takewhile(set(backlog).__contains__, nights[at + 1 :])]
                     self.backlog = [due.night, *(one.night for one in backlog if one.night > due.night)]
-                    self._measure(measurer, due, stored, stop)
-                    stored = {night.date: night for night in self._folder.nights.nights()}
+                    self._measure(in_a_row, workers, stop)
+                    stored, measured_until = self._stored(), in_a_row[-1].night
                     continue
-                waiting, self.needed_from_ns = True, min(self.needed_from_ns, due.period_ns[0])
+                waiting = True
+                self.needed_from_ns = min(self.needed_from_ns, due.period_ns[0])
                 if due.night not in stored:
                     break  # later nights wait too, so that alerts come in the nights' order
         self.backlog = []
         return waiting
+
+    def _stored(self) -> dict[date, StoredNight]:
+        return {night.date: night for night in self._folder.nights.nights()}
 
     def _nights_with_samples(self) -> list[DueNight]:
         store, zone, found = self._folder.samples, self._plant.zone, []
@@ -177,21 +198,31 @@ class NightlyJob:
         imported = arrival.imported_ns > arrival.streamed_ns
         return now_ns >= end_ns and (imported or quiet_s >= settle_s or (passed and quiet_s >= PASSED_QUIET_S))
 
-    def _measure(self, measurer: Measurer, due: DueNight, stored: dict[date, StoredNight], stop: Event) -> None:
-        """Meanwhile the diagnosis takes the nights before it."""
-        nights, night, earlier = self._folder.nights, due.night, self._recent(stored, due.night)
-        outcome = measurer.measure(due, next(filter(None, map(self._lender, earlier)), None))
-        self.diagnosing.run(stop, Backlog(self.backlog, due.arrival.imported_ns > due.arrival.streamed_ns))
-        found = outcome()
-        if (
-            night in stored
-            and self._has_expired(night)
-            and self._is_less(found.measured if found else None, stored[night])
-        ):
+    def _measure(self, nights: list[DueNight], workers: Workers, stop: Event) -> None:
+        """They follow each other. The diagnosis takes each night while the workers measure the next ones."""
+        earlier = next(filter(None, map(self._lender, self._recent(self._stored(), nights[0].night))), None)
+        samples = (StoredSamples(due.night, self._folder.samples.root) for due in nights)
+        with closing(measure_in_order(samples, workers, earlier)) as outcomes:
+            for due, (_, outcome) in zip(nights, outcomes, strict=True):
+                self.backlog = [night for night in self.backlog if night >= due.night]
+                self.diagnosing.run(stop, Backlog(self.backlog, due.arrival.imported_ns > due.arrival.streamed_ns))
+                self._save(due, outcome)
+                if stop.is_set():
+                    return
+
+    def _save(self, due: DueNight, found: NightOutcome) -> None:
+        nights, night, stored = self._folder.nights, due.night, self._stored()
+        earlier = self._recent(stored, night)
+        if found.measured and isinstance(found.measured.problem, MethodError):
+            self._folder.samples.losses.note("history", f"{night}/failed", str(found.measured.problem))
+        if night in stored and self._has_expired(night) and self._is_less(found.measured, stored[night]):
             nights.keep(night, due.arrival)
-            text = f"The samples that came again for {night} are only a part of that night, so its result stands."
+            text = Message(
+                "The samples that came again for {night} are only a part of that night, so its result stands.",
+                night=night,
+            )
             self._folder.samples.losses.note("history", f"{night}/{due.arrival.latest_ns}", text, slight=True)
-        elif found:
+        elif found.measured:
             alone = found.measured.measurement and found.measured.measurement.self_contained
             nights.save(
                 self._plant, found.measured, due.arrival, found.unseen_tags, None if alone else _version(earlier)

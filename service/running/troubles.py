@@ -11,13 +11,14 @@ from typing import Literal, get_args
 from ingest.samples import DAY_NS
 from ingest.store.losses import LossKind
 from ingest.stream.state import SourceState
+from messages import Message
 from service.analysis.misfits import NIGHTS_HEARD, lasting_misfits
 from service.analysis.results import lasting_left_out
-from service.language.catalogue import N_
 from service.plant.loading import ONLY_EXAMPLES, Plant
+from service.running import alert_texts
 from service.running.delivery import Courier, Target
 from service.storage.folder import DataFolder
-from service.storage.records.alerts import Delivery, NewAlert, add_alert, close_alert, standing
+from service.storage.records.alerts import Delivery, add_alert, close_alert, standing
 from service.storage.renaming import stored_loops
 from service.wording import counted, some_of
 
@@ -26,18 +27,17 @@ KINDS = (*get_args(Condition), *get_args(LossKind))
 LEAST_FREE_BYTES = 20 << 20
 SHOWN_D, SLIGHT_SHOWN_D = 7, 1
 MOST_AT_ONCE = 5  # the rest are on the pages
-_STANDING = "SELECT subject FROM alerts WHERE kind = 'trouble' AND closed_at IS NULL"
 TITLES = {
-    "source": "A source or the job needs attention",
-    "disk": "The disk is full",
-    "delivery": "Alerts are not reaching a recipient",
-    "plant_file": "The plant file does not fit the data",
-    "data": "Some of the data is spoilt, night after night",
-    "retention": "Messages were lost to Kafka's retention",
-    "outage": "Samples were lost in an outage",
-    "damaged_file": "A stored file is damaged",
-    "unread_file": "An export could not be read",
-    "history": "A night could not be worked out",
+    "source": Message("A source or the job needs attention"),
+    "disk": Message("The disk is full"),
+    "delivery": Message("Alerts are not reaching a recipient"),
+    "plant_file": Message("The plant file does not fit the data"),
+    "data": Message("Some of the data is spoilt, night after night"),
+    "retention": Message("Messages were lost to Kafka's retention"),
+    "outage": Message("Samples were lost in an outage"),
+    "damaged_file": Message("A stored file is damaged"),
+    "unread_file": Message("An export could not be read"),
+    "history": Message("A night could not be worked out"),
 }
 
 log = logging.getLogger(__name__)
@@ -56,10 +56,11 @@ class Trouble:
 def disk_trouble(folder: DataFolder) -> str | None:
     if (free := shutil.disk_usage(folder.path).free) >= LEAST_FREE_BYTES:
         return None
-    return N_(
-        "The data folder's disk is full ({free} MB free), so nothing new can be stored. "
-        "Make room, or set retention_days in the plant file."
-    ).format(free=free >> 20)
+    return Message(
+        "The data folder's disk is full ({free} MB free), so nothing new can be stored. Make room, or set "
+        "retention_days in the plant file.",
+        free=free >> 20,
+    )
 
 
 def troubles_of(
@@ -69,12 +70,30 @@ def troubles_of(
     for state in states:
         if not state.ready:
             found.append(
-                Trouble("source", state.name, N_("{name} is not working:").format(name=state.name) + f" {state.detail}")
+                Trouble(
+                    "source",
+                    state.name,
+                    Message("{name} is not working:", name=state.name) + Message(" {detail}", detail=state.detail),
+                )
             )
         concerns = state.concerns.items() if state.ready else ()
-        found += [Trouble("source", f"{state.name}/{subject}", f"{state.name}: {text}") for subject, text in concerns]
+        found += [
+            Trouble(
+                "source", f"{state.name}/{subject}", Message("{state_name}: {text}", state_name=state.name, text=text)
+            )
+            for subject, text in concerns
+        ]
     found += [
-        Trouble("delivery", t.key, f"{counted(len(t.refused), 'alert')} did not reach {t.name}: {t.cause}")
+        Trouble(
+            "delivery",
+            t.key,
+            Message(
+                "{alerts} did not reach {t_name}: {cause}",
+                alerts=counted(len(t.refused), "alert"),
+                t_name=t.name,
+                cause=t.cause,
+            ),
+        )
         for t in targets
         if t.refused
     ]
@@ -98,9 +117,13 @@ def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
     faulty = {sensor.tag for _, found in filter(None, [folder.nights.diagnosis()]) for sensor in found.sensors}
     for one in lasting_left_out(results):
         if not one.tags or set(one.tags) - faulty:  # a faulty sensor has an alert of its own
-            yield Trouble("data", "/".join(one.key), f"{_about(one.tags)} {one.cause} {one.remedy}")
+            yield Trouble(
+                "data",
+                "/".join(one.key),
+                Message("{about} {cause} {remedy}", about=_about(one.tags), cause=one.cause, remedy=one.remedy),
+            )
     if nights and (unseen := sorted(set(folder.nights.unseen_tags(nights[-1])) & set(plant.other_tags))):
-        text = N_(
+        text = Message(
             "The night of {day} had no good sample of {tags}, so its intervals are wider. "
             "Check the source, or remove the tag from the plant file."
         )
@@ -108,14 +131,17 @@ def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
     if lost := sorted(
         stored_loops(folder, ("inspections", "work")) - plant.field.by_name.keys() - plant.former.loops.keys()
     ):
-        text = f"There are records of {', '.join(lost[:8])}, and the plant file has no such loop."
+        text = Message("There are records of {lost}, and the plant file has no such loop.", lost=", ".join(lost[:8]))
         yield Trouble(
-            "plant_file", "renamed", f'{text} If it was renamed, add formerly = "{lost[0]}" under [loops.NEW].', True
+            "plant_file",
+            "renamed",
+            Message('{text} If it was renamed, add formerly = "{lost}" under [loops.NEW].', text=text, lost=lost[0]),
+            True,
         )
 
 
 def _about(tags: tuple[str, ...]) -> str:
-    return N_("Tags {tags}:").format(tags=some_of(tags)) if tags else N_("The archive:")
+    return Message("Tags {tags}:", tags=some_of(tags)) if tags else Message("The archive:")
 
 
 class Teller:
@@ -135,20 +161,22 @@ class Teller:
                 log.warning("%s", current[key].text)
         self._since_s = {key: self._since_s.get(key, now_s) for key in current}
         self._sent_unstored &= current.keys()
-        told = {row["subject"] for row in self._folder.database.rows(_STANDING)}
+        alerted = self._folder.alerts.standing_subjects("trouble")
         due = {
             key: trouble
             for key, trouble in current.items()
-            if key not in told
+            if key not in alerted
             and not trouble.slight
             and (trouble.kind in get_args(LossKind) or now_s - self._since_s[key] >= self._patience_s)
         }
-        gone = told - current.keys() if now_s - self._began_s > min(self._patience_s, 60) else set()  # sources start up
+        gone = (
+            alerted - current.keys() if now_s - self._began_s > min(self._patience_s, 60) else set()
+        )  # sources start up
         if due or gone:
             self._write(due, gone)
 
     def _write(self, due: dict[str, Trouble], gone: set[str]) -> None:
-        alerts = [_alert(key, trouble) for key, trouble in due.items()]
+        alerts = [alert_texts.trouble(key, TITLES[trouble.kind], trouble.text) for key, trouble in due.items()]
         unsent = [alert for alert in alerts if alert.subject not in self._sent_unstored]
         try:
             with self._folder.database.writing() as connection:
@@ -163,7 +191,3 @@ class Teller:
                 log.warning("An alert cannot be stored (%s), so it is sent just once: %s", error, alert.body)
                 self._courier.send_unstored(alert)
             self._sent_unstored |= due.keys()
-
-
-def _alert(key: str, trouble: Trouble) -> NewAlert:
-    return NewAlert(kind="trouble", title=TITLES[trouble.kind], body=trouble.text, path="/data", subject=key)

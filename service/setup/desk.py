@@ -14,6 +14,7 @@ from typing import TypeVar
 from ingest.errors import IngestError
 from ingest.importing import ForeignFilesError
 from ingest.store.disk import sync
+from messages import Message
 from service.analysis.progress import Progress
 from service.errors import UserError
 from service.plant.drafting.draft import draft_from
@@ -56,7 +57,13 @@ class Desk:
         self._host, self._root, self._lock = host, host.folder.path / "setup", Lock()
         self._draft, self.uploads = self._root / "draft.toml", Uploads(self._root)
         self.task: Task | None = None
+        self._doubts: dict[str, str] = {}
         self._recognised_from: list[Path] = []  # the instrument lists behind the draft
+
+    def doubts(self, text: str) -> list[str]:
+        """Those that a draft's comments still have."""
+        lines = (line.removeprefix("# Check: ") for line in text.splitlines() if line.startswith("# Check: "))
+        return [self._doubts.get(line, line) for line in lines]
 
     @property
     def is_busy(self) -> bool:
@@ -95,8 +102,15 @@ class Desk:
         few = len(exports) > 1 and sum(file.stat().st_size for file in exports) < BYTES_TO_DRAFT_FROM
         draft = draft_from([*([exports[0].parent] if few else exports[:1]), *self.uploads.lists[-1:]])
         if draft.unplaced:
-            task.note(f"Not placed: {', '.join(draft.unplaced[:10])} ({len(draft.unplaced)} in all).")
+            task.note(
+                Message(
+                    "Not placed: {unplaced} ({count} in all).",
+                    unplaced=", ".join(draft.unplaced[:10]),
+                    count=len(draft.unplaced),
+                )
+            )
         self.keep(plant_toml(draft))
+        self._doubts = {" ".join(doubt.split()): doubt for doubt in draft.unsure}
         self._recognised_from = self.uploads.lists
 
     def _apply(self, task: Task, text: str, plant: Plant, replace: bool, by: str) -> None:
@@ -122,7 +136,9 @@ class Desk:
             self._host.change_plant(plant, by)
         used = self._recognised_from or not before
         if self.uploads.lists and not used:
-            task.note("The instrument list was not used. To take the field from it, press Recognise, and save again.")
+            task.note(
+                Message("The instrument list was not used. To take the field from it, press Recognise, and save again.")
+            )
         self.uploads.remove([*exports, *(self.uploads.lists if used else ())])
         self.discard()
 
@@ -133,7 +149,7 @@ class Desk:
             if not self._host.site:  # the draft's tags may be what is wrong
                 raise
             self.uploads.remove(list(error.paths))
-            raise UserError(f"{error} It has been taken off the list.") from error
+            raise UserError(Message("{error} It has been taken off the list.", error=error)) from error
 
     def _write(self, path: Path, text: str) -> None:
         self._root.mkdir(0o700, exist_ok=True)
@@ -141,15 +157,19 @@ class Desk:
             path.write_text(text, encoding="utf-8")
         except OSError as error:
             raise UserError(
-                f"{self._host.plant_path} cannot be changed from here ({error.strerror}). "
-                "Copy the whole file from this page, put it there, and restart the service."
+                Message(
+                    "{plant_path} cannot be changed from here ({strerror}). Copy the whole file from this page, put "
+                    "it there, and restart the service.",
+                    plant_path=self._host.plant_path,
+                    strerror=error.strerror,
+                )
             ) from error
         sync(path)
 
     def _start(self, task: Task, work: Callable[[Task], None]) -> None:
         with self._lock:
             if self.is_busy:
-                raise UserError("An upload is still being read. Wait until that has ended.")
+                raise UserError(Message("An upload is still being read. Wait until that has ended."))
             self.task = task
         Thread(target=self._run, args=(task, work), name="set-up", daemon=True).start()
 
@@ -160,6 +180,8 @@ class Desk:
             task.problem = self.uploads.without_folders(str(error))
         except Exception as error:
             log.exception("The set-up failed.")
-            task.problem = f"The set-up failed ({type(error).__name__}). Report this, with the service's log."
+            task.problem = Message(
+                "The set-up failed ({name}). Report this, with the service's log.", name=type(error).__name__
+            )
         task.notes = [self.uploads.without_folders(note) for note in task.notes]
         task.ended = True

@@ -10,6 +10,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from heatloss.receiver.tubes import TUBES
+from messages import Message
 from service.errors import UserError
 from service.language.messages import _
 from service.language.typed import typed_number
@@ -118,7 +119,9 @@ def _parsed(text: str) -> tomlkit.TOMLDocument:
         parsed_toml(text)
         return tomlkit.parse(text)
     except (TOMLKitError, tomllib.TOMLDecodeError) as error:
-        raise UserError(f"The plant file is not well-formed: {error}. Correct it under the form.") from error
+        raise UserError(
+            Message("The plant file is not well-formed: {error}. Correct it under the form.", error=error)
+        ) from error
 
 
 def filled_in(text: str) -> dict[Entry, str]:
@@ -130,13 +133,19 @@ def with_changes(text: str, before: str, typed: Mapping[str, str]) -> str:
     """`before` is the file from which the form was filled, and `text` that file as the user has left it."""
     document = _parsed(text)
     for key in (key for key in SERVER_FILES if _leaves(text).get(key) != _leaves(before).get(key)):
-        raise UserError(f"{'.'.join(key)} names a file on the server, and cannot be changed here. Edit it there.")
+        raise UserError(
+            Message("{key} names a file on the server, and cannot be changed here. Edit it there.", key=".".join(key))
+        )
     possible = {entry.key for entry in filled_in(text)}
     for entry, was in filled_in(before).items():
         if (now := typed.get(entry.name, was).strip()) == was:
             continue
         if entry.key not in possible:
-            raise UserError(f"{entry.label} was changed both in the form and in the whole file. Change it in one.")
+            raise UserError(
+                Message(
+                    "{label} was changed both in the form and in the whole file. Change it in one.", label=entry.label
+                )
+            )
         _set(document, entry.key, (entry.read(now, entry.label) if entry.read else now) if now else None)
     _confirm(document, _leaves(before), "confirmed" in typed)
     if document.get("prices") == {}:

@@ -1,11 +1,13 @@
 """Uploaded files, which wait in the data folder until they are imported."""
 
+import os
 import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import BinaryIO
 
 from ingest.errors import IngestError
+from messages import Message, verbatim
 from service.errors import UserError
 from service.plant.drafting.draft import is_list
 
@@ -36,7 +38,7 @@ class Uploads:
             try:
                 folder = self._lists if is_list(file) else self._exports
             except IngestError as error:
-                raise UserError(str(error).replace(f"{scratch}/", "")) from error
+                raise UserError(verbatim(str(error)).with_texts(lambda _, text: _without(scratch, text))) from error
             folder.mkdir(exist_ok=True)
             while (folder / name).exists():
                 name = f"_{name}"
@@ -48,6 +50,14 @@ class Uploads:
 
     def without_folders(self, message: str) -> str:
         """Users know their files by name."""
-        for folder in (self._exports, self._lists):
-            message = message.replace(f"{folder}/", "").replace(str(folder), "The upload")
-        return message
+
+        def shortened(_: str, text: str) -> str:
+            for folder in (self._exports, self._lists):
+                text = Message("The upload") if text == str(folder) else _without(folder, text)
+            return text
+
+        return verbatim(message).with_texts(shortened)
+
+
+def _without(folder: Path | str, text: str) -> str:
+    return text.replace(f"{folder}{os.sep}", "") if str(folder) in text else text

@@ -20,6 +20,7 @@ import heatloss
 import tof
 from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.model.observation import Likelihood
+from messages import Message
 
 RECENT_NIGHTS, MONTHS = 3, 24  # of older months, only each January's is kept
 Keys = Mapping[date, str]  # by night, oldest first: a digest of that night and of all before it
@@ -120,7 +121,7 @@ class _StateReader(pickle.Unpickler):
 
     def persistent_load(self, name: Any) -> object:
         if not self._apart:
-            raise pickle.UnpicklingError("it names another file")
+            raise pickle.UnpicklingError(Message("it names another file"))
         return self._apart(Path(name).name)
 
     def find_class(self, module: str, name: str) -> Any:
@@ -130,7 +131,9 @@ class _StateReader(pickle.Unpickler):
             found = getattr(sys.modules.get(module), name, None)
             if isinstance(found, type) and found.__module__ == module:
                 return found
-        raise pickle.UnpicklingError(f"it holds {module}.{name}, which is no part of a state")
+        raise pickle.UnpicklingError(
+            Message("it holds {module}.{name}, which is no part of a state", module=module, name=name)
+        )
 
 
 def _digest(stream: IO[bytes], size: int) -> bytes:

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from heatloss.diagnosis.findings.economics import Operation
+from heatloss.pricing import Operation
 from ingest.store.disk import keep_private
 from ingest.store.store import SampleStore
 from ingest.stream.kafka.identity import give_own_group
+from messages import Message
 from service.errors import UserError
 from service.storage.database import Database
+from service.storage.migrations import MIGRATIONS
 from service.storage.nights import NightStore
 from service.storage.records.alerts import AlertStore
 from service.storage.records.history import History
@@ -43,7 +45,7 @@ class DataFolder:
         for own in (SAMPLES, DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm", "rejected"):
             with suppress(FileNotFoundError):
                 keep_private(path / own)
-        self.database = Database(path / DATABASE)
+        self.database = Database(path / DATABASE, MIGRATIONS)
         self.nights = NightStore(self.database, operation)
         self.alerts = AlertStore(self.database)
         self.inspections = InspectionStore(self.database, self.nights)
@@ -55,7 +57,7 @@ class DataFolder:
     @classmethod
     def existing(cls, path: Path) -> "DataFolder":
         if not (path / SAMPLES).is_dir():
-            raise UserError(f"{path} is no troughwatch data folder. Check --data.")
+            raise UserError(Message("{path} is no troughwatch data folder. Check --data.", path=path))
         return cls(path)
 
     @contextmanager
@@ -64,7 +66,9 @@ class DataFolder:
         try:
             lock.acquire()
         except Timeout as error:
-            raise UserError(f"Another `troughwatch serve` is using {self.path}. Stop it first.") from error
+            raise UserError(
+                Message("Another `troughwatch serve` is using {path}. Stop it first.", path=self.path)
+            ) from error
         try:
             yield
         finally:

@@ -12,13 +12,16 @@ from ingest.files.report import describe_dropped
 from ingest.importing import FileImport, ForeignFilesError, is_of_file, stamp_settings
 from ingest.nights import NightSorter
 from ingest.store.imports import ImportKind, Origin
+from ingest.store.store import SampleStore
 from ingest.store.writer import Tally
+from messages import Message, joined, verbatim
 from service.analysis.progress import SILENT, Progress
 from service.analysis.reading.files import FileLog, NoLoopError, listed_files, read_in_turn
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.storage.folder import SAMPLES, DataFolder
 from service.storage.plant_files import keep_plant, kept_files
+from service.storage.records.history import History
 from service.wording import counted, some_of
 
 log = logging.getLogger(__name__)
@@ -35,7 +38,10 @@ def dated_samples(files: Sequence[Path], plant: Plant, progress: Progress) -> It
             batch.judge(path, [source.report for source in sources])
         if file_log.runs:
             raise UserError(
-                f"{min(file_log.runs)}: its time_s column has no date. Use `troughwatch analyze` for such runs."
+                Message(
+                    "{runs}: its time_s column has no date. Use `troughwatch analyze` for such runs.",
+                    runs=min(file_log.runs),
+                )
             )
         try:
             file_log.check_tags(paths[0], needs_loops=False)
@@ -62,23 +68,32 @@ def import_files(
         nights, folder = len(batch.sorter.nights), DataFolder(data)
         with folder.samples.writing(imported=True) as writer:
             batch.store(writer, kind, by, clears, partial(progress.track, doing="Storing"))
-    sentences = [f"Stored {counted(writer.tally.added, 'new sample')} of {counted(nights, 'night')}."]
+    added = counted(writer.tally.added, "new sample")
+    sentences = [Message("Stored {samples} of {nights}.", samples=added, nights=counted(nights, "night"))]
     sentences += in_words(writer.tally)
     if dropped := batch.sorter.dropped + writer.tally.dropped:
-        sentences.append(f"Samples of one tag and time count once: {describe_dropped(dropped)}.")
+        sentences.append(
+            Message("Samples of one tag and time count once: {dropped}.", dropped=describe_dropped(dropped))
+        )
     if again := [file.path.name for file in batch.files.values() if file.again]:
-        sentences.append(f"Imported before, so later corrections stay: {some_of(again)}.")
+        sentences.append(Message("Imported before, so later corrections stay: {again}.", again=some_of(again)))
     if new := [file.origin for file in batch.files.values() if file.origin and not file.again]:
-        sentences.append(f"This is import {new[0].import_id}, which can be taken back.")
-    said = " ".join(sentences)
+        sentences.append(Message("This is import {import_id}, which can be taken back.", import_id=new[0].import_id))
+    said = joined(sentences)
     note_import(folder, plant, by, some_of([path.name for path in batch.files]), clears, said)
     return said
 
 
-def in_words(tally: Tally) -> list[str]:
+def in_words(tally: Tally) -> list[Message]:
     """What became of the samples that were stored before."""
-    sentences = [f"Corrected {counted(tally.changed, 'stored sample')}."] if tally.changed else []
-    return [*sentences, f"Removed {counted(tally.removed, 'stored sample')}."] if tally.removed else sentences
+    sentences = (
+        [Message("Corrected {samples}.", samples=counted(tally.changed, "stored sample"))] if tally.changed else []
+    )
+    return (
+        [*sentences, Message("Removed {samples}.", samples=counted(tally.removed, "stored sample"))]
+        if tally.removed
+        else sentences
+    )
 
 
 def _with_settled_dates(plant: Plant, folder: DataFolder) -> Plant:
@@ -92,14 +107,18 @@ def note_import(folder: DataFolder, plant: Plant, by: str, source: str, clears: 
         keep_plant(folder.database, plant, by)
 
 
-def take_back(folder: DataFolder, number: int, by: str) -> str:
+def take_back(samples: SampleStore, history: History, number: int, by: str) -> str:
     """Returns some sentences on what that changed."""
-    tally = folder.samples.take_back(number, by)
-    said = (
-        f"Import {number} is taken back. Samples removed: {tally.removed:,}. "
-        f"Back at their earlier value: {tally.changed:,}. Restored: {tally.added:,}."
+    tally = samples.take_back(number, by)
+    said = Message(
+        "Import {number} is taken back. Samples removed: {removed:,}. Back at their earlier value: {changed:,}. "
+        "Restored: {added:,}.",
+        number=number,
+        removed=tally.removed,
+        changed=tally.changed,
+        added=tally.added,
     )
-    folder.history.note(by, "import", "withdrawn", f"import {number}", said)
+    history.note(by, "import", "withdrawn", f"import {number}", said)
     return said
 
 
@@ -122,9 +141,10 @@ def follow_stamp_settings(folder: DataFolder, plant: Plant) -> None:
         else:
             stuck.append(origin)
     if stuck:
-        text = (
-            f"Imported with another time zone or order of dates than the plant file has now: "
-            f"{some_of([one.name for one in stuck])}. If their times are wrong, import the same files again."
+        text = Message(
+            "Imported with another time zone or order of dates than the plant file has now: {stuck}. If their times "
+            "are wrong, import the same files again.",
+            stuck=some_of([one.name for one in stuck]),
         )
         store.losses.note("history", f"stamps {now} {stuck[-1].id}", text, slight=True)
 
@@ -136,8 +156,10 @@ def _read_again(folder: DataFolder, plant: Plant, origin: Origin, path: Path) ->
                 batch.files[path].again = origin
                 batch.store(writer, origin.kind)
     except (UserError, IngestError) as error:
-        cause = str(error).replace(str(path), origin.name)
-        text = f"An export cannot be read with the new settings, so its samples keep their times. {cause}"
+        cause = verbatim(str(error)).with_texts(lambda _, text: origin.name if text == str(path) else text)
+        text = Message(
+            "An export cannot be read with the new settings, so its samples keep their times. {cause}", cause=cause
+        )
         folder.samples.losses.note("unread_file", f"import {origin.id} {stamp_settings(plant.input)}", text)
     else:
         log.info("%s has been read again, with the plant file's new zone or order of dates.", origin.name)

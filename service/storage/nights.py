@@ -7,6 +7,7 @@ import sqlite3
 import zlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
@@ -15,12 +16,13 @@ from pydantic_core import to_json
 
 from heatloss.day.balance import DayBalance
 from heatloss.day_results import Day
-from heatloss.diagnosis.findings.economics import Operation
 from heatloss.diagnosis.results import Diagnosis, Verdict
 from heatloss.night.carrying import carried_over
 from heatloss.night.measurement import Measurement
-from heatloss.pricing import priced
+from heatloss.pricing import Operation, priced
+from heatloss.wording import worded
 from ingest.store.arrivals import Arrival
+from messages import STORING, Message, as_stored
 from service.analysis.night import MeasuredNight
 from service.analysis.results import LeftOutData, LoopStatus, NightResult, gathered_left_out
 from service.errors import UserError
@@ -28,7 +30,7 @@ from service.plant.former import FormerNames
 from service.plant.loading import Plant
 from service.storage.arrays import pack, pack_day, unpack, unpack_day
 from service.storage.database import Database, insert
-from service.storage.fields import FieldStore, field_of_format_1, save_field
+from service.storage.fields import FieldStore, save_field
 from tof.media.field import Field
 
 LEFT_OUT_NIGHTS = 14
@@ -45,7 +47,7 @@ class NightSummary:
 
     date: datetime.date
     usable: bool
-    reason: str | None
+    reason: Message | None
     loops_ok: int
 
 
@@ -85,6 +87,17 @@ _NIGHTS, _POINTS = TypeAdapter(list[StoredNight]), TypeAdapter(list[LoopPoint])
 _RESULT, _DIAGNOSIS, _DAY = TypeAdapter(NightResult), TypeAdapter(Diagnosis), TypeAdapter(Day)
 
 
+_SUMMARIES = TypeAdapter(list[NightSummary])
+
+
+def _with_reason(row: dict[str, Any]) -> dict[str, Any]:
+    return row | {"reason": row["reason"] and json.loads(row["reason"])}
+
+
+def _packed_result(result: NightResult) -> bytes:
+    return zlib.compress(_RESULT.dump_json(result, context=STORING), 3)
+
+
 def _packed(value: object) -> bytes:
     return zlib.compress(to_json(value, inf_nan_mode="null"), 3)
 
@@ -98,19 +111,16 @@ class NightStore:
 
     def nights(self) -> list[StoredNight]:
         columns = "usable, reason, loops_ok, imported, arrival_ns, digest, layout, start_ns, diagnosed, rests_on"
-        return _NIGHTS.validate_python(
-            self._database.rows(f"SELECT night AS date, {columns} FROM nights ORDER BY night")
-        )
+        rows = self._database.rows(f"SELECT night AS date, {columns} FROM nights ORDER BY night")
+        return _NIGHTS.validate_python(map(_with_reason, rows))
 
     def published(self) -> list[NightSummary]:
         """The nights that have a diagnosis to show."""
         rows = self._database.rows(
-            "SELECT night, usable, reason, loops_ok FROM nights WHERE night IN (SELECT night FROM diagnoses) ORDER BY 1"
+            "SELECT night AS date, usable, reason, loops_ok FROM nights WHERE night IN (SELECT night FROM diagnoses) "
+            "ORDER BY 1"
         )
-        return [
-            NightSummary(datetime.date.fromisoformat(r["night"]), bool(r["usable"]), r["reason"], r["loops_ok"])
-            for r in rows
-        ]
+        return _SUMMARIES.validate_python(map(_with_reason, rows))
 
     def save(
         self,
@@ -128,7 +138,7 @@ class NightStore:
                 "nights",
                 night=night,
                 usable=result.usable,
-                reason=result.reason,
+                reason=json.dumps(as_stored(result.reason)) if result.reason else None,
                 loops_ok=sum(loop.status == "ok" for loop in result.loops),
                 imported=arrival.imported_ns > arrival.streamed_ns,
                 arrival_ns=arrival.latest_ns,
@@ -142,7 +152,7 @@ class NightStore:
                 connection,
                 "measurements",
                 night=night,
-                result=_packed(result),
+                result=_packed_result(result),
                 arrays=arrays,
                 day=measured.day and pack_day(measured.day),
             )
@@ -194,7 +204,7 @@ class NightStore:
 
     def _read_diagnosis(self, night: str, revision: int) -> Diagnosis:
         found = _DIAGNOSIS.validate_json(zlib.decompress(self._column("diagnoses", "diagnosis", night)))
-        return priced(found, self._operation) if self._operation else found
+        return worded(priced(found, self._operation) if self._operation else found)
 
     def alerted_until(self) -> datetime.date:
         """The night that the alerts and the work list have reached."""
@@ -204,6 +214,15 @@ class NightStore:
         """How many nights have a diagnosis that is up to date, and how many there are."""
         (row,) = self._database.rows("SELECT count(diagnosed) AS done, count(*) AS nights FROM nights")
         return row["done"], row["nights"]
+
+    def has_undiagnosed(self) -> bool:
+        return bool(self._database.rows("SELECT night FROM nights WHERE diagnosed IS NULL LIMIT 1"))
+
+    def stamp(self) -> object:
+        """It changes whenever a diagnosis does."""
+        return self._database.rows(
+            f"SELECT max(revision), count(*), (SELECT count(diagnosed) FROM nights), {_ALERTED_UNTIL} FROM diagnoses"
+        )
 
     def result(self, night: datetime.date) -> NightResult | None:
         for row in self._database.rows("SELECT arrival_ns, digest, rests_on FROM nights WHERE night = ?", str(night)):
@@ -224,16 +243,19 @@ class NightStore:
             return unpack(data) if data else None
         except (BadZipFile, zlib.error, ValueError, KeyError, EOFError) as error:
             raise DamagedNightError(
-                f"The stored measurement of {night} is damaged, and does not count. "
-                "Import that night again with --replace."
+                Message(
+                    "The stored measurement of {night} is damaged, and does not count. Take back that night's import, "
+                    "and import it again.",
+                    night=night,
+                )
             ) from error
 
     def measurement_for(self, plant: Plant, night: StoredNight) -> Measurement | None:
         """In the shape of today's plant file."""
         if not (measured := self.measurement(night.date)):
             return None
-        then = self._field_of(plant, night, measured)
-        if then == plant.field:
+        then = self.stored_field(night)
+        if not then or then == plant.field:
             return measured
         metered = {name for meter in plant.field.meters for name in meter.loops}
         return carried_over(measured, then, plant.field, np.array([loop.name in metered for loop in plant.field.loops]))
@@ -247,7 +269,11 @@ class NightStore:
             return unpack_day(data)
         except (BadZipFile, zlib.error, ValueError, TypeError, EOFError) as error:
             raise DamagedNightError(
-                f"The stored day before {night.date} is damaged, and does not count. Import it again with --replace."
+                Message(
+                    "The stored day before {date} is damaged, and does not count. Take back its import, and import it "
+                    "again.",
+                    date=night.date,
+                )
             ) from error
 
     def days(self, first: datetime.date = datetime.date.min, last: datetime.date = datetime.date.max) -> list[Day]:
@@ -265,22 +291,6 @@ class NightStore:
     def stored_field(self, night: StoredNight) -> Field | None:
         return self._fields.field(night.layout)
 
-    def _field_of(self, plant: Plant, night: StoredNight, measured: Measurement) -> Field:
-        """As the plant file described it when the night was measured."""
-        if field := self._fields.field(night.layout):
-            return field
-        result = self.result(night.date)
-        assert result
-        return field_of_format_1(plant, result, measured.balance.parcel_c.shape[2])
-
-    def note_field(self, plant: Plant, night: StoredNight) -> None:
-        """Format 1 kept none, so it is noted at the first chance."""
-        if not self._fields.field(night.layout) and (measured := self.measurement(night.date)):
-            field = self._field_of(plant, night, measured)
-            with self._database.writing() as connection:
-                layout = save_field(connection, field)
-                connection.execute("UPDATE nights SET layout = ? WHERE night = ?", [layout, str(night.date)])
-
     def keep(self, night: datetime.date, arrival: Arrival) -> None:
         """The stored result stands, in spite of these samples."""
         with self._database.writing() as connection:
@@ -291,7 +301,7 @@ class NightStore:
             result = _RESULT.validate_json(zlib.decompress(packed))
             loops = tuple(replace(one, loop=former.loops.get(one.loop, one.loop)) for one in result.loops)
             query = "UPDATE measurements SET result = ? WHERE night = ?"
-            connection.execute(query, [_packed(replace(result, loops=loops)), night])
+            connection.execute(query, [_packed_result(replace(result, loops=loops)), night])
         self._fields.rename_loops(connection, former)
         self._result.cache_clear()
         reopen_from(connection, "")
@@ -301,13 +311,14 @@ class NightStore:
         night = self._database.rows("SELECT max(night) AS night FROM diagnoses WHERE night <= ?", str(day))[0]["night"]
         return self.diagnosis(datetime.date.fromisoformat(night)) if night else None
 
-    def nights_measured(self, loop: str, after: datetime.date) -> int:
-        """Of those that the verdicts have taken in."""
+    def measured_since(self, first: datetime.date) -> dict[str, list[datetime.date]]:
+        """By loop, the nights that measured it, of those that the verdicts have taken in."""
         query = (
-            "SELECT count(*) AS count FROM loop_nights JOIN nights USING (night) "
-            "WHERE loop = ? AND night > ? AND status = 'ok' AND usable AND diagnosed IS NOT NULL"
+            "SELECT loop, group_concat(night) AS nights FROM loop_nights JOIN nights USING (night) "
+            "WHERE night >= ? AND status = 'ok' AND usable AND diagnosed IS NOT NULL GROUP BY loop"
         )
-        return int(self._database.rows(query, loop, str(after))[0]["count"])
+        rows = self._database.rows(query, str(first))
+        return {row["loop"]: sorted(map(datetime.date.fromisoformat, row["nights"].split(","))) for row in rows}
 
     def unseen_tags(self, night: datetime.date) -> list[str]:
         return list(json.loads(self._column("nights", "unseen_tags", str(night)) or "[]"))
@@ -325,3 +336,21 @@ class NightStore:
 def reopen_from(connection: sqlite3.Connection, night: str) -> None:
     """Every diagnosis from this night on must be made again."""
     connection.execute("UPDATE nights SET diagnosed = NULL WHERE night >= ?", [night])
+
+
+def reach_night(connection: sqlite3.Connection, night: datetime.date) -> None:
+    """The alerts and the work list have come this far."""
+    insert(connection, "marks", name="alerted_until", value=str(night))
+
+
+def nights_between(connection: sqlite3.Connection, after: datetime.date, last: datetime.date) -> tuple[int, int]:
+    """How many there are, and how many of them are usable."""
+    query = "SELECT count(*), total(usable) FROM nights WHERE night > ? AND night <= ?"
+    nights, usable = connection.execute(query, [str(after), str(last)]).fetchone()
+    return nights, round(usable)
+
+
+def last_usable_night(connection: sqlite3.Connection, until: datetime.date) -> datetime.date:
+    """If there is none, the day before the first night."""
+    query = "SELECT coalesce(max(iif(usable, night, NULL)), date(min(night), '-1 day')) FROM nights WHERE night <= ?"
+    return datetime.date.fromisoformat(connection.execute(query, [str(until)]).fetchone()[0])

@@ -12,8 +12,9 @@ from filelock import FileLock
 from ingest.store import store
 from ingest.store.disk import FORMAT, LOCK, holding, sync
 from ingest.stream.kafka.identity import CONSUMERS
+from messages import Message
 from service.errors import UserError
-from service.storage import database
+from service.storage import migrations
 
 FOLDER = "before-upgrade"
 
@@ -40,8 +41,12 @@ def keep_way_back(data: Path, samples: Path, database_file: Path) -> None:
             sync(kept.parent)
         except (OSError, sqlite3.Error) as error:
             raise UserError(
-                f"{data} must move to a new format, and the copy for the way back cannot be made ({str(error)[:200]}). "
-                "Nothing has been changed. Check the free space and the rights."
+                Message(
+                    "{data} must move to a new format, and the copy for the way back cannot be made ({error}). "
+                    "Nothing has been changed. Check the free space and the rights.",
+                    data=data,
+                    error=str(error)[:200],
+                )
             ) from error
     logging.getLogger(__name__).warning(
         "The data folder moves to a new format. %s keeps it as it was, for the earlier release. "
@@ -60,9 +65,9 @@ def _format_to_leave(samples: Path, database_file: Path) -> int | None:
         of_samples = int((samples / FORMAT).read_text())
     except (sqlite3.Error, ValueError):
         return None
-    if version > len(database.MIGRATIONS) or of_samples > len(store.MIGRATIONS):
+    if version > len(migrations.MIGRATIONS) or of_samples > len(store.MIGRATIONS):
         return None
-    return version if version < len(database.MIGRATIONS) or of_samples < len(store.MIGRATIONS) else None
+    return version if version < len(migrations.MIGRATIONS) or of_samples < len(store.MIGRATIONS) else None
 
 
 def _share(source: str, target: str) -> None:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from ingest.files.columns import NamedCells, column_name
 from ingest.units import TEMPERATURES, unit_of
+from messages import Message, joined
 from service.errors import UserError
 from service.plant.schema import SurveyRole, SurveySection
 from tof.arrays import Floats, Ints
@@ -58,21 +59,29 @@ def roles_in(table: NamedCells, given: SurveySection) -> dict[SurveyRole, str]:
         fitting = [name for name in free if re.fullmatch(words, name[:200]) and name not in roles.values()]
         fitting = [name for name in fitting if role != "glass" or np.isfinite(glass_readings(table, name)).any()]
         if role not in roles and len(fitting) > 1 and role != "date":
-            raise _ask(f"the {role} may be in {' or '.join(fitting)}.", f'columns."{fitting[0]}" = "{role}"')
+            raise _ask(
+                Message("the {role} may be in {fitting}.", role=role, fitting=" or ".join(fitting)),
+                f'columns."{fitting[0]}" = "{role}"',
+            )
         if role not in roles and fitting:
             roles[role] = fitting[0]
     needed: list[SurveyRole] = ["loop", "collector", "receiver", "class" if "class" in roles else "glass"]
     for role in (role for role in needed if role not in roles):
         raise _ask(
-            f"a survey needs the columns loop, collector, receiver, and a glass temperature or a class. This one has "
-            f"{', '.join(list(table.cells)[:12])}.",
+            Message(
+                "a survey needs the columns loop, collector, receiver, and a glass temperature or a class. This one "
+                "has {cells}.",
+                cells=", ".join(list(table.cells)[:12]),
+            ),
             f'columns."LABEL" = "{role}"',
         )
     return roles
 
 
 def _ask(question: str, *lines: str) -> UserError:
-    return UserError("\n  ".join([f"{question} Under [survey] in the plant file:", *lines]))
+    return UserError(
+        joined([Message("{question} Under [survey] in the plant file:", question=question), *lines], "\n  ")
+    )
 
 
 def glass_readings(table: NamedCells, name: str) -> Floats:
@@ -104,8 +113,10 @@ def classes_of(texts: list[str], given: SurveySection) -> Ints:
     if unknown := [text for text, _ in counts.most_common() if known[text] is None][:12]:
         usual = unknown[:1] if unknown[0] == counts.most_common(1)[0][0] else []
         raise _ask(
-            f"cannot tell what the class {unknown[0][:40]!r} means. "
-            "Sort the vendor's classes, on the upload form or here.",
+            Message(
+                "cannot tell what the class {unknown!r} means. Sort the vendor's classes, on the upload form or here.",
+                unknown=unknown[0][:40],
+            ),
             f"sound_classes = {json.dumps([*given.sound_classes, *usual], ensure_ascii=False)}",
             f"failed_classes = {json.dumps([*given.failed_classes, *unknown[len(usual) :]], ensure_ascii=False)}",
             "# and unseen_classes for those that say nothing of the vacuum",

@@ -8,8 +8,8 @@ from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.results import Diagnosis
 from heatloss.survey.comparison import Agreement, ByCount, SpanComparison, compare
 from heatloss.survey.tubes import SurveyedTubes
+from messages import Message, joined
 from service.charts.chart import Chart, Line
-from service.language.catalogue import N_
 from service.wording import count_range, loop_path
 from service.work.tubes import DatedSurvey, LoopTubes
 from tof.media.field import Loop
@@ -36,11 +36,11 @@ def outcome_of(
     date: datetime.date, tubes: SurveyedTubes, then: tuple[datetime.date, Diagnosis] | None
 ) -> SurveyOutcome:
     found, failed = compare(tubes, then[1].ranking if then else ()), int(tubes.failed.sum())
-    shown = N_("The survey of {day} shows {failed:,} of {seen:,} tubes as failed.")
+    shown = Message("The survey of {day} shows {failed:,} of {seen:,} tubes as failed.")
     sentences = [shown.format(day=date, failed=failed, seen=len(tubes.failed))]
     if then and found.spans:
         counts, named = found.agreement, sum(span.tubes_failed for span in found.spans if span.outcome == "both")
-        confirmed = N_(
+        confirmed = Message(
             "It confirms {both:,} of the {ours:,} spans that troughwatch called a vacuum loss after the night of "
             "{day}; "
             "they hold {named:,} of its failed tubes. It finds failed tubes in {more:,} more, and none in {neither:,}."
@@ -53,29 +53,27 @@ def outcome_of(
         )
         if found.spans_not_compared:
             sentences.append(
-                N_("Spans that it did not see, or that had no verdict: {count:,}.").format(
-                    count=found.spans_not_compared
-                )
+                Message("Spans that it did not see, or that had no verdict: {count:,}.", count=found.spans_not_compared)
             )
         if days > STALE_D:
-            sentences.append(N_("Those verdicts were {days} days old.").format(days=days))
+            sentences.append(Message("Those verdicts were {days} days old.", days=days))
     else:
         sentences.append(
-            N_("No night up to that day has verdicts to compare it with. Import and analyse the weeks before it.")
+            Message("No night up to that day has verdicts to compare it with. Import and analyse the weeks before it.")
         )
     return SurveyOutcome(
         date=date,
         night=then[0] if then else None,
         tubes_seen=len(tubes.failed),
         tubes_failed=failed,
-        summary=" ".join(sentences),
+        summary=joined(sentences),
         **vars(found),
     )
 
 
 def count_name(row: ByCount) -> str:
     if row.most_tubes is None:
-        return N_("{count} or more").format(count=row.fewest_tubes)
+        return Message("{count} or more", count=row.fewest_tubes)
     return count_range((row.fewest_tubes, row.most_tubes))
 
 
@@ -90,14 +88,14 @@ def watts_against_tubes(outcome: SurveyOutcome) -> Chart | None:
             labels=[f"{span.loop} {span.span}" for span in spans],
             links=[loop_path(span.loop) for span in spans],
         )
-        for name, ours in ((N_("Other spans"), False), (N_("Vacuum loss by troughwatch"), True))
+        for name, ours in ((Message("Other spans"), False), (Message("Vacuum loss by troughwatch"), True))
         if (spans := [span for span in outcome.spans if (span.verdict == "vacuum_loss") == ours])
     ]
     return (
         Chart(
-            N_("Excess loss against failed tubes"),
-            N_("Failed tubes in the span, by the survey"),
-            N_("Excess loss (W)"),
+            Message("Excess loss against failed tubes"),
+            Message("Failed tubes in the span, by the survey"),
+            Message("Excess loss (W)"),
             lines,
         )
         if lines

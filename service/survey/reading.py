@@ -14,9 +14,9 @@ from heatloss.survey.judging import FEWEST_NEIGHBOURS, judge_glass, lacks_intact
 from heatloss.survey.tubes import SurveyedTubes
 from ingest.files.columns import NamedCells, days_in, read_cells
 from ingest.files.text.sources import Source
+from messages import Message
 from service.analysis.traces import celsius
 from service.errors import UserError
-from service.language.catalogue import N_
 from service.plant.loading import Plant
 from service.plant.schema import SurveyRole, SurveySection
 from service.survey.columns import Class, classes_of, glass_readings, glass_unit, is_label, roles_in
@@ -36,7 +36,7 @@ class LeftOut:
     loop: str
     collector: str
     receiver: str
-    reason: str
+    reason: Message
 
 
 @dataclass(frozen=True)
@@ -70,26 +70,37 @@ def read_survey(
 ) -> ReadSurvey:
     """All tables together are one survey."""
     if not any(loop.collectors_m for loop in plant.field.loops):
-        raise UserError("A survey names collectors, and the plant file has none. Add collectors_m under [loop].")
+        raise UserError(
+            Message("A survey names collectors, and the plant file has none. Add collectors_m under [loop].")
+        )
     rows, notes, names = _Rows([], [], [], []), list[str](), list[str]()
     for source in sources:
         names.append(source.name)
         try:
             notes += _add_table(rows, read_cells(source, is_label, plant.input.encoding), given or plant.file.survey)
         except UserError as error:
-            raise UserError(f"{source.name}: {error}") from error
+            raise UserError(Message("{source_name}: {error}", source_name=source.name, error=error)) from error
     if not rows.written:
         raise UserError(
-            f"{', '.join(names) or 'The survey'}: there are no rows. Give a table with a row for each receiver."
+            Message(
+                "{names}: there are no rows. Give a table with a row for each receiver.",
+                names=", ".join(names) or "The survey",
+            )
         )
     places, reasons = _placed(plant, rows)
     _refuse_if_most_misfit(names[0], rows, places, reasons)
     failed = _judged(rows, places, reasons, notes)
     kept = _once_each(places, failed, reasons)
     if not len(kept):
-        raise UserError(f"{names[0]}: no receiver can be judged; in the first row, {reasons[0]}. Check the export.")
+        raise UserError(
+            Message(
+                "{names}: no receiver can be judged; in the first row, {reasons}. Check the export.",
+                names=names[0],
+                reasons=reasons[0],
+            )
+        )
     if failed[kept].all():
-        notes.append(N_("It lists failed tubes only, so it cannot show where troughwatch alone sees a fault."))
+        notes.append(Message("It lists failed tubes only, so it cannot show where troughwatch alone sees a fault."))
     loops, glass_c = tuple(loop.name for loop in plant.field.loops), np.array(rows.glass_c).round(1)
     return ReadSurvey(
         ", ".join(Path(name).name for name in names)[:200],
@@ -107,7 +118,7 @@ def _add_table(rows: _Rows, table: NamedCells, given: SurveySection) -> list[str
         return []
     roles = roles_in(table, given)
     if len(rows.written) + count > MOST_ROWS:
-        raise UserError(f"a survey may have {MOST_ROWS:,} rows. Give it in parts.")
+        raise UserError(Message("a survey may have {most_rows:,} rows. Give it in parts.", most_rows=MOST_ROWS))
 
     def texts(role: SurveyRole) -> list[str]:
         return table.texts(roles[role]) if role in roles else [""] * count
@@ -129,8 +140,8 @@ def _add_table(rows: _Rows, table: NamedCells, given: SurveySection) -> list[str
     rows.dates.extend(set(texts("date")) - {""})
     unused = [name for name in table.cells if name not in roles.values()]
     used = "; ".join(f"{role}: {name}" for role, name in roles.items())
-    not_used = [N_("Not used: {name}.").format(name=", ".join(unused[:20]))] * bool(unused)
-    return [N_("Columns, {detail}.").format(detail=used), *not_used]
+    not_used = [Message("Not used: {name}.", name=", ".join(unused[:20]))] * bool(unused)
+    return [Message("Columns, {detail}.", detail=used), *not_used]
 
 
 def _filled_down(cells: list[str], receivers: list[str]) -> list[str]:
@@ -179,9 +190,9 @@ def _placed(plant: Plant, rows: _Rows) -> tuple[_Places, Reasons]:
     reasons = np.select(
         [places.loop == NONE, size == 0, (places.receiver < 1) | (places.receiver > size)],
         [
-            N_("the plant file has no such loop"),
-            N_("the loop has no such collector"),
-            N_("the collector has no such receiver"),
+            Message("the plant file has no such loop"),
+            Message("the loop has no such collector"),
+            Message("the collector has no such receiver"),
         ],
         "",
     )
@@ -191,13 +202,28 @@ def _placed(plant: Plant, rows: _Rows) -> tuple[_Places, Reasons]:
 def _refuse_if_most_misfit(name: str, rows: _Rows, places: _Places, reasons: Reasons) -> None:
     for what, numbers in (("collectors", places.collector), ("receivers", places.receiver)):
         if (numbers == 0).sum() > max(2, (numbers == 1).sum() / 2):
-            raise UserError(f"{name}: its {what} count from 0, so each would be taken for its neighbour. Count from 1.")
+            raise UserError(
+                Message(
+                    "{name}: its {what} count from 0, so each would be taken for its neighbour. Count from 1.",
+                    name=name,
+                    what=what,
+                )
+            )
     if 2 * len(misfits := np.flatnonzero(reasons)) > len(reasons):
         loop, collector, receiver = (text[:40] for text in rows.written[misfits[0]])
         raise UserError(
-            f"{name}: {len(misfits):,} of {len(reasons):,} rows fit no receiver, so nothing was taken. "
-            f"For loop {loop!r}, collector {collector!r}, receiver {receiver!r}, {reasons[misfits[0]]}. "
-            "Name the loops as the plant file does, and count receivers from 1 along the flow, within their collector."
+            Message(
+                "{name}: {count:,} of {other_count:,} rows fit no receiver, so nothing was taken. For loop {loop!r}, "
+                "collector {collector!r}, receiver {receiver!r}, {reasons}. Name the loops as the plant file does, "
+                "and count receivers from 1 along the flow, within their collector.",
+                name=name,
+                count=len(misfits),
+                other_count=len(reasons),
+                loop=loop,
+                collector=collector,
+                receiver=receiver,
+                reasons=reasons[misfits[0]],
+            )
         )
 
 
@@ -208,27 +234,30 @@ def _judged(rows: _Rows, places: _Places, reasons: Reasons, notes: list[str]) ->
     collector = np.unique(places.loop * MOST_IN_A_LOOP + places.collector, return_inverse=True)[1]
     if lacks_intact_tubes(collector, glass_c):
         raise UserError(
-            "The survey has too few intact tubes to judge a glass by, so nothing was taken. If it lists only failed "
-            "tubes, add a column named class, with the word failed in each row. Otherwise export all tubes."
+            Message(
+                "The survey has too few intact tubes to judge a glass by, so nothing was taken. If it lists only "
+                "failed tubes, add a column named class, with the word failed in each row. Otherwise export all tubes."
+            )
         )
     loop = np.unique(places.loop, return_inverse=True)[1]
     by_glass = judge_glass(collector, glass_c, loop, places.collector, places.receiver)
     if by_glass.flight_steps:
-        text = N_("Collectors in which all readings step, as between two flights, and count as intact: {count}.")
+        text = Message("Collectors in which all readings step, as between two flights, and count as intact: {count}.")
         notes.append(text.format(count=by_glass.flight_steps))
     if by_glass.hot_collectors:
-        text = N_("Collectors that are hot nearly from end to end, and were judged against the others: {count}.")
+        text = Message("Collectors that are hot nearly from end to end, and were judged against the others: {count}.")
         notes.append(text.format(count=by_glass.hot_collectors))
     if by_glass.judged.any():
         notes.append(
-            N_("A glass counts as failed from {limit:.0f} K above the intact ones of its collector.").format(
-                limit=by_glass.limit_k
+            Message(
+                "A glass counts as failed from {limit:.0f} K above the intact ones of its collector.",
+                limit=by_glass.limit_k,
             )
         )
-    reasons[fits & (classes == NONE) & ~by_glass.judged] = N_(
-        "its collector has under {count} readings to judge by"
-    ).format(count=FEWEST_NEIGHBOURS)
-    reasons[fits & ((classes == Class.UNSEEN) | ((classes == NONE) & np.isnan(glass_c)))] = N_(
+    reasons[fits & (classes == NONE) & ~by_glass.judged] = Message(
+        "its collector has under {count} readings to judge by", count=FEWEST_NEIGHBOURS
+    )
+    reasons[fits & ((classes == Class.UNSEEN) | ((classes == NONE) & np.isnan(glass_c)))] = Message(
         "it has no usable reading"
     )
     return np.asarray(by_glass.failed | (classes == Class.FAILED))
@@ -241,7 +270,9 @@ def _once_each(places: _Places, failed: Bools, reasons: Reasons) -> Ints:
     _, first, tube, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     agree = np.bincount(tube, failed[rows], len(counts)) % counts == 0
     reasons[rows] = np.where(
-        agree[tube], N_("the receiver is listed again"), N_("the receiver is listed both as sound and as failed")
+        agree[tube],
+        Message("the receiver is listed again"),
+        Message("the receiver is listed both as sound and as failed"),
     )
     reasons[kept := rows[first[agree]]] = ""
     return np.asarray(kept)
@@ -256,17 +287,25 @@ def _date(
     today = datetime.datetime.now(plant.zone).date()
     if cells and not (given or stated):
         raise UserError(
-            f"{names[0]}: its dates are written like {cells[0][:40]!r}. Give the survey's day, like 2026-06-15."
+            Message(
+                "{names}: its dates are written like {cells!r}. Give the survey's day, like 2026-06-15.",
+                names=names[0],
+                cells=cells[0][:40],
+            )
         )
     if (date := given or max(stated, default=today)) > today:
         raise UserError(
-            f"{names[0]}: the survey's day, {date}, lies in the future. Give the day on which it was flown."
+            Message(
+                "{names}: the survey's day, {date}, lies in the future. Give the day on which it was flown.",
+                names=names[0],
+                date=date,
+            )
         )
     if not given:
         text = (
-            N_("No day was given, so it is the file's: {day}.")
+            Message("No day was given, so it is the file's: {day}.")
             if stated
-            else N_("No day was given, so it is today's: {day}.")
+            else Message("No day was given, so it is today's: {day}.")
         )
         notes.append(text.format(day=date))
     return date

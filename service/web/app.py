@@ -2,9 +2,11 @@
 
 import logging
 import sqlite3
+from collections.abc import Iterator
 from importlib.metadata import version
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.dependencies.models import Dependant
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
@@ -37,7 +39,6 @@ from service.web.pages import (
 )
 from service.web.pages.forms import Once
 from service.web.pages.rendering import page
-from service.web.parameters import NameUnknownParameters
 from tof.errors import InputError
 
 _STORAGE = (sqlite3.DatabaseError, OSError)
@@ -53,9 +54,9 @@ def create_app(host: Host, access: Access, commands: object = None) -> FastAPI:
     )
     access, app.state.once, app.state.commands = access.with_tokens_of(host.folder), Once(), commands
     app.state.host, app.state.access, app.state.failed_logins = host, access, FailedLogins()
-    app.state.desk, app.state.ended_sessions = Desk(host), EndedSessions(host.folder.database)
+    app.state.desk, app.state.ended_sessions = Desk(host), EndedSessions(host.folder.tokens)
     for router in (field.router, days.router, records.router, work.router, surveys.router, lab.router, metrics.router):
-        app.include_router(router)
+        app.include_router(router, dependencies=[Depends(_refuse_unknown_parameters)])
     for pages in (
         field_pages,
         day_pages,
@@ -74,10 +75,26 @@ def create_app(host: Host, access: Access, commands: object = None) -> FastAPI:
     for kind in (HTTPException, RequestValidationError, UserError, InputError, IngestError, *_STORAGE):
         app.add_exception_handler(kind, _refusal)
     app.add_exception_handler(NoPlantError, _to_setup)
-    app.add_middleware(NameUnknownParameters)
     app.add_middleware(GZipMiddleware, minimum_size=20_000, compresslevel=1)
     app.add_middleware(Guard, access=access, failed=app.state.failed_logins, ended=app.state.ended_sessions)
     return app
+
+
+def _known_parameters(dependant: Dependant) -> Iterator[str]:
+    yield from (parameter.alias for parameter in dependant.query_params)
+    for inner in dependant.dependencies:
+        yield from _known_parameters(inner)
+
+
+async def _refuse_unknown_parameters(request: Request) -> None:
+    """A mistyped filter would otherwise give every row."""
+    known = sorted(set(_known_parameters(request.scope["route"].dependant)))
+    unknown = sorted(request.query_params.keys() - set(known))
+    if unknown and request.url.path.startswith("/api/"):
+        names = ", ".join(name[:60] for name in unknown[:20])
+        raise HTTPException(
+            422, f"This route does not know the parameter {names}. It knows: {', '.join(known) or 'none'}."
+        )
 
 
 def _to_setup(request: Request, _: Exception) -> Response:

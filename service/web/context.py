@@ -4,7 +4,8 @@ from typing import Annotated
 
 from fastapi import Depends, Path, Request
 
-from service.running.installation import Installation
+from service.running.installation import Installation, ServiceStatus
+from service.work.records import FieldRecords
 
 
 class NoPlantError(Exception):
@@ -18,7 +19,16 @@ def _installation(request: Request) -> Installation:
     return installation
 
 
-Site = Annotated[Installation, Depends(_installation)]
+def _records(request: Request) -> FieldRecords:
+    return _installation(request).records
+
+
+def _status(request: Request) -> ServiceStatus:
+    return _installation(request).status
+
+
+Records = Annotated[FieldRecords, Depends(_records)]
+Status = Annotated[ServiceStatus, Depends(_status)]
 
 
 def _name(request: Request) -> str:

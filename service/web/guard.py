@@ -9,7 +9,7 @@ from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.language.catalogue import speaking
-from service.language.messages import _, told
+from service.language.messages import _
 from service.web.access import COOKIE, Access, is_loopback
 from service.web.logins import EndedSessions, FailedLogins
 from service.web.pages.rendering import language_of, page
@@ -93,8 +93,7 @@ class Guard:
             return _refuse(421, "This service answers only to localhost. Behind a proxy, start it with --behind-proxy.")
         if changes and _cross_site(request.headers):
             return _refuse(403, "This request came from another site. Use troughwatch's own pages.")
-        if (needed := needed_for(request.method, path)) is None:
-            needed = Right.ADMINISTRATOR if changes or path.startswith("/setup") else Right.READER
+        needed = needed_for(request.method, path)
         if request.state.right < needed:
             return self._without_right(request, needed, changes)
         length = request.headers.get("content-length", "")
@@ -108,7 +107,7 @@ class Guard:
         path, role = request.scope["path"], needed.name.lower()
         if "text/html" in request.headers.get("accept", "") and not path.startswith("/api/"):
             if not (self._access.guarded or self._access.has_tokens):
-                detail = _("This needs the role of {role}. Ask whoever runs this service for it.", role=told(role))
+                detail = _("This needs the role of {role}. Ask whoever runs this service for it.", role=_(role))
                 return page(request, "refusal.html", 403, detail=detail)
             if changes and "urlencoded" in request.headers.get("content-type", ""):  # what was typed comes along
                 return RedirectResponse(f"/login/first?{urlencode({'next': path})}", 307)

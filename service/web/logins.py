@@ -10,9 +10,8 @@ from functools import cached_property
 
 from starlette.requests import Request
 
-from service.storage.database import Database, insert
 from service.storage.folder import DataFolder
-from service.storage.records.tokens import Token
+from service.storage.records.tokens import Token, TokenStore
 
 SESSION_S = 30 * 86400  # a control-room screen should not need a login every shift
 LOGGED_A_MINUTE = 30  # of failed logins; the rest are counted
@@ -81,19 +80,16 @@ class OwnTokens:
 class EndedSessions:
     """They are stored, so that a restart does not bring one back."""
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self._ended = {row["name"] for row in database.rows("SELECT name FROM marks WHERE name LIKE 'logout %'")}
+    def __init__(self, tokens: TokenStore) -> None:
+        self._tokens = tokens
+        self._ended = tokens.ended_sessions()
 
     def __contains__(self, cookie: str) -> bool:
         return _name(cookie) in self._ended
 
     def end(self, cookie: str) -> None:
         self._ended.add(name := _name(cookie))
-        with self._database.writing() as connection:
-            expired = "DELETE FROM marks WHERE name LIKE 'logout %' AND CAST(value AS REAL) < ?"
-            connection.execute(expired, [time.time() - SESSION_S])
-            insert(connection, "marks", name=name, value=str(time.time()))
+        self._tokens.end_session(name, SESSION_S)
 
 
 def _name(cookie: str) -> str:

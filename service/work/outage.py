@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.diagnosis.results import Cost
+from heatloss.day_results import Cost
+from heatloss.pricing import price_repair
+from messages import Message
 from service.errors import UserError
 from service.plant.loading import Plant
-from service.work.items import WorkItem, WorkList, job_cost
-from service.work.totals import Part
+from service.work.items import Subtotal, WorkItem, WorkList
 
 SEARCH_S = 3.0  # the best plan found by then is taken
 
@@ -39,15 +40,20 @@ def plan_outage(plant: Plant, work: WorkList, most_loops: int | None, budget: fl
     """It saves as much as it can. A span whose tubes would not pay for themselves even in a drained loop is left."""
     prices = plant.operation.prices
     if budget is not None and not prices:
-        raise UserError("A budget needs prices. Add [prices] to the plant file, or give a number of loops.")
-    worth = [item for item in work.items if item.to_repair and work.costs[item.id].advice != "not_yet"]
+        raise UserError(Message("A budget needs prices. Add [prices] to the plant file, or give a number of loops."))
+    worth = [item for item in work.of_receivers if item.to_repair and work.costs[item.id].advice != "not_yet"]
     chosen = _best(plant, worth, most_loops, budget) if worth else []
     loops = [
-        PlannedLoop(loop, tuple(item.span for item in own), tuple(item.id for item in own), job_cost(plant, work, own))
+        PlannedLoop(
+            loop,
+            tuple(item.span for item in own),
+            tuple(item.id for item in own),
+            price_repair(plant.operation, [work.costs[item.id] for item in own], True),
+        )
         for loop in dict.fromkeys(item.loop for item in chosen)
         for own in [[item for item in chosen if item.loop == loop]]
     ]
-    whole, cost = Part.of(chosen), sum(one.cost.repair_cost or 0 for one in loops)
+    whole, cost = Subtotal.of(chosen), sum(one.cost.repair_cost or 0 for one in loops)
     money = whole.money_per_year or 0
     return OutagePlan(
         tuple(loops),
@@ -83,5 +89,5 @@ def _best(plant: Plant, items: list[WorkItem], most_loops: int | None, budget: f
     saving_mwh = np.r_[[item.heat_mwh_per_year for item in items], np.zeros(len(loops))]
     best = milp(-saving_mwh, constraints=limits, integrality=1, bounds=Bounds(0, 1), options={"time_limit": SEARCH_S})
     if best.x is None:
-        raise UserError("No plan was found in time. Give a number of loops, or try again.")
+        raise UserError(Message("No plan was found in time. Give a number of loops, or try again."))
     return [item for item, taken in zip(items, best.x, strict=False) if taken > 0.5]

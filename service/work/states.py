@@ -1,132 +1,174 @@
-"""An item's state, from its records in order and tonight's verdict. Withdraw a record, and its effect is gone."""
+"""An item's state, from its records in order and the latest night. Withdraw a record, and its effect is gone.
+
+The rules are the same for receivers, collectors, valves, washes and sensors.
+"""
 
 import datetime
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from heatloss.diagnosis.results import FLAGGED, SpanFinding
-from service.language.catalogue import N_
-from service.storage.records.inspections import CLEARING, CONFIRMING, FINDINGS, REPAIRS, Finding, Inspection
-from service.storage.records.standing import SpanThen
+from messages import Message, joined
+from service.storage.records.inspections import CLEARING, CONFIRMING, FINDINGS, Finding, Inspection
+from service.storage.records.standing import FaultSize
 from service.storage.records.work import ItemState, MadeChange
-from service.work.tubes import is_no_repair
+from service.work.tubes import RepairCount, is_no_repair
 
-NIGHTS_TO_REOPEN = {"vacuum_loss": 2, "watch": 4}  # one night after a repair may still be an odd one
-Event = Inspection | MadeChange
+# How many nights, or sunny days, a fault may still show after its repair. A sensor stays listed for 14.
+LOOKS_TO_REOPEN = {
+    "vacuum_loss": 2,
+    "watch": 4,
+    "sensor": 15,
+    "valve": 4,
+    "weak_collector": 5,
+    "idle_collector": 3,
+    "unwashed": 3,
+}
+NEW_FAULT_AFTER_D = 4  # one that begins later than this after a repair is another fault
+GONE = Message("The nights no longer show it.")
 
 
 @dataclass(frozen=True)
-class Standing:
-    """`aside` is how the span stood when it was taken off the round, and `repaired` awaits or has the nights' word."""
+class Progress:
+    """`aside` is the fault's size when it was taken off the round. `repaired` awaits the nights' word, or has it."""
 
     state: ItemState = "open"
     remark: str = ""
     finding: Finding | None = None
-    aside: SpanThen | None = None
+    aside: FaultSize | None = None
     repaired: datetime.date | None = None
     assignee: str | None = None
     work_order: str | None = None
     look_again: datetime.date | None = None
+    partial_repairs: tuple[tuple[datetime.date, int], ...] = ()  # each with the tubes that it replaced
+    uncounted_left: int = 0  # the fewest that the nights' count leaves after them
+
+    def replaced_since(self, night: datetime.date) -> int:
+        return sum(count for day, count in self.partial_repairs if day >= night)
 
 
-def after_inspection(standing: Standing, seen: Inspection, then: SpanThen | None, left: int) -> Standing:
-    """`left` are the failed tubes that are known to remain after a repair."""
-    said = N_("{finding} on {day}.").format(finding=FINDINGS[seen.finding], day=seen.date)
-    fresh = replace(standing, finding=seen.finding, remark=said, aside=None, repaired=None)
-    if standing.look_again and standing.look_again <= seen.date:
+@dataclass(frozen=True)
+class LatestLook:
+    """What the latest night says of an item. `size` is None if it finds no fault."""
+
+    size: FaultSize | None
+    since: datetime.date | None
+    kind: str  # a key of LOOKS_TO_REOPEN
+    looks: Sequence[datetime.date]  # the nights or sunny days that measured it, in order
+    last_clear: datetime.date | None
+
+    def looks_after(self, day: datetime.date) -> int:
+        return len(self.looks) - bisect_right(self.looks, day)
+
+
+def after_inspection(progress: Progress, seen: Inspection, then: FaultSize | None, known: RepairCount) -> Progress:
+    """`then` is the fault's size on that day, if it was flagged."""
+    found = Message("{finding} on {day}.", finding=FINDINGS[seen.finding], day=seen.date)
+    fresh = replace(progress, finding=seen.finding, remark=found, aside=None, repaired=None)
+    if progress.look_again and progress.look_again <= seen.date:
         fresh = replace(fresh, look_again=None)
-    if seen.finding in REPAIRS and is_no_repair(seen):
-        return replace(standing, remark=N_("No receiver was replaced on {day}.").format(day=seen.date))
-    if seen.finding in REPAIRS and left:
-        still = N_("Failed receivers that are still to do: {count}.").format(count=left)
-        state: ItemState = "scheduled" if standing.state == "scheduled" and not standing.repaired else "inspected"
-        return replace(fresh, state=state, finding="vacuum_loss_confirmed", remark=f"{said} {still}")
-    if seen.finding in REPAIRS:
-        return replace(fresh, state="scheduled", repaired=seen.date, look_again=None)
+    waiting: ItemState = "scheduled" if progress.state == "scheduled" and not progress.repaired else "inspected"
     if seen.finding in CONFIRMING:
-        return replace(
-            fresh, state="scheduled" if standing.state == "scheduled" and not standing.repaired else "inspected"
-        )
-    if seen.finding in CLEARING and then and then.verdict in FLAGGED:
-        off = N_("It needs no inspection until its loss grows.")
-        return replace(fresh, state="inspected", aside=then, remark=f"{said} {off}")
-    return standing  # it was not flagged on that day
+        return replace(fresh, state=waiting)
+    if seen.finding in CLEARING:
+        remark = joined([found, Message("It needs no inspection until its loss grows.")])
+        return replace(fresh, state="inspected", aside=then, remark=remark) if then else progress
+    if is_no_repair(seen):
+        return replace(progress, remark=Message("No receiver was replaced on {day}.", day=seen.date))
+    if known.left:
+        remark = joined([found, Message("Failed receivers that are still to do: {count}.", count=known.left)])
+        repairs = (*progress.partial_repairs, (seen.date, known.before - known.left))
+        return replace(fresh, state=waiting, finding="vacuum_loss_confirmed", remark=remark, partial_repairs=repairs)
+    if not known.before and (left := _left_by_the_nights(progress, seen, then)):
+        remark = joined([found, Message("By the nights' count, at least {count} are still to do.", count=left)])
+        repairs = (*progress.partial_repairs, (seen.date, seen.receivers or 0))
+        return replace(fresh, state=waiting, remark=remark, partial_repairs=repairs, uncounted_left=left)
+    return replace(fresh, state="scheduled", repaired=seen.date, look_again=None, partial_repairs=(), uncounted_left=0)
 
 
-def after_change(standing: Standing, made: MadeChange, day: datetime.date) -> Standing:
+def _left_by_the_nights(progress: Progress, seen: Inspection, then: FaultSize | None) -> int:
+    """After a repair in a span whose failed tubes no camera has counted."""
+    if not seen.receivers:
+        return 0
+    if then and then.fewest_failed_receivers and then.night:
+        return max(then.fewest_failed_receivers - progress.replaced_since(then.night) - seen.receivers, 0)
+    return max(progress.uncounted_left - seen.receivers, 0)
+
+
+def after_change(progress: Progress, made: MadeChange, day: datetime.date) -> Progress:
     values = made.change.model_dump(exclude_unset=True)
     details: dict[str, Any] = {name: value or None for name, value in values.items() if name != "state"}
-    standing = replace(standing, **details)
-    if not (state := made.change.state):
-        return standing
-    if standing.look_again and standing.look_again <= day and "look_again" not in values:
-        standing = replace(standing, look_again=None)
+    progress = replace(progress, **details)
+    state = made.change.state
+    if not state:
+        return progress
+    if progress.look_again and progress.look_again <= day and "look_again" not in values:
+        progress = replace(progress, look_again=None)
     return replace(
-        standing,
+        progress,
         state=state,
-        remark=N_("Set to {state} on {day} by {by}.").format(state=state, day=day, by=made.made_by),
-        finding=standing.finding if standing.finding in CONFIRMING and state != "done" else None,
+        remark=Message("Set to {state} on {day} by {by}.", state=Message(state), day=day, by=made.made_by),
+        finding=progress.finding if progress.finding in CONFIRMING and state != "done" else None,
         aside=made.span_then if state == "accepted" else None,
         repaired=day if state == "done" else None,
     )
 
 
-def tonight(
-    standing: Standing, now: SpanFinding | None, today: datetime.date, nights_after: Callable[[datetime.date], int]
-) -> Standing:
-    """`now` is None where the span has no verdict."""
-    if standing.repaired:
-        return _after_repair(standing, now, nights_after(standing.repaired))
-    if now and standing.aside and now.verdict in FLAGGED and standing.aside.has_grown(now):
-        grown = N_("Its loss has grown since it was set aside, after the night of {day}.")
-        return _reopened(standing, grown.format(day=standing.aside.night))
-    if now and now.verdict == "ok" and standing.state != "scheduled" and standing.finding not in CONFIRMING:
-        return replace(standing, state="done", remark=N_("The nights no longer show it."))
-    return _when_due(standing, today)
+def after_latest_night(progress: Progress, now: LatestLook | None, today: datetime.date) -> Progress:
+    """`now` is None where the item could not be judged."""
+    if progress.repaired:
+        return _after_repair(progress, progress.repaired, now)
+    if now and now.size and progress.aside and progress.aside.has_grown(now.size, now.since):
+        grown = Message("Its loss has grown since it was set aside, after the night of {day}.")
+        return _reopened(progress, grown.format(day=progress.aside.night))
+    # Only a camera can undo what a planner has ordered for tubes. The days see a collector well enough.
+    is_ordered = progress.state == "scheduled" and now and now.kind in ("vacuum_loss", "watch")
+    if now and not now.size and not is_ordered and progress.finding not in CONFIRMING:
+        return replace(progress, state="done", remark=GONE)
+    return _when_due(progress, today)
 
 
-def by_camera(standing: Standing, known: bool, found: datetime.date | None, today: datetime.date) -> Standing:
+def by_camera(progress: Progress, known: bool, found: datetime.date | None, today: datetime.date) -> Progress:
     """Of tubes that the nights do not show, so that they can neither confirm a repair nor close the item.
 
     `found` is the last day on which people found a failed tube there, and `known` whether one is left.
     """
-    if standing.repaired and known and found and found > standing.repaired:
-        again = N_("The survey of {day} found failed tubes after the repair.")
-        return _reopened(standing, again.format(day=found))
-    if standing.repaired:
-        unseen = N_("Repaired on {day}. The nights did not show these tubes, so only a camera can confirm it.")
-        return replace(standing, state="done", remark=unseen.format(day=standing.repaired))
+    if progress.repaired and known and found and found > progress.repaired:
+        again = Message("The survey of {day} found failed tubes after the repair.")
+        return _reopened(progress, again.format(day=found))
+    if progress.repaired:
+        unseen = Message("Repaired on {day}. The nights did not show these tubes, so only a camera can confirm it.")
+        return replace(progress, state="done", remark=unseen.format(day=progress.repaired))
     if not found:
-        return replace(standing, state="withdrawn", remark=N_("The record that opened it has been withdrawn."))
-    if not known and standing.state != "scheduled":
-        return replace(standing, state="done", remark=N_("No survey or inspection names a failed tube here any more."))
-    only = N_("A camera found it on {day}.").format(day=found)
-    return _when_due(replace(standing, remark=standing.remark or only), today)
+        return replace(progress, state="withdrawn", remark=Message("The record that opened it has been withdrawn."))
+    if not known and progress.state != "scheduled":
+        gone = Message("No survey or inspection names a failed tube here any more.")
+        return replace(progress, state="done", remark=gone)
+    only = Message("A camera found it on {day}.", day=found)
+    return _when_due(replace(progress, remark=progress.remark or only), today)
 
 
-def _when_due(standing: Standing, today: datetime.date) -> Standing:
-    if standing.look_again and standing.look_again <= today and standing.state in ("inspected", "accepted"):
-        return _reopened(standing, N_("It was to be looked at again on {day}.").format(day=standing.look_again))
-    return standing
+def _when_due(progress: Progress, today: datetime.date) -> Progress:
+    if progress.look_again and progress.look_again <= today and progress.state in ("inspected", "accepted"):
+        return _reopened(progress, Message("It was to be looked at again on {day}.", day=progress.look_again))
+    return progress
 
 
-def _reopened(standing: Standing, why: str) -> Standing:
-    return replace(standing, state="open", remark=why, finding=None, aside=None, repaired=None)
+def _reopened(progress: Progress, why: str) -> Progress:
+    return replace(progress, state="open", remark=why, finding=None, aside=None, repaired=None)
 
 
-def _after_repair(standing: Standing, now: SpanFinding | None, nights: int) -> Standing:
-    day = standing.repaired
-    assert day
-    if now and nights and now.verdict == "ok":
-        return replace(standing, state="done", remark=N_("The nights confirm the repair of {day}.").format(day=day))
-    if now and now.verdict in FLAGGED and nights >= NIGHTS_TO_REOPEN[now.verdict]:
-        anew = now.since and (now.since - day).days > NIGHTS_TO_REOPEN["watch"]
-        again, still = (
-            N_("It has failed again since the repair of {day}."),
-            N_("The loss is still there after the repair of {day}."),
-        )
-        return _reopened(standing, (again if anew else still).format(day=day))
-    return replace(
-        standing, remark=N_("Repaired on {day}; the next nights will show whether it worked.").format(day=day)
-    )
+def _after_repair(progress: Progress, day: datetime.date, now: LatestLook | None) -> Progress:
+    if now and now.looks_after(day) and not now.size:
+        return replace(progress, state="done", remark=Message("The nights confirm the repair of {day}.", day=day))
+    if now and now.size:
+        again = Message("It has failed again since the repair of {day}.", day=day)
+        was_confirmed = now.last_clear and now.last_clear > day
+        if was_confirmed and now.kind != "watch":
+            return _reopened(progress, again)
+        if now.looks_after(day) >= LOOKS_TO_REOPEN[now.kind]:
+            is_new = was_confirmed or (now.since and (now.since - day).days > NEW_FAULT_AFTER_D)
+            still = Message("The loss is still there after the repair of {day}.", day=day)
+            return _reopened(progress, again if is_new else still)
+    return replace(progress, remark=Message("Repaired on {day}; the next nights will show whether it worked.", day=day))

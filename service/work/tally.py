@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from service.plant.loading import Plant
-from service.storage.records.inspections import CONFIRMING, OF_SENSORS, REPAIRS, UPKEEP, Finding, Inspection
+from service.storage.records.inspections import CONFIRMING, REPAIRS, Finding, Inspection
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ def tally_of(plant: Plant, inspections: list[Inspection]) -> Tally:
     """They come newest first."""
     outcomes, repairs = dict[tuple[str, str | None, int], Finding](), Counter[tuple[str, str | None]]()
     for seen in reversed(inspections):
-        if seen.withdrawn_at or seen.finding in OF_SENSORS + UPKEEP:
+        if seen.withdrawn_at or not seen.is_of_receivers:
             continue
         if seen.finding in REPAIRS:
             repairs[seen.loop, seen.span] += 1

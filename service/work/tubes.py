@@ -5,8 +5,9 @@ The work list, the outage plan, the sheet, the report and the diagnosis all read
 
 import datetime
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import inf
 
 from heatloss.diagnosis.posterior.records import Repair, Sighting
@@ -14,7 +15,7 @@ from heatloss.diagnosis.results import FLAGGED
 from heatloss.survey.comparison import SEEN_SHARE
 from heatloss.survey.tubes import SeenTube, SurveyedTubes, lies_in, receivers_of, single_spans
 from service.storage.records.inspections import CLEARING, CONFIRMING, REPAIRS, Inspection
-from tof.media.field import Loop
+from tof.media.field import Field, Loop
 
 Place = tuple[int, int]  # a collector, and a receiver in it
 
@@ -34,6 +35,14 @@ class KnownTubes:
     confirmed: bool = False  # it holds some, even if nobody has counted them
 
 
+@dataclass(frozen=True)
+class RepairCount:
+    """The failed tubes that people knew of in a span, before a repair and after it."""
+
+    before: int = 0
+    left: int = 0
+
+
 @dataclass
 class LoopTubes:
     """Counts are by the name of a stretch. A record without a place counts for the whole loop."""
@@ -42,7 +51,7 @@ class LoopTubes:
     failed: dict[Place, SeenTube] = field(default_factory=dict)
     records: list[Sighting | Repair] = field(default_factory=list)  # what the diagnosis is told, oldest first
     found_on: dict[str, datetime.date] = field(default_factory=dict)  # the last day with a find, repaired or not
-    left_after: dict[tuple[int, str], int] = field(default_factory=dict)  # by repair and span: failed tubes left
+    repairs: dict[tuple[int, str], RepairCount] = field(default_factory=dict)  # by record and span
     _broken: set[Place] = field(default_factory=set)
     _argon: set[Place] = field(default_factory=set)
     _unnamed: Counter[str] = field(default_factory=Counter)  # negative: so many of the named ones were replaced
@@ -50,14 +59,10 @@ class LoopTubes:
     _uncounted: set[str] = field(default_factory=set)
 
     @classmethod
-    def of(
-        cls, loop: Loop, surveys: Sequence[DatedSurvey], inspections: Sequence[Inspection], first_exact: int = 0
-    ) -> "LoopTubes":
-        """Both come oldest first. On one day, the inspection is taken to follow the survey.
-
-        A repair with a number below `first_exact` is of a release in which each repair closed its whole span.
-        """
-        tubes, events = cls(loop), list[DatedSurvey | Inspection]([*surveys, *inspections])
+    def of(cls, loop: Loop, surveys: Sequence[DatedSurvey], inspections: Sequence[Inspection]) -> "LoopTubes":
+        """Both come oldest first. On one day, the inspection is taken to follow the survey."""
+        tubes = cls(loop)
+        events: list[DatedSurvey | Inspection] = [*surveys, *(seen for seen in inspections if seen.is_of_receivers)]
         for seen in sorted(events, key=lambda seen: seen.date):
             if isinstance(seen, DatedSurvey):
                 tubes._survey(seen)
@@ -66,7 +71,7 @@ class LoopTubes:
             elif seen.finding in CLEARING:
                 tubes._clear(seen)
             elif seen.finding in REPAIRS and not is_no_repair(seen):
-                tubes._repair(seen, whole=seen.id < first_exact)
+                tubes._repair(seen, whole=seen.closes_span)
         return tubes
 
     @property
@@ -198,6 +203,9 @@ class LoopTubes:
         spans = self._spans_of(seen) if seen.tubes or not seen.span else [seen.span]
         self._argon = self._argon | touched if fills else self._argon - touched
         for span in spans:
+            before = {
+                name: self.known(name).count for name in (span, *self.loop.stretches) if self.loop.overlap(name, span)
+            }
             named, owners = self._in(touched, span), [own for own in self.spans if self.loop.overlap(span, own)]
             more = max((seen.receivers or 0) - len(touched), 0) * (span == spans[0])
             others = more + len(named - self.failed.keys())
@@ -222,8 +230,9 @@ class LoopTubes:
                         if own not in single_spans(self.loop) or not lies_in(tube, self.loop, own)
                     }
             left = self.known(span).count
-            for name in (name for name in (span, *self.loop.stretches) if self.loop.overlap(name, span)):
-                self.left_after[seen.id, name] = self.known(name).count
+            for name, count in before.items():
+                first = self.repairs.get((seen.id, name), RepairCount(count))
+                self.repairs[seen.id, name] = RepairCount(first.before, self.known(name).count)
             if span in self.loop.stretches:
                 argon = len(self._in(self._argon, span)) + self._unnamed_argon[span]
                 self.records.append(Repair(seen.date, self.loop.name, span, argon, left))
@@ -237,6 +246,34 @@ class LoopTubes:
             self._unnamed_argon[span] = 0
         else:
             self._unnamed_argon[span] = max(self._unnamed_argon[span] - max(tubes - self.known(span).count, 0), 0)
+
+
+@dataclass(frozen=True)
+class Reports:
+    """All that people have reported of the field, oldest first. `stamp` is the store's when they were read."""
+
+    field: Field
+    stamp: object
+    surveys: list[DatedSurvey]
+    inspections: dict[str, list[Inspection]]  # by loop
+
+    @cached_property
+    def tubes(self) -> dict[str, LoopTubes]:
+        return {loop.name: self.before(loop, datetime.date.max) for loop in self.field.loops}
+
+    def before(self, loop: Loop, night: datetime.date) -> LoopTubes:
+        """As that night's verdicts knew them."""
+        inspections = [seen for seen in self.inspections.get(loop.name, ()) if seen.date < night]
+        return LoopTubes.of(loop, [one for one in self.surveys if one.date < night], inspections)
+
+    def evidence(self) -> Iterator[Sighting | Repair]:
+        """What the diagnosis is told: only what people saw and did, and nothing that it had concluded itself."""
+        for loop in self.field.loops:
+            own = self.inspections.get(loop.name, [])
+            if any(seen.finding in CONFIRMING and not seen.span for seen in own):
+                yield from LoopTubes.of(loop, self.surveys, [replace(seen, spans_then=None) for seen in own]).records
+            else:
+                yield from self.tubes[loop.name].records
 
 
 def is_no_repair(seen: Inspection) -> bool:

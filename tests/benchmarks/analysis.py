@@ -6,8 +6,8 @@ from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
-from heatloss import Diagnoser
-from service import load_plant
+from heatloss.diagnoser import Diagnoser
+from service.plant.loading import load_plant
 from service.simulator import example
 from service.simulator.field import FIRST_NIGHT, SimulatedField
 from service.simulator.historian import Recording

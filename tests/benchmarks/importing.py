@@ -17,7 +17,7 @@ from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
 from ingest.files.text.sources import sources_in
 from ingest.stream import folder as watching
-from service import load_plant
+from service.plant.loading import load_plant
 from service.running.sources import folder_feed
 from service.simulator.example import write_plant, write_survey
 from service.simulator.field import SimulatedField

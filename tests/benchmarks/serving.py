@@ -12,8 +12,8 @@ import httpx
 import numpy as np
 
 from ingest.store.arrivals import Arrival
-from service import load_plant
 from service.analysis.night import measure
+from service.plant.loading import load_plant
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant
 from service.simulator.field import FIRST_NIGHT

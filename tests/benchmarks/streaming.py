@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka.admin import NewTopic
 
-from service import load_plant
+from service.plant.loading import load_plant
 from service.simulator.example import write_plant
 from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording

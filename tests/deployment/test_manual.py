@@ -9,9 +9,9 @@ import pytest
 import typer
 
 from heatloss.lab.overprediction import DLR_TABLE
-from service import load_plant
 from service.cli.main import app
 from service.manual.site import built
+from service.plant.loading import load_plant
 from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

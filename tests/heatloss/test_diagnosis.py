@@ -10,8 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from heatloss import Diagnoser, Operation, Prices, tube_named
-from heatloss.diagnosis.findings.economics import price
+from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.findings.verdicts import verdict
 from heatloss.diagnosis.model.intact import losses_of
@@ -19,16 +18,19 @@ from heatloss.diagnosis.model.state import Normal
 from heatloss.diagnosis.model.weather import RainGauge
 from heatloss.diagnosis.posterior.records import Sighting
 from heatloss.diagnosis.posterior.ways import Step, Ways, _repair_odds
+from heatloss.pricing import Operation, Prices
+from heatloss.receiver.tubes import tube_named
 from service.simulator import thermal
 from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, SensorFault, SimulatedField
 from service.simulator.historian import Recording
 from service.simulator.wear import old_faults
+from tests.support.pricing import price
 from tests.support.summaries import summarised_night
 from tests.validation.detection import run
 from tests.validation.nights import plant_of
 from tests.validation.scenarios import PLANTS
 from tests.validation.years import plant_through_years
-from tof import InputError
+from tof.errors import InputError
 
 CONSTANT = {"kind": "still", "flow_kg_s": 2.2}
 

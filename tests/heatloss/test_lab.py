@@ -4,13 +4,13 @@ from CoolProp.CoolProp import PropsSI
 from scipy.optimize import fsolve
 
 import troughwatch as hl
-from heatloss.diagnosis.findings.economics import price
 from heatloss.diagnosis.findings.kinds import Loss, failed_receivers
 from heatloss.diagnosis.model.intact import losses_of
 from heatloss.lab.overprediction import DLR_TABLE
 from heatloss.receiver.transfer import GASES
 from service.simulator.outdoor_test import simulate_outdoor_test
-from tof import InputError
+from tests.support.pricing import price
+from tof.errors import InputError
 
 ROOM = hl.Surroundings(24)
 

@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from heatloss import Diagnoser, measure_night
+from heatloss.diagnoser import Diagnoser
 from heatloss.night.fitted import fitted_traces
+from heatloss.night.measurement import measure_night
 from heatloss.night.peak_method import flagged_ranks, quadrants
 from service.simulator import thermal
 from service.simulator.field import SensorFault, SimulatedField
@@ -21,8 +22,10 @@ from tests.support.spoiling import standing_c
 from tests.validation import flow
 from tests.validation.flow import run as run_flow_case
 from tests.validation.nights import measured_nights, true_flows_kg_s
-from tof import Field, Loop, NightTraces, Pipe, Sensor, fluid_named, time_of_flight
-from tof.media.traces import Cause, Status
+from tof.media.field import Field, Loop, Pipe, Sensor
+from tof.media.fluids import fluid_named
+from tof.media.traces import Cause, NightTraces, Status
+from tof.signal.pair import time_of_flight
 
 PIPE = Pipe(0.066, 0.070, 7900, 500)
 SUBFIELDS, (SENSORS, SENSORS_M) = Layout().subfields, zip(*Layout().sensors_m.items(), strict=True)

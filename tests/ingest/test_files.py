@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from ingest.errors import IngestError
 from ingest.files.text import sources
 from ingest.settings import zone_named
-from service import analyze
+from service.analysis.batch import analyze
 from tests.support import forms
 from tests.support.reading import read
 

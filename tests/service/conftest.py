@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from service import load_plant
 from service.analysis.progress import SILENT
+from service.plant.loading import load_plant
 from service.running.delivery import targets_in
 from service.running.installation import Installation
 from service.simulator.example import write_night

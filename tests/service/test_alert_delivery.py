@@ -49,7 +49,7 @@ def test_an_alert_that_gets_no_answer_stays_undelivered_and_is_tried_ever_more_r
     assert (waits_min, len(alerts.pending())) == ([15, 30, 60], 1)
 
 
-def test_retry_after_is_obeyed(alerts):
+def test_a_receiver_that_says_too_many_is_left_alone_for_a_while(alerts):
     with webhook() as hook:
         hook.refusing, hook.answer = True, (429, {"Retry-After": "600"})
         deliver(alerts, hook.url, rounds=3)

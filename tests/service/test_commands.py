@@ -5,8 +5,8 @@ import sys
 import pandas as pd
 import pytest
 
-from service import load_plant
 from service.analysis.sun import dark_bounds_ns
+from service.plant.loading import load_plant
 from tests.support.processes import ROOT, SHARED, needs_shared
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from heatloss.digits import significant
-from service import analyze
+from service.analysis.batch import analyze
 from service.analysis.results import Analysis
 from service.cli import summary
 from service.running.installation import Installation
@@ -68,7 +68,10 @@ def test_its_flags_are_true_and_one_span_shows_only_by_day(demo, client):
 
 
 def test_advice_cost_and_counts_are_the_same_everywhere(demo, client):
-    ranking, items = client.get("/api/v1/ranking").json()["ranking"], client.get("/api/v1/work").json()["work"]
+    ranking, items = (
+        client.get("/api/v1/ranking").json()["ranking"],
+        client.get("/api/v1/work?of=receivers").json()["work"],
+    )
     for_people = {row["Loop"]: row for row in table(client, "/exports/ranking.csv")}
     for_programs = {row["loop"]: row for row in table(client, "/api/v1/ranking?format=csv")}
     planner = " ".join(text_of(client.get(f"/planner?page={number}").text) for number in (1, 2))
@@ -191,7 +194,7 @@ def test_the_days_find_each_kind_with_a_price(client):
     last = client.get("/api/v1/days").json()["days"][-1]["date"]
     assert len(client.get(f"/api/v1/days/{last}").json()["loops"]) == 40
     assert "collector_fault" in {alert["kind"] for alert in client.get("/api/v1/alerts").json()["alerts"]}
-    assert not any(one["defect"] for one in client.get("/api/v1/work").json()["work"])
+    assert {one["defect"] for one in client.get("/api/v1/work").json()["work"]} > {None, "valve", "weak_collector"}
 
 
 def test_a_trim_a_wash_and_a_reflectometer_reading_are_recorded_and_can_be_withdrawn(demo, tmp_path):

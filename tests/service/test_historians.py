@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from ingest.errors import IngestError
-from ingest.store.store import Writer
+from ingest.store.writer import Writer
 from ingest.stream import folder as watching
 from ingest.stream.historian import pi, source
 from ingest.stream.historian.sql import SqlHistorian
@@ -172,7 +172,7 @@ def test_a_watched_file_is_left_until_it_is_whole_and_a_bad_one_blocks_no_other(
     (folder / "bad.csv").write_text("nothing of use\n")
     (folder / "a.csv").write_text("timestamp,NW01_TA\n2025-09-01T00:00:00Z,150\n2025-09-01T00:01:00Z,15")
     site.sources[0].look(Event())
-    assert (stored(tmp_path / "data"), site.troubles()[1:]) == ([], [])
+    assert (stored(tmp_path / "data"), site.status.troubles()[1:]) == ([], [])
     with (folder / "a.csv").open("a") as file:
         file.write("1\n")
     monkeypatch.setattr(watching, "UNFINISHED_QUIET_S", 0)

@@ -38,7 +38,7 @@ def reopened(small, data, *changes):
 
 
 def told(site):
-    return " ".join(trouble.text for trouble in site.troubles())
+    return " ".join(trouble.text for trouble in site.status.troubles())
 
 
 def for_loop(name, *lines):
@@ -105,7 +105,7 @@ def test_a_damaged_part_is_set_aside_and_told_and_new_nights_go_on(site, small):
     part = damage(site.folder.path)
     site = Installation(plant_with(small, site.folder.path.parent, ("0.066", "0.065")), site.folder.path)
     stream(site, small.files[3])
-    site._teller.tell(site.troubles())
+    site._teller.tell(site.status.troubles())
     assert (site.folder.nights.diagnosis()[0], part.exists()) == (date(2025, 9, 4), False)
     assert "A stored file is damaged" in [alert.title for alert in site.folder.alerts.alerts()]
     with client_of(site) as client:
@@ -226,7 +226,7 @@ def test_one_bad_recipient_or_message_blocks_nothing_else(site):
             add_alert(connection, NewAlert(kind="no_data", title=title, body="text", path="/"), "pending")
     with mail_server() as server:
         port = server.server_address[1]
-        site.targets = targets_in(
+        site.targets += targets_in(
             f"mailto://127.0.0.1:{port}?from=us@example.com&to=a@example.com,gone@example.com,b@example.com"
         )
         for target in 3 * site.targets:
@@ -241,10 +241,10 @@ def test_a_trouble_alerts_once_if_it_lasts_and_closes_when_it_ends(small, tmp_pa
     site = Installation(plant, tmp_path / "data")
     site.job_state.ready = False
     for _ in range(2):
-        site._teller.tell(site.troubles())
+        site._teller.tell(site.status.troubles())
     assert [alert.kind for alert in site.folder.alerts.alerts(only_open=True)] == ["trouble"]
     site.job_state.ready = True
-    site._teller.tell(site.troubles())
+    site._teller.tell(site.status.troubles())
     assert (len(site.folder.alerts.alerts()), site.folder.alerts.alerts(only_open=True)) == (1, [])
 
 

@@ -12,7 +12,8 @@ from ingest.messages.records import Reading
 from ingest.samples import Flag
 from ingest.states import state_number
 from ingest.tags import TagMatcher
-from service import analyze, load_plant
+from service.analysis.batch import analyze
+from service.plant.loading import load_plant
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant
 from service.simulator.field import Fault, SimulatedField

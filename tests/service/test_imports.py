@@ -28,8 +28,8 @@ from ingest.stream.historian.periods import Window
 from ingest.stream.historian.sql import SqlHistorian
 from ingest.stream.intake import Intake
 from ingest.stream.state import SourceState
-from service import load_plant
 from service.analysis.progress import SILENT
+from service.plant.loading import load_plant
 from service.running.installation import Installation
 from service.running.sources import folder_feed, historian_feed
 from service.storage.folder import DataFolder

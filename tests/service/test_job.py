@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from ingest.errors import IngestError
-from service import analyze
+from service.analysis.batch import analyze
 from service.analysis.progress import SILENT
 from service.running import delivery
 from service.running import job as job_module
@@ -17,8 +17,9 @@ from service.running.installation import Installation
 from service.simulator.example import write_night
 from service.simulator.field import Fault, SimulatedField
 from service.simulator.historian import Recording
-from service.storage.database import MIGRATIONS, Database
+from service.storage.database import Database
 from service.storage.importing import import_files
+from service.storage.migrations import MIGRATIONS
 from service.storage.records.inspections import NewInspection
 from service.web.pages.content.morning import news
 from service.work.tally import Tally, tally_of
@@ -247,7 +248,7 @@ def test_backup_and_restore_of_a_running_installation(cli, site, small, tmp_path
 
 def test_the_database_migrates_wholly_or_not_at_all_and_refuses_a_newer_one(tmp_path):
     path = tmp_path / "a.sqlite"
-    with Database(path).writing() as connection:
+    with Database(path, MIGRATIONS).writing() as connection:
         connection.execute("INSERT INTO marks VALUES ('a', 'b')")
     with pytest.raises(ValueError, match="cannot be opened"):
         Database(path, [*MIGRATIONS, "ALTER TABLE marks ADD more TEXT; NONSENSE"])
@@ -257,4 +258,4 @@ def test_the_database_migrates_wholly_or_not_at_all_and_refuses_a_newer_one(tmp_
         "SELECT * FROM marks WHERE name = 'a'"
     ) == [{"name": "a", "value": "b", "more": None}]
     with pytest.raises(IngestError, match="Install the newer"):
-        Database(path)
+        Database(path, MIGRATIONS)

@@ -15,7 +15,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, OffsetAndMetad
 from kafka.admin import ConfigResource, ConfigResourceType, NewTopic
 from kafka.errors import CoordinatorNotAvailableError
 
-from service import load_plant
+from service.plant.loading import load_plant
 from tests.support.brokers import HAS_APACHE_KAFKA, PASSWORD, USER, Broker
 from tests.support.certificates import certificate
 from tests.support.processes import TROUGHWATCH, eventually, running, serving, stored, troubles, webhook

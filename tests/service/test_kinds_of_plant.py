@@ -6,8 +6,9 @@ from datetime import date
 
 import pytest
 
-from service import analyze, load_plant
+from service.analysis.batch import analyze
 from service.analysis.progress import SILENT
+from service.plant.loading import load_plant
 from service.running.delivery import targets_in
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant, write_survey
@@ -94,7 +95,7 @@ def test_a_draft_gives_no_verdict_and_no_alert_until_its_key_is_gone(cli, small,
         (site := Installation(plant := load_plant(path), tmp_path / "data")).job.run(GO)
         for found in (analyze(small.files, plant), site.folder.nights.diagnosis()[1]):
             assert ({row.verdict for row in found.ranking} == {"unknown"}) != confirmed
-        assert ("examples" in [one.key for one in site.troubles()]) != confirmed
+        assert ("examples" in [one.key for one in site.status.troubles()]) != confirmed
         assert bool(site.folder.alerts.alerts()) == confirmed
         path.write_text(re.sub(r"(?m)^examples = .*", "", path.read_text(encoding="utf-8")), encoding="utf-8")
 

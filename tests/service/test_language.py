@@ -1,20 +1,23 @@
+import json
+import pickle
 import re
 from dataclasses import replace
 from datetime import date
 
 import pytest
 
-from heatloss.wording import filled
+from heatloss.digits import with_interval
+from messages import Message, as_stored, from_stored, joined
 from scripts.messages import updated
-from scripts.sentences import sentences
 from service import alert_wording
 from service.language.catalogue import catalogue, preferred, speaking
-from service.language.figures import local
-from service.language.messages import _, told
+from service.language.messages import _, local, translate
 from service.running import alert_texts
 from service.running.delivery import Courier, targets_in
+from service.running.installation import Installation
 from service.storage.records.alerts import add_alert
 from tests.support.processes import webhook
+from tests.support.sites import client_of
 
 
 def forms(text):
@@ -50,23 +53,31 @@ def test_numbers_and_dates_are_local_and_names_stay():
     with speaking("es"):
         assert (local(1234.5, ",.1f"), local(date(2025, 3, 4))) == ("1.234,5", "4 mar 2025")
         assert _("Loop {loop}", loop="1.200") == "Lazo 1.200"
-        assert (
-            told("1.2 OK: probable vacuum loss, up 1,200 ± 250 W (old)")
-            == "1.2 OK: probable pérdida de vacío, sube 1.200 ± 250 W (antiguo)"
+        size = Message("up {rise}", rise=with_interval(1200, 250, "W"))
+        old = Message(
+            "{title} (old)",
+            title=Message("{loop} {span}: probable vacuum loss, {size}", loop="1.2", span="OK", size=size),
         )
-        assert (
-            told("Set to done on 2025-03-04 by Open. Not in the catalogue.")
-            == "Marcado como hecho el 4 mar 2025 por Open. Not in the catalogue."
-        )
-    assert told("Set to done on 2025-03-04 by Open.") == "Set to done on 2025-03-04 by Open."
+        assert translate(old) == "1.2 OK: probable pérdida de vacío, sube 1.200 ± 250 W (antiguo)"
+        assert translate(str.__str__(old)) == "1.2 OK: probable vacuum loss, up 1,200 ± 250 W (old)"
 
 
-def test_every_message_about_files_and_sources_is_found_again_and_keeps_its_names():
-    spanish = catalogue("es")
-    with speaking("es"):
-        for template in sentences():
-            fields = {name: f"Open_{name}" if "text" in name else "7" for name in re.findall("{(.*?)}", template)}
-            assert told(filled(template, fields)) == filled(spanish[template].string, fields)
+def test_a_message_keeps_its_key_when_it_is_raised_joined_stored_or_sent_to_a_worker():
+    done = Message("Set to {state} on {day} by {by}.", state=Message("done"), day=date(2025, 3, 4), by="Open {x}")
+    whole = joined([str(ValueError(done)), "Not in the catalogue."])
+    for message in (whole, from_stored(json.loads(json.dumps(as_stored(whole)))), pickle.loads(pickle.dumps(whole))):
+        assert message == "Set to done on 2025-03-04 by Open {x}. Not in the catalogue."
+        with speaking("es"):
+            assert translate(message) == "Marcado como hecho el 4 mar 2025 por Open {x}. Not in the catalogue."
+
+
+def test_a_stored_night_and_a_loss_are_shown_in_spanish(small, data):
+    site = Installation(small.plant, data)
+    site.folder.samples.losses.note("history", "a", Message("Not used: {name}.", name="Open"))
+    with client_of(Installation(small.plant, data)) as client:
+        page = client.get("/data", headers={"Accept-Language": "es"}).text
+        reason = next(one["reason"] for one in client.get("/api/v1/nights").json()["nights"] if one["reason"])
+    assert (reason[:20] in page, "Not used" in page, reason.startswith("The oil stood")) == (False, False, True)
 
 
 def test_a_bad_file_is_refused_in_spanish(client):
@@ -78,7 +89,7 @@ def test_a_stored_sentence_is_still_translated_after_the_code_has_reworded_it():
     old = "Trim its valve. The next nights will show the new flow."
     assert (old in updated(), old in updated().obsolete) == (False, True)
     with speaking("es"):
-        assert told(old).startswith("Ajuste su válvula")
+        assert translate(Message(old)).startswith("Ajuste su válvula")
 
 
 def test_a_stored_alert_follows_a_reworded_template_and_keeps_the_english_of_its_day(small, site, monkeypatch):

@@ -8,7 +8,7 @@ import pytest
 
 from ingest.samples import DAY_NS, Flag
 from ingest.store.store import SampleStore
-from service import load_plant
+from service.plant.loading import load_plant
 from service.simulator.example import write_plant
 from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording

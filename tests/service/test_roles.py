@@ -9,12 +9,58 @@ import pytest
 from fastapi.routing import iter_route_contexts
 from starlette.datastructures import Headers
 
-from service import load_plant
+from service.plant.loading import load_plant
 from service.running.installation import Installation
 from service.web.access import Access
 from service.web.proxy import Proxy
-from service.web.roles import STATED, Right
+from service.web.roles import Right
 from tests.support.sites import GO, client_of, plant_with
+
+# The role that each route must need. A new route fails the test until it is listed here.
+_ROUTES = {
+    Right.NONE: {
+        "GET": "/healthz /readyz /login /preferences /static/style.css /static/dark.css /static/forms.js",
+        "POST": "/login /login/first /logout",
+    },
+    Right.READER: {
+        "GET": """
+            / /loops/{name:path} /quadrants /data /imports /history /report /planner
+            /planner/work/{id} /planner/outage
+            /planner/sheet /planner/inspections /planner/inspections/{id} /planner/alerts /surveys /surveys/{id}
+            /exports/ranking.{format} /exports/work.{format} /exports/outage.{format} /exports/history.{format}
+            /lab /lab/{model} /manual /manual/{path:path} /static/{path:path} /metrics
+            /docs /docs/oauth2-redirect /openapi.json /static-offline-docs/{path:path}
+            /api/v1/ranking /api/v1/state /api/v1/hydrogen /api/v1/left-out /api/v1/flags /api/v1/nights
+            /api/v1/nights/{date} /api/v1/loops/{loop:path} /api/v1/sensors /api/v1/alerts /api/v1/inspections
+            /api/v1/imports
+            /api/v1/troubles /api/v1/history /api/v1/work /api/v1/work/plan /api/v1/work/{id} /api/v1/surveys
+            /api/v1/surveys/{id} /api/v1/surveys/{id}/left-out
+            /days /exports/valves.{format} /exports/sensor-corrections.{format} /api/v1/days /api/v1/days/{date}
+            /api/v1/collectors /api/v1/washing /api/v1/valves /api/v1/sensor-corrections""",
+        "POST": """
+            /lab/{model} /api/v1/lab/receiver /api/v1/lab/overprediction /api/v1/lab/emittance
+            /api/v1/lab/tau-alpha""",  # they store nothing
+    },
+    Right.PLANNER: {
+        "POST": """
+            /planner/work/{id} /planner/inspections /planner/inspections/{id} /planner/inspections/{id}/withdraw
+            /planner/alerts /planner/alerts/{id} /surveys /surveys/{id}/withdraw
+            /api/v1/alerts/acknowledge /api/v1/alerts/{id}/acknowledge /api/v1/inspections /api/v1/surveys""",
+        "PATCH": "/api/v1/inspections/{id} /api/v1/work/{id}",
+        "DELETE": "/api/v1/inspections/{id} /api/v1/surveys/{id}",
+    },
+    Right.ADMINISTRATOR: {
+        "GET": "/setup /setup/progress",
+        "POST": "/setup /setup/files /setup/recognise /setup/remove /setup/discard /imports/{id}/take-back",
+        "DELETE": "/api/v1/imports/{id}",
+    },
+}
+STATED = {
+    (method, path): right
+    for right, methods in _ROUTES.items()
+    for method, paths in methods.items()
+    for path in paths.split()
+}
 
 RECORD = {"loop": "NE02", "finding": "nothing_found", "span": "B-C"}
 GROUPS = Proxy.of(
@@ -160,7 +206,9 @@ def test_the_history_has_every_change_with_its_author(small, site, data, tmp_pat
         assert ("+settle_s = 0" in history[0]["detail"], history[1]["made_by"]) == (True, "planner")
         assert client.get("/api/v1/history?kind=import").json()["total"] == 1
         assert "WO" in client.get("/history").text
-        assert len(pd.read_excel(io.BytesIO(client.get("/exports/history.xlsx").content))) == len(history)
+        assert len(pd.read_excel(io.BytesIO(client.get("/exports/history.xlsx").content), engine="openpyxl")) == len(
+            history
+        )
 
 
 def test_work_is_filtered_and_an_unknown_parameter_is_named(site):
@@ -169,8 +217,8 @@ def test_work_is_filtered_and_an_unknown_parameter_is_named(site):
         for query in ({"work_order": "WO-7"}, {"changed_since": changed["changed_at"]}):
             assert [one["id"] for one in client.get("/api/v1/work", params=query).json()["work"]] == [1]
         answer = client.get("/api/v1/work?order=WO-7&limit=5")
-        assert (answer.json()["ignored_parameters"], answer.headers["Ignored-Parameters"]) == (["order"], "order")
-        assert "ignored_parameters" not in client.get("/api/v1/ranking?limit=5&format=json").json()
+        assert answer.status_code == 422
+        assert re.match("This route does not know the parameter order. It knows: .*work_order", answer.json()["detail"])
         (sensor,) = (one for one in client.get("/api/v1/work?of=others").json()["work"] if one["subject"] == "NW01_TC")
         client.post("/api/v1/inspections", json={"loop": "NW01", "finding": "sensor_replaced", "tag": "NW01_TC"})
         assert (sensor["state"], client.get(f"/api/v1/work/{sensor['id']}").json()["state"]) == ("open", "scheduled")

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from service import analyze
+from service.analysis.batch import analyze
 from service.analysis.left_out import WORDS
 from service.analysis.night import Earlier, measure
 from service.simulator.field import HARDSHIPS, SimulatedField
@@ -115,7 +115,7 @@ def test_a_time_offset_in_the_plant_file_sets_a_clock_right(small, tmp_path):
 def test_a_trouble_that_lasts_is_one_trouble_on_the_page_and_in_the_api(site, small):
     for count, day in enumerate((0, 1, 3, 4), 1):
         stream(site, MISHAPS["meter_reversed"][1](pd.read_parquet(small.files[day])))
-        assert [t.key for t in site.troubles() if t.kind == "data"] == ["meter_reversed/NW_FLOW"] * (count >= 3)
+        assert [t.key for t in site.status.troubles() if t.kind == "data"] == ["meter_reversed/NW_FLOW"] * (count >= 3)
     with client_of(site) as client:
         (meter,) = (one for one in client.get("/api/v1/left-out").json()["left_out"] if one["tags"] == ["NW_FLOW"])
         assert (meter["nights"], meter["remedy"] in client.get("/data").text) == (4, True)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from service import analyze, load_plant
+from service.analysis.batch import analyze
 from service.plant.drafting.naming import find_naming
+from service.plant.loading import load_plant
 from service.simulator.example import write_night
 from service.simulator.field import SimulatedField
 from service.simulator.historian import Recording

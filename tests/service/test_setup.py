@@ -8,7 +8,7 @@ from threading import Event
 import pytest
 from fastapi.testclient import TestClient
 
-from service import load_plant
+from service.plant.loading import load_plant
 from service.running.host import Host
 from service.running.installation import Installation
 from service.storage.folder import DataFolder

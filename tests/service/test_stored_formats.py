@@ -9,7 +9,7 @@ from threading import Event
 import pandas as pd
 import pytest
 
-from service import load_plant
+from service.plant.loading import load_plant
 from service.running.installation import Installation
 from service.storage.records.inspections import NewInspection
 from tests.support.sites import client_of
@@ -111,12 +111,14 @@ def test_a_folder_of_format_4_opens_whole_with_its_own_plant_file(cli, tmp_path,
     if expired:
         site.folder.samples.expire(time.time_ns())
     for _ in ("as stored", "after the job has looked at it"):
-        work, by_day = site.work_list(), site.folder.nights.diagnosis()[1].by_day
+        work, by_day = site.records.work_list(), site.folder.nights.diagnosis()[1].by_day
         assert [(one.loop, one.collector) for one in by_day.collectors] == [("NW05", 2)]
         assert 0.9 in [seen.cleanliness for seen in site.folder.inspections.inspections()]
         assert by_day.lasting_dirt_loss > 0
-        assert [(one.loop, one.functional_location, one.tubes_to_order) for one in work.items] == [("NW02", "SF-02", 1)]
-        assert ("NW05", "WO-8") in [(one.loop, one.work_order) for one in work.others]
+        assert [(one.loop, one.functional_location, one.tubes_to_order) for one in work.of_receivers] == [
+            ("NW02", "SF-02", 1)
+        ]
+        assert ("NW05", "WO-8") in [(one.loop, one.work_order) for one in work.items]
         assert (len(site.folder.nights.days()), [one.name for one in site.folder.tokens.tokens()]) == (3, ["revoked"])
         assert {one.kind for one in site.folder.history.changes()} >= {"import", "record", "token", "work_item"}
         keyed = [alert for alert in site.folder.alerts.alerts() if alert.reasons]
@@ -133,7 +135,7 @@ def test_an_item_that_an_earlier_release_closed_stays_closed(cli, tmp_path):
     site.folder.inspections.record(
         plant, NewInspection(loop="NE02", span="B-C", finding="receivers_replaced", receivers=1), "us"
     )
-    assert site.work_list().items[0].to_repair
+    assert site.records.work_list().items[0].to_repair
     with site.folder.database.writing() as connection:
-        connection.execute("UPDATE marks SET value = 99 WHERE name = 'first_exact_repair'")
-    assert not Installation(plant, tmp_path).work_list().items[0].to_repair
+        connection.execute("UPDATE inspections SET closes_span = 1")
+    assert not Installation(plant, tmp_path).records.work_list().items[0].to_repair

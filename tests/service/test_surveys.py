@@ -11,7 +11,7 @@ import pytest
 from heatloss.survey.judging import judge_glass
 from heatloss.survey.tubes import SurveyedTubes
 from ingest.files.text.sources import sources_in
-from service import load_plant
+from service.plant.loading import load_plant
 from service.running.installation import Installation
 from service.simulator.survey import simulate_survey
 from service.survey.outcome import SurveyDay

@@ -71,7 +71,9 @@ def test_planning_and_the_tables_for_a_maintenance_system(client):
     assert (change.items() <= item.items(), bool(item["changed_at"] and item["changed_by"])) == (True, True)
     assert client.patch(f"/api/v1/work/{number}", json={"state": "lost"}).status_code == 422
     assert client.patch("/api/v1/work/999", json={}).status_code == 404
-    book = pd.read_excel(io.BytesIO(client.get("/api/v1/work?format=xlsx").content), dtype=object).set_index("id")
+    book = pd.read_excel(
+        io.BytesIO(client.get("/api/v1/work?format=xlsx").content), engine="openpyxl", dtype=object
+    ).set_index("id")
     text = pd.read_csv(io.StringIO(client.get("/api/v1/work?format=csv").text)).set_index("id")
     assert (len(book), book.assignee[number], book.work_order[number]) == (3, "=crew", "007")
     assert (text.assignee[number], book.excess_loss_w[number]) == ("'=crew", text.excess_loss_w[number])

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from service.analysis.cores import limits_in, usable_cores
-from service.analysis.workers import Workers
+from service.analysis.workers import Workers, limits_in, usable_cores
 from service.errors import UserError
 from tests.support.processes import ROOT, TROUGHWATCH, eventually
 
@@ -30,11 +29,15 @@ def test_a_script_without_a_guard_gets_the_same_result_from_three_workers(small,
     assert printed.decode().splitlines() == ["once", small.analysis.to_json()]
 
 
+def forks_of(process):
+    """The pool has a helper process too."""
+    children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    return [pid for pid in children if b"resource_tracker" not in Path(f"/proc/{pid}/cmdline").read_bytes()]
+
+
 def workers_of(process):
     return eventually(
-        lambda: (
-            len(found := Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()) == 2 and found
-        ),
+        lambda: len(found := forks_of(process)) == 2 and found,
         "two workers run",
     )
 

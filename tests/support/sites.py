@@ -7,7 +7,7 @@ import pandas as pd
 from fastapi.testclient import TestClient
 
 from ingest.samples import Series
-from service import load_plant
+from service.plant.loading import load_plant
 from service.running.host import Host
 from service.web.access import Access
 from service.web.app import create_app

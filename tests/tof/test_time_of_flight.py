@@ -5,9 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, signal
 
-from tof import Fluid, InputError, fluid_named, time_of_flight
+from tof.errors import InputError
+from tof.media.fluids import Fluid, fluid_named
 from tof.signal.cleaning import clean
 from tof.signal.correlation import correlate
+from tof.signal.pair import time_of_flight
 
 TIME_S = np.arange(0, 3600.0, 5)
 

@@ -11,7 +11,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from service import analyze, load_plant
+from service.analysis.batch import analyze
+from service.plant.loading import load_plant
 from service.simulator.day import operate_by_day
 from service.simulator.example import write_night, write_plant
 from service.simulator.field import HARDSHIPS, SimulatedField

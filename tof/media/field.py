@@ -7,6 +7,7 @@ from math import pi
 
 import numpy as np
 
+from messages import Message
 from tof.arrays import Bools, Floats, Ints, median
 from tof.errors import InputError
 from tof.media.fluids import Fluid
@@ -26,7 +27,7 @@ class Pipe:
 
     def __post_init__(self) -> None:
         if not 0 < self.inner_diameter_m < self.outer_diameter_m:
-            raise InputError("outer_diameter_m must be larger than inner_diameter_m, and both above 0.")
+            raise InputError(Message("outer_diameter_m must be larger than inner_diameter_m, and both above 0."))
 
     @property
     def bore_m2(self) -> float:
@@ -81,7 +82,11 @@ class Loop:
     def __post_init__(self) -> None:
         positions_m = [sensor.position_m for sensor in self.sensors]
         if len(positions_m) < 2 or not np.all(np.diff(positions_m) > 0):
-            raise InputError(f"Loop {self.name} needs two sensors or more, each further along than the one before.")
+            raise InputError(
+                Message(
+                    "Loop {name} needs two sensors or more, each further along than the one before.", name=self.name
+                )
+            )
 
     @cached_property
     def stretches(self) -> dict[str, tuple[int, int]]:
@@ -202,7 +207,13 @@ class Field:
 
     def find_loop(self, name: str) -> int:
         if name.casefold() not in self._index:
-            raise InputError(f"There is no loop named {name!r}. Loops are named like {self.loops[0].name}.")
+            raise InputError(
+                Message(
+                    "There is no loop named {name!r}. Loops are named like {other_name}.",
+                    name=name,
+                    other_name=self.loops[0].name,
+                )
+            )
         return self._index[name.casefold()]
 
     @cached_property
@@ -220,11 +231,24 @@ class Field:
         for name in sorted(found.stretches, key=lambda name: name != span):
             if name.casefold() == span.casefold():
                 return index, found.stretches[name]
-        raise InputError(f"Loop {loop} has no span {span!r}. Name two of its sensors, such as {found.span_name(0, 1)}.")
+        raise InputError(
+            Message(
+                "Loop {loop} has no span {span!r}. Name two of its sensors, such as {span_name}.",
+                loop=loop,
+                span=span,
+                span_name=found.span_name(0, 1),
+            )
+        )
 
     def find_sensor(self, tag: str) -> tuple[int, int]:
         for index, loop in enumerate(self.loops):
             for place, sensor in enumerate(loop.sensors):
                 if sensor.tag == tag:
                     return index, place
-        raise InputError(f"No loop has a sensor tagged {tag!r}. Tags are like {self.loops[0].sensors[0].tag}.")
+        raise InputError(
+            Message(
+                "No loop has a sensor tagged {tag!r}. Tags are like {other_tag}.",
+                tag=tag,
+                other_tag=self.loops[0].sensors[0].tag,
+            )
+        )

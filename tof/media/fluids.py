@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from messages import Message
 from tof.arrays import Floats
 from tof.errors import InputError
 
@@ -23,11 +24,15 @@ class Fluid:
     def __post_init__(self) -> None:
         columns = (self.temperatures_c, self.densities_kg_m3, self.heat_capacities_j_kg_k)
         if len({len(column) for column in columns}) > 1 or len(self.temperatures_c) < 2:
-            raise InputError("A fluid table needs two rows or more, and as many values in each of its three lists.")
+            raise InputError(
+                Message("A fluid table needs two rows or more, and as many values in each of its three lists.")
+            )
         if not np.all(np.diff(self.temperatures_c) > 0):
-            raise InputError("The temperatures of a fluid table must rise from row to row. Sort the rows.")
+            raise InputError(Message("The temperatures of a fluid table must rise from row to row. Sort the rows."))
         if not np.all(np.array(columns[1:]) > 100):
-            raise InputError("A liquid's density and heat capacity are above 100. Give them in kg/m³ and J/(kg K).")
+            raise InputError(
+                Message("A liquid's density and heat capacity are above 100. Give them in kg/m³ and J/(kg K).")
+            )
 
     @property
     def is_oil(self) -> bool:
@@ -83,5 +88,11 @@ FLUIDS = {
 def fluid_named(name: str) -> Fluid:
     """One of the built-in fluids."""
     if name not in FLUIDS:
-        raise InputError(f"There is no fluid named {name!r}. Choose one of {', '.join(FLUIDS)}, or give a table.")
+        raise InputError(
+            Message(
+                "There is no fluid named {name!r}. Choose one of {fluids}, or give a table.",
+                name=name,
+                fluids=", ".join(FLUIDS),
+            )
+        )
     return FLUIDS[name]

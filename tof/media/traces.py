@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from messages import Message
 from tof.arrays import Bools, Floats, Ints
 from tof.errors import InputError
 from tof.media.field import Field, Meter
@@ -34,7 +35,11 @@ class NightTraces:
             else (list(field.meters), self.meter_flow_kg_s)
         )
         if len(flows) < len(meters):
-            raise InputError(f"The flows need {len(meters)} rows, one for each subfield or meter. Use NaN for none.")
+            raise InputError(
+                Message(
+                    "The flows need {count} rows, one for each subfield or meter. Use NaN for none.", count=len(meters)
+                )
+            )
         return {meter: flows[at] for at, meter in enumerate(meters) if np.isfinite(flows[at]).any()}
 
     def at(self, values: Floats, time_s: Floats) -> Floats:

@@ -6,7 +6,6 @@ from math import hypot, inf, isnan
 
 import numpy as np
 
-from heatloss.diagnosis.findings.economics import Operation, as_at_night_w, price, together
 from heatloss.diagnosis.findings.kinds import HotSpan
 from heatloss.diagnosis.findings.limits import smallest_new_w, smallest_old_w
 from heatloss.diagnosis.findings.places import receivers_between
@@ -22,6 +21,7 @@ from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.posterior.spans import SpanPosterior, Stretches
 from heatloss.diagnosis.results import FLAGGED, VERDICTS, LoopFinding, Reason, ReceiverRange
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, flagged_ranks, quadrants
+from heatloss.pricing import Operation, as_at_night_w, yearly_loss
 from tof.arrays import Z95, Bools, Floats, median
 from tof.media.field import Loop
 
@@ -122,7 +122,7 @@ def _judged(row: LoopFinding, operation: Operation, estimates: Estimates, at: in
         day_c = operation.fluid_c(facts.loop, one.span.first, one.span.last)
         return (one.finding.excess_loss_w or 0) + (as_at_night_w(facts.tube, one.loss, day_c) if one.loss else 0)
 
-    spans = [_priced(facts, operation, one) for one in judged_spans(facts)]
+    spans = [_with_yearly_loss(facts, operation, one) for one in judged_spans(facts)]
     trend = estimates.trend_w_d
     verdict = min((one.finding.verdict for one in spans), key=VERDICTS.index)
     worst = sorted((one for one in spans if one.finding.verdict == verdict), key=lambda one: -weight_w(one))
@@ -152,10 +152,10 @@ def _judged(row: LoopFinding, operation: Operation, estimates: Estimates, at: in
         out_of_sight=_out_of_sight(facts.loop, facts.stretches.single),
         spans=tuple(one.finding for one in spans),
     )
-    return _flagged(row, operation, worst) if verdict in FLAGGED else row, sum(map(weight_w, worst))
+    return _flagged(row, worst) if verdict in FLAGGED else row, sum(map(weight_w, worst))
 
 
-def _flagged(row: LoopFinding, operation: Operation, worst: list[Judged]) -> LoopFinding:
+def _flagged(row: LoopFinding, worst: list[Judged]) -> LoopFinding:
     counts = [one.finding.failed_receivers for one in worst if one.finding.failed_receivers]
     return replace(
         row,
@@ -164,15 +164,14 @@ def _flagged(row: LoopFinding, operation: Operation, worst: list[Judged]) -> Loo
         kind=worst[0].finding.kind,
         failed_receivers=(sum(fewest for fewest, _ in counts), sum(most for _, most in counts)),
         reasons=tuple(reason for one in worst for reason in one.finding.reasons),
-        cost=together(operation, [one.finding.cost for one in worst if one.finding.cost], row.verdict == "vacuum_loss"),
     )
 
 
-def _priced(facts: LoopFacts, operation: Operation, one: Judged) -> Judged:
+def _with_yearly_loss(facts: LoopFacts, operation: Operation, one: Judged) -> Judged:
     if not one.loss:
         return one
     day_c = operation.fluid_c(facts.loop, one.span.first, one.span.last)
-    cost = price(facts.tube, operation, one.loss, day_c, one.finding.verdict == "vacuum_loss")
+    cost = yearly_loss(facts.tube, operation, one.loss, day_c)
     return replace(one, finding=replace(one.finding, cost=cost))
 
 

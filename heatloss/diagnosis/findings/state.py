@@ -8,11 +8,11 @@ from math import hypot
 import numpy as np
 
 from heatloss.diagnosis.findings.census import Surveyed, census
-from heatloss.diagnosis.findings.economics import Operation, yearly_heat_mwh
 from heatloss.diagnosis.findings.kinds import Loss
 from heatloss.diagnosis.posterior.history import History
 from heatloss.diagnosis.results import FieldState, Reason, SpanState
 from heatloss.origin import Assumed
+from heatloss.pricing import Operation, yearly_heat_mwh
 from tof.arrays import Bools
 
 

@@ -16,6 +16,7 @@ from ingest.files.times.clock import QUARTER_NS
 from ingest.files.times.dates import NO_TIME
 from ingest.files.times.stamps import StampReader
 from ingest.samples import SECOND_NS, Times
+from messages import Message
 
 
 class NoTimeError(IngestError):
@@ -111,8 +112,10 @@ def _by_name_alone(columns: list[Column]) -> list[Clock]:
     ]
     if not named:
         raise NoTimeError(
-            "no column holds the time. Export with a date and a time in each row; or, for a test run, name its "
-            "seconds time_s."
+            Message(
+                "no column holds the time. Export with a date and a time in each row; or, for a test run, name its "
+                "seconds time_s."
+            )
         )
     column = min(named, key=lambda one: (one.content != "date", not _is_relative(one), preference(one.label, "time")))
     return [Clock((column,), relative=_is_relative(column))]
@@ -172,8 +175,10 @@ def the_samples_clock(clocks: list[Clock], has_zone: Callable[[Clock], bool], ro
     if all(_agree(clocks[0], other, has_zone(clocks[0])) for other in clocks[1:]):
         return clocks[0]
     raise NeedsSettingError(
-        f"it has several times, {' and '.join(repr(clock.first.title) for clock in clocks[:4])}, and they differ. "
-        "Say which is the sample's.",
+        Message(
+            "it has several times, {clocks}, and they differ. Say which is the sample's.",
+            clocks=" and ".join(repr(clock.first.title) for clock in clocks[:4]),
+        ),
         *({key_of("columns", column.title): "time" for column in clock.columns} for clock in clocks[:4]),
     )
 

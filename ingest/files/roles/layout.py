@@ -15,6 +15,7 @@ from ingest.files.text.table import Head
 from ingest.files.times.stamps import written_as
 from ingest.settings import InputSettings
 from ingest.tags import TagMatcher
+from messages import Message
 
 Kind = Literal["wide", "long", "paired", "one tag"]
 
@@ -40,7 +41,7 @@ def find_layout(head: Head, matcher: TagMatcher, settings: InputSettings) -> Lay
     rest = [column for column in columns if column.at not in timed and column is not zones and column not in filters]
     kind, channels = _channels(head, rest, clocks, matcher, settings)
     if not channels:
-        raise NoTimeError("no column of values has a name. Export with a header that names the tags.")
+        raise NoTimeError(Message("no column of values has a name. Export with a header that names the tags."))
     if zones:
         channels = [replace(channel, watched=(*channel.watched, zones)) for channel in channels]
     return Layout(kind, columns, channels, zones, filters)
@@ -94,4 +95,6 @@ def _refuse_times_across(head: Head) -> None:
         len(row) > 2 and all(map(written_as, row[-2:])) for row in (*head.above, head.header, *head.sample[:1])
     )
     if across and not any(written_as(cell) for row in head.sample[-1:] for cell in row):
-        raise IngestError("the times run along a row. Export with a row for each time, or transpose the table.")
+        raise IngestError(
+            Message("the times run along a row. Export with a row for each time, or transpose the table.")
+        )

@@ -9,6 +9,7 @@ from ingest.files.roles.columns import Column
 from ingest.files.roles.names import ASIDE, is_role, preference
 from ingest.files.text.table import Head
 from ingest.tags import TagMatcher
+from messages import Message
 
 _FRACTIONAL, _WHOLE = ("floatvalue", "doublevalue", "realvalue"), ("intvalue", "integervalue", "longvalue")
 _AROUND_A_TAG = r"(?:\d{4,}[\d_. T-]*|export|trend|data|history|raw|values?|\(\d+\))"
@@ -88,6 +89,6 @@ def _value_column(columns: list[Column]) -> Column:
         return numbers[0]
     titles = ", ".join(column.title for column in numbers[:8])
     raise NeedsSettingError(
-        f"cannot tell which column holds the values: {titles or 'none is left'}.",
+        Message("cannot tell which column holds the values: {titles}.", titles=titles or "none is left"),
         *([{key_of("columns", column.title): "value"} for column in numbers[:4]] or [{'columns."LABEL"': "value"}]),
     )

@@ -13,6 +13,7 @@ from ingest.files.times.zones import StatedZone, zone_in, zone_in_cell
 from ingest.settings import DateOrder, InputSettings
 from ingest.tags import TagMatcher
 from ingest.units import unit_of
+from messages import Message
 
 _ZONE_KEY = re.compile(r"(?i)(?:time[ _]?zone|\btz\b|zona horaria|zeitzone|fuseau(?: horaire)?|时区)[\s:=,：]*(.*)")
 _LOCAL = re.compile(r"(?i)local|lokal|plant|site|server|client|browser|default|本地|^$")
@@ -56,8 +57,12 @@ def date_order_of(clock: Clock, lines: list[Cells], settings: InputSettings) -> 
     stated = next((order for text in texts for order, shape in _ORDERS.items() if re.search(shape, text.lower())), None)
     if stated and settings.date_order not in (None, stated):
         raise NeedsSettingError(
-            f"the file says that its dates are {stated}, and the plant file sets date_order = {settings.date_order}. "
-            "Remove that setting, or correct it.",
+            Message(
+                "the file says that its dates are {stated}, and the plant file sets date_order = {date_order}. Remove "
+                "that setting, or correct it.",
+                stated=stated,
+                date_order=settings.date_order,
+            ),
             {"date_order": stated},
         )
     return stated or settings.date_order

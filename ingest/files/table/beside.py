@@ -15,6 +15,7 @@ from ingest.files.table.cells import encoded
 from ingest.quality import understood_flag
 from ingest.samples import Flag
 from ingest.settings import Qualities
+from messages import Message
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,12 @@ class QualityReader:
         if not good and self.unknown:
             (title, word), _ = self.unknown.most_common(1)[0]
             raise NeedsSettingError(
-                f"no sample is good: the column {title!r} was taken for the quality, and {word!r} is no known word for "
-                "a good one.",
+                Message(
+                    "no sample is good: the column {title!r} was taken for the quality, and {word!r} is no known word "
+                    "for a good one.",
+                    title=title,
+                    word=word,
+                ),
                 {"good_words": [word]},
                 {"bad_words": [word]},
                 {key_of("columns", title): "unused"},
@@ -86,9 +91,13 @@ class Watch:
                 usual = max(seen, key=column.cells.count)
                 key = key_of("columns", column.title)
                 raise NeedsSettingError(
-                    f"the column {column.title!r} tells the rows of {tag} apart "
-                    f"({', '.join(repr(text[:40]) for text in seen)}), and nothing says what it means. Say which rows "
-                    "to take, or that it is a quality, or that it has no bearing on the values.",
+                    Message(
+                        "the column {title!r} tells the rows of {tag} apart ({seen}), and nothing says what it means. "
+                        "Say which rows to take, or that it is a quality, or that it has no bearing on the values.",
+                        title=column.title,
+                        tag=tag,
+                        seen=", ".join(repr(text[:40]) for text in seen),
+                    ),
                     {key_of("keep_rows", column.title): usual},
                     {key: "quality", "good_words": [usual]},
                     {key: "unused"},

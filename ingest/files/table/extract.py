@@ -29,6 +29,7 @@ from ingest.samples import Flag, Samples, Series, group
 from ingest.settings import InputSettings
 from ingest.states import state_number
 from ingest.tags import TagMatcher
+from messages import Message
 
 Mask = NDArray[np.bool_] | None  # None is all rows
 
@@ -189,7 +190,9 @@ class Extractor:
         cells = cells.filter(pc.invert(pc.starts_with(cells, "Number of Values")))
         if len(cells):
             self._report.dropped["unreadable_time"] += len(cells)
-            self._timeless = self._timeless or f"{rows.locate(cells[0].as_py())}: {cells[0].as_py()[:40]!r}"
+            self._timeless = self._timeless or Message(
+                "{locate}: {cells!r}", locate=rows.locate(cells[0].as_py()), cells=cells[0].as_py()[:40]
+            )
 
     @staticmethod
     def _split(tags: RowTags, series: Series, keep: Mask) -> Samples:
@@ -219,8 +222,11 @@ class Extractor:
             kinds = list(dict.fromkeys(column.filled))
             if column.title in self._report.roles["not used"] and column.may_be_a_class and len(kinds) > 1:
                 raise NeedsSettingError(
-                    f"a tag has several values for most of its times, and the column {column.title!r} tells its rows "
-                    "apart. Say which rows to take.",
+                    Message(
+                        "a tag has several values for most of its times, and the column {title!r} tells its rows "
+                        "apart. Say which rows to take.",
+                        title=column.title,
+                    ),
                     *({key_of("keep_rows", column.title): kind} for kind in kinds[:4]),
                 ) from error
 
@@ -231,17 +237,26 @@ class Extractor:
         report.dropped += Counter(repeated_hour=self._repeated.dropped)
         if report.dropped["unreadable_time"] > report.kept:
             raise NeedsSettingError(
-                f"{self._timeless} is no time that can be read. Export it like 2026-06-15 05:00:00, or give its format "
-                "in the codes of strftime."
-                + " If its letters look wrong, set encoding."
-                * (not self._timeless.isascii()),
+                Message(
+                    "{timeless} is no time that can be read. Export it like 2026-06-15 05:00:00, or give its format "
+                    "in the codes of strftime.",
+                    timeless=self._timeless,
+                )
+                + ("" if self._timeless.isascii() else Message(" If its letters look wrong, set encoding.")),
                 {"time_format": "%d/%m/%Y %H:%M:%S"},
             )
         self._qualities.refuse_if_none_good(report.kept)
         if self._timeless:
-            report.notes.append(f"{self._timeless} is no time, so that row is left out.")
+            report.notes.append(Message("{timeless} is no time, so that row is left out.", timeless=self._timeless))
         for (title, word), samples in self._qualities.unknown.most_common(3):
-            report.notes.append(f"{word!r} under {title} is no known quality, so {samples:,} samples count as bad.")
+            report.notes.append(
+                Message(
+                    "{word!r} under {title} is no known quality, so {samples:,} samples count as bad.",
+                    word=word,
+                    title=title,
+                    samples=samples,
+                )
+            )
         if self._timing.stated and self._timing.any_local:
             report.roles["zone"] = [self._timing.stated.text[:60]]
         for channel, _ in self._channels:

@@ -13,6 +13,7 @@ from ingest.files.text.table import Head, Line, Rows
 from ingest.files.times.zones import name_of
 from ingest.settings import InputSettings
 from ingest.tags import TagMatcher
+from messages import Message
 
 MOST_LINES_LOOKED_AT = 5000  # of a block
 HABIT_ROWS, HABIT_SHARE = 3, 0.01  # so many short rows show a writer that leaves out empty tails
@@ -69,8 +70,12 @@ class OddLines:
     def _refuse_other_header(self, rows_follow: bool) -> None:
         if self._other_header and rows_follow:
             raise IngestError(
-                f"line {self._other_header.number}: another table begins here, with other columns "
-                f"({_text(self._other_header.cells)[:80]}). Split the file at this line, or export each part by itself."
+                Message(
+                    "line {number}: another table begins here, with other columns ({text}). Split the file at this "
+                    "line, or export each part by itself.",
+                    number=self._other_header.number,
+                    text=_text(self._other_header.cells)[:80],
+                )
             )
 
     def _refuse_other_zone(self, line: Line) -> None:
@@ -79,8 +84,12 @@ class OddLines:
         differs = stated and not set(map(name_of, stated.readings)) & set(map(name_of, used))
         if stated and differs and self._timing.any_local and (stated.readings or not settings.zone_is_set):
             raise NeedsSettingError(
-                f"line {line.number}: the file says {stated.text!r} only here, among or below its rows. "
-                "If that holds for all its stamps, set it; if not, split the file.",
+                Message(
+                    "line {number}: the file says {text!r} only here, among or below its rows. If that holds for all "
+                    "its stamps, set it; if not, split the file.",
+                    number=line.number,
+                    text=stated.text,
+                ),
                 {"timezone": name_of((*stated.readings, settings.zone)[0])},
             )
 
@@ -94,12 +103,25 @@ class OddLines:
             report.dropped["broken_row"] += len(broken)
             return ~np.isin(np.arange(len(timed)), broken)
         line = rows.line(broken[0])
-        problem = f"line {line.number}: {len(line.cells)} cells stand under a header of {len(self._head.header)}"
+        problem = Message(
+            "line {number}: {count} cells stand under a header of {other_count}",
+            number=line.number,
+            count=len(line.cells),
+            other_count=len(self._head.header),
+        )
         if 2 * len(broken) > timed.sum():
-            raise IngestError(f"{problem}. If the comma is both separator and decimal mark, export with semicolons.")
+            raise IngestError(
+                Message(
+                    "{problem}. If the comma is both separator and decimal mark, export with semicolons.",
+                    problem=problem,
+                )
+            )
         raise NeedsSettingError(
-            f"{problem}, so the row is broken and its values may stand in the wrong columns. "
-            "Mend it, or say what to do.",
+            Message(
+                "{problem}, so the row is broken and its values may stand in the wrong columns. Mend it, or say what "
+                "to do.",
+                problem=problem,
+            ),
             {"broken_rows": "skip"},
             *[{"broken_rows": "read"}] * (not long),
         )

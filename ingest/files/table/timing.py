@@ -23,6 +23,7 @@ from ingest.files.times.zones import zone_in_cell, zone_of_stamps
 from ingest.nights import moment
 from ingest.samples import MINUTE_NS, SECOND_NS, Times
 from ingest.settings import InputSettings
+from messages import Message
 
 LONGEST_RUN_S = 1e8
 
@@ -54,8 +55,11 @@ class Timing:
             (cell for cell in first.first.filled if re.fullmatch(r"1[.,]\d{1,6}E\+(09|1\d)", cell)), None
         ):
             raise IngestError(
-                f"its times are written like {rounded}: a spreadsheet has rounded them, and the seconds are lost. "
-                "Take the file as it was exported, without saving it from Excel."
+                Message(
+                    "its times are written like {rounded}: a spreadsheet has rounded them, and the seconds are lost. "
+                    "Take the file as it was exported, without saving it from Excel.",
+                    rounded=rounded,
+                )
             )
         order = date_order_of(first, head.above, settings)
         self._stamps = StampReader(order, own, settings.time_format or first.time_format)

@@ -15,6 +15,7 @@ from ingest.errors import IngestError
 from ingest.files.text.header import NUMERIC, IsLabel, find_header
 from ingest.files.text.sources import MAX_LINE_BYTES
 from ingest.files.text.table import MAX_COLUMNS, Cells, Head, Line, Rows, sample_rows, too_many_columns
+from messages import Message
 
 HEAD_LINES, HEAD_BYTES = 60, 100_000  # looked at beyond the lines above the table
 LONGEST_PREAMBLE_BYTES = 300_000
@@ -38,7 +39,7 @@ class DelimitedTable:
         block, self._ragged = next(blocks, b""), ragged
         lines = _first_lines(block)
         if not any(line.strip(SEPARATORS + ' "') for line in lines):
-            raise IngestError("the file is empty. Export it again.")
+            raise IngestError(Message("the file is empty. Export it again."))
         if max(line.count(separator) for line in lines[:3] for separator in SEPARATORS) >= 2 * MAX_COLUMNS:
             raise too_many_columns()
         present = [separator for separator in SEPARATORS if any(separator in line for line in lines)] or [","]
@@ -85,7 +86,9 @@ class DelimitedTable:
                 evened = self._evened(block, line)
                 table = self._parse(evened.block, types, ".")
             if table is None:
-                raise IngestError(f"line {line} or later: a quotation mark is not closed. Export the file again.")
+                raise IngestError(
+                    Message("line {line} or later: a quotation mark is not closed. Export the file again.", line=line)
+                )
             columns = {
                 int(name): column.combine_chunks()
                 for name, column in zip(table.column_names, table.unify_dictionaries().columns, strict=True)
@@ -130,7 +133,10 @@ class DelimitedTable:
             cells = _cells(line.decode(), self._separator)
             if at == len(lines) - 1 and len(cells) < width and self._is_cut(cells):
                 raise IngestError(
-                    f"line {first_line + at}: the file is cut short in the middle of a row. Export it again."
+                    Message(
+                        "line {first_line}: the file is cut short in the middle of a row. Export it again.",
+                        first_line=first_line + at,
+                    )
                 )
             if len(cells) < width:
                 short.append(row)
@@ -185,4 +191,6 @@ def _cells(line: str, separator: str) -> Cells:
 
 
 def _locator(block: bytes, first_line: int) -> Callable[[str], str]:
-    return lambda text: f"line {first_line + block.count(10, 0, max(block.find(text.encode()), 0))}"
+    return lambda text: Message(
+        "line {first_line}", first_line=first_line + block.count(10, 0, max(block.find(text.encode()), 0))
+    )

@@ -10,9 +10,10 @@ from urllib.parse import unquote
 import pyarrow.parquet as pq
 
 from ingest.errors import IngestError
+from messages import Message
 
 LOG = "_delta_log"
-_EXPORT = "Export the table as plain Parquet or CSV."
+_EXPORT = Message("Export the table as plain Parquet or CSV.")
 
 
 def current_files(table: Path) -> list[Path]:
@@ -26,15 +27,24 @@ def current_files(table: Path) -> list[Path]:
                 current.pop((action.get("remove") or {}).get("path", ""), None)
             current |= {action["add"]["path"]: action["add"] for action in actions if action.get("add")}
     except (json.JSONDecodeError, KeyError, AttributeError, TypeError) as error:
-        raise IngestError(f"its Delta log is damaged ({error}). Copy the table again.") from error
+        raise IngestError(Message("its Delta log is damaged ({error}). Copy the table again.", error=error)) from error
     if settings.get("delta.columnMapping.mode", "none") != "none":
-        raise IngestError(f"this Delta table maps its columns to other names, which is not read. {_EXPORT}")
+        raise IngestError(
+            Message("this Delta table maps its columns to other names, which is not read. {export}", export=_EXPORT)
+        )
     if any(added.get("deletionVector") for added in current.values()):
-        raise IngestError(f"this Delta table has deletion vectors, which are not read. {_EXPORT}")
+        raise IngestError(
+            Message("this Delta table has deletion vectors, which are not read. {export}", export=_EXPORT)
+        )
     files = [table / unquote(path) for path in sorted(current)]
     for file in files:
         if not (file.is_file() and file.resolve().is_relative_to(table.resolve())):
-            raise IngestError(f"its Delta log names {file.name}, which is not in its folder. Copy the whole table.")
+            raise IngestError(
+                Message(
+                    "its Delta log names {file_name}, which is not in its folder. Copy the whole table.",
+                    file_name=file.name,
+                )
+            )
     return files
 
 
@@ -45,11 +55,15 @@ def _versions(log: Path) -> Iterator[list[dict[str, Any]]]:
     for part in checkpoints.get(start, ()):
         rows = pq.read_table(part).to_pylist()
         if any(row.get("sidecar") for row in rows):
-            raise IngestError(f"this Delta table has checkpoints with sidecar files, which are not read. {_EXPORT}")
+            raise IngestError(
+                Message(
+                    "this Delta table has checkpoints with sidecar files, which are not read. {export}", export=_EXPORT
+                )
+            )
         yield [row | {"remove": None} for row in rows]
     for version in range(start + 1, max([*commits, start, 0]) + 1):
         if version not in commits:
-            raise IngestError(f"its Delta log lacks version {version}. Copy the whole table.")
+            raise IngestError(Message("its Delta log lacks version {version}. Copy the whole table.", version=version))
         yield [json.loads(line) for line in commits[version][0].read_text(encoding="utf-8").splitlines() if line]
 
 

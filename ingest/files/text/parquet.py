@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from ingest.errors import IngestError
 from ingest.files.text.sources import BLOCK_BYTES, check_unpacked
 from ingest.files.text.typed import TypedTable
+from messages import Message
 
 MOST_CELLS_A_BYTE, CELLS_CHECKED_FROM = 50, 20_000_000  # measurements take a byte or more for each cell
 _NS_IN = {"s": 10**6, "ms": 10**6, "us": 10**3, "ns": 1}  # Parquet has no seconds, and stores them as milliseconds
@@ -68,7 +69,12 @@ def _check_size(footer: pq.FileMetaData, size_bytes: int) -> None:
     rows = sum(group.num_rows for group in groups)
     if rows * footer.num_columns > max(CELLS_CHECKED_FROM, MOST_CELLS_A_BYTE * size_bytes):
         raise IngestError(
-            f"it has {rows:,} rows in {size_bytes >> 10:,} KB, which is more than {MOST_CELLS_A_BYTE} cells a byte. "
-            "If it is an export, split it into shorter periods."
+            Message(
+                "it has {rows:,} rows in {size_bytes:,} KB, which is more than {most_cells_a_byte} cells a byte. If "
+                "it is an export, split it into shorter periods.",
+                rows=rows,
+                size_bytes=size_bytes >> 10,
+                most_cells_a_byte=MOST_CELLS_A_BYTE,
+            )
         )
     check_unpacked(sum(group.total_byte_size for group in groups), size_bytes)

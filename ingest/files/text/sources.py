@@ -20,7 +20,8 @@ import pyarrow as pa
 from ingest.errors import IngestError, NeedsSettingError
 from ingest.files.roles.names import Hint, hint_of
 from ingest.files.text import delta
-from ingest.files.text.encodings import Decoder, wide_encoding
+from ingest.files.text.encodings import WIDE, Decoder, likeliest_encoding
+from messages import Message, joined
 
 MAX_UNPACKED_BYTES = 64 << 30
 MAX_PACKING, PACKING_CHECKED_FROM_BYTES = 300, 64 << 20  # exports pack 5 to 50 times
@@ -62,16 +63,24 @@ def blaming(name: str) -> Iterator[None]:
     except IngestError as error:
         text = error.question if isinstance(error, NeedsSettingError) else str(error)
         if not text.startswith(name):
-            text = f"{name}{', ' if text.startswith(('line ', 'row ', 'sheet ')) else ': '}{text}"
+            text = joined([name, text], ", " if text.startswith(("line ", "row ", "sheet ")) else ": ")
         if isinstance(error, NeedsSettingError):
             raise type(error)(text, *error.choices) from error
         raise IngestError(text) from error
     except MemoryError as error:
-        raise IngestError(f"{name}: there is not enough memory to read it. Export shorter periods.") from error
+        raise IngestError(
+            Message("{name}: there is not enough memory to read it. Export shorter periods.", name=name)
+        ) from error
     except (FileNotFoundError, PermissionError) as error:
-        raise IngestError(f"{name}: {error.strerror}. Check the path and its rights.") from error
+        raise IngestError(
+            Message("{name}: {strerror}. Check the path and its rights.", name=name, strerror=error.strerror)
+        ) from error
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException, UnicodeError) as error:
-        raise IngestError(f"{name}: the file is damaged or cut short ({error}). Export or copy it again.") from error
+        raise IngestError(
+            Message(
+                "{name}: the file is damaged or cut short ({error}). Export or copy it again.", name=name, error=error
+            )
+        ) from error
 
 
 def is_data(name: str) -> bool:
@@ -89,7 +98,13 @@ def files_in(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
         inside = files_under(path)
         data = [file for file in inside if is_data(str(file.relative_to(path)))]
         if not data:
-            raise IngestError(f"{path}: the folder holds no file that ends in {', '.join(DATA_ENDINGS)}.")
+            raise IngestError(
+                Message(
+                    "{path}: the folder holds no file that ends in {data_endings}.",
+                    path=path,
+                    data_endings=", ".join(DATA_ENDINGS),
+                )
+            )
         files += data
         passed_over += sorted(set(inside) - set(data))
     return list(dict.fromkeys(files)), passed_over
@@ -114,7 +129,7 @@ def files_under(folder: Path, unreadable: list[Path] | None = None) -> list[Path
 
 def sources_in(path: Path) -> Iterator[Source]:
     if not path.is_file():
-        raise IngestError(f"{path}: there is no such file. Check the path.")
+        raise IngestError(Message("{path}: there is no such file. Check the path.", path=path))
     return sources_of(str(path), lambda: path.open("rb"), path.stat().st_size)
 
 
@@ -127,14 +142,28 @@ def sources_of(name: str, opener: Callable[[], IO[bytes]], size_bytes: int) -> I
 
 
 def _too_many_members() -> IngestError:
-    return IngestError(f"the archive holds more than {MAX_MEMBERS:,} files. Unpack it, or pack fewer in each.")
+    return IngestError(
+        Message(
+            "the archive holds more than {max_members:,} files. Unpack it, or pack fewer in each.",
+            max_members=MAX_MEMBERS,
+        )
+    )
 
 
 def check_unpacked(unpacked_bytes: int, packed_bytes: int, most_bytes: int = MAX_UNPACKED_BYTES) -> None:
     if unpacked_bytes > most_bytes:
-        raise IngestError(f"it holds more than {most_bytes >> 20:,} MB. Export shorter periods, or use CSV.")
+        raise IngestError(
+            Message(
+                "it holds more than {megabytes:,} MB. Export shorter periods, or use CSV.", megabytes=most_bytes >> 20
+            )
+        )
     if unpacked_bytes > max(PACKING_CHECKED_FROM_BYTES, MAX_PACKING * packed_bytes):
-        raise IngestError(f"it unpacks to more than {MAX_PACKING} times its size. If it is an export, unpack it first.")
+        raise IngestError(
+            Message(
+                "it unpacks to more than {max_packing} times its size. If it is an export, unpack it first.",
+                max_packing=MAX_PACKING,
+            )
+        )
 
 
 class _Gunzip(gzip.GzipFile):
@@ -147,7 +176,9 @@ class _Gunzip(gzip.GzipFile):
 
 def _unpack(name: str, opener: Callable[[], IO[bytes]], packed_bytes: int, depth: int) -> Iterator[Source]:
     if depth > MAX_NESTING:
-        raise IngestError(f"archives are nested more than {MAX_NESTING} deep. Unpack it first.")
+        raise IngestError(
+            Message("archives are nested more than {max_nesting} deep. Unpack it first.", max_nesting=MAX_NESTING)
+        )
     with opener() as stream:
         magic = stream.read(4)
         if magic.startswith(b"\x1f\x8b"):
@@ -156,7 +187,7 @@ def _unpack(name: str, opener: Callable[[], IO[bytes]], packed_bytes: int, depth
             with zipfile.ZipFile(stream) as archive:
                 yield from _members(name, archive, opener, packed_bytes, depth)
         elif magic == b"\xd0\xcf\x11\xe0":
-            raise IngestError("this is an old or a password-protected Excel file. Save it as .xlsx or CSV.")
+            raise IngestError(Message("this is an old or a password-protected Excel file. Save it as .xlsx or CSV."))
         else:
             yield Source(name, "parquet" if magic == b"PAR1" else "text", opener, packed_bytes)
 
@@ -171,10 +202,12 @@ def _members(
         yield Source(name, "workbook", opener, packed_bytes)
         return
     if any(delta.LOG in Path(member).parts for member in archive.namelist()):
-        raise IngestError("the archive holds a Delta table. Unpack it, and name its folder.")
+        raise IngestError(Message("the archive holds a Delta table. Unpack it, and name its folder."))
     members = [member for member in archive.infolist() if is_data(member.filename)]
     if not members:
-        raise IngestError(f"the archive holds no file that ends in {', '.join(DATA_ENDINGS)}.")
+        raise IngestError(
+            Message("the archive holds no file that ends in {data_endings}.", data_endings=", ".join(DATA_ENDINGS))
+        )
     for member in members:
         if member.flag_bits & 1 or member.compress_type not in (
             zipfile.ZIP_STORED,
@@ -182,7 +215,9 @@ def _members(
             zipfile.ZIP_BZIP2,
             zipfile.ZIP_LZMA,
         ):
-            raise IngestError(f"{member.filename} has a password or an unusual packing. Unpack it first.")
+            raise IngestError(
+                Message("{filename} has a password or an unusual packing. Unpack it first.", filename=member.filename)
+            )
         yield from _unpack(f"{name}/{member.filename}", partial(archive.open, member), member.compress_size, depth + 1)
 
 
@@ -190,14 +225,13 @@ def text_blocks(source: Source, narrow: Decoder, longest_line_bytes: int = MAX_L
     """The text as UTF-8 with \\n, in blocks of whole lines. Only the last may lack its line end."""
     with source.open() as stream:
         raw, rest, total_bytes = stream.read(BLOCK_BYTES), b"", 0
-        stated = codecs.lookup(narrow.encoding).name if narrow.encoding else ""
-        encoding = wide_encoding(raw) or (stated if stated.startswith(("utf-16", "utf-32")) and b"\0" in raw else None)
-        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+        encoding = likeliest_encoding(raw, WIDE) if b"\0" in raw[:4096] else "utf-8"
+        decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)()
         start = _NULS.sub(b"", raw[:65536])[:4096]
         if (
             not decoder and (not start or sum(byte < 9 for byte in start) > 0.01 * len(start)) and raw
         ):  # control characters
-            raise IngestError("this is no text, Excel or Parquet file. Export the data as CSV.")
+            raise IngestError(Message("this is no text, Excel or Parquet file. Export the data as CSV."))
         while raw:
             check_unpacked(total_bytes := total_bytes + len(raw), source.packed_bytes)
             following = stream.read(BLOCK_BYTES)
@@ -226,7 +260,10 @@ def _check_lines(data: bytes, longest_bytes: int) -> None:
         start = data.rfind(b"\n", start, start + longest_bytes + 1) + 1
         if not start:
             raise IngestError(
-                f"a line is longer than {longest_bytes >> 20} MB. Export one row for each time or sample."
+                Message(
+                    "a line is longer than {megabytes} MB. Export one row for each time or sample.",
+                    megabytes=longest_bytes >> 20,
+                )
             )
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from ingest.errors import IngestError
+from messages import Message
 
 MAX_COLUMNS = 50_000
 SAMPLE_CELLS, SAMPLE_ROWS, FEWEST_SAMPLE_ROWS = 10_000, 200, 6
@@ -56,4 +57,6 @@ def sample_rows(columns: int) -> int:
 
 
 def too_many_columns() -> IngestError:
-    return IngestError(f"the table has more than {MAX_COLUMNS:,} columns. Export fewer tags a file.")
+    return IngestError(
+        Message("the table has more than {max_columns:,} columns. Export fewer tags a file.", max_columns=MAX_COLUMNS)
+    )

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from ingest.errors import IngestError
 from ingest.files.table.cells import as_text
 from ingest.files.text.table import MAX_COLUMNS, Head, Line, Rows, sample_rows, too_many_columns
+from messages import Message
 
 WIDE_FROM_COLUMNS = 16
 CELLS_A_BLOCK = 4_000_000
@@ -24,7 +25,7 @@ class TypedTable:
         if len(schema) > MAX_COLUMNS:
             raise too_many_columns()
         if len(set(schema.names)) < len(schema):
-            raise IngestError("two columns have the same name. Rename one.")
+            raise IngestError(Message("two columns have the same name. Rename one."))
         self._read = batches
         self._values = [name for kind in _VALUES_BY_TYPE for name in schema.names if name.casefold() == kind]
         self._names: list[str] = [name for name in schema.names if name not in self._values[1:]]
@@ -52,7 +53,11 @@ class TypedTable:
     ) -> Iterator[Rows]:
         wanted = sorted({*texts, *names, *numbers})
         for batch in self._batches(CELLS_A_BLOCK // len(wanted), [self._names[at] for at in wanted]):
-            yield Rows(dict(zip(wanted, batch.values(), strict=True)), lambda text: f"row with {text}", _no_line)
+            yield Rows(
+                dict(zip(wanted, batch.values(), strict=True)),
+                lambda text: Message("row with {text}", text=text),
+                _no_line,
+            )
 
     def _batches(self, size: int, names: list[str]) -> Iterator[dict[str, pa.Array]]:
         others = self._values[1:] if self._values and self._values[0] in names else []

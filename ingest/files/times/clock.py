@@ -10,6 +10,7 @@ from ingest.errors import IngestError, NeedsSettingError
 from ingest.files.times.stamps import Stamps
 from ingest.nights import moment
 from ingest.samples import DAY_NS, HOUR_NS, MINUTE_NS, SECOND_NS, Series, Times
+from messages import Message
 
 QUARTER_NS = HOUR_NS // 4  # every zone changes its clock on a quarter of an hour
 
@@ -29,8 +30,12 @@ def to_utc(stamps: Stamps, zone: tzinfo) -> tuple[Times, Times | None]:
             skipped = moment(int(stamps.time_ns[stamps.local][quarters == first + at][0]))
             hours, minutes = divmod(abs(int(early.total_seconds())) // 60, 60)
             raise NeedsSettingError(
-                f"{skipped:%Y-%m-%d %H:%M:%S} does not exist in {zone}: the clocks skipped that hour. "
-                "If this logger ignores summer time, give its offset.",
+                Message(
+                    "{skipped:%Y-%m-%d %H:%M:%S} does not exist in {zone}: the clocks skipped that hour. If this "
+                    "logger ignores summer time, give its offset.",
+                    skipped=skipped,
+                    zone=zone,
+                ),
                 {"timezone": f"{'-' if early.days else '+'}{hours:02}:{minutes:02}"},
                 {"timezone": "UTC"},
             )
@@ -130,8 +135,11 @@ class WholeMinutes:
             differs = again[1:] & (series.value[1:] != series.value[:-1]) & np.isfinite(series.value[1:])
             if again.mean() > 0.4 and differs.sum() > 2 and (time_ns % HOUR_NS).any():
                 raise NeedsSettingError(
-                    f"the stamps are cut to whole minutes, and {tag} has several values in each. Export with seconds, "
-                    "or set sample_interval_s to the time between rows.",
+                    Message(
+                        "the stamps are cut to whole minutes, and {tag} has several values in each. Export with "
+                        "seconds, or set sample_interval_s to the time between rows.",
+                        tag=tag,
+                    ),
                     {"sample_interval_s": round(60 / int(np.unique(time_ns, return_counts=True)[1].max()), 2)},
                 )
             return series
@@ -146,6 +154,9 @@ class WholeMinutes:
         self._last[tag] = (int(time_ns[-1]), int(rank[-1]) + 1)
         if time_ns[0] > time_ns[-1] + HOUR_NS or rank.max() * self._interval_ns >= MINUTE_NS:
             raise IngestError(
-                f"the rows of {tag} run backwards, or are closer than sample_interval_s. Export with seconds."
+                Message(
+                    "the rows of {tag} run backwards, or are closer than sample_interval_s. Export with seconds.",
+                    tag=tag,
+                )
             )
         return series._replace(time_ns=time_ns + rank * self._interval_ns)

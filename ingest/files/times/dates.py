@@ -11,6 +11,7 @@ from ingest.errors import NeedsSettingError
 from ingest.files.times.words import month_of
 from ingest.samples import DAY_NS, Times
 from ingest.settings import DateOrder
+from messages import Message
 
 NO_TIME = np.iinfo(np.int64).min
 LETTER = r"[^\x00-\x60{-\x7f]"  # in lower case or beyond ASCII; Python and Arrow read this alike
@@ -53,16 +54,29 @@ class DateReader:
                 self.shown = order
             if order != self.order:
                 raise NeedsSettingError(
-                    f"{locate(found[0])}: {found[0]} does not fit the date order {self.order}. "
-                    "Export in one order, or correct date_order.",
+                    Message(
+                        "{locate}: {found} does not fit the date order {order}. Export in one order, or correct "
+                        "date_order.",
+                        locate=locate(found[0]),
+                        found=found[0],
+                        order=self.order,
+                    ),
                     {"date_order": order},
                 )
         for found in () if self.order else figures:
             one, two = int(found[1]), int(found[3])
             if one != two and one and two and "." not in found[2]:  # with dots, the day comes first unless told
                 raise UnknownDateOrderError(
-                    f"{locate(found[0])}: cannot tell whether {found[0]} is {one} {calendar.month_name[two]} or "
-                    f'{calendar.month_name[one]} {two}. Set date_order to "dmy" or "mdy".',
+                    Message(
+                        "{locate}: cannot tell whether {found} is {one} {month_name} or {other_month_name} {two}. Set "
+                        'date_order to "dmy" or "mdy".',
+                        locate=locate(found[0]),
+                        found=found[0],
+                        one=one,
+                        month_name=calendar.month_name[two],
+                        other_month_name=calendar.month_name[one],
+                        two=two,
+                    ),
                     {"date_order": "dmy"},
                     {"date_order": "mdy"},
                 )
@@ -92,7 +106,11 @@ def _refuse_year_first(figures: list[re.Match[str]], locate: Callable[[str], str
     this_year = datetime.now(UTC).year % 100
     if len(lasts) > 1 or max(lasts) + LONG_AGO_Y <= this_year >= min(firsts) > this_year - LONG_AGO_Y:
         raise NeedsSettingError(
-            f"{locate(figures[0][0])}: cannot tell whether {figures[0][0]} begins or ends with its year.",
+            Message(
+                "{locate}: cannot tell whether {figures} begins or ends with its year.",
+                locate=locate(figures[0][0]),
+                figures=figures[0][0],
+            ),
             {"date_order": "ymd"},
             {"date_order": "dmy"},
         )

@@ -7,6 +7,7 @@ import numpy as np
 from ingest.errors import IngestError
 from ingest.nights import moment
 from ingest.samples import DAY_NS, HOUR_NS, MINUTE_NS, Flag, Series, Times
+from messages import Message
 
 SHUFFLED_SHARE = 0.05  # with more steps back than this, the rows are in no order, and their order says nothing
 MOST_CONFLICTS = 1 / 3  # two series under one name make it a half
@@ -47,8 +48,12 @@ class RowOrder:
             before, after = (moment(int(one), self._zone) for one in time_ns[at : at + 2])
             if (before.hour, after.hour) in ((12, 1), (11, 12)):
                 raise IngestError(
-                    f"the clock jumps from {before:%Y-%m-%d %H:%M:%S} to {after:%Y-%m-%d %H:%M:%S}: it is a 12-hour "
-                    "clock without AM/PM. Export with a 24-hour clock, or with AM and PM."
+                    Message(
+                        "the clock jumps from {before:%Y-%m-%d %H:%M:%S} to {after:%Y-%m-%d %H:%M:%S}: it is a "
+                        "12-hour clock without AM/PM. Export with a 24-hour clock, or with AM and PM.",
+                        before=before,
+                        after=after,
+                    )
                 )
 
     def _refuse_set_back(self, tag: str, first: Series, second: Series) -> None:
@@ -64,9 +69,15 @@ class RowOrder:
         allowed = np.where(first.time_ns[slots] == again.time_ns, 0.1, ZIGZAG) * np.abs(np.diff(first.value)).mean()
         if len(np.unique(slots[misses > allowed])) >= max(2, len(slots) / 2):
             raise IngestError(
-                f"the clock runs backwards from {before:%Y-%m-%d %H:%M:%S} to {after:%Y-%m-%d %H:%M:%S}, and {tag} "
-                "then has other values for the same time. Export with stamps in UTC, and one series a tag; or, if the "
-                "logger keeps another zone's summer time, set timezone under [input] in the plant file to that zone."
+                Message(
+                    "the clock runs backwards from {before:%Y-%m-%d %H:%M:%S} to {after:%Y-%m-%d %H:%M:%S}, and {tag} "
+                    "then has other values for the same time. Export with stamps in UTC, and one series a tag; or, if "
+                    "the logger keeps another zone's summer time, set timezone under [input] in the plant file to "
+                    "that zone.",
+                    before=before,
+                    after=after,
+                    tag=tag,
+                )
             )
 
 
@@ -75,5 +86,9 @@ def _refuse_two_series(tag: str, series: Series) -> None:
     conflicts = int(((np.diff(series.time_ns) == 0) & (np.diff(series.value) != 0)).sum())
     if conflicts > max(1, MOST_CONFLICTS * len(series.time_ns)):
         whole_days = not (np.diff(series.time_ns) % HOUR_NS).any()
-        cause = "the stamps have no time of day" if whole_days else "the file holds more than one series of it"
-        raise TwoSeriesError(f"{tag} has several values for most of its times: {cause}.")
+        cause = (
+            Message("the stamps have no time of day")
+            if whole_days
+            else Message("the file holds more than one series of it")
+        )
+        raise TwoSeriesError(Message("{tag} has several values for most of its times: {cause}.", tag=tag, cause=cause))

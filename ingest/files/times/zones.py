@@ -9,6 +9,7 @@ from babel.core import get_global
 
 from ingest.errors import IngestError, NeedsSettingError
 from ingest.settings import InputSettings, zone_named
+from messages import Message
 
 ABBREVIATIONS_H = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3,
@@ -52,8 +53,8 @@ def zone_in_cell(label: str, cell: str, own: tzinfo) -> StatedZone:
     """Of a cell that is labelled as a zone or an offset. A plain number counts hours ahead of UTC."""
     hours = float(cell.replace(",", ".")) if re.fullmatch(r"[-+]?\d\d?([.,]\d+)?", cell) else None
     if hours is not None and abs(hours) <= 14 and "bias" not in label.casefold():
-        return StatedZone(f"{label}: {cell}", (timezone(timedelta(hours=hours)),))
-    return zone_in(cell, own) or StatedZone(f"{label}: {cell}", ())
+        return StatedZone(Message("{label}: {cell}", label=label, cell=cell), (timezone(timedelta(hours=hours)),))
+    return zone_in(cell, own) or StatedZone(Message("{label}: {cell}", label=label, cell=cell), ())
 
 
 def _by_name(text: str) -> tuple[tzinfo, ...]:
@@ -98,16 +99,24 @@ def zone_of_stamps(stated: StatedZone | None, settings: InputSettings, walls: li
     if settings.zone_is_set:
         if offsets and usual not in offsets:
             raise NeedsSettingError(
-                f"the file says {stated.text!r}, and the plant file sets timezone = {name_of(settings.zone)}. "
-                "Remove that setting, or correct it.",
+                Message(
+                    "the file says {text!r}, and the plant file sets timezone = {zone}. Remove that setting, or "
+                    "correct it.",
+                    text=stated.text,
+                    zone=name_of(settings.zone),
+                ),
                 choices[0],
             )
         return settings.zone
     if offsets and (offsets[0] == usual or offsets[0] == offsets[-1]):
         return stated.readings[0]
-    doubt = "which may or may not include summer time" if offsets else "which is no zone that is known"
+    doubt = (
+        Message("which may or may not include summer time") if offsets else Message("which is no zone that is known")
+    )
     raise NeedsSettingError(
-        f"the file says {stated.text!r} of its stamps, {doubt}. Say which zone they are in.",
+        Message(
+            "the file says {text!r} of its stamps, {doubt}. Say which zone they are in.", text=stated.text, doubt=doubt
+        ),
         *(choices or [{"timezone": name_of(settings.zone)}, {"timezone": "UTC"}]),
     )
 

@@ -19,6 +19,7 @@ from ingest.samples import Samples
 from ingest.settings import Wanted
 from ingest.stream.patience import retry_after_s
 from ingest.tags import TagMatcher
+from messages import Message
 
 VALUES_A_PAGE = 1000  # of each stream. That is the default, so no server cuts a page shorter without saying so
 STREAMS_A_CALL = 20
@@ -63,12 +64,16 @@ def _kerberos() -> Any:
         import gssapi
         from requests_gssapi import HTTPSPNEGOAuth
     except ImportError as error:
-        raise IngestError('a login by Kerberos needs `pip install "troughwatch[kerberos]"`.') from error
+        raise IngestError(Message('a login by Kerberos needs `pip install "troughwatch[kerberos]"`.')) from error
     try:
         gssapi.Credentials(usage="initiate")
     except gssapi.exceptions.GSSError as error:
-        remedy = "Name the account's keytab in KRB5_CLIENT_KTNAME, or run kinit."
-        raise LoginRefusedError(f"there is no Kerberos ticket ({error.gen_message()}). {remedy}") from error
+        remedy = Message("Name the account's keytab in KRB5_CLIENT_KTNAME, or run kinit.")
+        raise LoginRefusedError(
+            Message(
+                "there is no Kerberos ticket ({gen_message}). {remedy}", gen_message=error.gen_message(), remedy=remedy
+            )
+        ) from error
     return HTTPSPNEGOAuth()  # which takes a new ticket from the keytab when the last has run out
 
 
@@ -91,9 +96,15 @@ class _Client:
         try:
             body = dict(answer.json())
         except (ValueError, TypeError) as error:
-            raise IngestError(f"{self._url} answers with no whole JSON. Check that it ends in /piwebapi.") from error
+            raise IngestError(
+                Message("{url} answers with no whole JSON. Check that it ends in /piwebapi.", url=self._url)
+            ) from error
         if broken := body.get("WebException"):
-            raise IngestError(f"PI broke off its answer ({str(broken)[:200]}). Check the server, and ask again.")
+            raise IngestError(
+                Message(
+                    "PI broke off its answer ({broken}). Check the server, and ask again.", broken=str(broken)[:200]
+                )
+            )
         return body
 
     def _ask(self, path: str, parameters: dict[str, Any]) -> requests.Response:
@@ -102,22 +113,35 @@ class _Client:
                 f"{self._url}/{path}", params=parameters, timeout=ANSWER_S, allow_redirects=False, verify=self._verify
             )
         except requests.exceptions.SSLError as error:
-            raise IngestError(f"{self._url} has no certificate that we trust. Set TROUGHWATCH_PI_CA_FILE.") from error
+            raise IngestError(
+                Message("{url} has no certificate that we trust. Set TROUGHWATCH_PI_CA_FILE.", url=self._url)
+            ) from error
         except requests.RequestException as error:
-            raise IngestError(f"{self._url} does not answer ({type(error).__name__}). Check the address.") from error
+            raise IngestError(
+                Message("{url} does not answer ({name}). Check the address.", url=self._url, name=type(error).__name__)
+            ) from error
 
 
 def _refusal(answer: requests.Response) -> str:
     status = answer.status_code
     if status == 401:
-        return (
-            f"PI refused the login; it offers {answer.headers.get('WWW-Authenticate', 'none')[:80]}. "
-            "Check TROUGHWATCH_PI_USERNAME and _PASSWORD, or _TOKEN, or _KERBEROS."
+        return Message(
+            "PI refused the login; it offers {headers}. Check TROUGHWATCH_PI_USERNAME and _PASSWORD, or _TOKEN, or "
+            "_KERBEROS.",
+            headers=answer.headers.get("WWW-Authenticate", "none")[:80],
         )
     if answer.is_redirect:
-        return "PI's address leads elsewhere, perhaps to a login page. Give the API's own address, with https."
-    remedy = {403: "Have this login allowed to read the points.", 429: "Ask for a higher RateLimitMaxRequests."}
-    return f"PI answers {status}: {' '.join(answer.text.split())[:200]}. {remedy.get(status, 'Check the server.')}"
+        return Message("PI's address leads elsewhere, perhaps to a login page. Give the API's own address, with https.")
+    remedy = {
+        403: Message("Have this login allowed to read the points."),
+        429: Message("Ask for a higher RateLimitMaxRequests."),
+    }
+    return Message(
+        "PI answers {status}: {text}. {remedy}",
+        status=status,
+        text=" ".join(answer.text.split())[:200],
+        remedy=remedy.get(status, "Check the server."),
+    )
 
 
 class _Session:
@@ -140,11 +164,17 @@ class _Session:
                     yield _taken(buffer, report)
         if len(buffer):
             yield _taken(buffer, report)
-        named = ", ".join(f"{tag} ({why})" for tag, why in list(self._failing.items())[:5])
+        named = ", ".join(Message("{tag} ({why})", tag=tag, why=why) for tag, why in list(self._failing.items())[:5])
         if self._failing and len(self._failing) == len(tags):
-            raise IngestError(f"PI reports an error for every point: {named}. Check the server.")
+            raise IngestError(Message("PI reports an error for every point: {named}. Check the server.", named=named))
         if self._failing:
-            report.notes.append(f"PI reports errors for {len(self._failing)} of the points: {named}. Check them.")
+            report.notes.append(
+                Message(
+                    "PI reports errors for {count} of the points: {named}. Check them.",
+                    count=len(self._failing),
+                    named=named,
+                )
+            )
 
     def _pages(self, tags: list[str], start: str, end: str) -> Iterator[tuple[str, list[Any]]]:
         """A full page may have been cut short, so its stream goes on from its last time."""
@@ -154,7 +184,14 @@ class _Session:
             for tag, items in self._recorded(some, since, end).items():
                 if len(items) >= VALUES_A_PAGE or (tag in self._failing and len(items) > VALUES_A_PAGE // 2):
                     if (last := items[-1]["Timestamp"]) == items[0]["Timestamp"]:
-                        raise IngestError(f"{tag} has {len(items):,} values at {last}. Check that point's interface.")
+                        raise IngestError(
+                            Message(
+                                "{tag} has {count:,} values at {last}. Check that point's interface.",
+                                tag=tag,
+                                count=len(items),
+                                last=last,
+                            )
+                        )
                     waiting.append(([tag], last))
                     items = [item for item in items if item["Timestamp"] != last]
                 yield tag, items
@@ -165,7 +202,13 @@ class _Session:
         answer = self._client.get("streamsets/recorded", webId=list(by_id), **period) or {}
         streams = {stream.get("WebId"): stream for stream in answer.get("Items", ())}
         if answer.get("Errors") or not streams:
-            raise IngestError(f"PI gave no points from {tags[0]} on ({str(answer.get('Errors'))[:200]}). Check them.")
+            raise IngestError(
+                Message(
+                    "PI gave no points from {tags} on ({answer}). Check them.",
+                    tags=tags[0],
+                    answer=str(answer.get("Errors"))[:200],
+                )
+            )
         found = {}
         for web_id, tag in by_id.items():
             stream = streams.get(web_id, {"Errors": "no answer"})
@@ -189,8 +232,11 @@ class _Session:
         names = [str(one["Name"]) for one in (self._client.get("dataservers") or {}).get("Items", ())]
         if len(names) != 1:
             raise IngestError(
-                f"the API lists these Data Archives: {', '.join(names) or 'none'}. Check that its address ends in "
-                "/piwebapi, and name yours in TROUGHWATCH_PI_SERVER."
+                Message(
+                    "the API lists these Data Archives: {names}. Check that its address ends in /piwebapi, and name "
+                    "yours in TROUGHWATCH_PI_SERVER.",
+                    names=", ".join(names) or "none",
+                )
             )
         return names[0]
 

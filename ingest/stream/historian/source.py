@@ -17,6 +17,7 @@ from ingest.stream.intake import AFTER_CLOCK_RESETS_NS, RETRY_S
 from ingest.stream.matching import Matching
 from ingest.stream.state import SourceState
 from ingest.tags import describe_missing
+from messages import Message, joined
 
 NOT_TAKEN = ("unknown_tag", "unreadable_time", "repeated_hour")
 POLL_S = 15.0
@@ -50,13 +51,20 @@ class HistorianSource:
                         stop.wait(POLL_S)
             except LoginRefusedError as error:
                 self.state.report(
-                    False, f"{error} The next try is in {AFTER_REFUSAL_S / 60:.0f} minutes, or at a restart."
+                    False,
+                    Message(
+                        "{error} The next try is in {after_refusal_s:.0f} minutes, or at a restart.",
+                        error=error,
+                        after_refusal_s=AFTER_REFUSAL_S / 60,
+                    ),
                 )
                 stop.wait(AFTER_REFUSAL_S)
             except IngestError as error:
                 self.state.report(False, str(error))
             except OSError as error:
-                self.state.report(False, f"cannot store samples ({error}). They wait in the historian.")
+                self.state.report(
+                    False, Message("cannot store samples ({error}). They wait in the historian.", error=error)
+                )
             stop.wait(RETRY_S)
 
     def _resume(self) -> None:
@@ -129,7 +137,9 @@ class HistorianSource:
         self._not_taken += dropped
         if writer.tally.added:
             self._moved_s = time.monotonic()
-        self.state.concern("time", "some stamps lie in the future. Check the zone and the clock." if dropped else None)
+        self.state.concern(
+            "time", Message("some stamps lie in the future. Check the zone and the clock.") if dropped else None
+        )
         if count(samples) and (last_ns := time_range_ns(samples)[1]) > self._newest_ns:
             flagged = count_flags({tag: one.pick(one.time_ns > self._newest_ns) for tag, one in samples.items()})
             flagged.pop("good", None)
@@ -141,12 +151,14 @@ class HistorianSource:
         names: dict[str, str | None] = dict.fromkeys(report.unknown)
         unknown = report.dropped["unknown_tag"] or len(report.unknown) * max(window.fetched, 1)
         matching.note(names | {tag: tag for tag in report.matched}, unknown)
-        missing = f"the historian has no {describe_missing(report.missing, ())}. Check the plant file's tags."
+        missing = Message(
+            "the historian has no {missing}. Check the plant file's tags.", missing=describe_missing(report.missing, ())
+        )
         if 2 * len(report.missing) > len(self._wanted.tags) or matching.blockage:
             raise IngestError(matching.blockage or missing)
         self.state.concern("tags", missing if report.missing else None)
         if window.fetched:
-            self.state.concern("table", " ".join(report.notes) or None)
+            self.state.concern("table", joined(report.notes) or None)
         self._mark()
 
     def _mark(self) -> None:
@@ -157,15 +169,23 @@ class HistorianSource:
 
     def _report(self) -> None:
         seen, tags = len(self._matching.usual), len(self._wanted.tags)
-        nothing = "connected; it has had no sample of the last three days. `import --since` brings older ones"
+        nothing = Message("connected; it has had no sample of the last three days. `import --since` brings older ones")
         if time.monotonic() - self._moved_s > STANDSTILL_S:
             since = f"{moment(self._newest_ns, self._wanted.settings.zone):%Y-%m-%d %H:%M}"
-            self.state.report(False, f"it answers, but with no row after {since}. Check the historian and the query.")
+            self.state.report(
+                False,
+                Message("it answers, but with no row after {since}. Check the historian and the query.", since=since),
+            )
             return
         wait_s, zone = self._sweep_at_s - time.monotonic(), self._wanted.settings.zone
         when = (
-            f"next at {moment(time.time_ns() + int(wait_s * 1e9), zone):%H:%M}" if wait_s > 300 else "every few minutes"
+            f"next at {moment(time.time_ns() + int(wait_s * 1e9), zone):%H:%M}"
+            if wait_s > 300
+            else Message("every few minutes")
         )
         self.state.report(
-            True, f"{seen} of {tags} tags have come; late rows are looked for {when}" if seen else nothing
+            True,
+            Message("{seen} of {tags} tags have come; late rows are looked for {when}", seen=seen, tags=tags, when=when)
+            if seen
+            else nothing,
         )

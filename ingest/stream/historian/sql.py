@@ -22,6 +22,7 @@ from ingest.nights import moment
 from ingest.samples import SECOND_NS, Samples
 from ingest.settings import Wanted
 from ingest.tags import TagMatcher
+from messages import Message
 
 CELLS_A_BLOCK = 2_000_000
 FORMS = ("", "_local", "_s", "_ms")  # of a bound: with its zone, by the data's clock, and as an epoch
@@ -43,9 +44,9 @@ class SqlHistorian:
         try:
             url = sqlalchemy.make_url(self.url)
         except (ArgumentError, ValueError) as error:
-            raise IngestError("--sql takes a URL such as postgresql://reader@host/historian.") from error
+            raise IngestError(Message("--sql takes a URL such as postgresql://reader@host/historian.")) from error
         if (url.password or re.search("(?i)password|pwd", str(dict(url.query)))) and not self.url_may_hold_secrets:
-            raise IngestError("The URL of --sql holds a password. Put that into TROUGHWATCH_SQL_PASSWORD.")
+            raise IngestError(Message("The URL of --sql holds a password. Put that into TROUGHWATCH_SQL_PASSWORD."))
         used = set(sqlalchemy.text(self.query).compile().params) | set(_IN_TEXT.findall(self.query)) - {"year", "month"}
         starts, ends = (used & {f"{bound}{form}" for form in FORMS} for bound in ("start", "end"))
         if not (starts and ends) or used - starts - ends:
@@ -68,7 +69,13 @@ class SqlHistorian:
         try:
             engine = sqlalchemy.create_engine(url, poolclass=NullPool if url.drivername.startswith("sqlite") else None)
         except (ArgumentError, ImportError) as error:
-            raise IngestError(f"there is no driver for {url.drivername} ({error}). Install it with pip.") from error
+            raise IngestError(
+                Message(
+                    "there is no driver for {drivername} ({error}). Install it with pip.",
+                    drivername=url.drivername,
+                    error=error,
+                )
+            ) from error
         try:
             yield _Session(self, engine, wanted)
         finally:
@@ -115,7 +122,11 @@ class _Session:
         if not count or count != self._cut_rows:
             self._whole_rows = max(self._whole_rows, count)
         elif middle_ns <= start_ns:
-            raise IngestError(f"its answers are cut at {count:,} rows, even for one second. Raise the server's limit.")
+            raise IngestError(
+                Message(
+                    "its answers are cut at {count:,} rows, even for one second. Raise the server's limit.", count=count
+                )
+            )
         else:
             yield from (one for half in halves for one in self._tables(*half))
 
@@ -138,7 +149,9 @@ class _Session:
         except SQLAlchemyError as error:
             cause = " ".join(str(error.orig if isinstance(error, DBAPIError) else error).split())[:300]
             cause = cause.replace(password, "…") if (password := self._engine.url.password) else cause
-            raise IngestError(f"the database says: {cause}. Check the URL, the login and the query.") from error
+            raise IngestError(
+                Message("the database says: {cause}. Check the URL, the login and the query.", cause=cause)
+            ) from error
 
 
 def _is_round(rows: int) -> bool:

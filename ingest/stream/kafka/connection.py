@@ -12,6 +12,8 @@ from typing import Any
 from kafka.cluster import get_ip_port_afi
 from kafka.errors import AuthorizationError, KafkaError, SaslAuthenticationFailedError, UnsupportedSaslMechanismError
 
+from messages import Message
+
 ANSWER_MS = 5000
 _REFUSALS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
 
@@ -64,21 +66,34 @@ class Broker:
 
     def trouble(self, error: Exception) -> str:
         if isinstance(error, SaslAuthenticationFailedError):
-            return (
-                f"{self.servers} refused the login of {self.username} by {self.mechanism}. "
-                "Check TROUGHWATCH_KAFKA_USERNAME, _PASSWORD and _MECHANISM."
+            return Message(
+                "{servers} refused the login of {username} by {mechanism}. Check TROUGHWATCH_KAFKA_USERNAME, "
+                "_PASSWORD and _MECHANISM.",
+                servers=self.servers,
+                username=self.username,
+                mechanism=self.mechanism,
             )
         if isinstance(error, UnsupportedSaslMechanismError):
-            return (
-                f"{self.servers} takes no login by {self.mechanism}. Set TROUGHWATCH_KAFKA_MECHANISM to one it takes."
+            return Message(
+                "{servers} takes no login by {mechanism}. Set TROUGHWATCH_KAFKA_MECHANISM to one it takes.",
+                servers=self.servers,
+                mechanism=self.mechanism,
             )
         if isinstance(error, AuthorizationError):
-            return (
-                f"{self.servers} denies access ({type(error).__name__}). Have this login allowed to read the topic "
-                f"{self.topic} in the group {self.group}, or name another with --group."
+            return Message(
+                "{servers} denies access ({name}). Have this login allowed to read the topic {topic} in the group "
+                "{group}, or name another with --group.",
+                servers=self.servers,
+                name=type(error).__name__,
+                topic=self.topic,
+                group=self.group,
             )
         cause = error if isinstance(error, OSError) else type(error).__name__
-        return f"no working connection to {self.servers} ({cause}). Check the address, TLS and the login."
+        return Message(
+            "no working connection to {servers} ({cause}). Check the address, TLS and the login.",
+            servers=self.servers,
+            cause=cause,
+        )
 
 
 def _answering(servers: list[str], context: ssl.SSLContext) -> list[str]:

@@ -9,6 +9,7 @@ from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
 from ingest.store.bookmarks import OLDER_FORMAT, Bookmark
 from ingest.store.store import SampleStore
 from ingest.stream.kafka.connection import ANSWER_MS
+from messages import Message
 
 
 def _fingerprint(record: Any) -> list[int]:
@@ -104,14 +105,22 @@ class Positions:
         self._losses.note(
             "outage",
             f"{partition.topic}/anew/{int(time.time()) // 3600}",
-            f"The Kafka topic {partition.topic} has been made anew or cut back, and is read from its start. What the "
-            "old one held unread is lost. Import that period from the historian.",
+            Message(
+                "The Kafka topic {topic} has been made anew or cut back, and is read from its start. What the old one "
+                "held unread is lost. Import that period from the historian.",
+                topic=partition.topic,
+            ),
         )
 
     def _note_deleted(self, partition: TopicPartition, messages: int, start: int) -> None:
         self._losses.note(
             "retention",
             f"{partition.topic}/{partition.partition}/{start}",
-            f"Kafka deleted {messages:,} messages of {partition.topic}, partition {partition.partition}, "
-            "before they were read. Import that period from the historian, and raise the topic's retention.",
+            Message(
+                "Kafka deleted {messages:,} messages of {topic}, partition {partition}, before they were read. Import "
+                "that period from the historian, and raise the topic's retention.",
+                messages=messages,
+                topic=partition.topic,
+                partition=partition.partition,
+            ),
         )

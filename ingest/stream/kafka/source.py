@@ -15,6 +15,7 @@ from ingest.stream.intake import RETRY_S, Intake
 from ingest.stream.kafka.connection import ANSWER_MS, Broker, naming_refusals
 from ingest.stream.kafka.identity import group_of, sole_reader
 from ingest.stream.kafka.positions import Positions
+from messages import Message
 
 MAX_MESSAGE_BYTES = 8 << 20
 CHECK_S = 3.0
@@ -36,7 +37,9 @@ class KafkaSource:
                 if alone:
                     self._read(stop)
                 else:
-                    self.state.report(True, "standing by, while another consumer on this folder reads the topic")
+                    self.state.report(
+                        True, Message("standing by, while another consumer on this folder reads the topic")
+                    )
             stop.wait(CHECK_S / 3)
 
     def _read(self, stop: Event) -> None:
@@ -97,7 +100,11 @@ class KafkaSource:
             self._intake.buffer.rank = positions.rank_of(record)
             try:
                 if len(message) > MAX_MESSAGE_BYTES:
-                    raise IngestError(f"it is larger than {MAX_MESSAGE_BYTES >> 20} MB. Send smaller batches.")
+                    raise IngestError(
+                        Message(
+                            "it is larger than {megabytes} MB. Send smaller batches.", megabytes=MAX_MESSAGE_BYTES >> 20
+                        )
+                    )
                 add(readings_in_message(message, rules))
             except IngestError as error:
                 self._intake.set_aside(
@@ -110,7 +117,7 @@ class KafkaSource:
                 self._intake.flush(self._bookmark, positions.bookmark)
                 break
             except (OSError, IngestError) as error:
-                self.state.report(False, f"cannot store samples ({error}). They wait in Kafka.")
+                self.state.report(False, Message("cannot store samples ({error}). They wait in Kafka.", error=error))
                 if stop.wait(RETRY_S):
                     return
         if not self._intake.blockage:
@@ -130,7 +137,9 @@ class KafkaSource:
     def _partitions(self, consumer: KafkaConsumer) -> list[TopicPartition]:
         topic = self._broker.topic
         if not (numbers := consumer.partitions_for_topic(topic)):
-            self.state.report(False, f"the topic {topic} does not exist yet, or this login may not read it.")
+            self.state.report(
+                False, Message("the topic {topic} does not exist yet, or this login may not read it.", topic=topic)
+            )
         return [TopicPartition(topic, number) for number in numbers or ()]
 
     def _check(self, consumer: KafkaConsumer, positions: Positions) -> None:
@@ -143,11 +152,16 @@ class KafkaSource:
             ends = consumer.end_offsets(partitions, timeout_ms=ANSWER_MS)
         except KeyError:  # kafka-python's way to say that a partition has no leader
             self.state.lag_messages = None
-            self.state.report(False, f"a partition of {topic} has no leader; the others are read. Check the cluster.")
+            self.state.report(
+                False,
+                Message("a partition of {topic} has no leader; the others are read. Check the cluster.", topic=topic),
+            )
             return
         reached = {part: consumer.position(part, timeout_ms=ANSWER_MS) for part in partitions}
         for partition, offset in reached.items():
             if offset is not None:
                 positions.reached(partition, offset)
         self.state.lag_messages = sum(max(ends.get(part, 0) - (offset or 0), 0) for part, offset in reached.items())
-        self._intake.report(True, f"reading {len(partitions)} of {len(partitions)} partitions of {topic}")
+        self._intake.report(
+            True, Message("reading {count} of {count} partitions of {topic}", count=len(partitions), topic=topic)
+        )

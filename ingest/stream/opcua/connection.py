@@ -10,6 +10,7 @@ from cryptography import x509
 
 from ingest.errors import IngestError
 from ingest.stream.opcua.certificate import thumbprint
+from messages import Message
 
 ANSWER_S = 15.0
 SESSION_S = 30  # a lost session's items count against the server's cap for this long
@@ -30,8 +31,10 @@ class _CarefulClient(Client):  # type: ignore[misc]
         in_the_open = self.security_policy.Mode != ua.MessageSecurityMode.SignAndEncrypt
         if password and in_the_open and policy in (None, "", security_policies.SecurityPolicyNone.URI):
             raise IngestError(
-                "the password would go out unencrypted, so it was not sent. Make a certificate with `troughwatch "
-                "certificate`, or set TROUGHWATCH_ALLOW_PLAIN_PASSWORD=true."
+                Message(
+                    "the password would go out unencrypted, so it was not sent. Make a certificate with `troughwatch "
+                    "certificate`, or set TROUGHWATCH_ALLOW_PLAIN_PASSWORD=true."
+                )
             )
         return await super().activate_session(username, password, **more)
 
@@ -63,7 +66,9 @@ class OpcServer:
             try:
                 await client.set_security(POLICIES[self.policy], ours, key, server_certificate=theirs)
             except (ValueError, TypeError) as error:
-                raise IngestError("a certificate or key cannot be read. Give PEM or DER, with no password.") from error
+                raise IngestError(
+                    Message("a certificate or key cannot be read. Give PEM or DER, with no password.")
+                ) from error
             certificate = await uacrypto.load_certificate(ours.path_or_content, ours.extension)
             client.application_uri = _application_uri(certificate) or client.application_uri
         return client
@@ -71,20 +76,26 @@ class OpcServer:
     async def trouble(self, error: Exception) -> str:
         cause = type(error).__name__
         if self.certificate_file and cause.startswith(UNTRUSTED):
-            return (
-                f"the server does not trust our certificate {self.certificate_file.name} (thumbprint "
-                f"{thumbprint(self.certificate_file.read_bytes())}). On the server, move it from the rejected to the "
-                "trusted certificates. If it is there, check that TROUGHWATCH_OPCUA_SERVER_CERTIFICATE_FILE is "
-                "this server's."
+            return Message(
+                "the server does not trust our certificate {name} (thumbprint {thumbprint}). On the server, move it "
+                "from the rejected to the trusted certificates. If it is there, check that "
+                "TROUGHWATCH_OPCUA_SERVER_CERTIFICATE_FILE is this server's.",
+                name=self.certificate_file.name,
+                thumbprint=thumbprint(self.certificate_file.read_bytes()),
             )
         if cause.startswith(REFUSED_LOGIN):
-            return f"the server refused the login ({cause}). Check TROUGHWATCH_OPCUA_USERNAME and _PASSWORD."
-        if not self.certificate_file and not isinstance(error, OSError) and await self._is_secured():
-            return (
-                "the server takes only secure connections. Make a certificate with "
-                f"`troughwatch certificate FOLDER --opcua {self.url}`, and follow what it says."
+            return Message(
+                "the server refused the login ({cause}). Check TROUGHWATCH_OPCUA_USERNAME and _PASSWORD.", cause=cause
             )
-        return f"no working connection ({cause}). Check the address, the login and the certificates."
+        if not self.certificate_file and not isinstance(error, OSError) and await self._is_secured():
+            return Message(
+                "the server takes only secure connections. Make a certificate with `troughwatch certificate FOLDER "
+                "--opcua {url}`, and follow what it says.",
+                url=self.url,
+            )
+        return Message(
+            "no working connection ({cause}). Check the address, the login and the certificates.", cause=cause
+        )
 
     async def endpoints(self) -> list[ua.EndpointDescription]:
         return list(await Client(self.url, timeout=ANSWER_S).connect_and_get_server_endpoints())

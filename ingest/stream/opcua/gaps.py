@@ -16,6 +16,7 @@ from ingest.quality import flag_of_code
 from ingest.samples import FUTURE_NS, SECOND_NS, Flag
 from ingest.stream.intake import FLUSH_SAMPLES, Intake
 from ingest.stream.opcua.history import BusyError, read_history
+from messages import Message
 
 REFILL_OVERLAP, FIRST_REFILL, LONGEST_REFILL = timedelta(minutes=2), timedelta(days=1), timedelta(days=7)
 REFILL_PIECE = timedelta(hours=1)
@@ -46,7 +47,9 @@ async def flush(intake: Intake) -> None:
         await asyncio.to_thread(intake.flush)
     except OSError as error:
         raise IngestError(
-            f"cannot store samples ({error}). The gap will be refilled if the server has a history."
+            Message(
+                "cannot store samples ({error}). The gap will be refilled if the server has a history.", error=error
+            )
         ) from error
 
 
@@ -118,16 +121,30 @@ class Gaps:
             return
         cut, lost = moment(self._cut_ns), [tag for tag in without if tag in self._since]
         if lost:
-            count, until, why = len(lost), now, f"the server has no history of them ({lost[0]} is one)"
+            count, until, why = (
+                len(lost),
+                now,
+                Message("the server has no history of them ({lost} is one)", lost=lost[0]),
+            )
         elif cut < now - LONGEST_REFILL:
-            count, until, why = asked, now - LONGEST_REFILL, f"a refill goes back {LONGEST_REFILL.days} days"
+            count, until, why = (
+                asked,
+                now - LONGEST_REFILL,
+                Message("a refill goes back {days} days", days=LONGEST_REFILL.days),
+            )
         else:
             return
         self._intake.store.losses.note(
             "outage",
             f"{self._cut_ns}-{now:%Y%m%d%H%M}",
-            f"OPC UA: the samples of {count} tag{'s' * (count != 1)} "
-            f"from {cut:%Y-%m-%d %H:%M:%S} to {until:%Y-%m-%d %H:%M:%S} "
-            f"UTC are missing, as {why}. If the historian has that period, import it.",
+            Message(
+                "OPC UA: the samples of {count} tag{text} from {cut:%Y-%m-%d %H:%M:%S} to {until:%Y-%m-%d %H:%M:%S} "
+                "UTC are missing, as {why}. If the historian has that period, import it.",
+                count=count,
+                text="s" * (count != 1),
+                cut=cut,
+                until=until,
+                why=why,
+            ),
             slight=until - cut < SLIGHT_OUTAGE,
         )

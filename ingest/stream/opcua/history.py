@@ -7,6 +7,7 @@ from datetime import datetime
 from asyncua import Client, ua
 
 from ingest.errors import IngestError
+from messages import Message
 
 # Each is a part of a status code's name.
 NO_HISTORY = ("History", "NotSupported", "Unsupported", "NotReadable", "Denied", "NotImplemented")
@@ -36,7 +37,9 @@ async def read_history(client: Client, node: ua.NodeId, start: datetime, end: da
             log.warning("opcua: the history of %s cannot be read (%s), so its gap stays.", node.to_string(), status)
             return None
         await asyncio.sleep(pause_s)
-    raise BusyError(f"the server is too busy to give its history ({status}). The refill will be tried again.")
+    raise BusyError(
+        Message("the server is too busy to give its history ({status}). The refill will be tried again.", status=status)
+    )
 
 
 async def _read(client: Client, node: ua.NodeId, start: datetime, end: datetime) -> list[ua.DataValue]:

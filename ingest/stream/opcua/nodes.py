@@ -8,6 +8,7 @@ from asyncua import Client, ua
 
 from ingest.errors import IngestError
 from ingest.tags import TagMatcher
+from messages import Message
 
 MOST_BROWSED = 200_000
 NODES_A_READ = 100
@@ -20,7 +21,13 @@ async def nodes_by_pattern(client: Client, pattern: str, tags: Collection[str]) 
     if space.startswith("nsu="):
         uri, spaces = unquote(space.removeprefix("nsu=")), await client.get_namespace_array()
         if uri not in spaces:
-            raise IngestError(f"the server has no namespace {uri}, only {', '.join(spaces)}. Correct --opcua-node.")
+            raise IngestError(
+                Message(
+                    "the server has no namespace {uri}, only {spaces}. Correct --opcua-node.",
+                    uri=uri,
+                    spaces=", ".join(spaces),
+                )
+            )
         space = f"ns={spaces.index(uri)}"
     return {ua.NodeId(name.replace("{tag}", tag), int(space.removeprefix("ns=") or 0)): tag for tag in tags}
 

@@ -18,6 +18,7 @@ from ingest.stream.opcua.history import BusyError
 from ingest.stream.opcua.nodes import browse, failing, nodes_by_pattern
 from ingest.stream.opcua.subscriptions import Subscriptions
 from ingest.tags import describe_missing
+from messages import Message
 
 GONE = ("BadNodeId", "BadUserAccessDenied", "BadNotReadable")  # a subscription may not outlive these
 LOOK_AGAIN_S = 5.0
@@ -71,7 +72,7 @@ class OpcSource:
                 await self._store_live()
                 await client.check_connection()
                 if self._lost:
-                    raise IngestError("the server ended the subscription.")
+                    raise IngestError(Message("the server ended the subscription."))
                 await self._read_clock(client)
                 if time.monotonic() >= probe_at_s:
                     began_s = time.monotonic()
@@ -90,8 +91,12 @@ class OpcSource:
         return any(why.startswith(GONE) and tag not in self._failing for tag, why in before.items())
 
     def _failure(self) -> str:
-        named = ", ".join(f"{tag} ({why})" for tag, why in list(self._failing.items())[:5])
-        return f"{len(self._failing)} of the subscribed tags give no value: {named}. Check them on the server."
+        named = ", ".join(Message("{tag} ({why})", tag=tag, why=why) for tag, why in list(self._failing.items())[:5])
+        return Message(
+            "{count} of the subscribed tags give no value: {named}. Check them on the server.",
+            count=len(self._failing),
+            named=named,
+        )
 
     async def _subscribe(self, client: Client, subscriptions: Subscriptions) -> tuple[dict[ua.NodeId, str], str]:
         """The nodes that are new, and how things stand."""
@@ -103,9 +108,11 @@ class OpcSource:
         self._capped = any(why.startswith("BadTooMany") for why in subscriptions.refused.values())
         detail = f"{len(self._subscribed)} of {len(tags)} subscribed"
         if missing := [tag for tag in tags if tag not in self._subscribed]:
-            detail += f"; missing: {describe_missing(missing, others)}"
-            detail += "".join(f"; the server says {why}" for why in sorted(set(subscriptions.refused.values())))
-        self.state.concern("tags", f"{detail}. It keeps trying." if missing else None)
+            detail += Message("; missing: {missing}", missing=describe_missing(missing, others))
+            detail += "".join(
+                Message("; the server says {why}", why=why) for why in sorted(set(subscriptions.refused.values()))
+            )
+        self.state.concern("tags", Message("{detail}. It keeps trying.", detail=detail) if missing else None)
         return {node: found[node] for node in taken}, detail
 
     async def _close_gaps(self, client: Client, gaps: Gaps, new: dict[ua.NodeId, str], stop: Event) -> bool:
@@ -137,9 +144,18 @@ class OpcSource:
 
     def _clock_trouble(self) -> str:
         way = "ahead of" if self._ahead > timedelta() else "behind"
-        result = "are set aside in rejected/" if self._ahead > TOO_FAR_AHEAD else "are stored as it stamps them"
+        result = (
+            Message("are set aside in rejected/")
+            if self._ahead > TOO_FAR_AHEAD
+            else Message("are stored as it stamps them")
+        )
         minutes = abs(self._ahead) / timedelta(minutes=1)
-        return f"the server's clock is {minutes:.0f} minutes {way} ours, and its samples {result}. Set both clocks."
+        return Message(
+            "the server's clock is {minutes:.0f} minutes {way} ours, and its samples {result}. Set both clocks.",
+            minutes=minutes,
+            way=way,
+            result=result,
+        )
 
     def _report(self, detail: str) -> None:
         if self._ahead > TOO_FAR_AHEAD:

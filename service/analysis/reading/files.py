@@ -17,6 +17,7 @@ from ingest.importing import CHECK_TIMES
 from ingest.nights import moment
 from ingest.samples import FUTURE_NS, Samples, merge
 from ingest.tags import describe_missing
+from messages import Message, joined
 from service.analysis.progress import Progress
 from service.analysis.traces import fineness, temperature_resolution
 from service.errors import UserError
@@ -53,9 +54,14 @@ def read_in_turn(
 def listed_files(paths: Iterable[str | Path], progress: Progress) -> list[Path]:
     files, passed_over = files_in(map(Path, paths))
     if not files:
-        raise UserError("No file was given. Name an export, or a folder of them.")
+        raise UserError(Message("No file was given. Name an export, or a folder of them."))
     if passed_over:
-        progress.note(f"Not read, as no export ends so: {', '.join(file.name for file in passed_over[:10])}.")
+        progress.note(
+            Message(
+                "Not read, as no export ends so: {passed_over}.",
+                passed_over=", ".join(file.name for file in passed_over[:10]),
+            )
+        )
     return files
 
 
@@ -80,7 +86,11 @@ def read_file(plant: Plant, path: Path, take: Callable[[Samples], None]) -> list
         report.matched = {plant.former.tags.get(tag, tag) for tag in report.matched}
         if report.period_ns and not report.relative and report.period_ns[1] > time.time_ns() + FUTURE_NS:
             until = f"{moment(report.period_ns[1]):%Y-%m-%d}"
-            report.notes.append(f"its times run into the future, to {until}. {CHECK_TIMES}")
+            report.notes.append(
+                Message(
+                    "its times run into the future, to {until}. {check_times}", until=until, check_times=CHECK_TIMES
+                )
+            )
         read.append(ReadSource(report, found, merge(batches, report.dropped) if batches else None))
     return read
 
@@ -101,7 +111,7 @@ class FileLog:
         for source in sources:
             report, found = source.report, source.resolution
             self.runs |= {report.name: source.run} if source.run is not None else {}
-            self._progress.note(_summary(report, self._plant) + (f" {fineness(found)[1]}" if found else ""))
+            self._progress.note(joined([_summary(report, self._plant), fineness(found)[1] if found else ""]))
             if (roles := describe_roles(report)) and roles != self._roles:  # once for a run of files alike
                 self._progress.note(f"  {roles}")
             self._roles, self.kept, self._dropped = roles, self.kept + report.kept, self._dropped + report.dropped
@@ -115,37 +125,62 @@ class FileLog:
         missing = [tag for tag in self._plant.tags if tag not in self._matched]
         needs_loops = needs_loops or bool(self._unknown) or not self._matched
         if needs_loops and not self._matched.intersection(self._plant.temperature_tags):
-            raise NoLoopError(f"{first_file}: no sample of any loop's temperature was found. {self._why_none(missing)}")
+            raise NoLoopError(
+                Message(
+                    "{first_file}: no sample of any loop's temperature was found. {why_none}",
+                    first_file=first_file,
+                    why_none=self._why_none(missing),
+                )
+            )
         if not self.kept:
             raise UserError(
-                f"{first_file}: no sample is good; there are {describe_dropped(self._dropped)}. Check the export's "
-                "period, and quality_scheme and good_words under [input] in the plant file."
+                Message(
+                    "{first_file}: no sample is good; there are {dropped}. Check the export's period, and "
+                    "quality_scheme and good_words under [input] in the plant file.",
+                    first_file=first_file,
+                    dropped=describe_dropped(self._dropped),
+                )
             )
         if missing:
             log.warning("No samples for %s.", describe_missing(missing, self._unknown))
 
     def _why_none(self, missing: list[str]) -> str:
         if self._dropped["other_rows"]:
-            return "keep_rows under [input] in the plant file leaves no row of them. Correct it."
+            return Message("keep_rows under [input] in the plant file leaves no row of them. Correct it.")
         if not self._unknown:
-            return f"{self._roles} Check the export's period, or state the roles in columns under [input]."
+            return Message(
+                "{roles} Check the export's period, or state the roles in columns under [input].", roles=self._roles
+            )
         names = ", ".join(map(repr, list(self._unknown)[:3]))
-        garbled = " If the names look garbled, set encoding under [input]." * (not names.isascii())
-        return (
-            f"The data names {names}; expected {describe_missing(missing, self._unknown, 3)}. If those are your tags, "
-            "correct `tag` under [loop] in the plant file, or draft one with `troughwatch init FILE`. If they are not, "
-            f'name the column that holds the tags: columns."LABEL" = "tag" under [input].{garbled}'
+        garbled = "" if names.isascii() else Message(" If the names look garbled, set encoding under [input].")
+        return Message(
+            "The data names {names}; expected {missing}. If those are your tags, correct `tag` under [loop] in the "
+            "plant file, or draft one with `troughwatch init FILE`. If they are not, name the column that holds the "
+            'tags: columns."LABEL" = "tag" under [input].{garbled}',
+            names=names,
+            missing=describe_missing(missing, self._unknown, 3),
+            garbled=garbled,
         )
 
 
 def _summary(report: FileReport, plant: Plant) -> str:
     period = "no samples"
     if report.period_ns and report.relative:
-        period = f"a run of {(report.period_ns[1] - report.period_ns[0]) / 1e9:,.0f} s"
+        period = Message(
+            "a run of {period_ns:,.0f} s", period_ns=(report.period_ns[1] - report.period_ns[0]) / 1000000000.0
+        )
     elif report.period_ns:
         period = " to ".join(f"{moment(time_ns, plant.zone):%Y-%m-%d %H:%M %Z}" for time_ns in report.period_ns)
     others = f" ({len(report.unknown):,} more not used)" if report.unknown else ""
-    return (
-        f"{report.name}: {report.layout}, {period}, {len(report.matched):,} of {len(plant.tags):,} tags{others}; "
-        f"{report.kept:,} samples kept; dropped: {describe_dropped(report.dropped)}."
+    return Message(
+        "{report_name}: {layout}, {period}, {count:,} of {other_count:,} tags{others}; {kept:,} samples kept; "
+        "dropped: {dropped}.",
+        report_name=report.name,
+        layout=report.layout,
+        period=period,
+        count=len(report.matched),
+        other_count=len(plant.tags),
+        others=others,
+        kept=report.kept,
+        dropped=describe_dropped(report.dropped),
     )

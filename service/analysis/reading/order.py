@@ -1,7 +1,7 @@
 """A user's files as runs and nights, in order. A night is given out as soon as no unread file can add to it."""
 
-from collections import deque
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import islice
@@ -9,10 +9,12 @@ from pathlib import Path
 
 from ingest.files.text.parquet import earliest_ns
 from ingest.nights import night_bounds_ns
-from ingest.samples import HOUR_NS, Samples
+from ingest.samples import HOUR_NS, Samples, merge
+from messages import Message
 from service.analysis.progress import Progress
 from service.analysis.reading.files import FileLog
-from service.analysis.reading.pieces import LastSamples, Piece, cut_file, latest
+from service.analysis.reading.pieces import LastSamples, Piece, as_samples, cut_file, joined, latest
+from service.analysis.traces import within
 from service.analysis.workers import Workers
 from service.errors import UserError
 from service.plant.loading import Plant
@@ -21,18 +23,31 @@ ZONE_SLACK_NS = 15 * HOUR_NS  # a stamp without a zone may be this much later th
 
 
 @dataclass(frozen=True)
-class Part:
+class FileSamples:
     """A night, in its pieces; or a run without a date, with its file's name and its samples."""
 
     night: date | None
     pieces: list[Path] = field(default_factory=list)
     pieces_before: list[Path] = field(default_factory=list)  # of the night before, which has the day's first half
-    last_before: LastSamples = field(default_factory=dict)  # of all earlier nights
+    last_samples: LastSamples = field(default_factory=dict)  # of all earlier nights
     source: str | None = None
     run: Samples | None = None
 
+    def read(self, plant: Plant, dropped: Counter[str]) -> Samples:
+        return joined(self.pieces, dropped) if self.run is None else self.run
 
-def parts_in(files: list[Path], plant: Plant, progress: Progress, workers: Workers, scratch: Path) -> Iterator[Part]:
+    def read_night_before(self, plant: Plant) -> Samples:
+        return joined(self.pieces_before)
+
+    def last_before(self, tags: Collection[str], start_ns: int, end_ns: int) -> Samples:
+        own = joined(self.pieces)
+        known = merge([as_samples(self.last_samples, list(tags)), {tag: own[tag] for tag in tags if tag in own}])
+        return {tag: one.pick(slice(-1, None)) for tag, one in within(known, start_ns, end_ns).items()}
+
+
+def parts_in(
+    files: list[Path], plant: Plant, progress: Progress, workers: Workers, scratch: Path
+) -> Iterator[FileSamples]:
     """Files that do not tell when they begin are read first."""
     begins_ns = {file: earliest_ns(file) for file in files}
     files = sorted(files, key=lambda file: (begins_ns[file] is not None, begins_ns[file] or 0))
@@ -62,20 +77,23 @@ class _Nights:
         for piece in pieces:
             if piece.first_ns < self._given_until_ns:
                 raise UserError(
-                    f"{file}: its samples are older than its column of timestamps says. Remove that column."
+                    Message(
+                        "{file}: its samples are older than its column of timestamps says. Remove that column.",
+                        file=file,
+                    )
                 )
             self.waiting.setdefault(piece.night, []).append(piece)
 
     def ended_by(self, time_ns: int) -> list[date]:
         return [night for night in sorted(self.waiting) if night_bounds_ns(night, self._zone)[1] <= time_ns]
 
-    def take(self, night: date) -> Part:
+    def take(self, night: date) -> FileSamples:
         pieces, self._given_until_ns = self.waiting.pop(night), night_bounds_ns(night, self._zone)[1]
-        part = Part(night, [piece.path for piece in pieces], self._before, self._last)
+        part = FileSamples(night, [piece.path for piece in pieces], self._before, self._last)
         self._before, self._last = part.pieces, latest([self._last, *(piece.last for piece in pieces)])
         return part
 
 
-def _runs(log: FileLog) -> Iterator[Part]:
+def _runs(log: FileLog) -> Iterator[FileSamples]:
     for name in sorted(log.runs, key=lambda name: (Path(name).name, name)):
-        yield Part(None, source=Path(name).name, run=log.runs.pop(name))
+        yield FileSamples(None, source=Path(name).name, run=log.runs.pop(name))

@@ -67,8 +67,7 @@ def demo(
 
 def _simulate(field: "SimulatedField", plant: "Plant", folder: Path) -> list[Path]:
     """Two workers first compile what the analysis will need, each a part of it."""
-    from service.analysis.cores import usable_cores
-    from service.analysis.workers import Workers
+    from service.analysis.workers import Workers, usable_cores
     from service.cli.terminal import TerminalProgress
     from service.simulator.demo_plant import DEMO_NIGHTS
 
@@ -88,7 +87,7 @@ def _write_night(field: "SimulatedField", day: int, folder: Path) -> Path | None
 
 
 def _compile_measuring(field: "SimulatedField", plant: "Plant", folder: Path) -> Path | None:
-    from service.analysis.measuring import measured_nights
+    from service.analysis.batch import measured_nights
     from service.analysis.progress import SILENT
 
     if first := _write_night(field, 0, folder):

@@ -44,4 +44,6 @@ def take_back(number: Annotated[int, typer.Argument(metavar="NUMBER", min=1)], d
     from service.storage import importing
     from service.storage.folder import DataFolder
 
-    typer.echo(importing.take_back(DataFolder.existing(data), number, user_name()))
+    typer.echo(
+        importing.take_back(DataFolder.existing(data).samples, DataFolder.existing(data).history, number, user_name())
+    )

@@ -67,7 +67,7 @@ def survey(
     from service.plant.loading import load_plant
     from service.storage.folder import DataFolder
     from service.survey.outcome import outcome_of
-    from service.work.surveyed import open_found
+    from service.work.records import FieldRecords
 
     if bool(files) == (withdraw is not None):
         raise UserError("Name the survey's files, or give --withdraw with a survey's number.")
@@ -78,7 +78,7 @@ def survey(
         return
     read = survey_in(files or [], loaded, date)
     stored = (folder := DataFolder(data)).surveys.add(read, user_name())
-    open_found(folder, loaded)
+    FieldRecords(loaded, folder).open_found()
     typer.echo(f"Stored as survey {stored.id}.")
     print_outcome(outcome_of(read.date, read.tubes, folder.nights.as_of(read.date)))
 

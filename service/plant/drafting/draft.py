@@ -11,6 +11,7 @@ from ingest.errors import IngestError, NeedsSettingError
 from ingest.files.columns import header_of
 from ingest.files.text.sources import sources_in
 from ingest.units import SPEEDS, TEMPERATURES
+from messages import Message
 from service.analysis.progress import SILENT
 from service.analysis.reading.files import FileLog, listed_files, read_in_turn
 from service.analysis.traces import celsius
@@ -26,9 +27,9 @@ from service.wording import some_of
 
 HOTTEST_OIL_C, WARMEST_OIL_NIGHT_C = 400.0, 255.0
 KELVIN_AIR, FAHRENHEIT_AIR = 230.0, 50.0  # no night's air reads higher in °C
-ASK_FOR_A_LIST = (
-    "Give `init` an instrument list too: a CSV or xlsx file with the columns tag, subfield, loop and sensor, "
-    "and perhaps position_m and kind."
+ASK_FOR_A_LIST = Message(
+    "Give `init` an instrument list too: a CSV or xlsx file with the columns tag, subfield, loop and sensor, and "
+    "perhaps position_m and kind."
 )
 
 
@@ -42,7 +43,9 @@ def draft_from(paths: list[Path]) -> Draft:
     lists = list(filter(is_list, paths))
     exports = [path for path in paths if path not in lists]
     if len(lists) > 1 or len(exports) > 1:
-        raise UserError("`init` takes one export, one instrument list, or one of each. For more, name their folder.")
+        raise UserError(
+            Message("`init` takes one export, one instrument list, or one of each. For more, name their folder.")
+        )
     listed = read_instruments(lists[0]) if lists else None
     if listed and not exports:
         loaded(lists[0], draft := _of_instruments(listed))
@@ -55,7 +58,9 @@ def draft_from(paths: list[Path]) -> Draft:
         except NeedsSettingError as error:
             export.guess(error)
         except IngestError as error:
-            raise UserError(f"No plant file was written, as no draft could read the export. {error}") from error
+            raise UserError(
+                Message("No plant file was written, as no draft could read the export. {error}", error=error)
+            ) from error
         else:
             return draft
 
@@ -71,7 +76,7 @@ def loaded(path: Path, draft: Draft) -> Plant:
     try:
         return plant_from(plant_toml(draft), Path())
     except UserError as error:
-        raise UserError(f"{path}: no plant file can be made of it. {error}") from error
+        raise UserError(Message("{path}: no plant file can be made of it. {error}", path=path, error=error)) from error
 
 
 def _of_instruments(found: Instruments) -> Draft:
@@ -102,7 +107,12 @@ def _of_instruments(found: Instruments) -> Draft:
         inlet_tags=found.inlet_tags,
         weather={key: [tag] for key, tag in found.weather.items()},
         unplaced=[tag for tag in found.not_used if tag not in placed],
-        unsure=[f"The list lacks positions, first in {guessed[0]}: examples stand in, in the order of its rows."]
+        unsure=[
+            Message(
+                "The list lacks positions, first in {guessed}: examples stand in, in the order of its rows.",
+                guessed=guessed[0],
+            )
+        ]
         if guessed
         else [],
     )
@@ -118,7 +128,7 @@ def _of_both(listed: Instruments, export: Export) -> Draft:
     draft, found = _of_instruments(listed), sort_tags(export.levels)
     temperatures = [tag for tags in listed.tags.values() for tag in tags.values()]
     if absent := [tag for tag in temperatures if tag not in export.levels]:
-        draft.unsure.append(f"The export lacks these tags of the list: {some_of(absent)}.")
+        draft.unsure.append(Message("The export lacks these tags of the list: {absent}.", absent=some_of(absent)))
     draft.weather = found.weather | draft.weather
     found = replace(found, temperatures=[tag for tag in temperatures if tag in export.levels], weather=draft.weather)
     of_focus = [tag for tags in listed.focus_tags.values() for tag in tags.values() if tag not in draft.unplaced]
@@ -138,20 +148,38 @@ def _of_export(path: Path, export: Export) -> Draft:
         naming = one_sensor_a_loop(low, naming) or naming
     if not naming:
         names = ", ".join((found.temperatures or list(export.levels))[:4])
-        raise UserError(f"{path}: neither its tags ({names}) nor their values show loops and sensors. {ASK_FOR_A_LIST}")
+        raise UserError(
+            Message(
+                "{path}: neither its tags ({names}) nor their values show loops and sensors. {ask_for_a_list}",
+                path=path,
+                names=names,
+                ask_for_a_list=ASK_FOR_A_LIST,
+            )
+        )
     sensors, borne_out = along_the_flow(naming, low)
     draft = Draft(sensors=sensors, subfields=_subfields(list(naming.tags)), weather=found.weather)
     if naming.pattern:
         draft.tag = naming.pattern
     else:
         draft.loops = {loop: {"tags": tags} for loop, tags in naming.tags.items()}
-        draft.unsure.append(f"The tags are serial numbers, so the loops were told from the values. {ASK_FOR_A_LIST}")
+        draft.unsure.append(
+            Message(
+                "The tags are serial numbers, so the loops were told from the values. {ask_for_a_list}",
+                ask_for_a_list=ASK_FOR_A_LIST,
+            )
+        )
     if not found.by_values:
-        draft.unsure.append("No tag reads like warm oil, so the temperatures were chosen by their names alone.")
+        draft.unsure.append(
+            Message("No tag reads like warm oil, so the temperatures were chosen by their names alone.")
+        )
     if len(sensors) == 1:
-        draft.unsure.append(f"Is each tag like {draft.tag} the only sensor of its loop, at the outlet?")
+        draft.unsure.append(
+            Message("Is each tag like {tag} the only sensor of its loop, at the outlet?", tag=draft.tag)
+        )
     elif not borne_out:
-        draft.unsure.append(f"The values do not bear out the order {', '.join(sensors)} along the flow.")
+        draft.unsure.append(
+            Message("The values do not bear out the order {sensors} along the flow.", sensors=", ".join(sensors))
+        )
     placed = [tag for tags in naming.tags.values() for tag in tags.values()]
     placed += [draft.tag.replace("{loop}", loop).replace("{sensor}", s) for loop in naming.tags for s in sensors]
     placed += add_inlets(draft, sorted(low.keys() - set(placed)))
@@ -163,14 +191,23 @@ def _finished(draft: Draft, found: Quantities, export: Export, placed: list[str]
     _add_units(draft, found, export.levels)
     draft.input |= export.guesses
     draft.unsure += export.doubts
-    draft.unsure += [f"No tag was found for {key}." for key in ("ambient_tag", "wind_tag") if key not in found.weather]
+    draft.unsure += [
+        Message("No tag was found for {key}.", key=key)
+        for key in ("ambient_tag", "wind_tag")
+        if key not in found.weather
+    ]
     lows = [export.levels[tag].low for tag in found.temperatures]
     if (
         lows
         and (coolest_c := np.median(celsius(np.array(lows), str(draft.input["temperature_unit"]))))
         > WARMEST_OIL_NIGHT_C
     ):
-        draft.unsure.append(f'The loops stay at {coolest_c:.0f} °C. Is it molten salt? Then set fluid = "solar-salt".')
+        draft.unsure.append(
+            Message(
+                'The loops stay at {coolest_c:.0f} °C. Is it molten salt? Then set fluid = "solar-salt".',
+                coolest_c=coolest_c,
+            )
+        )
     known = {*placed, *(tag for tags in found.weather.values() for tag in tags)}
     draft.unplaced = [tag for tag in export.levels if tag not in known]
     return draft
@@ -195,7 +232,9 @@ def _add_units(draft: Draft, found: Quantities, levels: dict[str, Level]) -> Non
     if unit is None:
         too_hot = found.by_values and np.median([levels[tag].low for tag in found.temperatures]) > HOTTEST_OIL_C
         unit = air_unit or ("K" if too_hot else "C")
-        draft.unsure.append(f"The export states no unit for its temperatures; by their values it is {unit}.")
+        draft.unsure.append(
+            Message("The export states no unit for its temperatures; by their values it is {unit}.", unit=unit)
+        )
     draft.input["temperature_unit"] = unit
     if air and (own := air_unit or ("C" if unit == "K" else unit)) != unit:
         draft.input["ambient_unit"] = own

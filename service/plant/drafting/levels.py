@@ -13,6 +13,7 @@ from ingest.files.report import FileReport
 from ingest.files.text.sources import files_in, sources_in
 from ingest.samples import Flag
 from ingest.tags import plain_name
+from messages import Message
 from service.plant.input import input_settings
 from service.plant.schema import Input
 from tof.arrays import Floats
@@ -43,7 +44,13 @@ class Export:
         if len(self.doubts) > MOST_GUESSES or error.choices[0].items() <= self.guesses.items():
             raise error
         self.guesses |= error.choices[0]
-        self.doubts.append(f"{error.question} Guessed under [input]: {', '.join(setting_lines(error.choices[0]))}.")
+        self.doubts.append(
+            Message(
+                "{question} Guessed under [input]: {setting_lines}.",
+                question=error.question,
+                setting_lines=", ".join(setting_lines(error.choices[0])),
+            )
+        )
 
 
 def read_export(path: Path) -> Export:

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from ingest.units import FLOWS
+from messages import Message
 from service.plant.drafting.levels import Level
 from service.plant.drafting.quantities import ANGLE, INLET, STOW, Quantities, says
 from service.plant.template import Draft, example_collectors_m
@@ -26,9 +27,11 @@ def add_meters(draft: Draft, found: Quantities, levels: dict[str, Level]) -> lis
         served |= {whole[0].replace("{loop}", loop): 1 for loop in loops}
     if len(free) == 1 and not served:
         draft.field_flow_tag, served[free[0]] = free[0], len(loops)
-        draft.unsure.append(f"Does {free[0]} measure the flow of the whole field, and of nothing else?")
+        draft.unsure.append(
+            Message("Does {free} measure the flow of the whole field, and of nothing else?", free=free[0])
+        )
     elif not draft.loop_flow_tag and (without := [name for name in members if name not in draft.flow_tags]):
-        draft.unsure.append(f"No flow meter was found for {', '.join(without)}.")
+        draft.unsure.append(Message("No flow meter was found for {without}.", without=", ".join(without)))
     add_flow_unit(draft, served, levels)
     return list(served)
 
@@ -39,7 +42,13 @@ def add_flow_unit(draft: Draft, served: dict[str, int], levels: dict[str, Level]
         unit = next((unit for unit, most in LOOP_FLOWS.items() if level.low / served[tag] < most), "kg/s")
         draft.input.setdefault("flow_unit", level.unit if level.unit in FLOWS else unit)
     if unstated := [tag for tag in served if tag in levels and not levels[tag].unit]:
-        draft.unsure.append(f"{', '.join(unstated[:8])}: taken for a flow meter, in {draft.input['flow_unit']}.")
+        draft.unsure.append(
+            Message(
+                "{unstated}: taken for a flow meter, in {flow_unit}.",
+                unstated=", ".join(unstated[:8]),
+                flow_unit=draft.input["flow_unit"],
+            )
+        )
 
 
 def add_inlets(draft: Draft, free: list[str]) -> list[str]:
@@ -60,14 +69,31 @@ def add_focus(draft: Draft, found: Quantities, levels: dict[str, Level]) -> list
     draft.collectors_m = example_collectors_m(max(tags.values()))
     if says(draft.focus_tag, ANGLE):
         draft.focus["kind"] = "angle"
-        draft.unsure.append(f"{draft.focus_tag}: taken for tracking angles. Is 90 straight up? Set noon_angle_deg.")
+        draft.unsure.append(
+            Message(
+                "{focus_tag}: taken for tracking angles. Is 90 straight up? Set noon_angle_deg.",
+                focus_tag=draft.focus_tag,
+            )
+        )
     else:
         worded = all(np.isnan(levels[tag].low) for tag in tags)
-        ask = "Which words mean in focus, and which out of it?" if worded else "Is 1 in focus, and 0 out of it?"
-        draft.unsure.append(f"{draft.focus_tag}: taken for the collectors' focus. {ask} Say so under [focus].")
+        ask = (
+            Message("Which words mean in focus, and which out of it?")
+            if worded
+            else Message("Is 1 in focus, and 0 out of it?")
+        )
+        draft.unsure.append(
+            Message(
+                "{focus_tag}: taken for the collectors' focus. {ask} Say so under [focus].",
+                focus_tag=draft.focus_tag,
+                ask=ask,
+            )
+        )
     if len(stows := [tag for tag in found.states if says(tag, STOW) and not _loop_in(tag, loops)]) == 1:
         draft.focus["stow_tag"] = stows[0]
-        draft.unsure.append(f"Is {stows[0]} 1 while the whole field is stowed? Otherwise set stowed under [focus].")
+        draft.unsure.append(
+            Message("Is {stows} 1 while the whole field is stowed? Otherwise set stowed under [focus].", stows=stows[0])
+        )
     return [*tags, *stows * (len(stows) == 1)]
 
 

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 from pydantic_core import to_json
 
 from service.alert_wording import Lines, in_lines
-from service.language.messages import told
+from service.language.messages import translate
 from service.storage.database import Database, insert, now_text
 from tof.media.field import Loop
 
@@ -25,7 +25,7 @@ Delivery = Literal["pending", "delivered", "in_summary", "no_target"]
 class NewAlert:
     """`subject` is a span, a tag or a trouble's key, and `path` the page that the alert links to.
 
-    `title` and `body` are the English of its day. Troubles, and alerts from before format 4, have no `reasons`.
+    `title` and `body` are the English of its day. Alerts of early releases have no `reasons`.
     """
 
     kind: AlertKind
@@ -41,11 +41,11 @@ class NewAlert:
 
     @property
     def spoken_title(self) -> str:
-        return in_lines(self.reasons[:1]) or told(self.title)
+        return translate(in_lines(self.reasons[:1]) or self.title)
 
     @property
     def spoken_body(self) -> str:
-        return in_lines(self.reasons[1:]) or told(self.body)
+        return translate(in_lines(self.reasons[1:]) or self.body)
 
     @property
     def is_fault(self) -> bool:
@@ -54,7 +54,7 @@ class NewAlert:
     @property
     def is_old_fault(self) -> bool:
         undated = any(one.key == "since" and not one.figures["since"] for line in self.reasons for one in line)
-        return self.kind == "new_fault" and (undated or "Since: before the first night of data" in self.body)
+        return self.kind == "new_fault" and undated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,6 +114,22 @@ def close_alert(connection: sqlite3.Connection, alert: Alert, inspection: int | 
     )
 
 
+def count_clear_nights(connection: sqlite3.Connection, alert: Alert, nights: int, cause_stands: bool) -> int:
+    """Returns how many usable nights in a row have been without its cause."""
+    query = "UPDATE alerts SET clear_nights = (clear_nights + ?) * ? WHERE id = ?"
+    connection.execute(query, [nights, not cause_stands, alert.id])
+    return int(connection.execute("SELECT clear_nights FROM alerts WHERE id = ?", [alert.id]).fetchone()[0])
+
+
+def is_new_storm(connection: sqlite3.Connection, night: datetime.date) -> bool:
+    """It is noted. One that is dated a night earlier or later is the same."""
+    query = "SELECT 1 FROM marks WHERE name LIKE 'storm %' AND abs(julianday(value) - julianday(?)) <= 1"
+    if connection.execute(query, [str(night)]).fetchone():
+        return False
+    insert(connection, "marks", name=f"storm {night}", value=str(night))
+    return True
+
+
 class AlertStore:
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -130,6 +146,10 @@ class AlertStore:
         with self._database.writing() as connection:
             acknowledge(connection, ids, by)
         return [alert for alert in self.alerts() if alert.id in set(ids)]
+
+    def standing_subjects(self, kind: AlertKind) -> set[str]:
+        query = "SELECT subject FROM alerts WHERE kind = ? AND closed_at IS NULL"
+        return {row["subject"] or "" for row in self._database.rows(query, kind)}
 
     def pending(self) -> list[tuple[Alert, set[str]]]:
         """Oldest first, each with the targets that have it already."""

@@ -23,8 +23,8 @@ _ALL = f"""
     UNION ALL SELECT recorded_at, recorded_by, 'survey', 'added', {_SURVEY} FROM surveys
     UNION ALL SELECT withdrawn_at, withdrawn_by, 'survey', 'withdrawn', {_SURVEY} FROM surveys WHERE withdrawn_at
     UNION ALL SELECT made_at, made_by, 'work_item', 'changed',
-        'item ' || item || ': ' || coalesce(work.loop || ' ' || work.span, other.loop || ' ' || other.subject), change
-        FROM work_changes LEFT JOIN work ON work.id = item LEFT JOIN other_work AS other ON other.id = item
+        'item ' || item || ': ' || work.loop || ' ' || work.span, change
+        FROM work_changes LEFT JOIN work ON work.id = item
     ORDER BY 1 DESC"""
 
 

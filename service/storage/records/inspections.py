@@ -9,15 +9,16 @@ from typing import Annotated, Any, Literal, cast, get_args
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 from pydantic_core import to_json
 
-from heatloss.day.upkeep import Upkeep, Work
+from heatloss.day.upkeep import OF_COLLECTORS, Upkeep, Work
 from heatloss.diagnosis.results import Verdict
 from heatloss.survey.tubes import SeenTube, lies_in, outlet_span
+from messages import Message
 from service.errors import UserError
 from service.plant.loading import Plant
 from service.storage.database import Database, insert, now_text
 from service.storage.nights import NightStore, reopen_from
 from service.storage.records.alerts import about, acknowledge, close_alert, standing, unacknowledge
-from service.storage.records.standing import SpanThen
+from service.storage.records.standing import FaultSize
 from tof.media.field import Loop
 
 Finding = Literal[
@@ -32,17 +33,19 @@ Finding = Literal[
     Work,
 ]
 FINDINGS: dict[Finding, str] = {
-    "vacuum_loss_confirmed": "Vacuum loss confirmed",
-    "broken_glass": "Broken glass",
-    "other_cause": "Insulation or another cause",
-    "nothing_found": "Nothing found",
-    "receivers_replaced": "Receivers replaced",
-    "argon_filled": "Filled with argon",
-    "sensor_replaced": "Sensor replaced",
-    "sensors_calibrated": "Sensors calibrated",
-    "valve_trimmed": "Valve trimmed",
-    "washed": "Mirrors washed",
-    "reflectometer_read": "Reflectometer reading",
+    "vacuum_loss_confirmed": Message("Vacuum loss confirmed"),
+    "broken_glass": Message("Broken glass"),
+    "other_cause": Message("Insulation or another cause"),
+    "nothing_found": Message("Nothing found"),
+    "receivers_replaced": Message("Receivers replaced"),
+    "argon_filled": Message("Filled with argon"),
+    "sensor_replaced": Message("Sensor replaced"),
+    "sensors_calibrated": Message("Sensors calibrated"),
+    "valve_trimmed": Message("Valve trimmed"),
+    "washed": Message("Mirrors washed"),
+    "reflectometer_read": Message("Reflectometer reading"),
+    "mirrors_repaired": Message("Mirrors replaced or aligned"),
+    "drive_repaired": Message("Drive repaired or adjusted"),
 }
 REPAIRS: tuple[Finding, ...] = ("receivers_replaced", "argon_filled")
 OF_SENSORS: tuple[Finding, ...] = ("sensor_replaced", "sensors_calibrated")
@@ -57,7 +60,8 @@ class NewInspection(BaseModel):
     """Replaced receivers need the `span` or the `tubes`, and a replaced sensor its `tag`.
 
     A calibration without a tag is of all the loop's sensors. The date is today's unless given. A reflectometer's
-    `cleanliness` is its reading over that of a clean mirror.
+    `cleanliness` is its reading over that of a clean mirror. Work on mirrors or a drive is of one `collector`,
+    or else of all in the loop.
     """
 
     model_config = ConfigDict(extra="forbid")
@@ -70,6 +74,7 @@ class NewInspection(BaseModel):
     note: Annotated[str, Field(max_length=4000)] = ""
     tubes: Annotated[list[SeenTube], Field(max_length=1000)] = []
     cleanliness: Annotated[float, Field(ge=0.3, le=1)] | None = None
+    collector: Annotated[int, Field(ge=1, le=1000)] | None = None
 
 
 @dataclass(frozen=True)
@@ -86,26 +91,38 @@ class Inspection:
     note: str
     verdict_then: Verdict | None
     tubes: tuple[SeenTube, ...]
-    spans_then: tuple[SpanThen, ...] | None
+    spans_then: tuple[FaultSize, ...] | None
     recorded_at: datetime.datetime
     recorded_by: str | None
     corrects: int | None
     withdrawn_at: datetime.datetime | None
     withdrawn_by: str | None
     cleanliness: float | None = None
+    collector: int | None = None
+    closes_span: Annotated[bool, Field(exclude=True)] = False  # a repair of formats 1 to 3, whatever its count
+
+    @property
+    def is_of_receivers(self) -> bool:
+        return self.finding not in OF_SENSORS + UPKEEP and not self.collector
 
     @property
     def upkeep(self) -> Upkeep | None:
         work = cast(Work, self.finding)
-        return Upkeep(self.date, self.loop, work, self.cleanliness) if work in UPKEEP else None
+        return Upkeep(self.date, self.loop, work, self.cleanliness, self.collector) if work in UPKEEP else None
 
     def covers(self, loop: Loop, span: str) -> bool:
         """A record without a span is of those where its tubes lie, or else of all."""
-        if self.loop != loop.name or self.finding in OF_SENSORS + UPKEEP:
+        if self.loop != loop.name or not self.is_of_receivers:
             return False
         if self.span:
             return loop.overlap(self.span, span)
         return not self.tubes or any(lies_in(tube, loop, span) for tube in self.tubes)
+
+    def is_of_collector(self, loop: str | None, subject: str | None) -> bool:
+        """`subject` is a weak or idle collector's."""
+        if self.loop != loop or not (self.collector or self.finding in OF_COLLECTORS):
+            return False
+        return not self.collector or subject in (f"collector {self.collector}", f"drive {self.collector}")
 
     def tags(self, loop: Loop) -> list[str]:
         """The sensors that start anew."""
@@ -161,11 +178,15 @@ class InspectionStore:
         with self._database.writing() as connection:
             _withdraw(connection, plant, seen, by)
 
-    def first_exact(self) -> int:
-        return int(self._database.rows("SELECT value FROM marks WHERE name = 'first_exact_repair'")[0]["value"])
+    def stamp(self) -> object:
+        """It changes with each record or survey that is made or withdrawn."""
+        return self._database.rows(
+            "SELECT count(*) + count(withdrawn_at) + count(spans_then) AS records, "
+            "(SELECT count(*) + count(withdrawn_at) FROM surveys) AS surveys FROM inspections"
+        )
 
     def note_how_spans_stood(self) -> bool:
-        """For records made before their night had verdicts, and those of format 1. Returns whether there were any."""
+        """For records that were made before their night had verdicts. Returns whether there were any."""
         noted = False
         for seen in (seen for seen in self.inspections() if seen.spans_then is None):
             if (then := self._as_it_stood(seen.loop, seen.date))["spans_then"]:
@@ -178,7 +199,7 @@ class InspectionStore:
     def _as_it_stood(self, loop: str, day: datetime.date) -> dict[str, str | None]:
         for night, found in filter(None, [self._nights.as_of(day)]):
             for row in (row for row in found.ranking if row.loop == loop):
-                spans = [SpanThen.of(span, night) for span in row.spans]
+                spans = [FaultSize.of(span, night) for span in row.spans]
                 return {"verdict_then": row.verdict, "spans_then": to_json(spans).decode()}
         return {"verdict_then": None, "spans_then": None}
 
@@ -198,7 +219,8 @@ def _settle_alerts(connection: sqlite3.Connection, plant: Plant, seen: Inspectio
         meant = loop and (
             alert.subject in seen.tags(loop) or (about(alert, loop, None) and seen.covers(loop, alert.subject or ""))
         )
-        if meant and seen.finding in REPLACEMENTS and seen.receivers != 0:
+        meant = meant or (alert.kind == "collector_fault" and seen.is_of_collector(alert.loop, alert.subject))
+        if meant and seen.finding in REPLACEMENTS + OF_COLLECTORS and seen.receivers != 0:
             close_alert(connection, alert, seen.id)
         elif meant and seen.finding in CLEARING:
             acknowledge(connection, [alert.id], seen.recorded_by or "", seen.id)
@@ -207,7 +229,7 @@ def _settle_alerts(connection: sqlite3.Connection, plant: Plant, seen: Inspectio
 def _withdraw(connection: sqlite3.Connection, plant: Plant, seen: Inspection, by: str) -> None:
     query = "UPDATE inspections SET withdrawn_at = ?, withdrawn_by = ? WHERE id = ? AND withdrawn_at IS NULL"
     if not connection.execute(query, [now_text(), by, seen.id]).rowcount:
-        raise UserError(f"Record {seen.id} has been withdrawn already. Make a new one instead.")
+        raise UserError(Message("Record {id} has been withdrawn already. Make a new one instead.", id=seen.id))
     _rediagnose_after(connection, seen)
     connection.execute(  # an alert that only came because the first was closed
         "UPDATE alerts SET closed_at = ? WHERE closed_at IS NULL AND kind != 'fault_grown' AND EXISTS (SELECT 1 FROM "
@@ -225,26 +247,39 @@ def _checked(plant: Plant, new: NewInspection) -> NewInspection:
     """With its date, and with every name as the plant file spells it."""
     loop, today = plant.field.loops[plant.field.find_loop(new.loop)], datetime.datetime.now(plant.zone).date()
     if new.date and new.date > today:
-        raise UserError("The date lies in the future. Record the work once it is done.")
+        raise UserError(Message("The date lies in the future. Record the work once it is done."))
     span = new.span or None
     if span and span != outlet_span(loop):
         span = loop.span_name(*plant.field.find_span(new.loop, span)[1])
     if not (span or new.tubes) and new.finding in REPAIRS:
-        raise UserError(f"Say in which span the receivers were replaced or filled, such as {loop.span_name(0, 1)}.")
+        raise UserError(
+            Message(
+                "Say in which span the receivers were replaced or filled, such as {span_name}.",
+                span_name=loop.span_name(0, 1),
+            )
+        )
     if new.finding == "argon_filled" and not (new.receivers or new.tubes):
-        raise UserError("Say which tubes were filled with argon, or how many receivers.")
+        raise UserError(Message("Say which tubes were filled with argon, or how many receivers."))
     if (new.finding == "reflectometer_read") != (new.cleanliness is not None):
-        raise UserError("A reflectometer reading needs its cleanliness, such as 0.94, and no other record has one.")
+        raise UserError(
+            Message("A reflectometer reading needs its cleanliness, such as 0.94, and no other record has one.")
+        )
+    _check_collector(loop, new)
     if new.finding in UPKEEP and (span or new.tubes or new.receivers or new.tag):
-        raise UserError("A trim, a wash or a reading is of the whole loop. Leave out the span, the tubes and the tag.")
+        raise UserError(Message("This work is not on receivers or sensors. Leave out the span, the tubes and the tag."))
     tags = {sensor.tag.casefold(): sensor.tag for sensor in loop.sensors}
     if not (tag := tags.get((new.tag or "").casefold())) and (new.tag or new.finding == "sensor_replaced"):
-        raise UserError(f"Say which sensor it was: one of {', '.join(tags.values())}.")
+        raise UserError(Message("Say which sensor it was: one of {values}.", values=", ".join(tags.values())))
     for tube in (tube for tube in new.tubes if not lies_in(tube, loop, span)):
         raise UserError(
-            f"{loop.name} has no receiver {tube.receiver} in collector {tube.collector}"
-            f"{f' within {span}' if span else ''}. "
-            "Count collectors along the flow, and receivers from 1 in each."
+            Message(
+                "{loop_name} has no receiver {receiver} in collector {collector}{text}. Count collectors along the "
+                "flow, and receivers from 1 in each.",
+                loop_name=loop.name,
+                receiver=tube.receiver,
+                collector=tube.collector,
+                text=f" within {span}" if span else "",
+            )
         )
     tubes = list({(tube.collector, tube.receiver): tube for tube in new.tubes}.values())
     receivers = len(tubes) if new.receivers is None and tubes and new.finding not in CLEARING else new.receivers
@@ -257,3 +292,20 @@ def _checked(plant: Plant, new: NewInspection) -> NewInspection:
         "receivers": receivers,
     }
     return new.model_copy(update=checked)
+
+
+def _check_collector(loop: Loop, new: NewInspection) -> None:
+    if not new.collector:
+        return
+    if new.finding not in OF_COLLECTORS + CLEARING or new.span or new.tubes:
+        raise UserError(
+            Message("Only work on mirrors or a drive, or a look at them, is of one collector. Leave out the collector.")
+        )
+    if new.collector > len(loop.collectors_m):
+        raise UserError(
+            Message(
+                "{loop} has no collector {collector}. Count its collectors from 1 along the flow.",
+                loop=loop.name,
+                collector=new.collector,
+            )
+        )

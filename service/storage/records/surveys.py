@@ -11,9 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 from pydantic import Json, TypeAdapter
-from pydantic_core import to_json
 
 from heatloss.survey.tubes import SurveyedTubes
+from messages import STORING, Message, as_stored
 from service.errors import UserError
 from service.storage.database import Database, insert, now_text
 from service.storage.nights import reopen_from
@@ -33,7 +33,7 @@ class StoredSurvey:
     withdrawn_at: datetime.datetime | None
     withdrawn_by: str | None
     loops: Json[tuple[str, ...]]
-    notes: Json[tuple[str, ...]]
+    notes: Json[tuple[Message, ...]]
     rows_left_out: int
 
 
@@ -79,9 +79,9 @@ class SurveyStore:
                     recorded_at=now_text(),
                     recorded_by=by,
                     loops=loops,
-                    notes=json.dumps(survey.notes),
+                    notes=json.dumps(list(map(as_stored, survey.notes))),
                     rows_left_out=len(survey.left_out),
-                    left_out=zlib.compress(to_json(survey.left_out)),
+                    left_out=zlib.compress(_LEFT_OUT.dump_json(survey.left_out, context=STORING)),
                     tubes=packed.getvalue(),
                 )
             )
@@ -92,7 +92,9 @@ class SurveyStore:
         with self._database.writing() as connection:
             query = "UPDATE surveys SET withdrawn_at = ?, withdrawn_by = ? WHERE id = ? AND withdrawn_at IS NULL"
             if not connection.execute(query, [now_text(), by, number]).rowcount:
-                raise UserError(f"There is no survey {number} to withdraw. The surveys page lists them.")
+                raise UserError(
+                    Message("There is no survey {number} to withdraw. The surveys page lists them.", number=number)
+                )
             _rediagnose_after(connection, number)
 
     def left_out(self, survey: StoredSurvey) -> list[LeftOut]:

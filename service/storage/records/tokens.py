@@ -3,6 +3,7 @@
 import datetime
 import hashlib
 import secrets
+import time
 from dataclasses import dataclass
 from typing import Literal
 
@@ -43,6 +44,15 @@ class TokenStore:
     def tokens(self) -> list[Token]:
         """The revoked ones too."""
         return _TOKENS.validate_python(self._database.rows("SELECT * FROM tokens ORDER BY id"))
+
+    def ended_sessions(self) -> set[str]:
+        return {row["name"] for row in self._database.rows("SELECT name FROM marks WHERE name LIKE 'logout %'")}
+
+    def end_session(self, name: str, kept_s: float) -> None:
+        with self._database.writing() as connection:
+            expired = "DELETE FROM marks WHERE name LIKE 'logout %' AND CAST(value AS REAL) < ?"
+            connection.execute(expired, [time.time() - kept_s])
+            insert(connection, "marks", name=name, value=str(time.time()))
 
     def add(self, name: str, role: Role, by: str) -> str:
         """Returns the token."""

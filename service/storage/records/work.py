@@ -2,6 +2,7 @@
 
 import datetime
 import sqlite3
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -9,16 +10,16 @@ from pydantic import BaseModel, ConfigDict, Field, Json, TypeAdapter
 from pydantic_core import to_json
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, SpanFinding
-from service.defects import Defect, defects_in
+from messages import STORING
+from service.defects import SEEN_BY_DAY, Defect, defects_in
 from service.storage.database import Database, insert, now_text
 from service.storage.records.alerts import about, acknowledge, standing, unacknowledge
-from service.storage.records.standing import SpanThen
+from service.storage.records.standing import FaultSize
 from tof.media.field import Field as SolarField
 from tof.media.field import Loop
 
 State = Literal["open", "inspected", "scheduled", "accepted", "done"]
 ItemState = Literal[State, "withdrawn"]  # as the record that opened it was
-FIRST_OTHER_ITEM = 1_000_001  # the receivers' items count from 1
 Text = Annotated[str, Field(max_length=200)]
 
 
@@ -34,24 +35,16 @@ class WorkChange(BaseModel):
 
 @dataclass(frozen=True)
 class StoredItem:
-    """`last_flagged` is the span's finding in the last night that flagged it; or a survey's, if none has."""
+    """`last_flagged` is what the night of `last_seen` found; or a survey, if no night has."""
 
     id: int
     loop: str
-    span: str
+    span: str  # or the subject of a defect
     opened: datetime.date
-    was_vacuum_loss: bool
-    last_flagged: Json[SpanFinding]
-    by_record: bool = False  # a survey or an inspection opened it, and the nights have not flagged it by themselves
-
-
-@dataclass(frozen=True)
-class StoredDefect:
-    id: int
-    loop: str
-    subject: str
-    opened: datetime.date
-    last_found: Json[Defect]
+    last_flagged: Json[SpanFinding | Defect]
+    by_record: bool  # a survey or an inspection opened it, and the nights have not flagged it by themselves
+    last_seen: datetime.date | None
+    last_clear: datetime.date | None  # the last night or sunny day that measured it, and found no fault
 
 
 @dataclass(frozen=True)
@@ -60,43 +53,77 @@ class MadeChange:
     made_at: datetime.datetime
     made_by: str
     change: Json[WorkChange]
-    span_then: Json[SpanThen] | None
+    span_then: Json[FaultSize] | None
 
 
-_DEFECTS = TypeAdapter(list[StoredDefect])
-_ITEMS, _CHANGES = TypeAdapter(list[StoredItem]), TypeAdapter(list[MadeChange])
+_ITEMS = TypeAdapter(list[StoredItem])
+_CHANGES = TypeAdapter(list[MadeChange])
+_DEFECT = TypeAdapter(Defect)
+# Numbers above a million were given to defects by format 4. They stay, and new ones go on below them.
+_OPEN = """INSERT OR IGNORE INTO work (id, loop, span, opened, was_vacuum_loss, last_flagged, by_record, of_receivers)
+    SELECT coalesce(max(id), 0) + 1, ?, ?, ?, 0, ?, ?, ? FROM work WHERE id < 1000000"""
+_LAST_MEASURED = "SELECT max(night) FROM loop_nights WHERE loop = work.loop AND status = 'ok' AND night <= :night"
 
 
 def open_items(connection: sqlite3.Connection, field: SolarField, night: datetime.date, found: Diagnosis) -> None:
-    """Every flagged span and every other defect gets an item, once and for good.
+    """Every flagged span and every defect gets an item, once and for good."""
+    _follow_renamed_spans(connection, field, found)
+    faults: list[tuple[str, str, SpanFinding | Defect]] = [
+        (row.loop, span.span, span) for row in found.ranking for span in row.spans if span.verdict in FLAGGED
+    ]
+    faults += [(one.loop, one.subject, one) for one in defects_in(found)]
+    for loop, subject, fault in faults:
+        by_record = isinstance(fault, SpanFinding) and any(reason.key == "camera_found" for reason in fault.reasons)
+        _open(connection, loop, night, fault, by_record)
+        connection.execute(
+            "UPDATE work SET last_flagged = ?, last_seen = ?, by_record = by_record AND ? WHERE loop = ? AND span = ?",
+            [_stored(fault), str(night), by_record, loop, subject],
+        )
+    _note_clear_items(connection, night, found)
 
-    It follows the span when a dead sensor renames that.
-    """
+
+def _open(
+    connection: sqlite3.Connection, loop: str, day: datetime.date, fault: SpanFinding | Defect, by_record: bool
+) -> None:
+    subject = fault.subject if isinstance(fault, Defect) else fault.span
+    connection.execute(_OPEN, [loop, subject, str(day), _stored(fault), by_record, isinstance(fault, SpanFinding)])
+
+
+def _stored(fault: SpanFinding | Defect) -> str:
+    return (
+        to_json(fault).decode()
+        if isinstance(fault, SpanFinding)
+        else _DEFECT.dump_json(fault, context=STORING).decode()
+    )
+
+
+def _follow_renamed_spans(connection: sqlite3.Connection, field: SolarField, found: Diagnosis) -> None:
+    """A dead sensor joins two spans into one of another name, which takes over the item."""
+    known = defaultdict[str, list[str]](list)
+    for loop, span in connection.execute("SELECT loop, span FROM work WHERE of_receivers ORDER BY id").fetchall():
+        known[loop].append(span)
+    for row in (row for row in found.ranking if row.loop in known):
+        gone = [name for name in known[row.loop] if all(name != span.span for span in row.spans)]
+        for span in (span.span for span in row.spans if span.verdict in FLAGGED and span.span not in known[row.loop]):
+            if old := next((name for name in gone if field.by_name[row.loop].overlap(name, span)), None):
+                gone.remove(old)
+                connection.execute("UPDATE work SET span = ? WHERE loop = ? AND span = ?", [span, row.loop, old])
+
+
+def _note_clear_items(connection: sqlite3.Connection, night: datetime.date, found: Diagnosis) -> None:
+    clear = {(row.loop, span.span) for row in found.ranking for span in row.spans if span.verdict == "ok"}
+    last_sunny = found.by_day and str(found.by_day.last.date)
     query = (
-        "INSERT INTO other_work VALUES ((SELECT coalesce(max(id) + 1, ?) FROM other_work), ?, ?, ?, ?) "
-        "ON CONFLICT (loop, subject) DO UPDATE SET last_found = excluded.last_found"
+        "SELECT id, loop, span, of_receivers, json_extract(last_flagged, '$.kind') FROM work WHERE last_seen IS NOT ?"
     )
-    connection.executemany(
-        query, [(FIRST_OTHER_ITEM, d.loop, d.subject, str(night), to_json(d).decode()) for d in defects_in(found)]
-    )
-    known: dict[str, dict[str, int]] = {}
-    for number, loop, name in connection.execute("SELECT id, loop, span FROM work ORDER BY id").fetchall():
-        known.setdefault(loop, {})[name] = number
-    for row in found.ranking:
-        own, loop, names = known.get(row.loop, {}), field.by_name[row.loop], {span.span for span in row.spans}
-        for span in (span for span in row.spans if span.verdict in FLAGGED):
-            renamed = (name for name in own if name not in names and loop.overlap(name, span.span))
-            values = {"span": span.span, "last_flagged": to_json(span).decode(), "sure": span.verdict == "vacuum_loss"}
-            values["by_record"] = any(reason.key == "camera_found" for reason in span.reasons)
-            if number := own.pop(span.span if span.span in own else next(renamed, ""), None):
-                query = (
-                    "UPDATE work SET span = :span, last_flagged = :last_flagged, by_record = by_record AND :by_record, "
-                    "was_vacuum_loss = was_vacuum_loss OR :sure WHERE id = :id"
-                )
-                connection.execute(query, values | {"id": number})
-            else:
-                sure = values.pop("sure")
-                insert(connection, "work", loop=row.loop, opened=str(night), was_vacuum_loss=sure, **values)
+    for number, loop, span, of_receivers, kind in connection.execute(query, [str(night)]).fetchall():
+        if not of_receivers and kind in SEEN_BY_DAY:
+            connection.execute(
+                "UPDATE work SET last_clear = coalesce(?, last_clear) WHERE id = ?", [last_sunny, number]
+            )
+        elif not of_receivers or (loop, span) in clear:
+            update = f"UPDATE work SET last_clear = ({_LAST_MEASURED}) WHERE id = :id"
+            connection.execute(update, {"night": str(night), "id": number})
 
 
 def items_in(connection: sqlite3.Connection) -> list[StoredItem]:
@@ -110,23 +137,20 @@ class WorkStore:
     def items(self) -> list[StoredItem]:
         return _ITEMS.validate_python(self._database.rows("SELECT * FROM work ORDER BY id"))
 
-    def defects(self) -> list[StoredDefect]:
-        return _DEFECTS.validate_python(self._database.rows("SELECT * FROM other_work ORDER BY id"))
+    def stamp(self) -> object:
+        """It changes with each new item and each change by a person."""
+        return self._database.rows("SELECT count(*), (SELECT count(*) FROM work_changes) FROM work")
 
     def open(self, loop: str, day: datetime.date, finding: SpanFinding) -> None:
         """For a span that no night has flagged."""
-        query = (
-            "INSERT OR IGNORE INTO work (loop, span, opened, was_vacuum_loss, last_flagged, by_record) "
-            "VALUES (?, ?, ?, 0, ?, 1)"
-        )
         with self._database.writing() as connection:
-            connection.execute(query, [loop, finding.span, str(day), to_json(finding).decode()])
+            _open(connection, loop, day, finding, by_record=True)
 
     def changes(self) -> list[MadeChange]:
         """Oldest first."""
         return _CHANGES.validate_python(self._database.rows("SELECT * FROM work_changes ORDER BY id"))
 
-    def change(self, number: int, loop: Loop, then: SpanThen, change: WorkChange, by: str) -> None:
+    def change(self, number: int, loop: Loop, then: FaultSize, change: WorkChange, by: str) -> None:
         with self._database.writing() as connection:
             text, stood = change.model_dump_json(exclude_unset=True), to_json(then).decode()
             insert(

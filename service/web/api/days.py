@@ -8,7 +8,7 @@ from fastapi import APIRouter, HTTPException, Response
 from heatloss.day_results import IdleCollector, LoopGain, LostHeat, SensorCorrection, Valve, Washing, WeakCollector
 from service.web.api.field import diagnosis_of
 from service.web.api.tables import Page, Paging
-from service.web.context import Site
+from service.web.context import Records
 
 router = APIRouter(prefix="/api/v1", tags=["days"])
 
@@ -58,32 +58,32 @@ class Corrections(AfterNight):
 
 
 @router.get("/days", response_model=Days)
-def days(site: Site, paging: Paging) -> Response:
+def days(records: Records, paging: Paging) -> Response:
     """The sunny ones, oldest first, and the heat that was lost in the latest month."""
-    found, dates = diagnosis_of(site, None)[1].by_day, site.folder.nights.day_dates()
+    found, dates = diagnosis_of(records, None)[1].by_day, records.nights.day_dates()
     return paging.answer("days", DaySummary, list(map(DaySummary, dates)), lost_heat=found and found.lost_heat)
 
 
 @router.get("/days/{date}", response_model=DayGains)
-def day(site: Site, paging: Paging, date: datetime.date) -> Response:
+def day(records: Records, paging: Paging, date: datetime.date) -> Response:
     """Each collector's gain, over that of its subfield's median collector."""
-    if not (found := site.folder.nights.days(date, date)):
+    if not (found := records.nights.days(date, date)):
         raise HTTPException(404, f"There is no sunny day {date}. /api/v1/days lists them.")
     return paging.answer("loops", LoopGain, found[0].loops, date=date)
 
 
 @router.get("/collectors", response_model=Collectors)
-def collectors(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def collectors(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
     """Those that gain clearly too little, and those that stand idle."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     weak, idle = (found.by_day.collectors, found.by_day.idle) if found.by_day else ((), ())
     return paging.answer("collectors", WeakCollector, weak, date=date, idle=idle)
 
 
 @router.get("/washing", response_model=WashingList)
-def washing(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def washing(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
     """Every loop, first the one that a wash would help most."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return paging.answer(
         "washing",
         Washing,
@@ -94,14 +94,14 @@ def washing(site: Site, paging: Paging, date: datetime.date | None = None) -> Re
 
 
 @router.get("/valves", response_model=Valves)
-def valves(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def valves(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
     """For every loop, the change of flow that gives its subfield one outlet temperature."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return paging.answer("valves", Valve, found.by_day.valves if found.by_day else (), date=date)
 
 
 @router.get("/sensor-corrections", response_model=Corrections)
-def sensor_corrections(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def sensor_corrections(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
     """What to add to each sensor's reading. The nights alone give this."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return paging.answer("sensor_corrections", SensorCorrection, found.sensor_corrections, date=date)

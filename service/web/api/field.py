@@ -17,15 +17,13 @@ from heatloss.diagnosis.results import (
     Trend,
 )
 from service.analysis.results import LeftOutData, LoopNight, Misfit
-from service.running.installation import Installation
 from service.running.job import CatchingUp
 from service.storage.nights import LoopPoint, NightSummary
 from service.web.api.tables import Page, Paging
-from service.web.context import Site
-from service.work.pricing import as_planned
+from service.web.context import Records, Status
+from service.work.records import NOTHING_YET, FieldRecords
 
 router = APIRouter(prefix="/api/v1", tags=["field"])
-NOTHING_YET = Diagnosis((), (), (), (), 0, ())
 
 
 @dataclass
@@ -102,27 +100,24 @@ def _no_night(date: datetime.date) -> HTTPException:
     return HTTPException(404, f"There is no night {date}. /api/v1/nights lists them.")
 
 
-def diagnosis_of(site: Installation, date: datetime.date | None) -> tuple[datetime.date | None, Diagnosis]:
-    """The latest night has the work list's costs. An earlier one is as the nights alone saw it then."""
-    if not (found := site.folder.nights.diagnosis(date)):
-        if date:
-            raise _no_night(date)
-        return None, NOTHING_YET
-    work = site.work_list()
-    return (found[0], as_planned(site.plant, found[1], work)) if work.date == found[0] else found
+def diagnosis_of(records: FieldRecords, date: datetime.date | None) -> tuple[datetime.date | None, Diagnosis]:
+    found = records.diagnosis(date)
+    if date and not found:
+        raise _no_night(date)
+    return found or (None, NOTHING_YET)
 
 
-def known_loop(site: Installation, loop: str) -> int:
+def known_loop(records: FieldRecords, loop: str) -> int:
     try:
-        return site.plant.field.find_loop(site.plant.former.loops.get(loop, loop))
+        return records.plant.field.find_loop(records.plant.former.loops.get(loop, loop))
     except ValueError as error:
         raise HTTPException(404, str(error)) from error
 
 
 @router.get("/ranking", response_model=Ranking)
-def ranking(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def ranking(records: Records, status: Status, paging: Paging, date: datetime.date | None = None) -> Response:
     """Every loop, worst first, as things stood after that night or the latest."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return paging.answer(
         "ranking",
         LoopFinding,
@@ -134,55 +129,55 @@ def ranking(site: Site, paging: Paging, date: datetime.date | None = None) -> Re
         state=found.state,
         storms=found.storms,
         hydrogen=found.hydrogen,
-        left_out=_left_out_of(site, date) if date else (),
-        catching_up=site.job.catching_up(),
+        left_out=_left_out_of(records, date) if date else (),
+        catching_up=status.job.catching_up(),
     )
 
 
 @router.get("/state")
-def state(site: Site, date: datetime.date | None = None) -> State:
+def state(records: Records, date: datetime.date | None = None) -> State:
     """How many tubes of the whole field have probably failed, what they cost, and where they lie."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return State(date, found.state)
 
 
 @router.get("/hydrogen")
-def hydrogen(site: Site, date: datetime.date | None = None) -> Hydrogen:
+def hydrogen(records: Records, date: datetime.date | None = None) -> Hydrogen:
     """What the hours out of focus show of the whole field. Without any, `limits` says how to get some."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return Hydrogen(date, found.hydrogen, list(found.limits))
 
 
 @router.get("/left-out", response_model=LeftOutList)
-def left_out(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def left_out(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
     """What screening took out or did without, in that night or over the last 14."""
-    found = _left_out_of(site, date) if date else site.folder.nights.left_out()
+    found = _left_out_of(records, date) if date else records.nights.left_out()
     return paging.answer("left_out", LeftOutData, found)
 
 
-def _left_out_of(site: Installation, date: datetime.date) -> tuple[LeftOutData, ...]:
-    if not (found := site.folder.nights.result(date)):
+def _left_out_of(records: FieldRecords, date: datetime.date) -> tuple[LeftOutData, ...]:
+    if not (found := records.nights.result(date)):
         raise _no_night(date)
     return found.left_out
 
 
 @router.get("/flags", response_model=Flags)
-def flags(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def flags(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
     """The ranking's `vacuum_loss` and `watch` rows."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return paging.answer("flags", LoopFinding, [row for row in found.ranking if row.verdict in FLAGGED], date=date)
 
 
 @router.get("/nights", response_model=Nights)
-def nights(site: Site, paging: Paging) -> Response:
+def nights(records: Records, paging: Paging) -> Response:
     """Oldest first."""
-    return paging.answer("nights", NightSummary, site.folder.nights.published())
+    return paging.answer("nights", NightSummary, records.nights.published())
 
 
 @router.get("/nights/{date}", response_model=Night)
-def night(site: Site, paging: Paging, date: datetime.date) -> Response:
+def night(records: Records, paging: Paging, date: datetime.date) -> Response:
     """Each loop's flow and heat loss in one night."""
-    if not (found := site.folder.nights.result(date)):
+    if not (found := records.nights.result(date)):
         raise _no_night(date)
     return paging.answer(
         "loops",
@@ -200,16 +195,16 @@ def night(site: Site, paging: Paging, date: datetime.date) -> Response:
 
 
 @router.get("/loops/{loop:path}", response_model=LoopHistory)
-def loop(site: Site, paging: Paging, loop: str) -> Response:
+def loop(records: Records, paging: Paging, loop: str) -> Response:
     """One loop's row of the ranking, and its nights, oldest first."""
-    loop = site.plant.field.loops[known_loop(site, loop)].name
-    date, found = diagnosis_of(site, None)
+    loop = records.plant.field.loops[known_loop(records, loop)].name
+    date, found = diagnosis_of(records, None)
     finding = next((row for row in found.ranking if row.loop == loop), None)
-    return paging.answer("nights", LoopPoint, site.folder.nights.history(loop), loop=loop, date=date, finding=finding)
+    return paging.answer("nights", LoopPoint, records.nights.history(loop), loop=loop, date=date, finding=finding)
 
 
 @router.get("/sensors", response_model=Sensors)
-def sensors(site: Site, paging: Paging, date: datetime.date | None = None) -> Response:
+def sensors(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
     """The sensors that need attention."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     return paging.answer("sensors", SensorFinding, found.sensors, date=date)

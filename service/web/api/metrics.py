@@ -18,10 +18,11 @@ from heatloss.diagnosis.results import FieldState, HydrogenState
 from ingest.samples import Flag
 from ingest.store.losses import LossKind
 from service.analysis.sun import dark_bounds_ns
-from service.running.installation import Installation
+from service.running.installation import ServiceStatus
 from service.running.troubles import KINDS
 from service.storage.records.work import State
-from service.web.context import Site
+from service.web.context import Records, Status
+from service.work.records import FieldRecords
 
 router = APIRouter(tags=["operation"])
 _OTHER_CAUSES = ("repeat", "conflict", "unknown_tag", "unreadable_message", "wrong_time")
@@ -78,29 +79,33 @@ def _hydrogen(state: HydrogenState) -> Iterator[Metric]:
 
 
 class _Readings(Collector):
-    def __init__(self, site: Installation, failed_logins: int) -> None:
-        self._site, self._failed_logins = site, failed_logins
+    def __init__(self, records: FieldRecords, status: ServiceStatus, failed_logins: int) -> None:
+        self._records = records
+        self._status = status
+        self._failed_logins = failed_logins
 
     def collect(self) -> Iterator[Metric]:
         yield from self._field()
         yield from self._service()
         yield from self._troubles()
-        states = Counter(item.state for item in self._site.work_list().items)
-        yield _family("work_items", "Spans on the work list.", "state", ((s, states[s]) for s in get_args(State)))
+        states = Counter(item.state for item in self._records.work_list().items)
+        yield _family(
+            "work_items", "Items of every kind on the work list.", "state", ((s, states[s]) for s in get_args(State))
+        )
 
     def _troubles(self) -> Iterator[Metric]:
-        site = self._site
-        now = Counter[str](trouble.kind for trouble in site.troubles() if not trouble.slight)
-        ever = Counter[str](loss.kind for loss in site.folder.samples.losses.all())
+        records, status = self._records, self._status
+        now = Counter[str](trouble.kind for trouble in status.troubles() if not trouble.slight)
+        ever = Counter[str](loss.kind for loss in records.samples.losses.all())
         yield _family("troubles", "What is lacking now, or was lost this week.", "kind", ((k, now[k]) for k in KINDS))
         yield _family("losses_total", "Losses of data ever noted.", "kind", ((k, ever[k]) for k in get_args(LossKind)))
         yield _family(
-            "disk_free_bytes", "On the data folder's disk.", "", [(shutil.disk_usage(site.folder.path).free,)]
+            "disk_free_bytes", "On the data folder's disk.", "", [(shutil.disk_usage(status.folder.path).free,)]
         )
         yield _family("failed_logins_total", "Wrong tokens since the start.", "", [(self._failed_logins,)])
 
     def _field(self) -> Iterator[Metric]:
-        store, subfield = self._site.folder.nights, {loop.name: loop.subfield for loop in self._site.plant.field.loops}
+        store, subfield = self._records.nights, {loop.name: loop.subfield for loop in self._records.plant.field.loops}
         if not (latest := store.diagnosis()):
             return
         night, found = store.result(latest[0]), latest[1]
@@ -144,8 +149,10 @@ class _Readings(Collector):
             yield from _hydrogen(found.hydrogen)
 
     def _service(self) -> Iterator[Metric]:
-        site, now_s = self._site, time.time()
-        states, nights = [source.state for source in site.sources], site.folder.nights.published()
+        records, status = self._records, self._status
+        now_s = time.time()
+        states = status.source_states
+        nights = records.nights.published()
         yield _family(
             "stored_samples_total", "Samples stored since the start.", "source", ((s.name, s.stored) for s in states)
         )
@@ -163,9 +170,9 @@ class _Readings(Collector):
             "ready_boolean",
             "Whether each source, and the job, is working.",
             "part",
-            ((s.name, int(s.ready)) for s in site.states),
+            ((s.name, int(s.ready)) for s in status.states),
         )
-        newest_ns = site.folder.samples.newest_sample_ns()
+        newest_ns = records.samples.newest_sample_ns()
         for name, text, time_ns in (
             ("sample", "the newest sample's time", newest_ns),
             ("night", "the sunrise of the latest night analysed", self._sunrise_ns([n.date for n in nights])),
@@ -177,28 +184,31 @@ class _Readings(Collector):
         ):
             yield _family(f"last_{name}_age_seconds", f"Time since {text}.", "", [(time_ns and now_s - time_ns / 1e9,)])
         yield _family(
-            "job_duration_seconds", "How long the last run of the nightly job took.", "", [(site.job.last_duration_s,)]
+            "job_duration_seconds",
+            "How long the last run of the nightly job took.",
+            "",
+            [(status.job.last_duration_s,)],
         )
-        yield _family("measured_nights_total", "Nights measured since the start.", "", [(site.job.nights_measured,)])
+        yield _family("measured_nights_total", "Nights measured since the start.", "", [(status.job.nights_measured,)])
         yield _family(
-            "open_alerts", "Alerts neither acknowledged nor closed.", "", [(len(site.folder.alerts.alerts(True)),)]
+            "open_alerts", "Alerts neither acknowledged nor closed.", "", [(len(records.alerts.alerts(True)),)]
         )
         yield _family(
             "undelivered_alerts",
             "Alerts that some target has not taken yet.",
             "",
-            [(len(site.folder.alerts.pending()),)],
+            [(len(records.alerts.pending()),)],
         )
 
     def _sunrise_ns(self, nights: list[date]) -> int | None:
-        return dark_bounds_ns(self._site.plant, nights[-1])[1] if nights else None
+        return dark_bounds_ns(self._records.plant, nights[-1])[1] if nights else None
 
 
 @router.get("/metrics", response_class=Response)
-def metrics(site: Site, request: Request) -> Response:
+def metrics(records: Records, status: Status, request: Request) -> Response:
     """In Prometheus's text format."""
     registry = CollectorRegistry()
-    registry.register(_Readings(site, request.app.state.failed_logins.count))
+    registry.register(_Readings(records, status, request.app.state.failed_logins.count))
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
@@ -209,8 +219,8 @@ async def alive() -> dict[str, str]:
 
 
 @router.get("/readyz", responses={503: {"description": "A source or the job is not working."}})
-def ready(site: Site, request: Request) -> Response:
+def ready(status: Status, request: Request) -> Response:
     """Every source is connected and the job works. The details need reading rights."""
-    parts = {s.name: {"ready": s.ready} | ({"detail": s.detail} if request.state.right else {}) for s in site.states}
-    all_ready = all(state.ready for state in site.states)
+    parts = {s.name: {"ready": s.ready} | ({"detail": s.detail} if request.state.right else {}) for s in status.states}
+    all_ready = all(state.ready for state in status.states)
     return JSONResponse({"ready": all_ready, "parts": parts}, 200 if all_ready else 503)

@@ -9,14 +9,14 @@ from pydantic import ValidationError
 from ingest.store.imports import Import
 from service.errors import UserError
 from service.plant.problems import describe
-from service.running.installation import Installation
 from service.running.troubles import Trouble
 from service.storage import importing
 from service.storage.records.alerts import Alert
 from service.storage.records.history import Change, Kind
 from service.storage.records.inspections import Inspection, NewInspection
 from service.web.api.tables import Page, Paging
-from service.web.context import Id, Name, Site
+from service.web.context import Id, Name, Records, Status
+from service.work.records import FieldRecords
 from service.work.tally import Tally, tally_of
 
 router = APIRouter(prefix="/api/v1", tags=["records"])
@@ -49,93 +49,93 @@ class Troubles(Page):
 
 
 @router.get("/alerts", response_model=Alerts)
-def alerts(site: Site, paging: Paging, open: bool = False) -> Response:
+def alerts(records: Records, paging: Paging, open: bool = False) -> Response:
     """Newest first. `open` keeps those neither acknowledged nor closed."""
-    return paging.answer("alerts", Alert, site.folder.alerts.alerts(open))
+    return paging.answer("alerts", Alert, records.alerts.alerts(open))
 
 
 @router.post("/alerts/acknowledge")
-def acknowledge_many(site: Site, name: Name, ids: Annotated[list[int], Body(embed=True)]) -> Alerts:
+def acknowledge_many(records: Records, name: Name, ids: Annotated[list[int], Body(embed=True)]) -> Alerts:
     """All of these, or none."""
     try:
-        found = site.folder.alerts.acknowledge(ids, name)
+        found = records.alerts.acknowledge(ids, name)
     except KeyError as error:
         raise HTTPException(404, f"There is no alert {error}.") from error
     return Alerts(len(found), found)
 
 
 @router.post("/alerts/{id}/acknowledge")
-def acknowledge(site: Site, name: Name, id: Id) -> Alert:
+def acknowledge(records: Records, name: Name, id: Id) -> Alert:
     """Take an alert off the open list. Its cause does not alert again unless it grows."""
-    return acknowledge_many(site, name, [id]).alerts[0]
+    return acknowledge_many(records, name, [id]).alerts[0]
 
 
 @router.get("/inspections", response_model=Inspections)
-def inspections(site: Site, paging: Paging, withdrawn: bool = True) -> Response:
+def inspections(records: Records, paging: Paging, withdrawn: bool = True) -> Response:
     """Newest first, with the tally of confirmed against not found. A withdrawn one has `withdrawn_at`."""
-    found = site.folder.inspections.inspections(withdrawn)
-    return paging.answer("inspections", Inspection, found, tally=tally_of(site.plant, found))
+    found = records.inspections.inspections(withdrawn)
+    return paging.answer("inspections", Inspection, found, tally=tally_of(records.plant, found))
 
 
 @router.post("/inspections", status_code=201)
-def record_inspection(site: Site, name: Name, inspection: NewInspection) -> Inspection:
+def record_inspection(records: Records, name: Name, inspection: NewInspection) -> Inspection:
     """Record what was found or replaced. A replacement shows from the next night on."""
-    return site.folder.inspections.record(site.plant, inspection, name)
+    return records.inspections.record(records.plant, inspection, name)
 
 
-def known_inspection(site: Installation, number: int) -> Inspection:
-    if not (found := site.folder.inspections.inspection(number)):
+def known_inspection(records: FieldRecords, number: int) -> Inspection:
+    if not (found := records.inspections.inspection(number)):
         raise HTTPException(404, f"There is no inspection {number}.")
     return found
 
 
 @router.patch("/inspections/{id}")
-def correct_inspection(site: Site, name: Name, id: Id, changes: dict[str, object]) -> Inspection:
+def correct_inspection(records: Records, name: Name, id: Id, changes: dict[str, object]) -> Inspection:
     """Withdraw a record, and make a new one with these keys changed. The answer is the new one."""
-    old = known_inspection(site, id)
+    old = known_inspection(records, id)
     kept = {key: getattr(old, key) for key in NewInspection.model_fields} | {"receivers": old.typed_receivers}
     try:
         new = NewInspection.model_validate(kept | changes)
     except ValidationError as error:
         raise UserError(describe(error, NewInspection)) from error
-    return site.folder.inspections.record(site.plant, new, name, corrects=old)
+    return records.inspections.record(records.plant, new, name, corrects=old)
 
 
 @router.delete("/inspections/{id}")
-def withdraw_inspection(site: Site, name: Name, id: Id) -> Inspection:
+def withdraw_inspection(records: Records, name: Name, id: Id) -> Inspection:
     """Undo a record and all that followed from it. It stays in the list."""
-    if not (found := known_inspection(site, id)).withdrawn_at:
-        site.folder.inspections.withdraw(site.plant, found, name)
-    return known_inspection(site, id)
+    if not (found := known_inspection(records, id)).withdrawn_at:
+        records.inspections.withdraw(records.plant, found, name)
+    return known_inspection(records, id)
 
 
 @router.get("/history", response_model=Changes)
-def history(site: Site, paging: Paging, kind: Kind | None = None) -> Response:
+def history(records: Records, paging: Paging, kind: Kind | None = None) -> Response:
     """Who changed what, newest first: records, surveys, work items, imports, the plant file and tokens."""
-    return paging.answer("history", Change, site.folder.history.changes(kind))
+    return paging.answer("history", Change, records.history.changes(kind))
 
 
 @router.get("/imports", response_model=Imports)
-def imports(site: Site, paging: Paging) -> Response:
+def imports(records: Records, paging: Paging) -> Response:
     """Newest first, each with the samples that it added, changed and removed."""
-    return paging.answer("imports", Import, site.folder.samples.imports())
+    return paging.answer("imports", Import, records.samples.imports())
 
 
-def _known_import(site: Installation, number: int) -> Import:
-    if not (found := next((one for one in site.folder.samples.imports() if one.id == number), None)):
+def _known_import(records: FieldRecords, number: int) -> Import:
+    if not (found := next((one for one in records.samples.imports() if one.id == number), None)):
         raise HTTPException(404, f"There is no import {number}.")
     return found
 
 
 @router.delete("/imports/{id}")
-def take_back_import(site: Site, name: Name, id: Id) -> Import:
+def take_back_import(records: Records, name: Name, id: Id) -> Import:
     """Leave the samples as they would be without this import. It stays in the list."""
-    if not _known_import(site, id).taken_back_at:
-        importing.take_back(site.folder, id, name)
-    return _known_import(site, id)
+    if not _known_import(records, id).taken_back_at:
+        importing.take_back(records.samples, records.history, id, name)
+    return _known_import(records, id)
 
 
 @router.get("/troubles", response_model=Troubles)
-def troubles(site: Site, paging: Paging) -> Response:
+def troubles(status: Status, paging: Paging) -> Response:
     """What troughwatch lacks now, or has lately lost."""
-    return paging.answer("troubles", Trouble, site.troubles())
+    return paging.answer("troubles", Trouble, status.troubles())

@@ -9,12 +9,12 @@ from fastapi import APIRouter, Form, HTTPException, Response, UploadFile
 
 from heatloss.survey.comparison import Agreement, ByCount, SpanComparison
 from ingest.files.text.sources import sources_of
-from service.running.installation import Installation
 from service.storage.records.surveys import StoredSurvey
 from service.survey.outcome import SurveyOutcome, outcome_of
 from service.survey.reading import LeftOut, read_survey
 from service.web.api.tables import Page, Paging
-from service.web.context import Id, Name, Site
+from service.web.context import Id, Name, Records
+from service.work.records import FieldRecords
 
 router = APIRouter(prefix="/api/v1/surveys", tags=["surveys"])
 Classes = Annotated[str, Form(description="The vendor's classes, with commas between.")]
@@ -58,8 +58,8 @@ class RowsLeftOut(Page):
     rows: list[LeftOut]
 
 
-def compared(site: Installation, stored: StoredSurvey) -> SurveyOutcome:
-    return outcome_of(stored.date, site.folder.surveys.tubes(stored), site.folder.nights.as_of(stored.date))
+def compared(records: FieldRecords, stored: StoredSurvey) -> SurveyOutcome:
+    return outcome_of(stored.date, records.surveys.tubes(stored), records.nights.as_of(stored.date))
 
 
 def summarised(stored: StoredSurvey, outcome: SurveyOutcome) -> Survey:
@@ -68,22 +68,22 @@ def summarised(stored: StoredSurvey, outcome: SurveyOutcome) -> Survey:
     )
 
 
-def known_survey(site: Installation, number: int) -> StoredSurvey:
-    if not (found := next((one for one in site.folder.surveys.surveys(True) if one.id == number), None)):
+def known_survey(records: FieldRecords, number: int) -> StoredSurvey:
+    if not (found := next((one for one in records.surveys.surveys(True) if one.id == number), None)):
         raise HTTPException(404, f"There is no survey {number}.")
     return found
 
 
 @router.get("", response_model=Surveys)
-def surveys(site: Site, paging: Paging, withdrawn: bool = False) -> Response:
+def surveys(records: Records, paging: Paging, withdrawn: bool = False) -> Response:
     """Newest first. The agreement is counted in spans."""
-    found = [summarised(one, compared(site, one)) for one in site.folder.surveys.surveys(withdrawn)]
+    found = [summarised(one, compared(records, one)) for one in records.surveys.surveys(withdrawn)]
     return paging.answer("surveys", Survey, found)
 
 
 @router.post("", status_code=201)
 def upload_survey(
-    site: Site,
+    records: Records,
     name: Name,
     file: UploadFile,
     date: Annotated[datetime.date | None, Form()] = None,
@@ -91,32 +91,32 @@ def upload_survey(
     sound_classes: Classes = "",
 ) -> Survey:
     """A table with a row for each receiver. All of it is stored, or nothing."""
-    data, given = file.file.read(), site.plant.file.survey
+    data, given = file.file.read(), records.plant.file.survey
     classes = {
         key: [*getattr(given, key), *filter(None, map(str.strip, typed.split(",")))]
         for key, typed in (("failed_classes", failed_classes), ("sound_classes", sound_classes))
     }
     sources = sources_of(file.filename or "The survey", lambda: io.BytesIO(data), len(data))
-    stored = site.folder.surveys.add(read_survey(sources, site.plant, date, given.model_copy(update=classes)), name)
-    return summarised(stored, compared(site, stored))
+    stored = records.surveys.add(read_survey(sources, records.plant, date, given.model_copy(update=classes)), name)
+    return summarised(stored, compared(records, stored))
 
 
 @router.get("/{id}", response_model=SurveySpans)
-def survey(site: Site, paging: Paging, id: Id) -> Response:
+def survey(records: Records, paging: Paging, id: Id) -> Response:
     """Span by span, disagreements first."""
-    outcome = compared(site, stored := known_survey(site, id))
+    outcome = compared(records, stored := known_survey(records, id))
     return paging.answer("spans", SpanComparison, outcome.spans, survey=summarised(stored, outcome))
 
 
 @router.get("/{id}/left-out", response_model=RowsLeftOut)
-def left_out(site: Site, paging: Paging, id: Id) -> Response:
+def left_out(records: Records, paging: Paging, id: Id) -> Response:
     """The rows that fit no receiver, or could not be judged."""
-    return paging.answer("rows", LeftOut, site.folder.surveys.left_out(known_survey(site, id)))
+    return paging.answer("rows", LeftOut, records.surveys.left_out(known_survey(records, id)))
 
 
 @router.delete("/{id}")
-def withdraw_survey(site: Site, name: Name, id: Id) -> Survey:
+def withdraw_survey(records: Records, name: Name, id: Id) -> Survey:
     """It then names no tube, and stays in view on the surveys page."""
-    if not known_survey(site, id).withdrawn_at:
-        site.folder.surveys.withdraw(id, name)
-    return summarised(stored := known_survey(site, id), compared(site, stored))
+    if not known_survey(records, id).withdrawn_at:
+        records.surveys.withdraw(id, name)
+    return summarised(stored := known_survey(records, id), compared(records, stored))

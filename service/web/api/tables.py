@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from fastapi import Depends, Query, Response
 from pydantic_core import to_json, to_jsonable_python
 
-from heatloss.diagnosis.results import Cost
+from heatloss.day_results import Cost
 from heatloss.night.peak_method import PeakResult
 from heatloss.survey.comparison import Agreement
 from service.work.table import workbook
@@ -68,9 +68,7 @@ def csv_response(name: str, kind: type, rows: Sequence[Any], bom: bool = False) 
         for part in fields(kind)
         if part.name not in _LISTS
         for inner in ([f.name for f in fields(_NESTED[part.name])] if part.name in _NESTED else [""])
-        if inner != "tubes"  # which would move the columns that follow
     ]
-    columns.sort(key=lambda column: column[1].startswith("argon"))  # likewise
     cells = (
         [(row[outer] or {}).get(inner) if inner else row[outer] for outer, inner in columns]
         for row in to_jsonable_python(rows)

@@ -7,8 +7,8 @@ from fastapi import APIRouter, Request, Response
 from service.defects import defects_in
 from service.language.messages import _
 from service.web.api.field import diagnosis_of
-from service.web.context import Site
-from service.web.pages.content.days import day_map
+from service.web.context import Records
+from service.web.pages.content.days import day_map, lost_heat_rows
 from service.web.pages.export_pages import Format, Row, table
 from service.web.pages.rendering import page
 
@@ -17,8 +17,8 @@ WASHED_A_NIGHT = 0.2  # of the loops: so many are listed for the truck
 
 
 @router.get("/days")
-def days(request: Request, site: Site, date: datetime.date | None = None) -> Response:
-    pinned, (date, found) = date, diagnosis_of(site, date)
+def days(request: Request, records: Records, date: datetime.date | None = None) -> Response:
+    pinned, (date, found) = date, diagnosis_of(records, date)
     by_day = found.by_day
     return page(
         request,
@@ -26,16 +26,17 @@ def days(request: Request, site: Site, date: datetime.date | None = None) -> Res
         date=date,
         pinned=pinned,
         found=by_day,
-        map=by_day and day_map(site.plant, by_day),
+        map=by_day and day_map(records.plant, by_day),
         collectors=[one for one in defects_in(found) if one.collector],
+        lost_heat=lost_heat_rows(records.plant, by_day.lost_heat if by_day else None),
         to_wash=by_day.washing[: max(round(WASHED_A_NIGHT * len(by_day.washing)), 1)] if by_day else (),
     )
 
 
 @router.get("/exports/valves.{format}")
-def valves(site: Site, format: Format, date: datetime.date | None = None) -> Response:
+def valves(records: Records, format: Format, date: datetime.date | None = None) -> Response:
     """Those worth a walk, in walking order."""
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     rows: list[Row] = [
         {_("Loop"): one.loop, _("Change of flow (%)"): round(100 * one.flow_change), _("Done"): None}
         for one in (found.by_day.valves if found.by_day else ())
@@ -45,9 +46,9 @@ def valves(site: Site, format: Format, date: datetime.date | None = None) -> Res
 
 
 @router.get("/exports/sensor-corrections.{format}")
-def sensor_corrections(site: Site, format: Format, date: datetime.date | None = None) -> Response:
-    (date, found), interval = diagnosis_of(site, date), _("95% interval") + " (± K)"
-    usual, hot = (_("Add at {degrees:g} °C (K)", degrees=one) for one in (200, site.plant.operation.outlet_c))
+def sensor_corrections(records: Records, format: Format, date: datetime.date | None = None) -> Response:
+    (date, found), interval = diagnosis_of(records, date), _("95% interval") + " (± K)"
+    usual, hot = (_("Add at {degrees:g} °C (K)", degrees=one) for one in (200, records.plant.operation.outlet_c))
     rows: list[Row] = [
         {_("Tag"): one.tag, _("Loop"): one.loop, usual: one.correction_k, interval: one.correction_u95_k}
         | {hot: one.hot_correction_k, f"{interval} ": one.hot_correction_u95_k}

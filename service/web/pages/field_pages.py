@@ -11,16 +11,15 @@ from heatloss.diagnosis.results import LoopFinding
 from heatloss.night.peak_method import QUADRANT_ADVICE
 from ingest.nights import moment, night_of
 from ingest.store.losses import LossKind
-from service.analysis.night import ENDS_EARLY
+from service.analysis.results import ends_early
 from service.analysis.sun import dark_bounds_ns
 from service.language.messages import _
-from service.running.installation import Installation
 from service.storage.nights import LEFT_OUT_NIGHTS, NightStore
 from service.storage.records.history import Kind
 from service.web.api.field import diagnosis_of, known_loop
 from service.web.api.records import take_back_import
 from service.web.api.tables import csv_response
-from service.web.context import Id, Name, Site
+from service.web.context import Id, Name, Records, Status
 from service.web.pages.content.days import gain_chart
 from service.web.pages.content.drawing import drawing
 from service.web.pages.content.evidence import evidence_of
@@ -30,9 +29,8 @@ from service.web.pages.content.loop import history_charts
 from service.web.pages.content.morning import newly_flagged, news, quadrant_chart, ranking_rows, state_chart
 from service.web.pages.content.night import night_charts
 from service.web.pages.rendering import Paged, PageNumber, page
-from service.work.book import book_of
-from service.work.items import WorkList
-from service.work.pricing import as_planned
+from service.work.items import WorkList, as_planned
+from service.work.records import FieldRecords
 
 router = APIRouter()
 ROWS_A_PAGE = 30
@@ -43,7 +41,8 @@ LOSSES_SHOWN = 50
 @router.get("/")
 def morning(
     request: Request,
-    site: Site,
+    records: Records,
+    status: Status,
     date: datetime.date | None = None,
     shown: Annotated[Literal["excess", "drop", "flow", "loss", "flagged"], Query(alias="map")] = "excess",
     search: str = "",
@@ -52,14 +51,14 @@ def morning(
     number: Annotated[int, Query(alias="page", ge=1)] = 1,
     format: str = "",
 ) -> Response:
-    store = site.folder.nights
+    store = records.nights
     pinned, instead = date, None if date else _before_cut_off_night(store)
-    date, found = diagnosis_of(site, date or instead)
+    date, found = diagnosis_of(records, date or instead)
     if instead:
-        found = as_planned(site.plant, found, site.work_list())
+        found = as_planned(records.plant, found, records.work_list())
     if date is None:
         return page(
-            request, "empty.html", title=_("Morning"), troubles=site.troubles(), catching_up=site.job.catching_up()
+            request, "empty.html", title=_("Morning"), troubles=status.troubles(), catching_up=status.job.catching_up()
         )
     nights, night = store.published(), store.result(date)
     rows = ranking_rows(found, night, search.strip(), verdict, sort)
@@ -67,7 +66,7 @@ def morning(
         return csv_response(f"ranking-{date}", LoopFinding, [row for row, _night in rows])
     earlier, later = [n for n in nights if n.date < date], [n for n in nights if n.date > date]
     before = store.diagnosis(earlier[-1].date) if earlier else None
-    work = None if later and "date" in request.query_params else site.work_list()
+    work = None if later and "date" in request.query_params else records.work_list()
     return page(
         request,
         "morning.html",
@@ -77,19 +76,19 @@ def morning(
         nights=nights,
         earlier=earlier,
         later=later,
-        days_old=0 if later else (datetime.datetime.now(site.plant.zone).date() - date).days,
+        days_old=0 if later else (datetime.datetime.now(records.plant.zone).date() - date).days,
         news=news((store.diagnosis(date) or (date, found))[1], before[1] if before else None, date),
-        catching_up=site.job.catching_up(),
+        catching_up=status.job.catching_up(),
         pinned=pinned if work is None else None,
         state_chart=state_chart(found.state),
         hydrogen_charts=hydrogen_charts(found.hydrogen),
-        troubles=site.troubles(),
+        troubles=status.troubles(),
         work=work,
         new=newly_flagged(found, before[1] if before else None, date),
         open_work={item.loop for item in work.items if item.to_repair or item.on_round} if work else set(),
-        open_alerts=len(site.folder.alerts.alerts(only_open=True)),
-        replaced=_waiting(work, site, date),
-        maps=[field_map(site.plant, found, shown)],
+        open_alerts=len(records.alerts.alerts(only_open=True)),
+        replaced=_waiting(work, records, date),
+        maps=[field_map(records.plant, found, shown)],
         choices=MAPS,
         chosen={"map": shown, "search": search, "verdict": verdict, "sort": sort, "page": number}
         | ({"date": pinned} if pinned else {}),
@@ -98,9 +97,9 @@ def morning(
     )
 
 
-def _waiting(work: WorkList | None, site: Installation, night: datetime.date) -> set[tuple[str, str]]:
+def _waiting(work: WorkList | None, records: FieldRecords, night: datetime.date) -> set[tuple[str, str]]:
     """The spans that were repaired, with nothing left to do, after this night's verdicts."""
-    loops = {loop for loop, _span in site.folder.inspections.replaced_since(night)}
+    loops = {loop for loop, _span in records.inspections.replaced_since(night)}
     return {place for place in work.repaired if place[0] in loops} if work else set()
 
 
@@ -108,24 +107,25 @@ def _before_cut_off_night(store: NightStore) -> datetime.date | None:
     """An export that ends at midnight brings a stub of the next night, which is not what the morning page is for."""
     nights = store.nights()[-2:]
     last = store.result(nights[-1].date) if len(nights) > 1 and nights[-1].imported else None
-    is_stub = last and (last.reason or last.note or "").startswith(ENDS_EARLY)
+    is_stub = last and ends_early(last)
     return nights[0].date if is_stub and nights[0].diagnosed else None
 
 
 @router.get("/loops/{name:path}")
 def loop_page(
     request: Request,
-    site: Site,
+    records: Records,
+    status: Status,
     name: str,
     date: datetime.date | None = None,
     zoom: Annotated[int | None, Query(ge=0)] = None,
 ) -> Response:
-    index, plant, store = known_loop(site, name), site.plant, site.folder.nights
+    index, plant, store = known_loop(records, name), records.plant, records.nights
     loop = plant.field.loops[index]
     name = loop.name
-    date, found = diagnosis_of(site, date)
+    date, found = diagnosis_of(records, date)
     if date is None:
-        return page(request, "empty.html", title=name, troubles=site.troubles())
+        return page(request, "empty.html", title=name, troubles=status.troubles())
     finding = next((row for row in found.ranking if row.loop == name), None)
     history = [point for point in store.history(name) if point.date <= date]
     # Unless a night was asked for, show the last one in which the loop was measured.
@@ -137,13 +137,14 @@ def loop_page(
     dark_ns = dark_bounds_ns(plant, shown)
     tags = [sensor.tag for sensor in loop.sensors]
     former = [old for old, tag in plant.former.tags.items() if tag in tags]
-    samples = plant.former.under_todays_tags(site.folder.samples.peek(*dark_ns, tags + former))
-    inspections = [seen for seen in site.folder.inspections.inspections(withdrawn_too=True) if seen.loop == name]
-    work, book = site.work_list(), book_of(site.folder, plant)
+    samples = plant.former.under_todays_tags(records.samples.peek(*dark_ns, tags + former))
+    inspections = [seen for seen in records.inspections.inspections(withdrawn_too=True) if seen.loop == name]
+    work = records.work_list()
+    reports = records.reports()
     is_latest, nights = date == work.date, [night.date for night in store.published()]
     inspections = [seen for seen in inspections if is_latest or seen.date < date]
     standing = [seen for seen in inspections if not seen.withdrawn_at]
-    tubes = (book.tubes[name] if is_latest else book.before(loop, date)).named
+    tubes = (reports.tubes[name] if is_latest else reports.before(loop, date)).named
     return page(
         request,
         "loop.html",
@@ -155,11 +156,7 @@ def loop_page(
         tonight=next((one for one in result.loops if one.loop == name), None) if result else None,
         drawing=drawing(loop, finding, tubes),
         tubes=tubes,
-        items=[
-            item
-            for item in (*work.items, *work.others)
-            if item.loop == name and is_latest and item.state != "withdrawn"
-        ],
+        items=[item for item in work.items if item.loop == name and is_latest and item.state != "withdrawn"],
         is_job=date == work.date and name in work.jobs,
         is_latest=is_latest,
         pinned=None if is_latest else date,
@@ -170,65 +167,65 @@ def loop_page(
         zoom=zoom,
         evidence=evidence_of(found, finding, standing),
         charts=history_charts(history, finding, standing) + gain_chart(store, name, date),
-        alerts=[alert for alert in site.folder.alerts.alerts(only_open=True) if alert.loop == name and is_latest],
+        alerts=[alert for alert in records.alerts.alerts(only_open=True) if alert.loop == name and is_latest],
         inspections=inspections,
-        replaced=_waiting(work if is_latest else None, site, date),
+        replaced=_waiting(work if is_latest else None, records, date),
     )
 
 
 @router.get("/quadrants")
-def quadrants(request: Request, site: Site, date: datetime.date | None = None) -> Response:
-    pinned, (date, found) = date, diagnosis_of(site, date)
+def quadrants(request: Request, records: Records, status: Status, date: datetime.date | None = None) -> Response:
+    pinned, (date, found) = date, diagnosis_of(records, date)
     if date is None:
-        return page(request, "empty.html", title=_("Published method"), troubles=site.troubles())
+        return page(request, "empty.html", title=_("Published method"), troubles=status.troubles())
     chart = quadrant_chart(found, f"?date={pinned}" if pinned else "")
     return page(request, "quadrants.html", date=date, pinned=pinned, found=found, chart=chart, advice=QUADRANT_ADVICE)
 
 
 @router.get("/history")
-def history(request: Request, site: Site, kind: Kind | None = None, number: PageNumber = 1) -> Response:
-    return page(request, "history.html", kind=kind, listed=Paged.of(request, site.folder.history.changes(kind), number))
+def history(request: Request, records: Records, kind: Kind | None = None, number: PageNumber = 1) -> Response:
+    return page(request, "history.html", kind=kind, listed=Paged.of(request, records.history.changes(kind), number))
 
 
 @router.get("/imports")
-def imports(request: Request, site: Site, number: PageNumber = 1) -> Response:
-    return page(request, "imports.html", listed=Paged.of(request, site.folder.samples.imports(), number))
+def imports(request: Request, records: Records, number: PageNumber = 1) -> Response:
+    return page(request, "imports.html", listed=Paged.of(request, records.samples.imports(), number))
 
 
 @router.post("/imports/{id}/take-back")
-def take_back(site: Site, name: Name, id: Id) -> Response:
-    take_back_import(site, name, id)
+def take_back(records: Records, name: Name, id: Id) -> Response:
+    take_back_import(records, name, id)
     return RedirectResponse(f"/imports#import-{id}", 303)
 
 
 @router.get("/data")
-def data(request: Request, site: Site) -> Response:
-    date, found = diagnosis_of(site, None)
-    nights = {night.date: night for night in site.folder.nights.published()}
+def data(request: Request, records: Records, status: Status) -> Response:
+    date, found = diagnosis_of(records, None)
+    nights = {night.date: night for night in records.nights.published()}
     months = sorted({(night.year, night.month) for night in nights})[-CALENDAR_MONTHS:]
-    newest_ns = site.folder.samples.newest_sample_ns()
+    newest_ns = records.samples.newest_sample_ns()
     return page(
         request,
         "data.html",
         date=date,
         found=found,
-        states=site.states,
-        catching_up=site.job.catching_up(),
+        states=status.states,
+        catching_up=status.job.catching_up(),
         everyone_may_write=request.app.state.access.everyone_may_write,
-        troubles=[trouble for trouble in site.troubles() if trouble.kind not in get_args(LossKind)],
+        troubles=[trouble for trouble in status.troubles() if trouble.kind not in get_args(LossKind)],
         losses=[
-            (moment(loss.noticed_ns, site.plant.zone), loss)
-            for loss in site.folder.samples.losses.all()[::-1][:LOSSES_SHOWN]
+            (moment(loss.noticed_ns, records.plant.zone), loss)
+            for loss in records.samples.losses.all()[::-1][:LOSSES_SHOWN]
         ],
-        newest=newest_ns and moment(newest_ns, site.plant.zone),
-        collecting=newest_ns and (night := night_of(newest_ns, site.plant.zone)) not in nights and night,
-        left_out=site.folder.nights.left_out(),
+        newest=newest_ns and moment(newest_ns, records.plant.zone),
+        collecting=newest_ns and (night := night_of(newest_ns, records.plant.zone)) not in nights and night,
+        left_out=records.nights.left_out(),
         left_out_nights=min(len(nights), LEFT_OUT_NIGHTS),
-        unseen=site.folder.nights.unseen_tags(date) if date else [],
+        unseen=records.nights.unseen_tags(date) if date else [],
         nights=nights,
         months=[
             (datetime.date(*month, 1), calendar.Calendar().monthdatescalendar(*month)) for month in reversed(months)
         ],
-        targets=[target.name for target in site.targets],
-        undelivered=len(site.folder.alerts.pending()),
+        targets=[target.name for target in status.targets],
+        undelivered=len(records.alerts.pending()),
     )

@@ -1,11 +1,12 @@
 """What all forms share: one that is sent twice counts once, and an error names the field by its label."""
 
-import re
 from collections.abc import Callable, Mapping
 from threading import Lock
 
 from fastapi import Request, Response
 from fastapi.responses import RedirectResponse
+
+from messages import Message, verbatim
 
 REMEMBERED = 200
 
@@ -31,6 +32,6 @@ def once_of(request: Request) -> Once:
     return once
 
 
-def with_labels(problem: str, labels: Mapping[str, str]) -> str:
-    """`labels` are by the keys with which the sentences of `problem` begin."""
-    return re.sub(r"(?:^|(?<=\. ))[\w.\[\]]+(?=:| is | are )", lambda key: labels.get(key[0], key[0]), problem)
+def with_labels(problem: str, labels: Mapping[str, str]) -> Message:
+    """`labels` are by the keys that `problem` names."""
+    return verbatim(problem).with_texts(lambda name, text: labels.get(text, text) if name == "key" else text)

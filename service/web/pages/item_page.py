@@ -5,9 +5,8 @@ from threading import Lock
 from fastapi import Request, Response
 from pydantic import ValidationError
 
-from service.language.messages import _, told
+from service.language.messages import _, translate
 from service.plant.problems import describe
-from service.running.installation import Installation
 from service.storage.records.inspections import Inspection
 from service.storage.records.work import WorkChange
 from service.web.api.work import change_item, known_item
@@ -15,8 +14,8 @@ from service.web.pages.forms import with_labels
 from service.web.pages.record_form import record_form
 from service.web.pages.rendering import page
 from service.wording import STATES
-from service.work.items import WorkItem
-from service.work.others import MENDED_BY, mends
+from service.work.items import USUAL_REPAIR, WorkItem, is_about
+from service.work.records import FieldRecords
 
 _saving = Lock()
 
@@ -45,40 +44,39 @@ def _changed(typed: dict[str, str], now: dict[str, str]) -> dict[str, str]:
     return {key: typed[key] for key in now if key in typed and typed[key] != typed.get(f"was_{key}", now[key])}
 
 
-def save_planning(site: Installation, name: str, number: int, typed: dict[str, str]) -> str | None:
+def save_planning(records: FieldRecords, name: str, number: int, typed: dict[str, str]) -> str | None:
     """Returns what stood in the way."""
     with _saving:
-        now = _shown(known_item(site, number)[1])
+        now = _shown(known_item(records, number)[1])
         changed = {key: value for key, value in _changed(typed, now).items() if value != now[key]}
         if clashes := [key for key in changed if typed.get(f"was_{key}", now[key]) != now[key]]:
-            theirs = now | {"state": told(STATES[now["state"]])}
+            theirs = now | {"state": translate(STATES[now["state"]])}
             said = _("Someone else has just saved other values. The form shows yours: save again to keep them.")
             return " ".join([said, *(f"{_labels()[key]}: {theirs[key] or '–'}." for key in clashes)])
         try:
             change = WorkChange.model_validate({key: value or None for key, value in changed.items()})
         except ValidationError as error:
             return with_labels(describe(error, WorkChange), _labels())
-        change_item(site, name, number, change)
+        change_item(records, name, number, change)
     return None
 
 
 def show_item(
     request: Request,
-    site: Installation,
+    records: FieldRecords,
     number: int,
     entered: dict[str, str],
     planning: dict[str, str] | None = None,
     problem: str | None = None,
 ) -> Response:
-    work, item = known_item(site, number)
-    loop, path, now = site.plant.field.by_name[item.loop], f"/planner/work/{number}", _shown(item)
+    work, item = known_item(records, number)
+    loop, path, now = records.plant.field.by_name[item.loop], f"/planner/work/{number}", _shown(item)
     usual = {"loop": item.loop, "span": item.span, "back": path}
-    usual |= {"tag": item.subject or "", "finding": "sensor_replaced"} if item.defect == "sensor" else {}
-    usual |= {"finding": MENDED_BY[item.defect]} if item.defect in MENDED_BY else {}
-
-    def is_its(seen: Inspection) -> bool:
-        return mends(seen, loop, item.defect, item.subject) if item.defect else seen.covers(loop, item.span)
-
+    if item.defect:
+        usual["finding"] = USUAL_REPAIR[item.defect]
+        usual["tag"] = (item.subject or "") if item.defect == "sensor" else ""
+        usual["collector"] = str(item.collector or "")
+    inspections = records.inspections.inspections(withdrawn_too=True)
     return page(
         request,
         "item.html",
@@ -88,9 +86,9 @@ def show_item(
         labels=_labels(),
         now=now,
         typed=now | _changed(planning or {}, now),
-        job=work.jobs.get(item.loop) if item.to_repair else None,
-        others=[other for other in (*work.items, *work.others) if other.loop == item.loop and other is not item],
+        job=work.jobs.get(item.loop) if item.to_repair and not item.defect else None,
+        others=[other for other in work.items if other.loop == item.loop and other is not item],
         changes=[event for event in reversed(work.events[number]) if not isinstance(event, Inspection)],
-        inspections=list(filter(is_its, site.folder.inspections.inspections(True))),
-        form=record_form(site.plant, usual | entered),
+        inspections=[seen for seen in inspections if is_about(seen, loop, item.defect, item.subject or item.span)],
+        form=record_form(records.plant, usual | entered),
     )

@@ -14,13 +14,14 @@ from starlette.concurrency import run_in_threadpool
 
 from ingest.errors import IngestError
 from ingest.files.text.sources import sources_of
+from messages import Message
 from service.errors import UserError
 from service.lab.common import LabRequest, as_csv, columns_in
 from service.lab.emittance import EmittanceRequest
 from service.lab.overprediction import OverpredictionRequest
 from service.lab.receiver import ReceiverRequest
 from service.lab.tau_alpha import TauAlphaRequest
-from service.language.messages import told
+from service.language.messages import translate
 from service.language.typed import typed_number
 from service.plant.problems import describe
 from service.web.guard import MAX_LAB_BODY_BYTES
@@ -80,16 +81,18 @@ def _value(entry: Entry, text: str, upload: bytes) -> Any:
         data = upload or text.encode()
         return columns_in(sources_of("The table", lambda: io.BytesIO(data), len(data)))
     if text != entry.text and re.fullmatch(r"[-+−]?[\d.,' ]*\d", text):
-        return typed_number(text, told(entry.label), 1000 if entry.name.endswith(("_c", "_m", "_m_s")) else inf)
+        return typed_number(text, translate(entry.label), 1000 if entry.name.endswith(("_c", "_m", "_m_s")) else inf)
     try:
         return json.loads(text) if text.startswith(("[", "{")) else text
     except (ValueError, RecursionError) as error:
-        raise UserError(f"{entry.label} is not well-formed. Keep its brackets, quotes and commas.") from error
+        raise UserError(
+            Message("{label} is not well-formed. Keep its brackets, quotes and commas.", label=entry.label)
+        ) from error
 
 
 def _evaluate(request: Request, model: str, typed: dict[str, str] | None, uploads: dict[str, bytes]) -> Response:
     if model not in MODELS:
-        raise HTTPException(404, f"There is no lab model {model}.")
+        raise HTTPException(404, Message("There is no lab model {model}.", model=model))
     kind, view, problem = MODELS[model], None, None
     entries = _entries(kind)
     typed = {entry.name: entry.text if typed is None else typed.get(entry.name, "").strip() for entry in entries}
@@ -105,7 +108,7 @@ def _evaluate(request: Request, model: str, typed: dict[str, str] | None, upload
         view = asked.view(asked.run())
     except (ValidationError, UserError, InputError, IngestError) as error:
         problem = describe(error, kind) if isinstance(error, ValidationError) else str(error)
-        problem = with_labels(problem, {entry.name: told(entry.label) for entry in entries})
+        problem = with_labels(problem, {entry.name: translate(entry.label) for entry in entries})
     return page(
         request,
         "lab.html",

@@ -5,6 +5,8 @@ import mimetypes
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
+from messages import Message
+
 router = APIRouter()
 
 
@@ -18,5 +20,5 @@ def manual(request: Request, path: str) -> Response:
     from service.manual.site import built  # slow to import
 
     if (path := path or "index.html") not in (site := built(request.app.state.commands, served=True)):
-        raise HTTPException(404, "The manual has no such page. Its contents are at /manual.")
+        raise HTTPException(404, Message("The manual has no such page. Its contents are at /manual."))
     return Response(site[path], media_type=mimetypes.guess_type(path)[0])

@@ -17,14 +17,14 @@ from service.errors import UserError
 from service.language.messages import _
 from service.language.typed import typed_number
 from service.plant.loading import Plant
-from service.running.installation import Installation
-from service.web.context import Id, Site
+from service.web.context import Id, Records
 from service.web.pages.item_page import parted, save_planning, show_item
 from service.web.pages.login import form_fields
 from service.web.pages.record_form import record_form
 from service.web.pages.rendering import Paged, PageNumber, page
-from service.work.items import WorkItem
+from service.work.items import WorkItem, job_of
 from service.work.outage import OutagePlan, in_walking_order, plan_outage
+from service.work.records import FieldRecords
 from service.work.tally import tally_of
 
 router = APIRouter()
@@ -49,18 +49,17 @@ def fits(item: WorkItem, state: str, search: str) -> bool:
 
 
 @router.get("/planner")
-def planner(request: Request, site: Site, state: str = "", search: str = "", number: PageNumber = 1) -> Response:
-    work, inspections = site.work_list(), site.folder.inspections.inspections(withdrawn_too=True)
+def planner(request: Request, records: Records, state: str = "", search: str = "", number: PageNumber = 1) -> Response:
+    work, inspections = records.work_list(), records.inspections.inspections(withdrawn_too=True)
     shown = (item for item in work.items if fits(item, state, search))
-    loops = [(loop, list(items)) for loop, items in groupby(shown, lambda item: item.loop)]
-    alerts = site.folder.alerts.alerts(only_open=True)
+    loops = [list(items) for _job, items in groupby(shown, job_of)]
+    alerts = records.alerts.alerts(only_open=True)
     return page(
         request,
         "planner.html",
         date=work.date,
         work=work,
-        counts=Counter(item.state for item in (*work.items, *work.others)),
-        others=[item for item in work.others if fits(item, state, search)],
+        counts=Counter(item.state for item in work.items),
         loops=Paged.of(request, loops, number, LOOPS_A_PAGE),
         state=state,
         search=search,
@@ -68,25 +67,25 @@ def planner(request: Request, site: Site, state: str = "", search: str = "", num
         alerts_shown=ALERTS_SHOWN,
         inspections=inspections[:INSPECTIONS_SHOWN],
         recorded=len(inspections),
-        tally=tally_of(site.plant, inspections),
-        form=record_form(site.plant, dict(request.query_params)),
+        tally=tally_of(records.plant, inspections),
+        form=record_form(records.plant, dict(request.query_params)),
     )
 
 
 @router.get("/planner/work/{id}")
-def item_page(request: Request, site: Site, id: Id) -> Response:
+def item_page(request: Request, records: Records, id: Id) -> Response:
     """The query fills the form for a record."""
-    return show_item(request, site, id, dict(request.query_params))
+    return show_item(request, records, id, dict(request.query_params))
 
 
 @router.post("/planner/work/{id}")
-async def change(request: Request, site: Site, id: Id) -> Response:
+async def change(request: Request, records: Records, id: Id) -> Response:
     typed = {key: value.strip() for key, value in await form_fields(request)}
     planning, record = parted(typed)
 
     def take() -> Response:
-        if problem := save_planning(site, request.state.name, id, planning):
-            return show_item(request, site, id, record, planning, problem)
+        if problem := save_planning(records, request.state.name, id, planning):
+            return show_item(request, records, id, record, planning, problem)
         kept = {key: value for key, value in record.items() if value and key not in ("once", "back")}
         has_typed = kept.keys() & {"tubes", "receivers", "note"}
         return RedirectResponse(f"/planner/work/{id}" + f"?{urlencode(kept)}" * bool(has_typed), 303)
@@ -100,31 +99,33 @@ def _amount(typed: str, label: str) -> float | None:
     return amount
 
 
-def planned(site: Installation, loops: str, budget: str) -> OutagePlan:
+def planned(records: FieldRecords, loops: str, budget: str) -> OutagePlan:
     most = _amount(loops, _("At most, loops"))
-    return plan_outage(site.plant, site.work_list(), None if most is None else int(most), _amount(budget, _("Budget")))
+    return plan_outage(
+        records.plant, records.work_list(), None if most is None else int(most), _amount(budget, _("Budget"))
+    )
 
 
 @router.get("/planner/outage")
-def outage(request: Request, site: Site, loops: str = "", budget: str = "") -> Response:
-    plan, jobs = planned(site, loops, budget), site.work_list().jobs
+def outage(request: Request, records: Records, loops: str = "", budget: str = "") -> Response:
+    plan, jobs = planned(records, loops, budget), records.work_list().jobs
     return page(request, "outage.html", plan=plan, loops=loops, budget=budget, jobs=jobs)
 
 
 @router.get("/planner/sheet")
 def inspection_sheet(
     request: Request,
-    site: Site,
+    records: Records,
     ambient_c: Annotated[float, Query(ge=-40, le=60)] = 20,
     wind_m_s: Annotated[float, Query(ge=0, le=30)] = 2,
 ) -> Response:
-    work, around = site.work_list(), Surroundings.outdoors(ambient_c, wind_m_s)
-    items = in_walking_order(site.plant, (item for item in work.items if item.on_round))
+    work, around = records.work_list(), Surroundings.outdoors(ambient_c, wind_m_s)
+    items = in_walking_order(records.plant, (item for item in work.items if item.on_round))
     return page(
         request,
         "sheet.html",
         date=work.date,
-        stops=_stops(site.plant, items, around),
+        stops=_stops(records.plant, items, around),
         ambient_c=ambient_c,
         wind_m_s=wind_m_s,
     )

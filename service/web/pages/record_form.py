@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from heatloss.survey.tubes import single_spans
+from messages import Message
 from service.errors import UserError
 from service.language.messages import _
 from service.language.typed import typed_number
@@ -32,7 +33,10 @@ def record_form(plant: Plant, entered: dict[str, str], action: str = "/planner/i
 def _tubes(typed: str) -> list[dict[str, str | None]]:
     if rest := _TUBE.sub("", typed).strip(",; \t"):
         raise UserError(
-            f"Write each tube as collector/receiver, perhaps with its glass in °C: 2/21=140, 3/4. Not {rest[:30]!r}."
+            Message(
+                "Write each tube as collector/receiver, perhaps with its glass in °C: 2/21=140, 3/4. Not {rest!r}.",
+                rest=rest[:30],
+            )
         )
     return [
         {"collector": tube[1], "receiver": tube[2], "glass_c": tube[3] and tube[3].replace(",", ".")}
@@ -65,6 +69,7 @@ def labels() -> dict[str, str]:
         "tubes": _("Tubes: collector/receiver=°C"),
         "receivers": _("Or how many receivers"),
         "tag": _("Sensor's tag, if replaced"),
+        "collector": _("Collector, for mirrors or a drive"),
         "cleanliness": _("Cleanliness, 0.3 to 1"),
         "note": _("Note"),
     }

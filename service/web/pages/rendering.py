@@ -10,52 +10,48 @@ from fastapi import Query, Request
 from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from heatloss.diagnosis.findings.economics import cost_of
 from heatloss.diagnosis.results import FLAGGED
 from heatloss.digits import significant, with_interval
-from heatloss.wording import in_words
 from ingest.files.report import describe_dropped
+from messages import Message
 from service import wording
 from service.charts.chart import COLOURS
 from service.charts.layout import laid_out
-from service.language.catalogue import LANGUAGES, N_, Language, preferred, spoken
-from service.language.figures import calendar_text, local
-from service.language.messages import _, _n, reworded, told
+from service.language.catalogue import LANGUAGES, Language, preferred, spoken
+from service.language.messages import _, _n, calendar_text, local, translate
 from service.storage.records.inspections import FINDINGS, UPKEEP
 from service.survey.outcome import count_name
-from service.web.pages.content.days import CAUSES
 from service.web.pages.content.glossary import TERMS
 from service.web.pages.content.morning import flagged_spans
 from service.web.roles import Right
-from service.work.totals import totals_of
 
 T = TypeVar("T")
 PageNumber = Annotated[int, Query(alias="page", ge=1)]
 OUTCOMES = {
-    "both": N_("Both"),
-    "only_survey": N_("Only the survey"),
-    "only_troughwatch": N_("Only troughwatch"),
-    "neither": N_("Neither"),
+    "both": Message("Both"),
+    "only_survey": Message("Only the survey"),
+    "only_troughwatch": Message("Only troughwatch"),
+    "neither": Message("Neither"),
 }
 STATUSES = {
-    "locked": N_("locked"),
-    "no_step": N_("nothing to time"),
-    "unsteady_flow": N_("unsteady flow"),
-    "daylight": N_("daylight"),
-    "bad_data": N_("bad data"),
+    "locked": Message("locked"),
+    "no_step": Message("nothing to time"),
+    "unsteady_flow": Message("unsteady flow"),
+    "daylight": Message("daylight"),
+    "bad_data": Message("bad data"),
 }
 MARKS = {"vacuum_loss": "▲", "watch": "◆", "ok": "", "unknown": "?"}
-THEMES = {"": N_("Automatic"), "light": N_("Light"), "dark": N_("Dark")}
+THEMES = {"": Message("Automatic"), "light": Message("Light"), "dark": Message("Dark")}
 LANGUAGE_COOKIE, THEME_COOKIE = "troughwatch_language", "troughwatch_theme"
 
 
 def _localised(write: Callable[..., str]) -> Callable[..., str]:
-    return lambda *arguments: told(write(*arguments))
+    return lambda *arguments: translate(write(*arguments))
 
 
 def _shown(value: object) -> object:
-    """A date stands as the language writes it, wherever a template prints one."""
-    return local(value) if isinstance(value, date) else value
+    """A date or a message stands as the language writes it, wherever a template prints one."""
+    return local(value) if isinstance(value, date | Message) else value
 
 
 templates = Environment(
@@ -81,14 +77,10 @@ _HELPERS: dict[str, object] = {
     "_num": lambda heading: ">" + _(heading),  # of a column of numbers
     "local": local,
     "calendar_text": calendar_text,
-    "in_words": lambda reasons: in_words(reasons, reworded),
     "spoken": spoken,
     "dropped": describe_dropped,
     "laid_out": laid_out,
     "flagged_spans": flagged_spans,
-    "totals_of": totals_of,
-    "cost_of": cost_of,
-    "CAUSES": CAUSES,
     "CHANGED": wording.CHANGED,
     "IMPORT_KINDS": wording.IMPORT_KINDS,
     "ACTIONS": wording.ACTIONS,
@@ -109,7 +101,7 @@ _HELPERS: dict[str, object] = {
     "LANGUAGES": LANGUAGES,
 }
 templates.globals.update(_HELPERS | {name: _localised(write) for name, write in _IN_ENGLISH.items()})
-templates.filters.update(zip=zip, told=told)
+templates.filters.update(zip=zip, translate=translate)
 
 
 def language_of(request: Request) -> Language:
@@ -125,7 +117,7 @@ def page(request: Request, template: str, status: int = 200, **values: object) -
         "guarded": state.access.guarded,
         "has_tokens": state.access.has_tokens,
         "offline": False,
-        "has_days": bool(state.host.site and state.host.site.has_days),
+        "has_days": bool(state.host.site and state.host.site.records.has_days),
         "may_write": request.state.right >= Right.PLANNER,
         "may_set_up": request.state.right >= Right.ADMINISTRATOR,
         "once": secrets.token_hex(8),  # see `Once`

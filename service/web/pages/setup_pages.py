@@ -7,18 +7,19 @@ from fastapi import APIRouter, Depends, Form, Request, Response, UploadFile
 from fastapi.responses import RedirectResponse
 from starlette.concurrency import run_in_threadpool
 
+from messages import Message
 from service.errors import UserError
 from service.language.messages import _
 from service.plant.abilities import abilities
 from service.setup.desk import Desk
 from service.setup.form import filled_in, merged, with_changes
-from service.web.api.field import NOTHING_YET
 from service.web.guard import MAX_EXPORT_BYTES, MAX_PLANT_FILE_BYTES
 from service.web.pages.content.drawing import drawing
 from service.web.pages.content.field_map import field_map
 from service.web.pages.forms import once_of, with_labels
 from service.web.pages.login import LOGIN_FIELDS
 from service.web.pages.rendering import page
+from service.work.records import NOTHING_YET
 
 router = APIRouter(prefix="/setup")
 MOST_FILES = 1000
@@ -52,7 +53,7 @@ def _page(request: Request, desk: Desk, problems: list[str], typed: dict[str, st
         typed={entry.name: value for entry, value in entries.items()} | {"text": text} | (typed or {}),
         groups=[(group, list(members)) for group, members in groupby(entries, lambda entry: entry.group)],
         shown=shown,
-        doubts=[line.removeprefix("# Check: ") for line in (text or "").splitlines() if line.startswith("# Check: ")],
+        doubts=desk.doubts(text or ""),
         map=shown and field_map(shown, NOTHING_YET, "excess"),
         drawing=shown and drawing(shown.field.loops[0], None),
         abilities=list(abilities(shown)) if shown else [],
@@ -65,13 +66,18 @@ def _page(request: Request, desk: Desk, problems: list[str], typed: dict[str, st
 def setup(request: Request, desk: AtDesk, too_large: bool = False) -> Response:
     if desk.is_busy:
         return RedirectResponse("/setup/progress", 303)
-    problems = [f"That upload was larger than {MAX_EXPORT_BYTES >> 30} GB. Send it in parts."] * too_large
+    problems = [
+        Message(
+            "That upload was larger than {max_export_bytes} GB. Send it in parts.",
+            max_export_bytes=MAX_EXPORT_BYTES >> 30,
+        )
+    ] * too_large
     return _page(request, desk, problems + list(filter(None, [desk.task.problem if desk.task else None])))
 
 
 def _refuse_while_busy(desk: Desk) -> None:
     if desk.is_busy:
-        raise UserError("An upload is still being read. Wait until that has ended, and send this again.")
+        raise UserError(Message("An upload is still being read. Wait until that has ended, and send this again."))
     desk.task = None
 
 
@@ -92,7 +98,7 @@ def upload(request: Request, desk: AtDesk, file: list[UploadFile]) -> Response:
 @router.post("/recognise")
 def recognise(desk: AtDesk) -> Response:
     if not (desk.uploads.exports or desk.uploads.lists):
-        raise UserError("There is no upload to recognise a field from. Upload an export first.")
+        raise UserError(Message("There is no upload to recognise a field from. Upload an export first."))
     desk.recognise()
     return RedirectResponse("/setup/progress", 303)
 
@@ -126,7 +132,7 @@ def _save(request: Request, desk: Desk, typed: dict[str, str]) -> Response:
                 typed["text"] = now if with_changes(now, now, typed) == text else text
                 theirs = " ".join(f"{key}: {value}." for key, value in clashes.items())
                 said = _("Someone else has just saved other values. The form shows yours: save again to keep them.")
-                raise UserError(f"{said} {theirs}")
+                raise UserError(Message("{said} {theirs}", said=said, theirs=theirs))
         desk.loaded(text)
         if text != now:
             desk.keep(text)

@@ -5,24 +5,24 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from heatloss.day_results import ByDay, LostHeat
+from heatloss.day_results import ByDay, Cost, LostHeat
+from heatloss.pricing import worth_of
+from messages import Message
 from service.charts.chart import Chart, Envelope, Line
-from service.language.catalogue import N_
-from service.language.figures import local
-from service.language.messages import _
+from service.language.messages import _, local
 from service.plant.loading import Plant
 from service.storage.nights import NightStore
-from service.web.api.field import NOTHING_YET
 from service.web.pages.content.field_map import FieldMap, field_map
+from service.work.records import NOTHING_YET
 
 GAIN_STEPS = (0.1, 0.2)  # off the median collector
 DAYS_IN_A_CHART = 90
 CAUSES = {
-    "dirt": N_("Dirt"),
-    "weak_collectors": N_("Weak collectors"),
-    "idle": N_("Idle collectors"),
-    "imbalance": N_("Light shed for lack of flow"),
-    "receivers": N_("Failed receivers"),
+    "dirt": Message("Dirt"),
+    "weak_collectors": Message("Weak collectors"),
+    "idle": Message("Idle collectors"),
+    "imbalance": Message("Light shed for lack of flow"),
+    "receivers": Message("Failed receivers"),
 }
 
 
@@ -75,3 +75,8 @@ def lost_heat_of(store: NightStore, first: date, last: date) -> LostHeat | None:
         if (then := store.as_of(night)) and (found := then[1].by_day) and found.lost_heat.month == first:
             return found.lost_heat
     return None
+
+
+def lost_heat_rows(plant: Plant, lost: LostHeat | None) -> list[tuple[str, Cost]]:
+    causes = CAUSES | {"total": Message("Total")}
+    return [(name, worth_of(plant.operation, getattr(lost, key))) for key, name in causes.items()] if lost else []

@@ -8,9 +8,8 @@ import numpy as np
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, LoopFinding
 from heatloss.digits import significant
-from service.language.catalogue import N_
-from service.language.figures import local
-from service.language.messages import _, told
+from messages import Message
+from service.language.messages import _, local, translate
 from service.plant.layout import row_lengths
 from service.plant.loading import Plant
 from service.web.pages.content.morning import flagged_spans, spans_in_words
@@ -18,11 +17,11 @@ from service.wording import VERDICTS
 
 # Title, the published figure that it shows, and that figure's unit.
 MAPS = {
-    "excess": (N_("Excess loss"), "", "W"),
-    "drop": (N_("Temperature drop"), "temperature_drop_k", "K"),
-    "flow": (N_("Mass flow"), "mass_flow_kg_s", "kg/s"),
-    "loss": (N_("Heat loss"), "heat_loss_w", "W"),
-    "flagged": (N_("Flagged loops' loss"), "heat_loss_w", "W"),
+    "excess": (Message("Excess loss"), "", "W"),
+    "drop": (Message("Temperature drop"), "temperature_drop_k", "K"),
+    "flow": (Message("Mass flow"), "mass_flow_kg_s", "kg/s"),
+    "loss": (Message("Heat loss"), "heat_loss_w", "W"),
+    "flagged": (Message("Flagged loops' loss"), "heat_loss_w", "W"),
 }
 COST_STEPS_MWH = (4, 12)  # of electricity a year: about two and seven tubes with air
 DEVIATION_STEPS = (0.10, 0.20)  # of the field's mean; sound loops scatter by less than the first
@@ -91,8 +90,8 @@ def field_map(plant: Plant, found: Diagnosis, kind: str) -> FieldMap:
                 [cells[start:end] for start, end in pairwise(edges)],
             )
         )
-    title, legend = _explained(kind, title, f"{local(significant(mean, 3))} {unit}")
-    return FieldMap(title, sorted(blocks, key=lambda block: block.place), legend)
+    heading, legend = _explained(kind, title, f"{local(significant(mean, 3))} {unit}")
+    return FieldMap(heading, sorted(blocks, key=lambda block: block.place), legend)
 
 
 def _explained(kind: str, name: str, mean: str) -> tuple[str, list[tuple[str, str, str]]]:
@@ -132,7 +131,7 @@ def _excess(row: LoopFinding | None) -> tuple[str, str, str]:
         return "none", "?", _("no verdict")
     if row.verdict not in FLAGGED:
         return "", "", _("OK")
-    text = f"{told(VERDICTS[row.verdict])}, {spans_in_words(row)}"
+    text = f"{translate(VERDICTS[row.verdict])}, {spans_in_words(row)}"
     level = 1 + sum((row.cost.electricity_mwh_per_year if row.cost else 0) > step for step in COST_STEPS_MWH)
     mark = "H₂" if any(span.kind == "hydrogen" for span in flagged_spans(row)) else "▲▲" if level == 3 else "▲"
     return ("watch", "◆", text) if row.verdict == "watch" else (f"high{level}", mark, text)

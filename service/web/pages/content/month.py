@@ -4,18 +4,18 @@ import calendar
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
-from heatloss.day_results import LostHeat
-from heatloss.diagnosis.findings.economics import cost_of
-from heatloss.diagnosis.results import Cost, Diagnosis, FieldState, SpanFinding
+from heatloss.day_results import Cost, LostHeat
+from heatloss.diagnosis.results import Diagnosis, FieldState, SpanFinding
+from heatloss.pricing import worth_of
 from service.analysis.results import LeftOutData, gathered_left_out
 from service.charts.chart import Chart, Envelope, Line
 from service.language.messages import _
-from service.running.installation import Installation
 from service.storage.nights import NightSummary
 from service.storage.records.inspections import REPAIRS, Inspection
 from service.storage.records.work import MadeChange
 from service.web.pages.content.days import lost_heat_of
 from service.work.items import WorkItem, WorkList
+from service.work.records import FieldRecords
 
 MOST_TREND_NIGHTS = 8
 NIGHTS_TO_MEASURE = 2  # after a repair
@@ -50,15 +50,20 @@ class Month:
     lost_heat: LostHeat | None
 
 
-def month_of(site: Installation, first: date) -> Month:
-    store, work = site.folder.nights, site.work_list()
+def month_of(records: FieldRecords, first: date) -> Month:
+    store, work = records.nights, records.work_list()
     last, published = first.replace(day=calendar.monthrange(first.year, first.month)[1]), store.published()
     nights = [night for night in published if first <= night.date <= last]
     before = [night.date for night in published if night.date < first][-1:]
     picked = [night.date for night in nights[:: -(len(nights) // MOST_TREND_NIGHTS + 1)]][::-1]
     diagnoses = list(filter(None, map(store.diagnosis, before * bool(nights) + picked)))
     states = [(night, found.state) for night, found in diagnoses if found.state]
-    repairs = [_measured(site, repair) for repair in _repairs(site, work) if first <= repair.day <= last]
+    measured = store.measured_since(first)
+    repairs = [
+        _measured(records, repair, measured.get(repair.loop, []))
+        for repair in _repairs(records, work)
+        if first <= repair.day <= last
+    ]
     saved_mwh = sum(repair.saving.heat_mwh_per_year for repair in repairs if repair.saving)
     results = filter(None, (store.result(night.date) for night in nights))
     return Month(
@@ -69,7 +74,7 @@ def month_of(site: Installation, first: date) -> Month:
         _trend(states) if len(states) > 1 else None,
         [item for item in work.items if first <= item.opened <= last and item.state != "withdrawn"],
         repairs,
-        cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False),
+        worth_of(records.plant.operation, saved_mwh),
         gathered_left_out(one for result in results for one in result.left_out),
         lost_heat_of(store, first, last),
     )
@@ -83,26 +88,27 @@ def _trend(states: list[tuple[date, FieldState]]) -> Chart:
     return Chart(_("Failed receivers in the field"), _("Night"), _("Failed receivers"), [line], envelope=envelope)
 
 
-def _repairs(site: Installation, work: WorkList) -> list[Repair]:
+def _repairs(records: FieldRecords, work: WorkList) -> list[Repair]:
     """Those that were recorded, and items that were only set to done. Oldest first."""
-    item_of = {e.id: item for item in work.items for e in work.events[item.id] if isinstance(e, Inspection)}
+    item_of = {e.id: item for item in work.of_receivers for e in work.events[item.id] if isinstance(e, Inspection)}
     repairs = [
         Repair(seen.date, seen.loop, seen.span or "", seen.receivers, item_of.get(seen.id), False)
-        for seen in site.folder.inspections.inspections()
+        for own in records.reports().inspections.values()
+        for seen in own
         if seen.finding in REPAIRS
     ]
-    for item in work.items:
+    for item in work.of_receivers:
         closed = [e for e in work.events[item.id] if isinstance(e, MadeChange) and e.change.state == "done"]
         if closed and item.state in ("scheduled", "done") and all(repair.item is not item for repair in repairs):
-            day = closed[-1].made_at.astimezone(site.plant.zone).date()
+            day = closed[-1].made_at.astimezone(records.plant.zone).date()
             repairs.append(Repair(day, item.loop, item.span, None, item, False))
     return sorted(repairs, key=lambda repair: repair.day)
 
 
-def _measured(site: Installation, repair: Repair) -> Repair:
+def _measured(records: FieldRecords, repair: Repair, nights: list[date]) -> Repair:
     """From the span's finding on the day of the repair, to the one of the next two weeks' last night."""
-    store = site.folder.nights
-    if store.nights_measured(repair.loop, repair.day) < NIGHTS_TO_MEASURE:
+    store = records.nights
+    if sum(night > repair.day for night in nights) < NIGHTS_TO_MEASURE:
         return replace(repair, awaited=True)
     days = (repair.day, repair.day + timedelta(days=14))
     before, after = (_span(store.as_of(day), repair.loop, repair.span) for day in days)
@@ -116,7 +122,7 @@ def _measured(site: Installation, repair: Repair) -> Repair:
     saved_mwh = min(
         before.cost.heat_mwh_per_year - left_mwh, before.cost.heat_mwh_per_year * fall_w / before.excess_loss_w
     )
-    saving = cost_of(site.plant.operation, saved_mwh, 0, 0, confirmed=False)
+    saving = worth_of(records.plant.operation, saved_mwh)
     return replace(repair, fall_w=fall_w, fall_u95_w=u95_w, saving=saving)
 
 

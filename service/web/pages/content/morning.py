@@ -9,9 +9,10 @@ import numpy as np
 
 from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, LoopFinding, SpanFinding
 from heatloss.digits import with_interval
+from messages import Message
 from service.analysis.results import LoopNight, NightResult
 from service.charts.chart import Chart, Line
-from service.language.messages import _, _n, told
+from service.language.messages import _, _n, translate
 from service.wording import ADVICE, KINDS, loop_path, size
 
 NEW_FOR_D = 7
@@ -48,8 +49,8 @@ def spans_in_words(row: LoopFinding) -> str:
     """Each flagged span with its own loss, and with its kind where that is known."""
 
     def said(span: SpanFinding) -> str:
-        kind = f" ({told(KINDS[span.kind])})" if span.kind and span.kind in KINDS else ""
-        return f"{span.span}{kind} {told(with_interval(span.excess_loss_w, span.excess_loss_u95_w, 'W'))}"
+        kind = f" ({translate(KINDS[span.kind])})" if span.kind and span.kind in KINDS else ""
+        return f"{span.span}{kind} {translate(with_interval(span.excess_loss_w, span.excess_loss_u95_w, 'W'))}"
 
     return "; ".join(map(said, flagged_spans(row)))
 
@@ -100,7 +101,7 @@ def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[N
         old = [News(None, "", _("{count} old faults were found. The ranking lists them.", count=len(old)))]
     known = {(sensor.tag, sensor.fault) for sensor in before.sensors} if before else set()
     sensors = [
-        News(one.loop, "", _("sensor {tag}: {fault}", tag=one.tag, fault=one.fault))
+        News(one.loop, "", _("sensor {tag}: {fault}", tag=one.tag, fault=Message(one.fault)))
         for one in now.sensors
         if (one.tag, one.fault) not in known
     ]
