@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 
 from ingest.errors import IngestError
 from messages import Message
@@ -27,9 +28,10 @@ class TagMatcher:
         self._wanted = None if wanted is None else {tag.casefold(): tag for tag in wanted}
         self._exact = frozenset(self._wanted.values() if self._wanted else ())
         self._claims: dict[str, tuple[int, str]] = {}
+        self.fit = lru_cache(MOST_UNKNOWN_NAMES)(self._fit)  # finding the columns' roles asks about each name often
         self.known: dict[str, str | None] = {}
 
-    def fit(self, name: str) -> tuple[int, str] | None:
+    def _fit(self, name: str) -> tuple[int, str] | None:
         """How loosely the name fits (0 is exactly), and its tag."""
         if name in self._exact:
             return 0, name

@@ -9,6 +9,7 @@ from itertools import count, islice
 from threading import Event
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
@@ -87,6 +88,23 @@ def store(folder):
     for title, work in (("import", storing), ("export", reading)):
         times_s = medians_s(*(partial(work, name) for name in commands), runs=5)
         say(f"{title}: " + ", ".join(f"{name} {time_s:.2f} s" for name, time_s in zip(commands, times_s, strict=True)))
+
+
+def workbook(folder):
+    """`import` of the same table from CSV and from a workbook: one day of 760 tags at one minute, and ten."""
+    plant_path = write_plant(SimulatedField(1), Recording(meters=False, weather=False), folder)
+    tags, runs = load_plant(plant_path).tags, count()
+
+    def storing(file):
+        process(*TROUGHWATCH, "import", file, "--plant", plant_path, "--data", folder / f"data-{next(runs)}")
+
+    for days in (1, 10):
+        values = 200 + np.random.default_rng(0).normal(0, 0.3, (1440 * days, len(tags))).cumsum(axis=0)
+        table = pd.DataFrame(values.round(2), pd.date_range("2025-09-01", periods=len(values), freq="min"), tags)
+        table.to_csv(text := folder / "export.csv", index_label="timestamp")
+        table.to_excel(book := folder / "export.xlsx", index_label="timestamp")
+        text_s, book_s = medians_s(partial(storing, text), partial(storing, book), runs=3)
+        say(f"{days} d: CSV {text_s:.1f} s, workbook {book_s:.1f} s, {book_s / text_s:.1f} times")
 
 
 def survey(folder):

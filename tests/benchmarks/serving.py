@@ -20,7 +20,8 @@ from service.simulator.field import FIRST_NIGHT
 from service.simulator.historian import Recording
 from service.simulator.night import simulate_night
 from service.storage.records.inspections import NewInspection
-from tests.benchmarks.measuring import RELEASE, process, released, say, seconds
+from tests.benchmarks.measuring import RELEASE, medians_s, process, released, say, seconds
+from tests.service.test_roles import STATED
 from tests.support.processes import TROUGHWATCH, eventually, free_port, running, serving
 from tests.support.summaries import summarised_night
 from tests.validation.nights import samples_of
@@ -62,6 +63,33 @@ def ranking(folder):
 def morning(folder):
     with serving(*_store(folder, 1520, 15)) as client:
         _time(client, "1,520 loops", lambda: "/")
+
+
+def pages(folder):
+    """Every page and route that needs no parameter: a usual plant, and one with ten times the loops and records."""
+    for loops, records in ((152, 200), (1520, 2000)):
+        (own := folder / str(loops)).mkdir()
+        path, data = _store(own, loops, 15)
+        site = Installation(plant := load_plant(path), data)
+        for number in range(records):
+            finding = ("vacuum_loss_confirmed", "nothing_found", "receivers_replaced", "washed")[number % 4]
+            place = {
+                "loop": plant.field.loops[number // 4 * 3 % loops].name,
+                "span": None if finding == "washed" else "A-B",
+            }
+            new = NewInspection(**place, finding=finding, date=FIRST_NIGHT + timedelta(14))
+            site.folder.inspections.record(plant, new, "us")
+        paths = [one for method, one in STATED if method == "GET" and "{" not in one.replace("{format}", "")]
+        with serving(path, data) as client:
+            times_s = {
+                one: medians_s(partial(client.get, one.format(format="xlsx")), runs=3)[0]
+                for one in [*paths, "/loops/NW01", "/planner/work/1"]
+            }
+        slowest = sorted(times_s, key=times_s.get, reverse=True)[:8]
+        say(
+            f"{loops} loops: /report {times_s['/report']:.2f} s; "
+            + ", ".join(f"{one} {times_s[one]:.2f} s" for one in slowest)
+        )
 
 
 def demo(folder):

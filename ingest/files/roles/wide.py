@@ -12,6 +12,8 @@ from ingest.files.roles.names import is_role
 from ingest.files.text.table import Head
 from ingest.tags import TagMatcher, plain_name
 
+MOST_OF_ALL_TAGS = 20  # nameless columns at a table's edge that may be a quality or a unit of whole rows
+
 
 def wide_channels(head: Head, columns: list[Column], clocks: list[Clock], matcher: TagMatcher) -> list[Channel]:
     """`columns` are all but those of times."""
@@ -72,11 +74,12 @@ def _companions(others: list[Column], names: dict[Column, str]) -> dict[Column, 
     places = [value.at for value in values]
     bare = [column for column in others if column.filled and (not column.hint.stem or column.stated)]
     leading = bool(bare and places) and bare[0].at < places[0]
+    alone = all(bisect(places, column.at) in (0, len(places)) for column in bare)
+    unowned = set(bare[:MOST_OF_ALL_TAGS] if alone else bare)
     for column in others:
         owners = by_name.get(plain_name(column.hint.stem).casefold(), [])
-        if not owners and column in bare and values:
+        if not owners and column in unowned and values:
             after = bisect(places, column.at)
-            alone = all(bisect(places, other.at) in (0, len(places)) for other in bare)
             owners = values if alone else [values[min(after, len(values) - 1) if leading else max(after - 1, 0)]]
         for owner in owners:
             companions[owner].append(column)

@@ -4,19 +4,20 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date, datetime, timedelta
 from itertools import islice
 from typing import Any
 
+from pydantic_core import to_json
+
 from ingest.errors import IngestError
-from ingest.files.text.sources import BLOCK_BYTES, Source, check_unpacked
+from ingest.files.text.sources import Source, check_unpacked
 from ingest.files.text.table import MAX_COLUMNS, too_many_columns
 from messages import Message
 
 MAX_WORKBOOK_BYTES = 4 << 30
-MOST_EMPTY_CELLS = 1_100_000  # more than a sheet has rows
 ROWS_A_BLOCK = 2000
 
 
@@ -32,12 +33,21 @@ def _cell(value: Any) -> str:
     return "" if value is None else re.sub(r"[\r\n]", " ", value) if isinstance(value, str) else str(value)
 
 
-def as_blocks(rows: Iterable[Iterable[Any]]) -> Iterator[bytes]:
+def _line(row: Sequence[Any]) -> bytes:
+    """Most rows are a stamp and numbers, which a JSON writer prints seven times as fast as Python does."""
+    is_plain = len(row) > 1 and type(row[-1]) is float
+    numbers = to_json(row[1:], inf_nan_mode="strings").replace(b'""', b"") if is_plain else b""
+    is_plain = numbers.translate(None, b"0123456789.,-+e") == b"[]"
+    cells = [_cell(row[0]), ""] if is_plain else [_cell(value) for value in row]
+    csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="").writerow(cells)
+    rest = numbers[1:-1].replace(b",", b"\t") if is_plain else b""
+    return text.getvalue().encode(errors="replace") + (rest + b"\n").replace(b".0\t", b"\t").replace(b".0\n", b"\n")
+
+
+def as_blocks(rows: Iterable[Sequence[Any]]) -> Iterator[bytes]:
     remaining = iter(rows)
     while some := list(islice(remaining, ROWS_A_BLOCK)):
-        text = io.StringIO()
-        csv.writer(text, delimiter="\t", lineterminator="\n").writerows([_cell(value) for value in row] for row in some)
-        yield text.getvalue().encode(errors="replace")
+        yield b"".join(map(_line, some))
 
 
 @contextmanager
@@ -48,34 +58,17 @@ def sheets(source: Source) -> Iterator[dict[str, Iterator[bytes]]]:
     with source.open() as stream:
         archive = zipfile.ZipFile(stream)
         check_unpacked(sum(member.file_size for member in archive.infolist()), source.packed_bytes, MAX_WORKBOOK_BYTES)
-        for member in archive.infolist():
-            _refuse_far_cells(archive, member)
         stream.seek(0)
         try:
             workbook = CalamineWorkbook.from_filelike(stream)
             names = [one.name for one in workbook.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
             read = {name: workbook.get_sheet_by_name(name, load_merged_cells=False) for name in names}
         except CalamineError as error:
-            raise _damaged(error) from error
+            problem = Message(
+                "the workbook cannot be read ({error}). Delete any cells far outside its table, or save it as CSV."
+            )
+            raise IngestError(problem.format(error=error)) from error
         yield {name: as_blocks(sheet.iter_rows()) for name, sheet in read.items() if sheet.height}
-
-
-def _refuse_far_cells(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
-    """A sheet is read as one rectangle, so a lone cell in its far corner would take all the memory."""
-    if not member.filename.endswith(".xml"):
-        return
-    rows, letters = 0, 1
-    with archive.open(member) as sheet:
-        while block := sheet.read(BLOCK_BYTES):
-            rows = max([rows, *map(int, re.findall(rb'row r="(\d{1,9})"', block))])
-            while letters < 3 and re.search(rb'c r="[A-Z]{%d}' % (letters + 1), block):
-                letters += 1
-    if rows * 26 ** (letters - 1) > max(MOST_EMPTY_CELLS, member.file_size):
-        raise IngestError(Message("a sheet has cells far outside its table. Delete those, or save the table as CSV."))
-
-
-def _damaged(error: Exception) -> IngestError:
-    return IngestError(Message("the workbook is damaged ({error}). Open it in Excel and save it again.", error=error))
 
 
 def record_rows(records: list[Any]) -> Iterator[list[Any]]:

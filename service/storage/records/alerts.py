@@ -82,8 +82,9 @@ def add_alert(connection: sqlite3.Connection, alert: NewAlert, delivery: Deliver
     insert(connection, "alerts", **values, created_at=now_text(), closed_at=closed_at, delivery=delivery)
 
 
-def standing(connection: sqlite3.Connection) -> list[Alert]:
-    return list(map(_alert, connection.execute("SELECT * FROM alerts WHERE closed_at IS NULL ORDER BY id")))
+def standing(connection: sqlite3.Connection, loop: str | None = None) -> list[Alert]:
+    query = "SELECT * FROM alerts WHERE closed_at IS NULL AND (?1 IS NULL OR loop = ?1) ORDER BY id"
+    return list(map(_alert, connection.execute(query, [loop])))
 
 
 def acknowledge(connection: sqlite3.Connection, ids: Iterable[int], by: str, inspection: int | None = None) -> None:

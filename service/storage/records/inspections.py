@@ -215,7 +215,7 @@ def _rediagnose_after(connection: sqlite3.Connection, seen: Inspection) -> None:
 def _settle_alerts(connection: sqlite3.Connection, plant: Plant, seen: Inspection) -> None:
     """A replacement closes the alerts before it; a finding that sets a span aside acknowledges them."""
     loop = plant.field.by_name.get(seen.loop)
-    for alert in (alert for alert in standing(connection) if alert.night and alert.night <= seen.date):
+    for alert in (alert for alert in standing(connection, seen.loop) if alert.night and alert.night <= seen.date):
         meant = loop and (
             alert.subject in seen.tags(loop) or (about(alert, loop, None) and seen.covers(loop, alert.subject or ""))
         )

@@ -157,7 +157,7 @@ class WorkStore:
                 connection, "work_changes", item=number, made_at=now_text(), made_by=by, change=text, span_then=stood
             )
             if change.state in ("accepted", "done"):
-                meant = (one for one in standing(connection) if about(one, loop, then.span) or one.subject == then.span)
+                meant = (one for one in standing(connection, loop.name) if about(one, loop, then.span) or one.subject == then.span)
                 acknowledge(connection, [one.id for one in meant if one.loop == loop.name], by, -number)
             elif change.state:
                 unacknowledge(connection, -number)
