@@ -7,38 +7,30 @@ from datetime import date
 import numpy as np
 
 from heatloss.day.balance import DayBalance
-from heatloss.day.gains import Calibration
-from heatloss.day.log import DayLog
-from heatloss.day.upkeep import Upkeep
-from heatloss.day_results import Day
-from heatloss.diagnosis.findings.census import Surveyed
-from heatloss.diagnosis.findings.limits import limits
-from heatloss.diagnosis.findings.ranking import Estimates, rank
-from heatloss.diagnosis.findings.state import field_state
-from heatloss.diagnosis.findings.storms import storms_in
-from heatloss.diagnosis.findings.verdicts import Verdicts, verdicts
-from heatloss.diagnosis.flow_log import FlowLog
-from heatloss.diagnosis.level import LevelHistory
-from heatloss.diagnosis.mixture.baselines import Baselines
-from heatloss.diagnosis.model.header import HeaderOrder
-from heatloss.diagnosis.model.intact import IntactField
-from heatloss.diagnosis.model.observation import Observer
-from heatloss.diagnosis.posterior.history import History, Place
-from heatloss.diagnosis.posterior.records import Repair, Sighting
+from heatloss.day.gains import NightCalibration
+from heatloss.day.log import DayLog, Upkeep
+from heatloss.diagnosis.common_mode import HeaderOrder
+from heatloss.diagnosis.field_logs import FlowLog, LevelHistory
+from heatloss.diagnosis.intact import IntactField
+from heatloss.diagnosis.mixture.fit import Baselines
+from heatloss.diagnosis.observation import Observer
+from heatloss.diagnosis.posterior.history import LoopAndSensor, SpanHistory
 from heatloss.diagnosis.posterior.spans import Stretches, span_posteriors
-from heatloss.diagnosis.results import Diagnosis, Readings, Trend
-from heatloss.hydrogen.log import HotLog
+from heatloss.diagnosis.posterior.transitions import Repair, Sighting
+from heatloss.diagnosis.verdict import Verdicts, verdicts
+from heatloss.findings.field_state import Surveyed, field_state
+from heatloss.findings.ranking import Estimates, limits, rank, storms_in
+from heatloss.findings.readings import ReadingLog
+from heatloss.hydrogen import HotLog
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
 from heatloss.pricing import Operation, priced
-from heatloss.readings import ReadingLog
-from heatloss.receiver.tubes import PTR70, Tube
-from heatloss.sensors.errors import corrections, errors_k
-from heatloss.sensors.exchanges import Exchanges
-from heatloss.sensors.faults import SensorLog, drifting_clocks
+from heatloss.receiver import PTR70, Tube
+from heatloss.results import Day, Diagnosis, Readings, Trend
+from heatloss.sensors import Exchanges, SensorLog, corrections, drifting_clocks, errors_k
 from heatloss.wording import worded
 from tof.arrays import Bools, median
 from tof.errors import InputError
-from tof.media.field import Field
+from tof.field import Field
 
 SURVEY_COUNTS_FOR_D = 365
 
@@ -56,19 +48,20 @@ class Diagnoser:
         """`makes` gives the tube of each `Loop.make`; one that it does not name is like `tube`."""
         self._intact = intact = IntactField(field, {**(makes or {}), "": tube})
         self._operation = operation or Operation.usual_for(field.fluid)
-        self._history, self._order, self._observer = History(intact), HeaderOrder(intact), Observer(intact)
-        self._level, self._sensors, self._flows, self._hot = (
-            LevelHistory(intact),
-            SensorLog(field),
-            FlowLog(field),
-            HotLog(intact),
-        )
-        self._readings, self._exchanges = ReadingLog(field), Exchanges(*field.positions_m.shape)
+        self._history = SpanHistory(intact)
+        self._order = HeaderOrder(intact)
+        self._observer = Observer(intact)
+        self._level = LevelHistory(intact)
+        self._sensors = SensorLog(field)
+        self._flows = FlowLog(field)
+        self._hot = HotLog(intact)
+        self._readings = ReadingLog(field)
+        self._exchanges = Exchanges(*field.positions_m.shape)
         self._days = DayLog(field)
         self._night: date | None = None
         self._unmetered = False
         self._swapped = np.zeros(field.positions_m.shape, bool)
-        self._new_sensors: list[Place] = []  # since the last usable night
+        self._new_sensors: list[LoopAndSensor] = []  # since the last usable night
         self._survey: tuple[date, Surveyed] | None = None
         self._stretches: list[Stretches] = []
         self._verdicts: Verdicts = [{} for _ in field.loops]
@@ -140,11 +133,14 @@ class Diagnoser:
 
     def diagnosis(self) -> Diagnosis:
         """The verdicts as they stand."""
-        field, history = self._intact.field, self._history
+        field = self._intact.field
+        history = self._history
         estimates = state = None
-        trends, hot = tuple[Trend, ...](), self._hot.nothing()
+        trends = tuple[Trend, ...]()
+        hot = self._hot.nothing()
         if history.baselines:
-            in_sight, hot = self._in_sight(), self._hot.judged(history)
+            in_sight = self._in_sight()
+            hot = self._hot.judged(history)
             estimates = Estimates.of(history, self._stretches, self._verdicts, hot.spans, self._flows, in_sight)
             state = field_state(self._operation, history, in_sight, self._survey_today())
             trends = _at_floor(field, self._level.fit()[1], history.baselines)
@@ -158,19 +154,20 @@ class Diagnoser:
         readings = self._readings.readings(history, ranking) if estimates else Readings()
         whole = Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings)
         if history.baselines and state:
-            hours, lost_mwh = self._operation.hours_per_year, state.heat_mwh_per_year
+            hours = self._operation.hours_per_year
+            lost_mwh = state.heat_mwh_per_year
             by_day = self._days.findings(self._calibration(), hours, lost_mwh) if self._days else None
             whole = replace(whole, by_day=by_day, sensor_corrections=corrections(history, self._operation.outlet_c))
         return worded(priced(whole, self._operation))
 
-    def _calibration(self) -> Calibration:
+    def _calibration(self) -> NightCalibration:
         assert self._history.course
         excess_w = 1000 * self._history.course.ways.size_kw().mean
         error_k = errors_k(self._history, (self._operation.inlet_c + self._operation.outlet_c) / 2)
         changed_on = np.zeros(excess_w.shape, int)
         for place, night in (*self._history.sensor_onsets().items(), *self._history.renewed.items()):
             changed_on[place] = max(changed_on[place], night.toordinal())
-        return Calibration(error_k, np.nan_to_num(excess_w / self._intact.model_w), changed_on)
+        return NightCalibration(error_k, np.nan_to_num(excess_w / self._intact.model_w), changed_on)
 
     def _observe(self, night: date, measured: Measurement) -> None:
         history = self._history
@@ -192,9 +189,10 @@ class Diagnoser:
         self._stretches = span_posteriors(self._history, self._in_sight())
         self._verdicts = verdicts(self._stretches, self._verdicts)
 
-    def _newly_swapped(self, measured: Measurement) -> list[Place]:
+    def _newly_swapped(self, measured: Measurement) -> list[LoopAndSensor]:
         """Sensors that change places take their offsets with them."""
-        before, tonight = self._swapped, measured.sensor_faults[..., NIGHTLY_SENSOR_FAULTS.index("swapped")]
+        before = self._swapped
+        tonight = measured.sensor_faults[..., NIGHTLY_SENSOR_FAULTS.index("swapped")]
         self._swapped = np.where(np.isfinite(measured.mass_flow_kg_s)[:, None], tonight, before)
         return [
             (loop, sensor) for loop, sensor in np.argwhere(self._swapped != before).tolist() if self._history.nights

@@ -8,14 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-from heatloss.day_results import Advice, ByDay, Cost
-from heatloss.diagnosis.findings.kinds import Loss
-from heatloss.diagnosis.model.intact import REFERENCE, REFERENCE_FLUID_C, TubeLosses, excess_w
-from heatloss.diagnosis.results import FLAGGED, Diagnosis, FieldState, LoopFinding, Reason
-from heatloss.receiver.model import Annulus
-from heatloss.receiver.tubes import Tube
-from tof.media.field import Loop
-from tof.media.fluids import Fluid
+from heatloss.diagnosis.intact import REFERENCE, REFERENCE_FLUID_C, TubeLosses, excess_w
+from heatloss.diagnosis.kinds import Loss
+from heatloss.receiver import Annulus, Tube
+from heatloss.results import FLAGGED, Advice, ByDay, Cost, Diagnosis, FieldState, LoopFinding, Reason
+from tof.field import Loop
+from tof.fluids import Fluid
 
 GASES: tuple[Annulus, ...] = ("air", "hydrogen")
 BARE: tuple[Annulus, ...] = ("broken",)

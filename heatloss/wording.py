@@ -1,15 +1,41 @@
-"""Every sentence of a diagnosis, as a template in English. The numerics only give a `Reason`: a key and its figures."""
+"""Every sentence of a diagnosis, and its numbers. The numerics only give a `Reason`: a key and its figures."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import date
 from functools import cache
+from math import floor, log10
 from string import Formatter
 from typing import Any
 
-from heatloss.diagnosis.results import Diagnosis, Reason
-from heatloss.digits import significant, with_interval
+from heatloss.results import Diagnosis, Reason
 from messages import Message, joined
+
+# Numbers with no more digits than they deserve.
+
+DASH = "–"
+
+
+def with_interval(value: float | None, u95: float | None, unit: str = "") -> Message:
+    """To the interval's second digit, or its first if that is 3 or more."""
+    behind = f" {unit}" if unit else ""
+    if value is None or not u95:
+        return Message(DASH) if value is None else Message("{value:,.0f}" + behind, value=value)
+    digits = -floor(log10(u95 / 3))
+    value = round(value, digits)
+    spec = f",.{max(digits, 0)}f"
+    sign = "−" if value < 0 else ""
+    template = f"{sign}{{value:{spec}}} ± {{u95:{spec}}}{behind}"
+    return Message(template, value=abs(value), u95=round(u95, digits))
+
+
+def significant(value: float, digits: int = 2) -> Message:
+    decimals = digits - 1 - floor(log10(abs(value))) if value else 0
+    template = f"{{value:,.{max(decimals, 0)}f}}"
+    return Message(template, value=round(value, decimals))
+
+
+# Every sentence of a diagnosis, as a template in English. The numerics only give a `Reason`: a key and its figures.
 
 # A field's name says how its figure is written: see `_WRITERS`.
 TEMPLATES = {
@@ -125,7 +151,7 @@ def sentence(reason: Reason, templates: Mapping[str, str] = TEMPLATES, writers: 
     return Message(template, **{name: writers[name](one) if name in writers else one for name, one in figures.items()})
 
 
-def in_words(reasons: Iterable[Reason]) -> Message:
+def _in_words(reasons: Iterable[Reason]) -> Message:
     return joined(map(sentence, reasons))
 
 
@@ -134,8 +160,8 @@ def worded(found: Diagnosis) -> Diagnosis:
     ranking = tuple(
         replace(
             row,
-            evidence=in_words(row.reasons) or row.evidence,
-            spans=tuple(replace(s, evidence=in_words(s.reasons) or s.evidence) for s in row.spans),
+            evidence=_in_words(row.reasons) or row.evidence,
+            spans=tuple(replace(s, evidence=_in_words(s.reasons) or s.evidence) for s in row.spans),
         )
         for row in found.ranking
     )
@@ -143,10 +169,10 @@ def worded(found: Diagnosis) -> Diagnosis:
         found,
         ranking=ranking,
         sensors=tuple(
-            replace(sensor, evidence=in_words(sensor.reasons) or sensor.evidence) for sensor in found.sensors
+            replace(sensor, evidence=_in_words(sensor.reasons) or sensor.evidence) for sensor in found.sensors
         ),
         limits=tuple(map(sentence, found.limit_reasons)) or found.limits,
-        state=found.state and replace(found.state, summary=in_words(found.state.reasons) or found.state.summary),
+        state=found.state and replace(found.state, summary=_in_words(found.state.reasons) or found.state.summary),
         hydrogen=found.hydrogen
-        and replace(found.hydrogen, summary=in_words(found.hydrogen.reasons) or found.hydrogen.summary),
+        and replace(found.hydrogen, summary=_in_words(found.hydrogen.reasons) or found.hydrogen.summary),
     )

@@ -20,7 +20,8 @@ class NeedsSettingError(IngestError):
     """Only a person can say what is meant. The message ends with the lines to paste, the likeliest choice first."""
 
     def __init__(self, question: str, likeliest: Settings, *others: Settings) -> None:
-        self.question, self.choices = question, (likeliest, *others)
+        self.question = question
+        self.choices = (likeliest, *others)
         lines = [*setting_lines(likeliest), *(f"# or: {'  and  '.join(setting_lines(other))}" for other in others)]
         super().__init__(
             joined([Message("{question} Under [input] in the plant file:", question=question), *lines], "\n  ")

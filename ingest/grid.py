@@ -11,7 +11,8 @@ from ingest.settings import Compression
 
 Values = NDArray[np.float64]
 GAP_SPACINGS = 3.0  # in evenly sampled data, a longer silence is a gap
-USUAL_SCAN_NS, SLOWEST_SCAN_NS = 10.0 * SECOND_NS, 60.0 * SECOND_NS
+USUAL_SCAN_NS = 10.0 * SECOND_NS
+SLOWEST_SCAN_NS = 60.0 * SECOND_NS
 LONGEST_GAP_S = 1800.0
 LONGEST_DOOR_GAP_S = 4 * 3600.0  # a swinging door keeps nothing of an even cool-down
 TAGS_LOOKED_AT = 15
@@ -32,7 +33,8 @@ class Resolution:
 
 def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
     """A tag's scan interval, and whether it is stored at every scan."""
-    typical_ns, short_ns = float(np.median(intervals_ns)), float(np.quantile(intervals_ns, 0.02, method="lower"))
+    typical_ns = float(np.median(intervals_ns))
+    short_ns = float(np.quantile(intervals_ns, 0.02, method="lower"))
     changes = np.abs(np.diff(values[np.isfinite(values)]))
     if short_ns > USUAL_SCAN_NS and len(changes) and 0 < changes.max() < 3 * changes.min():
         return USUAL_SCAN_NS, False  # it only crept from deadband to deadband, so its scan never showed
@@ -49,7 +51,10 @@ def _spacing_ns(intervals_ns: Times, values: Values) -> tuple[float, bool]:
 def resolution(tags: Iterable[Series]) -> Resolution | None:
     """Of the typical tag; None if none has three samples."""
     usable = [series for series in tags if len(series.time_ns) > 2]
-    spacings_ns, changes, uneven, doors = [], [], [], []
+    spacings_ns = []
+    changes = []
+    uneven = []
+    doors = []
     for series in usable[:: max(1, len(usable) // TAGS_LOOKED_AT)]:
         intervals_ns = np.abs(np.diff(series.time_ns))
         if intervals_ns.any():
@@ -76,7 +81,8 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
         return values
     if not len(values):
         return np.full(len(grid_ns), np.nan)
-    time_s, grid_s = (series.time_ns - grid_ns[0]) / SECOND_NS, (grid_ns - grid_ns[0]) / SECOND_NS
+    time_s = (series.time_ns - grid_ns[0]) / SECOND_NS
+    grid_s = (grid_ns - grid_ns[0]) / SECOND_NS
     intervals_s = np.diff(time_s)
     spacing_ns, even = _spacing_ns(np.diff(series.time_ns), values) if len(values) > 2 else (0.0, False)
     spacing_s = spacing_ns / SECOND_NS
@@ -86,19 +92,23 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
     longest_gap_s = longest_gap_s or (LONGEST_DOOR_GAP_S if compression == "swinging_door" else LONGEST_GAP_S)
     longest_s = min(longest_gap_s, GAP_SPACINGS * spacing_s) if compression == "none" else longest_gap_s
     gaps = np.flatnonzero(intervals_s > longest_s)
-    extra_s, extra = (time_s[gaps] + time_s[gaps + 1]) / 2, np.full(len(gaps), np.nan)
+    extra_s = (time_s[gaps] + time_s[gaps + 1]) / 2
+    extra = np.full(len(gaps), np.nan)
     if compression == "deadband":
         # A straight line is best while the value creeps; holding would delay it. But a leap came in the last scan.
         changes = np.abs(np.diff(values))
         leaps = np.flatnonzero(
             (intervals_s > 1.5 * spacing_s) & (intervals_s <= longest_s) & (changes > 2 * _deadband(changes))
         )
-        extra_s, extra = np.r_[extra_s, time_s[leaps + 1] - max(spacing_s, 1e-3)], np.r_[extra, values[leaps]]
+        extra_s = np.r_[extra_s, time_s[leaps + 1] - max(spacing_s, 1e-3)]
+        extra = np.r_[extra, values[leaps]]
     if compression != "none" and len(cuts := np.flatnonzero(series.flag[1:] == Flag.OUTAGE)):
         cuts = cuts[(intervals_s[cuts] > 2e-3) & (intervals_s[cuts] <= hold_s)]  # unchanged until the link was lost
-        extra_s, extra = np.r_[extra_s, time_s[cuts + 1] - 1e-3], np.r_[extra, values[cuts]]
+        extra_s = np.r_[extra_s, time_s[cuts + 1] - 1e-3]
+        extra = np.r_[extra, values[cuts]]
     held_s = hold_s if compression == "deadband" else 0.0  # behind a door, the last line's slope is not known
-    time_s, values = np.r_[time_s, extra_s, time_s[-1] + max(held_s, 1e-3)], np.r_[values, extra, values[-1]]
+    time_s = np.r_[time_s, extra_s, time_s[-1] + max(held_s, 1e-3)]
+    values = np.r_[values, extra, values[-1]]
     order = np.argsort(time_s, kind="stable")
     return np.asarray(np.interp(grid_s, time_s[order], values[order], left=np.nan, right=np.nan))
 
@@ -116,7 +126,9 @@ def silent(tags: Iterable[Series], grid_ns: Times, longest_gap_s: float | None) 
     counts = np.bincount(places.clip(0, len(grid_ns) - 1), minlength=len(grid_ns))
     heard = counts > 0
     heard[[0, -1]] = True
-    at, so_far, over = np.flatnonzero(heard), counts.cumsum(), max(1, round(RATE_OVER_S / step_s))
+    at = np.flatnonzero(heard)
+    so_far = counts.cumsum()
+    over = max(1, round(RATE_OVER_S / step_s))
     before = so_far[at[:-1]] - so_far[np.maximum(at[:-1] - over, 0)]
     after = so_far[np.minimum(at[1:] + over, len(grid_ns) - 1)] - so_far[at[1:]]
     due = np.minimum(before, after) / over * (np.diff(at) - 1)

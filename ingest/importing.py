@@ -15,11 +15,11 @@ import numpy as np
 from ingest.errors import IngestError
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
-from ingest.files.text.sources import sources_in
+from ingest.files.sources import sources_in
 from ingest.nights import NightSorter, night_bounds_ns, night_of
 from ingest.samples import DAY_NS, FUTURE_NS, Flag, Samples, count, time_range_ns
 from ingest.settings import InputSettings, Wanted
-from ingest.store.imports import ImportKind, Origin
+from ingest.store.origins import ImportKind, Origin
 from ingest.store.writer import Misreading, Statement, Writer
 from messages import Message
 
@@ -37,7 +37,7 @@ class ForeignFilesError(IngestError):
 
 
 @dataclass
-class ImportedFile:
+class _ImportedFile:
     """`again` is the origin that it was before, if it is read again; `copy_of` another file's that it repeats."""
 
     path: Path
@@ -69,13 +69,13 @@ class FileImport:
     """Holds the samples of some files by night, and then stores them all, or none."""
 
     def __init__(self, wanted: Wanted, sorter: NightSorter) -> None:
-        self.files: dict[Path, ImportedFile] = {}
+        self.files: dict[Path, _ImportedFile] = {}
         self.sorter = sorter
         self._wanted = wanted
         self._latest_ns = time.time_ns() + FUTURE_NS
 
     def take(self, path: Path, samples: Samples) -> None:
-        file = self.files.setdefault(path, ImportedFile(path))
+        file = self.files.setdefault(path, _ImportedFile(path))
         if count(samples) and time_range_ns(samples)[1] > self._latest_ns:
             past = {tag: series.pick(series.time_ns <= self._latest_ns) for tag, series in samples.items()}
             file.in_future += count(samples) - count(past)
@@ -133,7 +133,7 @@ class FileImport:
         for file in files:
             _conclude(writer, file)
 
-    def _described(self, file: ImportedFile, kind: ImportKind, by: str, clears: bool) -> Origin:
+    def _described(self, file: _ImportedFile, kind: ImportKind, by: str, clears: bool) -> Origin:
         """Two files of one tag each may differ only in their names, so the tags then count as content."""
         digest = file_digest(file.path)
         if any(report.layout == "one tag" for report in file.reports):
@@ -151,7 +151,7 @@ class FileImport:
             plant_file=self._wanted.plant_file,
         )
 
-    def _read_again(self, writer: Writer, file: ImportedFile, now: Origin) -> Misreading:
+    def _read_again(self, writer: Writer, file: _ImportedFile, now: Origin) -> Misreading:
         """It keeps its place among the imports, so it undoes no later correction."""
         assert file.again
         origin = replace(file.again, samples=0, stamp_settings=now.stamp_settings, date_order=now.date_order)
@@ -203,7 +203,7 @@ def _reaches(origin: Origin, start_ns: int, end_ns: int) -> bool:
     return origin.first_ns is not None and origin.first_ns < end_ns and (origin.last_ns or 0) >= start_ns
 
 
-def _find_copies(files: list[ImportedFile], described: dict[Path, Origin], in_force: list[Origin]) -> None:
+def _find_copies(files: list[_ImportedFile], described: dict[Path, Origin], in_force: list[Origin]) -> None:
     """A person's copy of a file is read again in that file's place, which brings back what has expired since."""
     latest_version = {origin.source: origin for origin in in_force}
     by_digest = {origin.digest: origin for origin in in_force if origin.digest}
@@ -224,7 +224,7 @@ def _find_copies(files: list[ImportedFile], described: dict[Path, Origin], in_fo
             file.again = met[own.digest] = known
 
 
-def _conclude(writer: Writer, file: ImportedFile) -> None:
+def _conclude(writer: Writer, file: _ImportedFile) -> None:
     if not file.origin:
         return
     if file.again:  # its counts stay those of its own time

@@ -1,13 +1,17 @@
-"""Samples in memory, and the one rule for repeats and conflicts."""
+"""Samples in memory, the one rule for repeats and conflicts, and states as numbers."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from itertools import pairwise
+from math import nan
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
+
+# Samples in memory, and the one rule for repeats and conflicts.
 
 SECOND_NS = 10**9
 MINUTE_NS = 60 * SECOND_NS
@@ -75,12 +79,12 @@ def _in_order(series: Series, dropped: Counter[str] | None) -> Series:
     series = series.pick(np.lexsort((series.value, series.flag, series.time_ns)))
     again = np.r_[False, series.time_ns[1:] == series.time_ns[:-1]]
     if dropped is not None and again.any():
-        repeats = int((again[1:] & same_sample(series.pick(slice(1, None)), series.pick(slice(-1)))).sum())
+        repeats = int((again[1:] & _same_sample(series.pick(slice(1, None)), series.pick(slice(-1)))).sum())
         dropped += Counter(repeat=repeats, conflict=int(again.sum()) - repeats)
     return series.pick(~again)
 
 
-def same_sample(one: Series, other: Series) -> NDArray[np.bool_]:
+def _same_sample(one: Series, other: Series) -> NDArray[np.bool_]:
     both_nan = np.isnan(one.value) & np.isnan(other.value)
     return np.asarray((one.flag == other.flag) & ((one.value == other.value) | both_nan))
 
@@ -121,3 +125,19 @@ def _cuts(time_ns: Times, edges_ns: Times) -> Iterator[tuple[int, slice | NDArra
         return ((at, slice(start, end)) for at, (start, end) in enumerate(ends) if start < end)
     index = np.searchsorted(edges_ns, time_ns, side="right") - 1
     return ((at, index == at) for at in np.flatnonzero(np.bincount(index)).tolist())
+
+
+# Tags that hold a state, such as a collector's. A state may come as a word or a truth value; a sample is a number.
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+FIRST_CODE, CODES = 100_000, 800_000  # whole numbers that single precision keeps, clear of the loggers' marks
+
+
+def state_number(state: object) -> float:
+    """A word's number depends on the word alone, so stored samples keep their meaning when the plant file changes."""
+    if not isinstance(state, bool | int | float | str) or not (word := str(state).strip().casefold()):
+        return nan
+    try:
+        return float(word)
+    except ValueError:
+        return _TRUTH.get(word, float(FIRST_CODE + crc32(word.encode(errors="replace")) % CODES))

@@ -14,7 +14,7 @@ from messages import Message
 Scheme = Literal["opc_da", "wincc", "siemens_panel", "opc_ua", "aveva", "ip21", "ignition"]
 Compression = Literal["auto", "none", "deadband", "swinging_door"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
-Role = Literal["time", "tag", "value", "quality", "unit", "unused"]
+ColumnRole = Literal["time", "tag", "value", "quality", "unit", "unused"]
 BrokenRows = Literal["read", "skip"]
 
 
@@ -41,7 +41,9 @@ class InputSettings:
     encoding: str | None = None
     qualities: Qualities = Qualities()
     bad_values: tuple[float, ...] = ()
-    columns: Mapping[str, Role] = field(default_factory=dict)  # by label, in which * stands for any text; or by number
+    columns: Mapping[str, ColumnRole] = field(
+        default_factory=dict
+    )  # by label, in which * stands for any text; or by number
     keep_rows: Mapping[str, str] = field(default_factory=dict)
     broken_rows: BrokenRows | None = None
     state_tags: frozenset[str] = frozenset()  # whose values may be words

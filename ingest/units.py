@@ -27,11 +27,9 @@ _SPELLINGS = {
     "W/m2": r"w/m\^?2",
 }
 _OTHERS = r"m?bar[ag]?|[hkm]?pa|psi[ag]?|%|m?v|ma|ohms?|ω|[km]?w|rpm|l/h|m3/s|lbs?/hr?|kn(?:ots)?|°|deg"
-TEMPERATURES, FLOWS, SPEEDS = (
-    ("C", "K", "F"),
-    ("kg/s", "kg/h", "t/h", "klb/h", "m3/h", "l/s", "l/min", "gpm"),
-    ("m/s", "km/h", "mph"),
-)
+TEMPERATURES = ("C", "K", "F")
+FLOWS = ("kg/s", "kg/h", "t/h", "klb/h", "m3/h", "l/s", "l/min", "gpm")
+SPEEDS = ("m/s", "km/h", "mph")
 ANY_DEGREES = ("°", "deg")  # of temperature or of angle
 
 
@@ -52,7 +50,8 @@ class ExpectedUnit:
     possible: tuple[str, ...]
 
     def check(self, tag: str, stated: set[str]) -> None:
-        stated, ours = stated - {self.unit.lstrip("°").replace("³", "3"), *ANY_DEGREES}, _shown(self.unit)
+        stated = stated - {self.unit.lstrip("°").replace("³", "3"), *ANY_DEGREES}
+        ours = _shown(self.unit)
         if others := stated.intersection(self.possible):
             raise NeedsSettingError(
                 Message(

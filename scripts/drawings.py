@@ -8,11 +8,9 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from service.plant.template import example_collectors_m, example_positions_m
-from service.simulator.field import Fault, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
-from service.simulator.night import simulate_night
+from service.setup.template import example_collectors_m, example_positions_m
+from service.simulator.field import Fault, Layout, SimulatedField
+from service.simulator.night import Recording, simulate_night
 
 INK, GREY, BLUE, ORANGE = "#1d2833", "#8b96a0", "#1f6fb5", "#c2470b"
 ARROW = {"arrowstyle": "->", "color": INK}

@@ -13,16 +13,16 @@ from babel.messages import Catalog
 from babel.messages.extract import extract_from_dir
 from babel.messages.pofile import read_po, write_po
 
-from heatloss.diagnosis.results import SensorFault
 from heatloss.lab.receiver import STATES
 from heatloss.night.peak_method import QUADRANT_ADVICE
+from heatloss.results import SensorFault
 from heatloss.wording import TEMPLATES
-from service.analysis.left_out import WORDS
-from service.storage.records.tokens import Role
-from service.storage.records.work import State
+from service.pipeline.left_out import WORDS
+from service.storage.tokens import Role
+from service.storage.work import State
 
 ROOT = Path(__file__).resolve().parents[1]
-SPANISH = ROOT / "service/language/es.po"
+SPANISH = ROOT / "service/messages/es.po"
 KEYWORDS = {"_": None, "Message": None, "_num": None, "_n": (1, 2)}
 METHODS = [("**.py", "python"), ("**.html", "jinja2.ext:babel_extract")]
 

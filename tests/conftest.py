@@ -8,16 +8,15 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from ingest.files.text.sources import sources_in
-from service.analysis.batch import analyze
+from ingest.files.sources import sources_in
 from service.cli.commands.demo import install
 from service.cli.main import main
+from service.pipeline.batch import analyze
+from service.pipeline.surveys import read_survey
 from service.plant.loading import load_plant
-from service.simulator.demo_plant import DEMO_NIGHTS, demo_field
-from service.simulator.example import write_night, write_plant, write_survey
-from service.simulator.field import Fault, SensorFault, SimulatedField
-from service.simulator.historian import Recording
-from service.survey.reading import read_survey
+from service.simulator.example import DEMO_NIGHTS, demo_field, write_night, write_plant, write_survey
+from service.simulator.field import Fault, PlantedSensorFault, SimulatedField
+from service.simulator.night import Recording
 from tests.support.spoiling import standing_c
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -47,7 +46,7 @@ def small(tmp_path_factory):
     """Ten nights of 16 loops: an old fault in NE02, a new one in SE03, a frozen sensor, a night without flow."""
     folder, field = tmp_path_factory.mktemp("small"), SimulatedField(seed=11, loops_per_subfield=4)
     field.faults = [Fault(5, 1, 8), Fault(10, 2, 2, since=6)]
-    field.sensor_faults = [SensorFault(0, 2, "frozen")]
+    field.sensor_faults = [PlantedSensorFault(0, 2, "frozen")]
     path = write_plant(field, Recording(), folder)
     path.write_text(path.read_text(encoding="utf-8") + "\n[service]\nsettle_s = 4\n", encoding="utf-8")
     files = [

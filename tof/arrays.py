@@ -20,9 +20,11 @@ def median(values: Floats, axis: int = 0) -> Floats:
     axis %= values.ndim
     ordered = values.transpose(*range(axis), *range(axis + 1, values.ndim), axis).copy()
     ordered.sort()
-    size, shape = ordered.shape[-1], ordered.shape[:-1]
+    size = ordered.shape[-1]
+    shape = ordered.shape[:-1]
     flat = ordered.reshape(-1, size)
-    count, rows = size - np.isnan(flat).sum(axis=1), np.arange(len(flat))
+    count = size - np.isnan(flat).sum(axis=1)
+    rows = np.arange(len(flat))
     return np.asarray((flat[rows, (count - 1) // 2] + flat[rows, count // 2]) / 2).reshape(shape)
 
 
@@ -46,7 +48,8 @@ def runs(mask: Bools) -> list[tuple[int, int]]:
 
 def location(values: Floats, axis: int = 0) -> Floats:
     """Tukey's biweight: as steady as a mean on clean data, and blind to outliers."""
-    centre, reach = median(values, axis), np.expand_dims(4.7 * spread(values, axis), axis) + 1e-12
+    centre = median(values, axis)
+    reach = np.expand_dims(4.7 * spread(values, axis), axis) + 1e-12
     for _ in range(3):
         distance = (values - np.expand_dims(centre, axis)) / reach
         centre = mean(values, np.clip(1 - distance**2, 0, None) ** 2, axis)

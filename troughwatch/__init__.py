@@ -4,21 +4,19 @@ from heatloss.diagnoser import Diagnoser
 from heatloss.lab.emittance import EmittanceBench, SteadyPoint, evaluate_emittance, fit_thermocouple_correction
 from heatloss.lab.overprediction import correct_overprediction, dlr_calibration, fit_loss_curve, fit_overprediction
 from heatloss.lab.receiver import receiver_at_power, receiver_at_temperature, receiver_from_glass
-from heatloss.lab.tau_alpha import evaluate_tau_alpha
-from heatloss.lab.warming import TauAlphaSetup, Transient
+from heatloss.lab.tau_alpha import TauAlphaSetup, Transient, evaluate_tau_alpha
 from heatloss.night.measurement import measure_night
 from heatloss.pricing import Operation, Prices
-from heatloss.receiver.model import Receiver, Surroundings
-from heatloss.receiver.tubes import Tube, tube_named
+from heatloss.receiver import Receiver, Surroundings, Tube, tube_named
 from ingest.errors import IngestError, NeedsSettingError
-from service.analysis.batch import analyze
 from service.errors import UserError
+from service.pipeline.batch import analyze
 from service.plant.loading import load_plant
 from tof.errors import InputError
-from tof.media.field import Field, Loop, Pipe, Sensor
-from tof.media.fluids import Fluid, fluid_named
-from tof.media.traces import NightTraces
-from tof.signal.pair import TimeOfFlight, time_of_flight
+from tof.field import Field, Loop, Pipe, Sensor
+from tof.fluids import Fluid, fluid_named
+from tof.signal.delay import TimeOfFlight, time_of_flight
+from tof.traces import NightTraces
 
 __all__ = [
     "Diagnoser",

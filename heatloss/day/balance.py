@@ -7,18 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.diagnosis.model.intact import FITTINGS_W_M_K, REFERENCE
+from heatloss.diagnosis.intact import FITTINGS_W_M_K, REFERENCE
 from heatloss.night.balance import REFERENCE_AMBIENT_C
 from heatloss.night.hot_hours import DayTraces
 from heatloss.origin import Assumed
-from heatloss.receiver.model import Receiver
-from heatloss.receiver.tubes import PTR70
+from heatloss.receiver import PTR70, Receiver
 from tof.arrays import Bools, Floats, mean, median
-from tof.media.field import Field
+from tof.field import Field
 
 
 @dataclass(frozen=True)
-class Constants:
+class _BalanceConstants:
     block_s: Assumed = 600.0
     in_focus: Assumed = 0.995
     out_of_focus: Assumed = 0.05
@@ -33,7 +32,7 @@ class Constants:
     sheds_within_k: Assumed = 12.0  # of the limit; with no focus tags, such a span may be out of focus
 
 
-C = Constants()
+C = _BalanceConstants()
 
 
 @dataclass(frozen=True)
@@ -66,14 +65,17 @@ def collector_lengths_m(field: Field) -> Floats:
 
 def day_balance(field: Field, day: DayTraces, high_sun: Bools, after_noon: Bools) -> DayBalance:
     """`day.flow_kg_s` is that of the usual loop. While the sun is `high`, no row shades the next."""
-    size, lengths_m = max(round(C.block_s / day.step_s), 1), collector_lengths_m(field)
+    size = max(round(C.block_s / day.step_s), 1)
+    lengths_m = collector_lengths_m(field)
     limit_c = field.fluid.limit_c if field.fluid.is_oil else C.salt_limit_c
 
     def blocks(values: Floats | Bools) -> Floats:
         whole = values[..., : values.shape[-1] // size * size]
         return np.asarray(whole.reshape(*values.shape[:-1], -1, size).mean(axis=-1))
 
-    focus, downstream_c, metered_kg_s = blocks(day.focus), blocks(day.temperature_c), blocks(day.flow_kg_s)
+    focus = blocks(day.focus)
+    downstream_c = blocks(day.temperature_c)
+    metered_kg_s = blocks(day.flow_kg_s)
     focused = _focused(focus, lengths_m, downstream_c < limit_c - C.sheds_within_k)
     upstream_c = np.concatenate([_header_c(field, downstream_c, lengths_m, focused)[:, None], downstream_c[:, :-1]], 1)
     heating = _heating(field, upstream_c, downstream_c, metered_kg_s, lengths_m.sum(axis=2), focused)
@@ -82,7 +84,8 @@ def day_balance(field: Field, day: DayTraces, high_sun: Bools, after_noon: Bools
     )
     light_w_m = np.nan_to_num(usual * heating.flow_kg_s).clip(0)
     lit = (light_w_m > C.least_light_w_m) & (usual > C.least_rise_k_m * field.fluid.heat_capacity_j_kg_k(300.0))
-    used, late = np.isfinite(own) & (steady & lit)[:, None], blocks(after_noon) > 0.5
+    used = np.isfinite(own) & (steady & lit)[:, None]
+    late = blocks(after_noon) > 0.5
     halves = np.stack([used & ~late, used & late], axis=2)
     enough = halves.sum(axis=3) >= C.fewest_blocks
     weight = light_w_m / np.maximum(light_w_m.sum(axis=1, keepdims=True), 1e-9)
@@ -149,7 +152,8 @@ def _heating(
     field: Field, upstream_c: Floats, downstream_c: Floats, flow_kg_s: Floats, metres: Floats, focused: Bools
 ) -> _Heating:
     """light = flow · cp · rise + heat loss + what the span stores"""
-    fluid_c, per_metre = (upstream_c + downstream_c) / 2, 1 / np.where(metres > 0, metres, np.nan)[..., None]
+    fluid_c = (upstream_c + downstream_c) / 2
+    per_metre = 1 / np.where(metres > 0, metres, np.nan)[..., None]
     one_kelvin = field.fluid.heat_capacity_j_kg_k(fluid_c) * per_metre
     taken_up = one_kelvin * (downstream_c - upstream_c)
     guessed_kg_s = C.unmetered_light_w_m / _of_subfield(field, np.where(focused & (taken_up > 0), taken_up, np.nan))

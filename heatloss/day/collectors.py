@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.day_results import Pattern
 from heatloss.origin import Assumed, Tuned
+from heatloss.results import Pattern
 from tof.arrays import Bools, Floats, mean, median, spread
 
 
 @dataclass(frozen=True)
-class Constants:
+class _CollectorsConstants:
     fewest_days: Assumed = 2
     least_old: Assumed = 0.095  # of a loss that was there from the start
     least_new: Assumed = 0.065
@@ -23,7 +23,7 @@ class Constants:
     one_sided: Assumed = 0.5  # of the loss, that must differ between the two sides of noon
 
 
-C = Constants()
+C = _CollectorsConstants()
 SIDES: tuple[Pattern, ...] = ("all_day", "morning", "afternoon")
 
 
@@ -40,7 +40,7 @@ class Weakness:
 
 
 @dataclass(frozen=True)
-class _Course:
+class _Shortfall:
     """Of each collector, (loops, collectors): how far it lies below where it should, since its best change point."""
 
     first: Floats
@@ -51,7 +51,8 @@ class _Course:
 
 def weak_collectors(whole: Floats, halves: Floats) -> list[Weakness]:
     """From the gains of the sunny days, oldest first. A loop's weakest is found first, and is then no yardstick."""
-    found, named = list[Weakness](), np.zeros(whole.shape[1:], bool)
+    found = list[Weakness]()
+    named = np.zeros(whole.shape[1:], bool)
     while len(whole) >= C.fewest_days:
         day, morning, afternoon = (_contrasts(gains, named) for gains in (whole, halves[..., 0], halves[..., 1]))
         # A sensor's error is the same on both sides of noon, so a drive that is off its angle shows between them.
@@ -63,7 +64,9 @@ def weak_collectors(whole: Floats, halves: Floats) -> list[Weakness]:
         for loop in np.flatnonzero(falls.any(axis=(0, 2))).tolist():
             named[at := (loop, int(falls[:, loop].max(axis=0).argmax()))] = True
             side = int((falls[:, loop, at[1]] * [C.one_sided, 1, 1]).argmax())
-            first, fall, sigma = courses[side].first[at], courses[side].fall[at], courses[side].sigma[at]
+            first = courses[side].first[at]
+            fall = courses[side].fall[at]
+            sigma = courses[side].sigma[at]
             found.append(Weakness(*at, int(first), float(fall), float(sigma), SIDES[side]))
     return found
 
@@ -79,25 +82,31 @@ def _zigzags(gains: Floats) -> Bools:
 
     Each span holds parts of two collectors, so a small error of a sensor makes every other collector read low.
     """
-    usual, at = mean(gains), np.arange(gains.shape[2])
+    usual = mean(gains)
+    at = np.arange(gains.shape[2])
     alike = np.where(np.abs(at[:, None] - at) == 2, usual[:, None], np.nan)
     return np.asarray(usual / mean(alike, axis=2).clip(0.1) > 1 - C.zigzag_within)
 
 
-def _course(contrast: Floats) -> _Course:
+def _course(contrast: Floats) -> _Shortfall:
     """One step or none. A step is judged against the scatter from day to day, and a level against the field's."""
-    seen, days = np.isfinite(contrast), np.arange(len(contrast))[:, None, None]
+    seen = np.isfinite(contrast)
+    days = np.arange(len(contrast))[:, None, None]
     daily = np.fmax(spread(np.diff(contrast, axis=0).reshape(-1, contrast.shape[2])) / np.sqrt(2), C.least_daily)
     count_before, sum_before = (np.cumsum(one, axis=0) - one for one in (seen * 1.0, np.nan_to_num(contrast)))
-    count_after, sum_after = seen.sum(axis=0) - count_before, np.nansum(contrast, axis=0) - sum_before
+    count_after = seen.sum(axis=0) - count_before
+    sum_after = np.nansum(contrast, axis=0) - sum_before
     possible = seen & (count_before >= 1) & (count_after >= C.fewest_days)
-    before, after = np.maximum(count_before, 1), np.maximum(count_after, 1)
-    step, sigma = sum_after / after - sum_before / before, daily * np.sqrt(1 / before + 1 / after)
+    before = np.maximum(count_before, 1)
+    after = np.maximum(count_after, 1)
+    step = sum_after / after - sum_before / before
+    sigma = daily * np.sqrt(1 / before + 1 / after)
     best = np.where(possible, np.abs(step) / sigma, 0).argmax(axis=0)[None]
     step, sigma, possible = (np.take_along_axis(one, best, 0)[0] for one in (step, sigma, possible))
     stepped = possible & (np.abs(step) > np.maximum(C.least_new, C.new_sigmas * sigma))
     since = np.where(days >= best * stepped, contrast, np.nan)
-    level, count = median(since), np.isfinite(since).sum(axis=0)
+    level = median(since)
+    count = np.isfinite(since).sum(axis=0)
     scatter = np.hypot(np.fmax(spread(mean(contrast)), C.least_scatter), daily / np.sqrt(np.maximum(count, 1)))
     first_shows = np.take_along_axis(contrast, best, 0)[0] < level - step / 2
     new = stepped & first_shows & (step < 0) & (level < -0.75 * C.least_new)
@@ -105,6 +114,6 @@ def _course(contrast: Floats) -> _Course:
         (count >= C.fewest_days) & ~(stepped & (step < 0)) & (-level > np.maximum(C.least_old, C.old_sigmas * scatter))
     )
     fall = np.where(new, -step / (1 + level - step).clip(0.5), -level)
-    return _Course(
+    return _Shortfall(
         best[0] * new, np.nan_to_num(fall), np.where(new, np.hypot(sigma, fall / 20), scatter), (new | old) * 1.0
     )

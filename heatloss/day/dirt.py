@@ -12,11 +12,11 @@ import numpy as np
 
 from heatloss.origin import Assumed
 from tof.arrays import Bools, Floats, Ints, mean, median, spread
-from tof.media.field import Field
+from tof.field import Field
 
 
 @dataclass(frozen=True)
-class Constants:
+class _DirtConstants:
     """Sizes are shares of the gain."""
 
     rate_scatter: Assumed = 0.35  # of the field's soiling rate, from loop to loop
@@ -30,7 +30,7 @@ class Constants:
     iterations: Assumed = 6
 
 
-C = Constants()
+C = _DirtConstants()
 AGES_D = np.arange(int(C.oldest_d)) + 0.5  # the truck works by night
 ROUNDS_D, HEIGHTS = (10.0, 5.0, 7.0, 14.0, 25.0), (0.04, 0.02, 0.08)  # of the sawtooth; the fit starts from the best
 
@@ -101,11 +101,14 @@ def _forward(model: _Sawtooth, days: _Days) -> _Forward:
     fits[days.sunny] = np.nan_to_num(density, nan=1.0)
     fits[..., 1:] *= ~days.washed[..., None]
     unwashed = 1 / (1 + (np.arange(len(AGES_D) + 1) / model.round_d) ** C.regularity)
-    wash, so_far, total = 1 - unwashed[1:] / unwashed[:-1], np.empty_like(fits), 0.0
+    wash = 1 - unwashed[1:] / unwashed[:-1]
+    so_far = np.empty_like(fits)
+    total = 0.0
     ahead = (1 - C.never_washed) * unwashed[:-1] / unwashed[:-1].sum() + C.never_washed / len(AGES_D)
     for day, fit in enumerate(fits):
         so_far[day] = now = ahead * fit / (evidence := (ahead * fit).sum(axis=1, keepdims=True))
-        ahead, total = np.column_stack([now @ wash, ((1 - wash) * now)[:, :-1]]), total + np.log(evidence).sum()
+        ahead = np.column_stack([now @ wash, ((1 - wash) * now)[:, :-1]])
+        total = total + np.log(evidence).sum()
         ahead[:, -1] += (1 - wash[-1]) * now[:, -1]
     return _Forward(fits, so_far, wash, total)
 
@@ -122,10 +125,13 @@ def _smoothed(forward: _Forward) -> Floats:
 
 def _fitted(field: Field, model: _Sawtooth, days: _Days, ages: Floats) -> _Sawtooth:
     """Each loop's line by ridge regression, which leans on the field's usual line."""
-    age_d, seen = ages[days.sunny] @ AGES_D, np.isfinite(days.gain)
-    doubt_d2, left = ages[days.sunny] @ AGES_D**2 - age_d**2, days.gain - model.clean + model.rate_a_day * age_d
+    age_d = ages[days.sunny] @ AGES_D
+    seen = np.isfinite(days.gain)
+    doubt_d2 = ages[days.sunny] @ AGES_D**2 - age_d**2
+    left = days.gain - model.clean + model.rate_a_day * age_d
     shared = np.nan_to_num(field.subfield_medians(left.T)[field.subfield_index].T)
-    own, design = np.nan_to_num(days.gain - shared), np.stack([seen, -age_d * seen], axis=2)
+    own = np.nan_to_num(days.gain - shared)
+    design = np.stack([seen, -age_d * seen], axis=2)
     normal = np.einsum("dla,dlb->lab", design, design)
     normal[:, 1, 1] += (doubt_d2 * seen).sum(axis=0)
     usual = np.array([median(model.clean), mean(model.rate_a_day)])

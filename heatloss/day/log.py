@@ -4,25 +4,72 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
+from typing import Literal
 
 import numpy as np
 
-from heatloss.day.account import J_A_MWH, DayLosses, losses_of_day
 from heatloss.day.balance import DayBalance, collector_lengths_m
 from heatloss.day.collectors import Weakness, weak_collectors
 from heatloss.day.dirt import Dirt, dirt_of
-from heatloss.day.gains import C as GAINS
-from heatloss.day.gains import Calibration, gains_of
-from heatloss.day.shares import NightShares
-from heatloss.day.upkeep import OF_COLLECTORS, Upkeep
-from heatloss.day_results import ByDay, Day, IdleCollector, LoopGain, LostHeat, Valve, Washing, WeakCollector
+from heatloss.day.gains import GAIN, NightCalibration, NightShares, gains_of
 from heatloss.origin import Assumed, Tuned
+from heatloss.results import ByDay, Day, IdleCollector, LoopGain, LostHeat, Valve, Washing, WeakCollector
 from tof.arrays import Z95, Bools, Floats, mean, median
-from tof.media.field import Field
+from tof.field import Field
+
+# What people did to a loop's valve or mirrors, or measured on them.
+
+UpkeepKind = Literal["valve_trimmed", "washed", "reflectometer_read", "mirrors_repaired", "drive_repaired"]
+OF_COLLECTORS: tuple[UpkeepKind, ...] = ("mirrors_repaired", "drive_repaired")
 
 
 @dataclass(frozen=True)
-class Constants:
+class Upkeep:
+    """`cleanliness` is a reflectometer's reading, over that of a clean mirror."""
+
+    day: date
+    loop: str
+    work: UpkeepKind
+    cleanliness: float | None = None
+    collector: int | None = None  # counted from 1; None for all of the loop's
+
+
+# A day's lost heat by cause. Each cause counts on the light that the others leave, so nothing counts twice.
+
+J_A_MWH = 3.6e9
+
+
+@dataclass(frozen=True)
+class _DayLosses:
+    """In MWh of heat, by loop."""
+
+    dirt: Floats
+    weak_collectors: Floats
+    idle: Floats
+    imbalance: Floats
+    shed_on_purpose: Floats
+
+
+def _losses_of_day(day: DayBalance, metres: Floats, level: Floats, dirt: Floats, weak: Floats) -> _DayLosses:
+    """`metres` and `weak` are by collector. `level` is the gain of each loop's sound collectors, with their `dirt`."""
+    light_mwh = (day.light_j_m * np.nan_to_num(level, nan=1.0))[:, None] * metres / J_A_MWH
+    focused_mwh = light_mwh * (1 - day.shed)
+    shed_mwh = (light_mwh * (day.shed - day.idle)).sum(axis=1)
+    on_purpose_mwh = np.minimum(shed_mwh, day.common_shed * light_mwh.sum(axis=1))
+    return _DayLosses(
+        focused_mwh.sum(axis=1) * dirt / (1 - dirt),
+        (focused_mwh * weak).sum(axis=1),
+        (light_mwh * day.idle).sum(axis=1),
+        shed_mwh - on_purpose_mwh,
+        on_purpose_mwh,
+    )
+
+
+# Keeps the last days, and works out from them, with what the nights know by now, all that is said of the days.
+
+
+@dataclass(frozen=True)
+class _DayLogConstants:
     kept_d: Assumed = 45
     trimmed_for_d: Assumed = 30  # the dirt of these days
     sunny_share: Assumed = 0.5  # of the loops, that must have a gain
@@ -34,7 +81,7 @@ class Constants:
     worth_a_walk: Assumed = 0.1
 
 
-C = Constants()
+C = _DayLogConstants()
 
 
 @dataclass(frozen=True)
@@ -55,7 +102,8 @@ class _Sunny:
 
 class DayLog:
     def __init__(self, field: Field) -> None:
-        self._field, self._days = field, deque[tuple[date, DayBalance]]()
+        self._field = field
+        self._days = deque[tuple[date, DayBalance]]()
         self._upkeep = deque[tuple[int, Upkeep]]()  # with its loop
         self._nights = deque[tuple[date, Floats]](maxlen=int(C.kept_d))
 
@@ -77,11 +125,11 @@ class DayLog:
         if flow_kg_s is not None:
             self._nights.append((night, flow_kg_s / self._of_subfield(flow_kg_s)))
 
-    def days(self, known: Calibration) -> list[Day]:
+    def days(self, known: NightCalibration) -> list[Day]:
         sunny = self._sunny(known)
         return [self._day(sunny, at) for at in range(len(sunny.dates))] if sunny else []
 
-    def findings(self, known: Calibration, hours_per_year: float, receivers_mwh_per_year: float) -> ByDay | None:
+    def findings(self, known: NightCalibration, hours_per_year: float, receivers_mwh_per_year: float) -> ByDay | None:
         if not (sunny := self._sunny(known)):
             return None
         metres = collector_lengths_m(self._field).sum(axis=1)
@@ -94,11 +142,12 @@ class DayLog:
             weak_loss[one.first :, one.loop, one.collector] = one.loss
         level = mean(np.where(weak_loss > 0, np.nan, sunny.gain), metres + 0 * weak_loss, 2)
         level = np.where(np.isnan(level), sunny.loop, level)
-        dirt, years = self._dirt(sunny, level), sum(day.lit_s for _, day in self._days) / (3600 * hours_per_year)
+        dirt = self._dirt(sunny, level)
+        years = sum(day.lit_s for _, day in self._days) / (3600 * hours_per_year)
         lasting = self._lasting_dirt(sunny, dirt)
         all_dirt = 1 - (1 - dirt.loss) * (1 - (lasting or 0))
         losses = {
-            when: losses_of_day(day, metres, level[at], all_dirt[at], weak_loss[at])
+            when: _losses_of_day(day, metres, level[at], all_dirt[at], weak_loss[at])
             for when, day in self._days
             for at in [sunny.nearest(when)]
         }
@@ -127,20 +176,23 @@ class DayLog:
     def _of_subfield(self, values: Floats) -> Floats:
         return np.asarray(self._field.subfield_medians(values)[self._field.subfield_index])
 
-    def _sunny(self, known: Calibration) -> _Sunny | None:
+    def _sunny(self, known: NightCalibration) -> _Sunny | None:
         days = [(when, day) for when, day in self._days if day.blocks.any(axis=(1, 2)).mean() >= C.sunny_share]
         if not days or not self._nights:
             return None
         nights, by_night = (np.array(one) for one in zip(*((n.toordinal(), s) for n, s in self._nights), strict=True))
         trims = [(one.day.toordinal(), loop) for loop, one in self._upkeep if one.work == "valve_trimmed"]
-        known_shares, light = NightShares(nights, by_night, trims), [mean(day.light, day.blocks, 2) for _, day in days]
+        known_shares = NightShares(nights, by_night, trims)
+        light = [mean(day.light, day.blocks, 2) for _, day in days]
         shares = known_shares.on(np.array([when.toordinal() for when, _ in days]), median(np.array(light), 2))
         (now,) = known_shares.settings_on(nights[-1:])
         found = [
             gains_of(self._field, day, share, known.on(when)) for (when, day), share in zip(days, shares, strict=True)
         ]
-        gain, sigma = np.array([one.whole.mean for one in found]), np.array([one.whole.sigma for one in found])
-        best, loop = np.quantile(sigma, C.good_days, axis=0), np.array([one.loop for one in found])
+        gain = np.array([one.whole.mean for one in found])
+        sigma = np.array([one.whole.sigma for one in found])
+        best = np.quantile(sigma, C.good_days, axis=0)
+        loop = np.array([one.loop for one in found])
         sharp = np.where(sigma <= C.sharp_within * best, gain, np.nan)
         carried = _filled_in(sharp / loop[..., None]) * loop[..., None]
         halves = np.where(np.isnan(sharp)[..., None], np.nan, [one.halves for one in found])
@@ -170,7 +222,7 @@ class DayLog:
             return [None if np.isnan(value) else value for value in values.round(3).tolist()]
 
         gain = sunny.gain[at]
-        u95 = Z95 * np.hypot(sunny.sigma[at], GAINS.share_sigma * gain)
+        u95 = Z95 * np.hypot(sunny.sigma[at], GAIN.share_sigma * gain)
         whole = figures(np.where(np.isnan(mean(gain, axis=1)), sunny.loop[at], mean(gain, axis=1)))
         rows = (
             LoopGain(loop.name, tuple(figures(gain[row, :count])), tuple(figures(u95[row, :count])), whole[row])
@@ -180,7 +232,8 @@ class DayLog:
         return Day(sunny.dates[at], tuple(rows))
 
     def _weak(self, one: Weakness, sunny: _Sunny, yearly_mwh: Floats) -> WeakCollector:
-        since, loss = sunny.dates[one.first] if one.first else None, min(one.loss, 1.0)
+        since = sunny.dates[one.first] if one.first else None
+        loss = min(one.loss, 1.0)
         figures = round(Z95 * one.sigma, 3), one.pattern, round(loss * float(yearly_mwh[one.loop, one.collector]), 1)
         return WeakCollector(self._field.loops[one.loop].name, one.collector + 1, round(loss, 3), since, *figures)
 
@@ -214,7 +267,8 @@ class DayLog:
         recent = [(last - when).days < C.trimmed_for_d or when == sunny.dates[-1] for when in sunny.dates]
         needs = np.where(missed, self._of_subfield(mean(level[recent])), mean(level[recent]))
         rise = needs / np.where(sunny.share_now > 0, sunny.share_now, np.nan)
-        share, group = np.where(np.isnan(rise), np.nan, sunny.share_now), self._field.subfield_index
+        share = np.where(np.isnan(rise), np.nan, sunny.share_now)
+        group = self._field.subfield_index
         usual = np.array([mean(rise[group == at], share[group == at]) for at in range(group.max() + 1)])[group]
         over_h = sum(day.over_limit_s for when, day in self._days if (last - when).days < C.trimmed_for_d) / 3600
         columns = (np.nan_to_num(rise / usual - 1).round(3), shed_mwh.round(1), np.round(over_h, 1))
@@ -223,7 +277,7 @@ class DayLog:
             for loop, change, mwh, hours in zip(self._field.loops, *(one.tolist() for one in columns), strict=True)
         )
 
-    def _lost_heat(self, losses: dict[date, DayLosses], receivers_mw: float) -> LostHeat:
+    def _lost_heat(self, losses: dict[date, _DayLosses], receivers_mw: float) -> LostHeat:
         month = self._days[-1][0].replace(day=1)
         days = [(losses[when], day) for when, day in self._days if when >= month]
         causes = {
@@ -236,5 +290,6 @@ class DayLog:
 
 def _filled_in(values: Floats) -> Floats:
     """For each day, the last value up to it, or else the first after it."""
-    seen, days = np.isfinite(values), np.arange(len(values))[:, None, None]
+    seen = np.isfinite(values)
+    days = np.arange(len(values))[:, None, None]
     return np.asarray(np.take_along_axis(values, np.maximum.accumulate(np.where(seen, days, seen.argmax(0)), 0), 0))

@@ -1,1 +1,1 @@
-"""From many nights to verdicts, sensor faults, trends and prices."""
+"""From many nights to the verdict of each span."""

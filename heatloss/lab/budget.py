@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from heatloss.receiver.transfer import KELVIN
+from heatloss.receiver import KELVIN
 from messages import Message
 from tof.arrays import Floats
 from tof.errors import InputError

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from heatloss.lab.budget import Budget, budget_of, temperature_c, within
 from heatloss.lab.overprediction import Calibration, fit_overprediction
-from heatloss.receiver.transfer import AIR, GAS_CONSTANT_J_MOL_K, KELVIN, exchange_factor
-from heatloss.receiver.transfer import STEFAN_BOLTZMANN_W_M2_K4 as SIGMA
+from heatloss.receiver import AIR, GAS_CONSTANT_J_MOL_K, KELVIN, exchange_factor
+from heatloss.receiver import STEFAN_BOLTZMANN_W_M2_K4 as SIGMA
 from messages import Message
 from tof.arrays import Z95, Floats
 from tof.errors import InputError
@@ -103,7 +103,7 @@ class EmittancePoint:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class EmittanceComparison:
     """Calorimetric less spectrophotometer, at the spectrophotometer's temperature.
 
     They agree if the difference lies between 0 and what the bench is known to read high, give or take its interval.
@@ -121,7 +121,7 @@ class EmittanceResult:
     """Coldest point first. `fitted_correction` is the lab's own, if it gave a calibration."""
 
     points: tuple[EmittancePoint, ...]
-    comparison: Comparison | None
+    comparison: EmittanceComparison | None
     warnings: tuple[str, ...]
     fitted_correction: Calibration | None = None
 
@@ -184,9 +184,10 @@ def evaluate_emittance(
         ours, ours_u95 = (
             float(np.interp(temperature_c("spectrophotometer_c", at_c), series[0], column)) for column in series[1:]
         )
-        difference, both_u95 = ours - value, hypot(ours_u95, u95)
+        difference = ours - value
+        both_u95 = hypot(ours_u95, u95)
         agrees = -both_u95 <= difference <= bench.reads_high_by + both_u95
-        comparison = Comparison(ours, difference, both_u95, agrees, bench.reads_high_by)
+        comparison = EmittanceComparison(ours, difference, both_u95, agrees, bench.reads_high_by)
         if not series[0, 0] - 20 <= at_c <= series[0, -1] + 20:
             warnings.append(
                 Message("No point is near {at_c:g} °C, so the comparison takes the nearest one.", at_c=at_c)
@@ -253,11 +254,9 @@ class _Balance(NamedTuple):
 
 def _balance(bench: EmittanceBench, point: SteadyPoint, x: dict[str, Floats]) -> _Balance:
     """The losses and the correction need each other."""
-    cold_k, area_m2, area_ratio = (
-        x["cylinder_c"] + KELVIN,
-        x["sample_area_m2"],
-        x["sample_area_m2"] / x["cylinder_area_m2"],
-    )
+    cold_k = x["cylinder_c"] + KELVIN
+    area_m2 = x["sample_area_m2"]
+    area_ratio = x["sample_area_m2"] / x["cylinder_area_m2"]
     gamma = AIR.heat_capacity_ratio
     molecules_w_m2_k_pa = (
         (gamma + 1) / (gamma - 1) * np.sqrt(GAS_CONSTANT_J_MOL_K / (8 * pi * AIR.molar_mass_kg_mol * cold_k))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from heatloss.lab.budget import temperature_c as checked_c
 from heatloss.lab.budget import within
-from heatloss.receiver.transfer import KELVIN
+from heatloss.receiver import KELVIN
 from messages import Message
 from tof.arrays import Z95, Floats
 from tof.errors import InputError
@@ -114,7 +114,8 @@ def _fit(model: Model, points: Floats) -> Floats:
         scale = np.abs(terms).max(axis=0) + 1e-30
         return np.asarray(np.linalg.lstsq(terms / scale, over_k)[0] / scale)
     conductance = float(np.median(loss_w / np.maximum(over_k, 0.1)))
-    start, bounds = [conductance / 3, conductance / 3, 3, 1], ([1e-6, 0, 0, 0.2], [np.inf, np.inf, 10, 2])
+    start = [conductance / 3, conductance / 3, 3, 1]
+    bounds = ([1e-6, 0, 0, 0.2], [np.inf, np.inf, 10, 2])
     return np.asarray(least_squares(lambda c: _predict(model, c, measured_c, loss_w) - over_k, start, bounds=bounds).x)
 
 
@@ -225,10 +226,9 @@ def fit_loss_curve(points: tuple[CorrectedPoint, ...]) -> LossCurve:
         np.column_stack([t, t**4]) * scale for t in (absorber_c, absorber_c + points[0].overprediction_u95_k)
     )
     fitted = np.linalg.lstsq(terms, loss_w)[0]
-    misfit_w, free = loss_w - terms @ fitted, len(points) - 2
+    misfit_w = loss_w - terms @ fitted
+    free = len(points) - 2
     scatter = student.ppf(0.975, free) * np.sqrt(np.diag(np.linalg.pinv(terms.T @ terms)) * (misfit_w**2).sum() / free)
-    (a, b), (a_u95, b_u95) = (
-        (fitted * scale).tolist(),
-        (np.hypot(scatter, np.linalg.lstsq(shifted, loss_w)[0] - fitted) * scale).tolist(),
-    )
+    (a, b) = (fitted * scale).tolist()
+    (a_u95, b_u95) = (np.hypot(scatter, np.linalg.lstsq(shifted, loss_w)[0] - fitted) * scale).tolist()
     return LossCurve(a, a_u95, b, b_u95, float(np.sqrt(np.mean(misfit_w**2))))

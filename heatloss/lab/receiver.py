@@ -6,8 +6,7 @@ from math import hypot, isnan, log
 import numpy as np
 
 from heatloss.lab.budget import HOTTEST_C, temperature_c, within
-from heatloss.receiver.model import OXIDISED_EMITTANCE, Annulus, Receiver, Surroundings
-from heatloss.receiver.transfer import KELVIN
+from heatloss.receiver import KELVIN, OXIDISED_EMITTANCE, Annulus, Receiver, Surroundings
 from messages import Message
 from tof.errors import InputError
 
@@ -89,7 +88,8 @@ def receiver_at_temperature(absorber_c: float, around: Surroundings, receiver: R
             )
         )
     layers = receiver.at_temperature(absorber_c, around)
-    loss_w_m, glass_c = float(layers.heat_loss_w_m), float(layers.glass_c)
+    loss_w_m = float(layers.heat_loss_w_m)
+    glass_c = float(layers.glass_c)
     u95_w_m = _loss_u95_w_m(receiver, absorber_c, around)
     glass: tuple[float | None, ...] = (None, None, None)
     if not isnan(glass_c):
@@ -98,7 +98,8 @@ def receiver_at_temperature(absorber_c: float, around: Surroundings, receiver: R
             glass_c,
             hypot(u95_w_m, _outside_u95_w_m(receiver, glass_c, around)) / _glass_w_m_k(receiver, glass_c, around),
         )
-    inner_c, length_m = float(layers.absorber_inner_c), receiver.tube.length_m
+    inner_c = float(layers.absorber_inner_c)
+    length_m = receiver.tube.length_m
     return ReceiverState(
         loss_w_m,
         u95_w_m,

@@ -1,19 +1,114 @@
-"""The heat balance of a night, hour by hour: the same parcels of fluid as they passed each sensor.
-
-The windows are triangles two hours wide and an hour apart. With soft edges, a front that straddles one does no harm.
-"""
+"""A night's heat balance: parcels of fluid followed past the sensors, and the loss that they show."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from heatloss.night.parcels import Parcels, fill_along, follow_parcels
-from tof.arrays import Bools, Floats, mean, median, spread
+from tof.arrays import Z95, Bools, Floats, Ints, mean, median, spread
+from tof.field import Field
 from tof.flow.timing import UNUSED
-from tof.media.field import Field
-from tof.media.traces import USUAL_AIR_C, NightTraces
+from tof.kernels import kernel
 from tof.night.flows import SubfieldFlows
-from tof.signal.cells import Clock
+from tof.night.subfield import Circulation
+from tof.signal.cells import MassClock
+from tof.traces import USUAL_AIR_C, NightTraces
+
+# Follows parcels of fluid past the sensors, which takes the heat stored in fluid and wall out of the balance.
+
+
+@dataclass(frozen=True)
+class _Parcels:
+    """Each cell's fluid on its way from the inlet, (loops, sensors, cells). NaN once it has left the usable time."""
+
+    temperature_c: Floats
+    time_s: Floats
+    known: Floats  # whether that sensor was recording
+    cell: Floats  # which was entering the loop by then
+
+    @cached_property
+    def midway_s(self) -> Floats:
+        """Between the first and the last sensor in use, (loops, cells)."""
+        return np.asarray((np.fmin.reduce(self.time_s, axis=1) + np.fmax.reduce(self.time_s, axis=1)) / 2)
+
+
+def follow_parcels(circulation: Circulation, transit_cells: Floats, source: Ints) -> _Parcels:
+    """`transit_cells` is from the inlet to each sensor at a stretch of one; `source` says which trace stands there."""
+    cells = circulation.cells
+    clock = circulation.cells.clock
+    found = np.full((4, *source.shape, len(clock.piece)), np.nan)
+    _follow(
+        len(source), cells.temperature_c, cells.known, circulation.stretch, clock.time_s, clock.piece, transit_cells,
+        source, found,
+    )  # fmt: skip
+    return _Parcels(*found)
+
+
+@kernel
+def _follow(
+    loops: Ints,
+    temperature_c: Floats,
+    known: Floats,
+    stretch: Floats,
+    time_s: Floats,
+    piece: Ints,
+    transit: Floats,
+    source: Ints,
+    found: Floats,
+) -> None:
+    sensors = source.shape[1]
+    cells = len(piece)
+    for loop in loops:
+        for cell in range(cells):
+            at = float(cell)
+            covered = 0.0
+            before = -1
+            for sensor in range(sensors):
+                if source[loop, sensor] == UNUSED or np.isnan(transit[loop, sensor]):
+                    continue
+                row = loop * sensors + source[loop, sensor]
+                ahead = transit[loop, sensor] - covered
+                # The parcel's own temperature sets its pace: as last seen, or else as it will be at the first sensor.
+                if before >= 0:
+                    at += ahead * stretch[before, int(at + 0.5)]
+                else:
+                    at += ahead * stretch[row, min(max(int(at + ahead), 0), cells - 1)]
+                if not 0 <= at < cells - 1 or piece[cell] < 0 or piece[int(at) + 1] != piece[cell]:
+                    break
+                i = int(at)
+                part = at - int(at)
+                found[0, loop, sensor, cell] = temperature_c[row, i] + part * (
+                    temperature_c[row, i + 1] - temperature_c[row, i]
+                )
+                found[1, loop, sensor, cell] = time_s[i] + part * (time_s[i + 1] - time_s[i])
+                found[2, loop, sensor, cell] = min(known[row, i], known[row, i + 1])
+                found[3, loop, sensor, cell] = at
+                covered = transit[loop, sensor]
+                before = row
+
+
+def fill_along(values: Floats, positions_m: Floats) -> Floats:
+    """Straight lines along the loop through the sensors that have a value. `values` is (loops, windows, sensors)."""
+    seen = np.isfinite(values)
+    order = np.arange(values.shape[-1])
+    before = np.maximum.accumulate(np.where(seen, order, -1), axis=-1)
+    after = np.minimum.accumulate(np.where(seen, order, len(order))[..., ::-1], axis=-1)[..., ::-1]
+    outside = (before < 0) | (after == len(order))
+    before = np.where(outside, after[..., :1], before).clip(0, len(order) - 1)
+    after = np.where(outside, len(order) - 1 - seen[..., ::-1].argmax(axis=-1, keepdims=True), after)
+    x_m = np.broadcast_to(positions_m[:, None, :], values.shape)
+    (x0, y0), (x1, y1) = ([np.take_along_axis(v, at, -1) for v in (x_m, values)] for at in (before, after))
+    return np.where(seen, values, y0 + (y1 - y0) * (x_m - x0) / np.where(x1 > x0, x1 - x0, np.nan))
+
+
+def at_last_sensor(values: Floats, positions_m: Floats) -> Floats:
+    """Of (loops, windows, sensors), each loop's own last sensor."""
+    return values[np.arange(len(values)), :, np.isfinite(positions_m).sum(axis=1) - 1]
+
+
+# The heat balance of a night, hour by hour: the same parcels of fluid as they passed each sensor.
+#
+# The windows are triangles two hours wide and an hour apart. With soft edges, a front that straddles one does no harm.
 
 WINDOW_S = 3600.0
 SHORTEST_WINDOW_S, SHORTEST_SHARE = 400.0, 0.2  # a window needs this long, or in a short run this share of it
@@ -26,7 +121,8 @@ LEAST_BLOCK_NOISE_K = 0.005
 STRAY_INLET_K = 5.0  # from the subfield's: the loop's valve was shut for a part of that window
 
 # Stand-ins where the plant has no weather tags.
-REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S = USUAL_AIR_C, 2.0
+REFERENCE_AMBIENT_C = USUAL_AIR_C
+REFERENCE_WIND_M_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -99,7 +195,8 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats, su
         found = averaged(night.at(values, parcels.midway_s)[:, None])[..., 0]
         return np.where(np.isfinite(values).any(), found, np.nan)
 
-    known, warming_k_s = averaged(parcels.known), _warming_k_s(parcels)
+    known = averaged(parcels.known)
+    warming_k_s = _warming_k_s(parcels)
     parcel_c = np.where(known >= LEAST_KNOWN_SHARE, averaged(parcels.temperature_c), np.nan)
     parcel_c[(np.isfinite(parcel_c).sum(axis=2) < 2) | _strayed(parcel_c)] = np.nan
     block_noise_k, extra_k = _block_noise(parcels, own, round(BLOCK_S / clock.cell_s))
@@ -126,7 +223,7 @@ def heat_balance(night: NightTraces, flows: SubfieldFlows, middles_s: Floats, su
     )
 
 
-def _header_c(night: NightTraces, subfield: int, clock: Clock, weight_s: Floats) -> Floats:
+def _header_c(night: NightTraces, subfield: int, clock: MassClock, weight_s: Floats) -> Floats:
     """By window; NaN in one that the sensor did not record in full."""
     if night.inlet_c is None:
         return np.full(weight_s.shape[1], np.nan)
@@ -134,7 +231,7 @@ def _header_c(night: NightTraces, subfield: int, clock: Clock, weight_s: Floats)
     return np.where(np.isnan(inlet_c) @ weight_s > 0, np.nan, mean(inlet_c[:, None], weight_s))
 
 
-def _whole_ways(parcels: Parcels, used: Bools, share: Floats) -> tuple[Bools, Bools]:
+def _whole_ways(parcels: _Parcels, used: Bools, share: Floats) -> tuple[Bools, Bools]:
     """The cells whose fluid passed all sensors within the usable time: in all ordinary loops, and in each."""
     passed = np.all(np.isfinite(parcels.time_s) | ~used[..., None], axis=1) & np.any(used, axis=1)[:, None]
     common = np.all(passed[share >= THROTTLED_SHARE * median(share)], axis=0)
@@ -142,7 +239,7 @@ def _whole_ways(parcels: Parcels, used: Bools, share: Floats) -> tuple[Bools, Bo
     return common, passed & heard
 
 
-def _restarting(clock: Clock) -> Bools:
+def _restarting(clock: MassClock) -> Bools:
     """The first cells after each cut in the record."""
     resumed_s = np.maximum.accumulate(np.where(clock.piece < 0, clock.edges_s[1:], -np.inf))
     return np.asarray(clock.time_s < resumed_s + RESTART_S)
@@ -159,7 +256,7 @@ def _span_flows_kg_s(flows: SubfieldFlows, cell: Floats, time_s: Floats) -> Floa
     return np.asarray(cells * flows.timed.circulation.cells.clock.cell_kg / seconds)
 
 
-def _warming_k_s(parcels: Parcels) -> Floats:
+def _warming_k_s(parcels: _Parcels) -> Floats:
     return np.asarray(
         np.gradient(parcels.temperature_c, axis=2) / np.maximum(np.gradient(parcels.time_s, axis=2), 1e-3)
     )
@@ -169,7 +266,7 @@ def _strayed(parcel_c: Floats) -> Bools:
     return np.asarray(np.fmin.reduce(np.abs(parcel_c - median(parcel_c)), axis=2) > STRAY_INLET_K)
 
 
-def _block_noise(parcels: Parcels, own: Bools, block: int) -> tuple[float, Floats]:
+def _block_noise(parcels: _Parcels, own: Bools, block: int) -> tuple[float, Floats]:
     """One sensor's scatter from block to block in the typical span, and what each span has beyond that."""
     drop_k = np.where(own[:, None, :], -np.diff(parcels.temperature_c, axis=1), np.nan)
     block = int(np.clip(block, 1, drop_k.shape[2]))
@@ -181,3 +278,47 @@ def _block_noise(parcels: Parcels, own: Bools, block: int) -> tuple[float, Float
     typical_k = max(float(np.nan_to_num(spread(change_k.ravel()))), 2 * LEAST_BLOCK_NOISE_K)
     own_k = np.nan_to_num(spread(change_k, axis=2))
     return typical_k / 2, np.sqrt(np.maximum(own_k**2 - (2.5 * typical_k) ** 2, 0))
+
+
+# What one night's balance says of each loop's heat loss, on its own.
+
+EXTRAPOLATION_SIGMA = 0.25  # of the loss assumed for a stretch beyond the last working sensor
+
+
+@dataclass(frozen=True)
+class _NightLosses:
+    """Means over the night, with their 95% intervals."""
+
+    loop_w: Floats
+    loop_u95_w: Floats
+    span_w: Floats
+    span_u95_w: Floats
+
+
+def class_a_tolerance_k(temperature_c: Floats | float) -> Floats:
+    """Of a Pt100, by IEC 60751."""
+    return np.asarray(0.15 + 0.002 * np.abs(temperature_c))
+
+
+def night_losses(field: Field, balance: Balance, flow_sigma: Floats) -> _NightLosses:
+    """Q = ṁ cp ΔT. One night cannot know the sensors' offsets, which dominate the interval."""
+    filled_c = fill_along(balance.parcel_c, field.positions_m)
+    rate_w_k = capacity_rate_w_k(field, balance.mass_flow_kg_s, filled_c)
+    weight = np.where(np.isfinite(filled_c[..., 0]), 1 / balance.sensor_noise_k**2, np.nan)
+    span_w = mean(-np.diff(filled_c) * rate_w_k, weight[..., None], axis=1)
+    offset_k = class_a_tolerance_k(mean(at_last_sensor(filled_c, field.positions_m), weight, axis=1)) / np.sqrt(3)
+    noise_k2 = 1 / np.maximum(np.nansum(weight, axis=1), 1e-9)
+    ends_w = mean(mean(rate_w_k, axis=2), weight, axis=1) * np.sqrt(2 * (offset_k**2 + noise_k2))
+
+    seen = np.any(np.isfinite(balance.parcel_c), axis=1)
+    stretch = _length_m(field.positions_m) / _length_m(np.where(seen, field.positions_m, np.nan))
+    loop_w = np.where(seen.any(axis=1), np.nansum(span_w, axis=1), np.nan)
+    loop_sigma_w = np.hypot(ends_w * stretch, loop_w * np.hypot(flow_sigma, EXTRAPOLATION_SIGMA * (1 - 1 / stretch)))
+    span_w[~(seen[:, 1:] & seen[:, :-1])] = np.nan
+    return _NightLosses(
+        loop_w, Z95 * loop_sigma_w, span_w, Z95 * np.hypot(ends_w[:, None], span_w * flow_sigma[:, None])
+    )
+
+
+def _length_m(positions_m: Floats) -> Floats:
+    return np.asarray(np.fmax.reduce(positions_m, axis=1) - np.fmin.reduce(positions_m, axis=1))

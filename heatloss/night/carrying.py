@@ -10,10 +10,9 @@ import numpy as np
 from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
 from tof.arrays import Bools, Floats, Ints, mean
-from tof.flow.calibration import steel_sigma
-from tof.flow.shares import Shares
-from tof.media.field import Field, Loop
-from tof.media.traces import Cause, status_of
+from tof.field import Field, Loop
+from tof.flow.shares import Shares, steel_sigma
+from tof.traces import Cause, status_of
 
 NONE = -1
 USUAL_C = 200.0
@@ -43,7 +42,8 @@ def _along(loops: Floats | Ints, like: Floats) -> Floats:
 
 def carried_over(measured: Measurement, then: Field, now: Field, metered: Bools) -> Measurement:
     """`metered` is by today's loop."""
-    match, old = _match(then, now), measured.balance
+    match = _match(then, now)
+    old = measured.balance
     calibrated = metered & (match.rows(measured.shared_flow_sigma) < steel_sigma(then, USUAL_C))
     scale = _flow_scale(then, now, match, match.rows(measured.mass_flow_kg_s), calibrated)
     cause = np.where(match.loop == NONE, Cause.FEW_SENSORS, measured.cause[match.loop])
@@ -118,10 +118,8 @@ def _sensors(then: Loop, now: Loop, tags_in_use: set[str]) -> list[int]:
 
 def _flow_scale(then: Field, now: Field, match: _Match, flow_kg_s: Floats, calibrated: Bools) -> Floats:
     """A timed flow goes with the mass between the sensors. A meter fixes the sum, and speaks for those without one."""
-    then_m, now_m = (
-        match.columns(then.positions_m, match.sensor),
-        np.where(match.sensor == NONE, np.nan, now.positions_m),
-    )
+    then_m = match.columns(then.positions_m, match.sensor)
+    now_m = np.where(match.sensor == NONE, np.nan, now.positions_m)
     then_m, now_m = (values - mean(values, axis=1)[:, None] for values in (then_m, now_m))
     stretch = mean(now_m**2, axis=1) / mean(now_m * then_m, axis=1)  # as the line through the arrivals would give it
     then_kg_m, now_kg_m = (field.front_kg_m(np.full(len(field.loops), USUAL_C)) for field in (then, now))
@@ -138,7 +136,8 @@ def _flow_scale(then: Field, now: Field, match: _Match, flow_kg_s: Floats, calib
 def _courses_kg_s(courses_kg_s: Floats, then: Field, now: Field, match: _Match) -> Floats:
     if not courses_kg_s.size:
         return courses_kg_s
-    carried_kg_s, kept = np.full((len(now.subfields), courses_kg_s.shape[1]), np.nan), match.loop != NONE
+    carried_kg_s = np.full((len(now.subfields), courses_kg_s.shape[1]), np.nan)
+    kept = match.loop != NONE
     carried_kg_s[now.subfield_index[kept]] = courses_kg_s[then.subfield_index[match.loop[kept]]]
     return carried_kg_s
 

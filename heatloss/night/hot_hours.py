@@ -6,12 +6,12 @@ import numpy as np
 
 from heatloss.origin import Assumed
 from tof.arrays import Bools, Floats, mean, runs
-from tof.media.field import Field, Loop
+from tof.field import Field, Loop
 from tof.screening.checks import Check, Removed, removed_by
 
 
 @dataclass(frozen=True)
-class Constants:
+class _HotHoursConstants:
     out_of_focus: Assumed = 0.005  # the most of its light that a collector may give, by its tag
     settling_s: Assumed = 600.0  # glass follows within about four minutes, steel and oil within two
     before_refocus_s: Assumed = 120.0  # a tag may change a minute after the mirrors do
@@ -21,7 +21,7 @@ class Constants:
     heated_k: Assumed = 2.0  # a rise along the span that no two sensors' errors explain
 
 
-C = Constants()
+C = _HotHoursConstants()
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,8 @@ def hot_balance(field: Field, day: DayTraces) -> tuple[HotBalance, list[Removed]
             if not unheated.any():
                 continue
             drop_k, fluid_c = _parcels(field, index, span, day)
-            settled, hot = _settled(unheated, day.step_s), fluid_c >= C.least_fluid_c
+            settled = _settled(unheated, day.step_s)
+            hot = fluid_c >= C.least_fluid_c
             heated = _whole_periods(settled, hot & (drop_k < -C.heated_k))
             left_out[Check.SETTLING][index, collectors] |= unheated & hot & ~settled
             left_out[Check.STALE_FOCUS][index, collectors] |= heated
@@ -93,7 +94,8 @@ def loop_flows_kg_s(field: Field, meters_kg_s: Floats, by_night_kg_s: Floats) ->
 
 
 def _collectors_of(loop: Loop, span: int) -> list[int]:
-    start_m, end_m = loop.position_m(span - 1), loop.position_m(span)
+    start_m = loop.position_m(span - 1)
+    end_m = loop.position_m(span)
     return [at for at, (first_m, last_m) in enumerate(loop.collectors_m) if first_m < end_m and last_m > start_m]
 
 

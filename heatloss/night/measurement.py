@@ -1,26 +1,113 @@
-"""One night's traces in, each loop's flow and heat loss out."""
+"""One night's traces in, each loop's flow and heat loss out, with the check of that fit."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from heatloss.night.balance import WINDOW_S, Balance, heat_balance, window_middles_s
-from heatloss.night.fit import Fit, check_fit
+from heatloss.night.balance import (
+    WINDOW_S,
+    Balance,
+    at_last_sensor,
+    capacity_rate_w_k,
+    fill_along,
+    follow_parcels,
+    heat_balance,
+    night_losses,
+    weather_or_reference,
+    window_middles_s,
+)
 from heatloss.night.hot_hours import HotBalance
-from heatloss.night.losses import night_losses
 from heatloss.night.peak_method import peak_method
-from tof.arrays import Z95, Bools, Floats, Ints, median
+from tof.arrays import Z95, Bools, Floats, Ints, mean, median, spread
 from tof.errors import InputError
+from tof.field import Field, Meter
+from tof.flow.series import FlowSeries
 from tof.flow.shares import POOLED_SIGMA, Shares
 from tof.flow.timing import UNUSED
-from tof.media.field import Field, Meter
-from tof.media.traces import Cause, NightTraces, Status, status_of
-from tof.night.flows import SubfieldFlows, measure_flows, remembered
-from tof.night.metering import TimedField, course_meters, time_with_meters
-from tof.night.subfield import FEWEST_SPANS_IN_COMMON, LostSubfield
-from tof.night.unmetered import COURSE_SIGMA
+from tof.night.flows import SubfieldFlows, TimedField, course_meters, measure_flows, remembered, time_with_meters
+from tof.night.subfield import (
+    COURSE_SIGMA,
+    FEWEST_SPANS_IN_COMMON,
+    HEAT_GAIN_K,
+    STANDING_LIFT_K,
+    STANDING_POWER,
+    STANDING_W_M,
+    LostSubfield,
+    circulate,
+)
 from tof.screening.checks import Check, Removed, removed_by
-from tof.screening.stage import Screened, Sensors, screen
+from tof.screening.stage import FEWEST_SAMPLES, Screened, SensorFindings, screen
+from tof.signal.cleaning import clean
+from tof.traces import USUAL_AIR_C, Cause, NightTraces, TimingStatus, status_of
+
+# The night's check of its own fit: a downstream trace must be the upstream one, delayed and cooled.
+#
+# It knows no cause. It finds the hours in which a subfield, or one sensor, does not behave as in its other hours.
+
+# The typical loop's loss against that of the night's other hours. No change of weather moves it so far.
+USUAL_LOSS = (0.65, 1.45)
+POSSIBLE_LOSS = (0.45, 2.8)  # against an intact loop's: from the best coating to a tube in ten without vacuum
+ODD_K, ODD_SIGMAS = 0.5, 7.0  # one hour of one span, against its other hours: three air-filled tubes' worth
+ODD_SHARE = 0.8  # of what the span always loses beyond the others; a bare tube follows the wind by less
+FEWEST_WINDOWS, FEWEST_LOOPS = 4, 3
+
+
+@dataclass(frozen=True)
+class _NightFit:
+    """Of one subfield."""
+
+    heated: Bools  # by window: the typical loop gained heat
+    odd: Bools  # by window: it lost far more or less than in the others
+    loss_over_intact: float  # of the typical loop, over the night; NaN if its drop is too small to tell
+    unexplained: Bools  # (loops, windows, sensors)
+
+    @property
+    def possible(self) -> bool:
+        return not (self.loss_over_intact < POSSIBLE_LOSS[0] or self.loss_over_intact > POSSIBLE_LOSS[1])
+
+
+def _check_fit(field: Field, balance: Balance) -> _NightFit:
+    filled_c = fill_along(balance.parcel_c, field.positions_m)
+    last_c = at_last_sensor(filled_c, field.positions_m)
+    rate_w_k = capacity_rate_w_k(field, balance.mass_flow_kg_s, filled_c)
+    drop_k = filled_c[..., 0] - last_c
+    lift_k = np.maximum(last_c + drop_k / 2 - weather_or_reference(balance.ambient_c, balance.wind_m_s)[0], 1.0)
+    length_m = np.fmax.reduce(field.positions_m, axis=1) - field.positions_m[:, 0]
+    intact_w = STANDING_W_M * length_m[:, None] * (lift_k / STANDING_LIFT_K) ** STANDING_POWER
+    loss = median(drop_k * mean(rate_w_k, axis=2) / intact_w)
+    clear = bool(median(median(drop_k)) > HEAT_GAIN_K)
+    relative = loss / median(loss)
+    heated = median(drop_k) < -HEAT_GAIN_K
+    odd = clear & ((relative < USUAL_LOSS[0]) | (relative > USUAL_LOSS[1]))
+    parcel_c = np.where((heated | odd)[:, None], np.nan, balance.parcel_c)
+    receivers = clear and all(loop.collectors_m for loop in field.loops)
+    return _NightFit(
+        heated, odd & ~heated, float(median(loss)) if receivers else np.nan, _unexplained(parcel_c, rate_w_k)
+    )
+
+
+def _unexplained(parcel_c: Floats, rate_w_k: Floats) -> Bools:
+    """A sensor is to blame if the spans on both sides of it are odd. One odd span has only its two ends to blame."""
+    drop_k = -np.diff(parcel_c)
+    if np.isfinite(drop_k).any(axis=(1, 2)).sum() < FEWEST_LOOPS:
+        return np.zeros(parcel_c.shape, bool)
+    beyond_k = drop_k - median(drop_k * rate_w_k) / rate_w_k
+    usual_k = median(beyond_k, axis=1)[:, None]
+    residual_k = beyond_k - usual_k
+    noise_k = spread(residual_k.swapaxes(0, 1).reshape(drop_k.shape[1], -1), axis=1)[:, None]
+    odd = np.abs(residual_k) > np.maximum(ODD_K, ODD_SIGMAS * noise_k) + ODD_SHARE * np.abs(usual_k)
+    odd &= np.isfinite(drop_k).sum(axis=1, keepdims=True) >= FEWEST_WINDOWS
+    before, after = (np.pad(odd, ((0, 0), (0, 0), side)) for side in ((1, 0), (0, 1)))
+    inner = before & after
+    lone = odd & ~inner[..., 1:] & ~inner[..., :-1]
+    at_end = np.arange(odd.shape[2]) == np.isfinite(parcel_c).any(axis=1).sum(axis=1)[:, None, None] - 2
+    first = lone & ~at_end
+    last = lone & ((np.arange(odd.shape[2]) > 0) | at_end)
+    return np.asarray(inner | np.pad(first, ((0, 0), (0, 0), (0, 1))) | np.pad(last, ((0, 0), (0, 0), (1, 0))))
+
+
+# One night's traces in, each loop's flow and heat loss out.
 
 NIGHTLY_SENSOR_FAULTS = ("missing", "frozen", "swapped", "spikes")  # seen in a single night; the first named wins
 FEWEST_SPIKES = 3
@@ -89,7 +176,7 @@ class Measurement:
 
     @property
     def usable(self) -> bool:
-        return bool((self.status == Status.OK).mean() >= 0.5)
+        return bool((self.status == TimingStatus.OK).mean() >= 0.5)
 
     @property
     def unmetered(self) -> bool:
@@ -135,7 +222,8 @@ def time_night(field: Field, night: NightTraces) -> TimedNight:
 
 
 def measure_timed(field: Field, timed: TimedNight, earlier: Shares | None) -> Measurement:
-    shares, screened = earlier or Shares.unknown(*field.positions_m.shape), timed.screened
+    shares = earlier or Shares.unknown(*field.positions_m.shape)
+    screened = timed.screened
     middles_s = window_middles_s(night := screened.night)
     parts, balances, removed = _balanced(field, timed, shares, middles_s)
     whole = Measurement.unmeasured(field, len(middles_s), round(len(night.dark) * night.step_s / COURSE_STEP_S))
@@ -158,27 +246,33 @@ def measure_timed(field: Field, timed: TimedNight, earlier: Shares | None) -> Me
 
 def _balanced(
     field: Field, night: TimedNight, shares: Shares, middles_s: Floats
-) -> tuple[list[SubfieldFlows | LostSubfield], dict[int, tuple[Balance, Fit]], list[Removed]]:
+) -> tuple[list[SubfieldFlows | LostSubfield], dict[int, tuple[Balance, _NightFit]], list[Removed]]:
     """Flows and heat balances, worked out again without each meter whose flow gives an impossible loss."""
-    screened, timed, meters, removed = night.screened, night.timed, dict(night.meters), list[Removed]()
+    screened = night.screened
+    timed = night.timed
+    meters = dict(night.meters)
+    removed = list[Removed]()
     while True:
         parts = measure_flows(field, timed, shares)
         removed += timed.removed
-        balances, before = {}, len(meters)
+        balances = {}
+        before = len(meters)
         for at, part in enumerate(parts):
             if isinstance(part, SubfieldFlows):
                 balance = heat_balance(screened.night, part, middles_s, at)
-                balances[at] = balance, check_fit(part.timed.field, balance)
+                balances[at] = balance, _check_fit(part.timed.field, balance)
                 removed += _belied_meters(part, balances[at][1], meters)
         if len(meters) == before:
             return parts, balances, removed
         timed = time_with_meters(field, screened, meters)
 
 
-def _belied_meters(flows: SubfieldFlows, fit: Fit, meters: dict[Meter, Floats]) -> list[Removed]:
+def _belied_meters(flows: SubfieldFlows, fit: _NightFit, meters: dict[Meter, Floats]) -> list[Removed]:
     """Takes them out of `meters`. A loop that was timed has proved its meter's scale, whatever it loses."""
-    course, step_s = flows.timed.circulation.course, flows.timed.sensors.traces.step_s
-    hours, proved = float(course.usable.sum() * step_s / 3600), flows.timed.absolute and not flows.carried.all()
+    course = flows.timed.circulation.course
+    step_s = flows.timed.sensors.traces.step_s
+    hours = float(course.usable.sum() * step_s / 3600)
+    proved = flows.timed.absolute and not flows.carried.all()
     off_course = fit.odd.sum() > max(1, MOST_ODD_SHARE * hours) and not fit.heated.any()
     if not course.metered or not (off_course or not (proved or fit.possible)):
         return []
@@ -189,21 +283,23 @@ def _belied_meters(flows: SubfieldFlows, fit: Fit, meters: dict[Meter, Floats]) 
     return [Removed(check, (meter.tag,), hours, value) for meter in found]
 
 
-def _unfit(field: Field, fit: Fit) -> list[Removed]:
+def _unfit(field: Field, fit: _NightFit) -> list[Removed]:
     unexplained = fit.unexplained.swapaxes(1, 2).reshape(field.positions_m.size, -1)
     whole = [Removed(Check.UNEXPLAINED_HOURS, (), float(fit.odd.sum()))] * bool(fit.odd.any())
     return whole + removed_by(Check.UNEXPLAINED, unexplained, field.padded_tags, WINDOW_S)
 
 
-def _measure_subfield(flows: SubfieldFlows, balance: Balance, fit: Fit) -> Measurement:
-    field, flow_sigma = flows.timed.field, flows.mass_flow_sigma
+def _measure_subfield(flows: SubfieldFlows, balance: Balance, fit: _NightFit) -> Measurement:
+    field = flows.timed.field
+    flow_sigma = flows.mass_flow_sigma
     balance.parcel_c[fit.unexplained | (fit.heated | fit.odd)[:, None]] = np.nan
     balance.parcel_c[np.isfinite(balance.parcel_c).sum(axis=2) < 2] = np.nan
     balance.entry_c[np.isnan(balance.parcel_c[..., 0])] = np.nan
     cause = _causes_by_balance(flows, night_losses(field, balance, flow_sigma).loop_w, bool(fit.heated.any()))
     ok = np.where(cause == Cause.NONE, 1.0, np.nan)
     balance.parcel_c[np.isnan(ok)] = balance.entry_c[np.isnan(ok)] = np.nan
-    losses, passage = night_losses(field, balance, flow_sigma), peak_method(flows)
+    losses = night_losses(field, balance, flow_sigma)
+    passage = peak_method(flows)
     return replace(
         Measurement.unmeasured(field, 0, 0),
         cause=cause,
@@ -233,9 +329,11 @@ def _put(whole: Measurement, members: Ints, part: Measurement) -> None:
 
 
 def _course_kg_s(flows: SubfieldFlows, steps: int) -> Floats:
-    course, step_s = flows.timed.circulation.course, flows.timed.sensors.traces.step_s
+    course = flows.timed.circulation.course
+    step_s = flows.timed.sensors.traces.step_s
     passed_kg = np.r_[0, np.cumsum(course.flow_kg_s)] * step_s
-    edges_s, sample_edges_s = np.arange(steps + 1) * COURSE_STEP_S, (np.arange(len(passed_kg)) - 0.5) * step_s
+    edges_s = np.arange(steps + 1) * COURSE_STEP_S
+    sample_edges_s = (np.arange(len(passed_kg)) - 0.5) * step_s
     usable = np.interp(edges_s[:-1] + COURSE_STEP_S / 2, np.arange(len(course.usable)) * step_s, course.usable) > 0.5
     return np.where(usable, np.diff(np.interp(edges_s, sample_edges_s, passed_kg)) / COURSE_STEP_S, np.nan)
 
@@ -252,7 +350,7 @@ def _causes_by_balance(flows: SubfieldFlows, loop_w: Floats, heated: bool) -> In
     )
 
 
-def _sensor_faults(field: Field, sensors: Sensors, parts: list[SubfieldFlows | LostSubfield]) -> Bools:
+def _sensor_faults(field: Field, sensors: SensorFindings, parts: list[SubfieldFlows | LostSubfield]) -> Bools:
     swapped = np.zeros(field.positions_m.shape, bool)
     for at, part in enumerate(parts):
         if isinstance(part, SubfieldFlows):
@@ -265,3 +363,53 @@ def _sensor_faults(field: Field, sensors: Sensors, parts: list[SubfieldFlows | L
         "spikes": sensors.traces.spikes >= FEWEST_SPIKES,
     }
     return np.stack([faults[name] for name in NIGHTLY_SENSOR_FAULTS], axis=2)
+
+
+# What the night's flow and loss make of each sensor's upstream neighbour, to lay beside what it measured.
+
+
+@dataclass(frozen=True)
+class FittedTrace:
+    """NaN in time that was not used."""
+
+    sensor: int
+    time_s: Floats
+    measured_c: Floats
+    fitted_c: Floats
+
+
+def fitted_traces(
+    field: Field, loop: int, measured: Measurement, temperature_c: Floats, step_s: float
+) -> list[FittedTrace]:
+    """For each sensor but the first. `temperature_c` is the loop's (sensors, samples), from the night's start."""
+    sensors = len(temperature_c)
+    transit_kg = measured.transit_kg[loop, :sensors]
+    if np.isfinite(transit_kg).sum() < 2:
+        return []
+    course_kg_s = measured.course_kg_s[field.subfield_index[loop]]
+    step = (np.arange(temperature_c.shape[1]) * step_s / COURSE_STEP_S).astype(int)
+    flow_kg_s = np.r_[course_kg_s, np.nan][np.minimum(step, len(course_kg_s))]
+    if np.isfinite(flow_kg_s).sum() < FEWEST_SAMPLES:
+        return []
+    course = FlowSeries(flow_kg_s, np.isfinite(flow_kg_s), metered=True)
+    circulation = circulate(field.alone(loop), clean(temperature_c[None], step_s), course)
+    source = np.where(np.isfinite(transit_kg), measured.shares.source[loop, :sensors], UNUSED)
+    parcels = follow_parcels(circulation, transit_kg[None] / circulation.cells.clock.cell_kg, source[None])
+    parcel_c = np.where(parcels.known > 0.5, parcels.temperature_c, np.nan)[0]
+    time_s = parcels.time_s[0]
+    used = np.flatnonzero(source != UNUSED).tolist()
+    return [
+        FittedTrace(
+            int(source[b]), time_s[b], parcel_c[b], _downstream_c(parcel_c[a], parcel_c[b], time_s[b] - time_s[a])
+        )
+        for a, b in pairwise(used)
+    ]
+
+
+def _downstream_c(upstream_c: Floats, measured_c: Floats, transit_s: Floats) -> Floats:
+    """The upstream parcel, less a loss that grows with the transit time, spread by the wall, and misread."""
+    loss = np.maximum(upstream_c - USUAL_AIR_C, 1.0) ** 1.5 * transit_s
+    slope_k = np.gradient(upstream_c)
+    terms = np.stack([np.ones_like(loss), loss / 1e6, upstream_c / 100, slope_k, np.gradient(slope_k)], axis=1)
+    known = np.isfinite(terms).all(axis=1) & np.isfinite(measured_c)
+    return np.asarray(upstream_c + terms @ np.linalg.lstsq(terms[known], (measured_c - upstream_c)[known])[0])

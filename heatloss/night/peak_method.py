@@ -9,8 +9,7 @@ from tof.flow.timing import UNUSED
 from tof.night.flows import SubfieldFlows
 from tof.signal.cells import on_cells, steady_clock
 from tof.signal.cleaning import CleanTraces
-from tof.signal.delay import correlation_peaks
-from tof.signal.steps import Step
+from tof.signal.delay import Step, correlation_peaks
 
 PULSE_S = 1200.0  # the longest that a test pulse lasts
 STEADY_SHARE = 0.08  # twice what a warm step itself does to the flow
@@ -40,25 +39,28 @@ class PeakResult:
 
 
 @dataclass(frozen=True)
-class Passage:
+class _Passage:
     """The clearest warm step on its way through a subfield's loops. NaN where the method does not apply."""
 
     figures: Floats  # (loops, 3): as in `PeakResult`
     front_s: Floats  # (loops, sensors): when it was half way up at each
 
 
-def peak_method(flows: SubfieldFlows) -> Passage:
+def peak_method(flows: SubfieldFlows) -> _Passage:
     """For each loop ṁ = Δl/Δt · π/4 d² · ρ̄, the drop ΔT between the peaks, and Q = ṁ c̄p ΔT; first to last sensor.
 
     It needs one warm step that passes all sensors, in the dark and at a steady flow. The paper compares loops of equal
     length, so the drop of a shorter one, as with a dead end sensor, is scaled to the field's usual length.
     """
-    field, traces, step = flows.timed.field, flows.timed.sensors.traces, flows.timed.step
+    field = flows.timed.field
+    traces = flows.timed.sensors.traces
+    step = flows.timed.step
     loops = np.arange(len(field.loops))
     if not step or step.height_k < 0 or not _steady(flows):
-        return Passage(np.full((len(loops), 3), np.nan), np.full(flows.source.shape, np.nan))
+        return _Passage(np.full((len(loops), 3), np.nan), np.full(flows.source.shape, np.nan))
     used = (flows.source != UNUSED) & np.isfinite(flows.transit_cells)
-    first, last = used.argmax(axis=1), used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
+    first = used.argmax(axis=1)
+    last = used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
     arrival_s = _correlation_arrivals_s(flows, step, used)
     flight_s = np.where(arrival_s[loops, last] > 0, arrival_s[loops, last], np.nan)
     entering_c = _around(traces, step, flows.source[loops, first], 0 * flight_s)
@@ -72,25 +74,28 @@ def peak_method(flows: SubfieldFlows) -> Passage:
     loss_w = flow_kg_s * field.fluid.heat_capacity_j_kg_k(between_c).mean(axis=0) * drop_k
     half_way = (entering_c >= (entering_c[:, :1] + between_c[0][:, None]) / 2).argmax(axis=1)
     entered_s = (max(step.at - 2 * step.box, 0) + half_way) * traces.step_s
-    return Passage(np.stack([flow_kg_s, drop_k, loss_w], axis=1), entered_s[:, None] + arrival_s)
+    return _Passage(np.stack([flow_kg_s, drop_k, loss_w], axis=1), entered_s[:, None] + arrival_s)
 
 
 def _steady(flows: SubfieldFlows) -> bool:
-    course, passing = flows.timed.circulation.course, flows.step_passing
+    course = flows.timed.circulation.course
+    passing = flows.step_passing
     quarters_kg_s = [part.mean() for part in np.array_split(course.flow_kg_s[passing], 4) if len(part)]
     return bool(course.usable[passing].all() and np.ptp(quarters_kg_s) < STEADY_SHARE * np.mean(quarters_kg_s))
 
 
 def _correlation_arrivals_s(flows: SubfieldFlows, step: Step, used: Bools) -> Floats:
     """From the first sensor in use to each, by the peaks of the cross-correlations from one to the next."""
-    traces, passing = flows.timed.sensors.traces, flows.step_passing or slice(0)
+    traces = flows.timed.sensors.traces
+    passing = flows.step_passing or slice(0)
     samples = np.arange(traces.known.shape[-1])
     near = (samples >= step.at - 3 * step.box) & (samples < passing.stop + PULSE_S / traces.step_s)
     lead = near[0] and flows.timed.circulation.cells.clock.time_s[0] < -traces.step_s
     clock = steady_clock(near & flows.timed.circulation.course.usable, traces.step_s, lead)
     cells = on_cells(traces, np.arange(used.size), clock)
     loop, sensor = np.nonzero(used)
-    rows, onward = loop * used.shape[1] + flows.source[used], np.flatnonzero(np.diff(loop) == 0) + 1
+    rows = loop * used.shape[1] + flows.source[used]
+    onward = np.flatnonzero(np.diff(loop) == 0) + 1
     lag_cells = np.zeros(used.shape)
     lag_cells[loop[onward], sensor[onward]] = correlation_peaks(cells, rows[onward - 1], rows[onward]).lag_cells
     return np.where(used, lag_cells.cumsum(axis=1) * clock.cell_s, np.nan)

@@ -7,22 +7,17 @@ from itertools import chain
 from typing import Any
 
 from ingest.errors import IngestError
+from ingest.files.delimited import DelimitedTable, IsLabel, as_blocks, record_rows, sheets
+from ingest.files.extract import Extractor
+from ingest.files.layout import find_layout
 from ingest.files.report import FileReport
-from ingest.files.roles.clocks import NoTimeError
-from ingest.files.roles.layout import find_layout
-from ingest.files.roles.names import hint_of, is_role
-from ingest.files.roles.statements import units_in, units_of_lines
-from ingest.files.table.extract import Extractor
-from ingest.files.text.converted import as_blocks, record_rows, sheets
-from ingest.files.text.delimited import DelimitedTable
-from ingest.files.text.encodings import Decoder
-from ingest.files.text.header import IsLabel
-from ingest.files.text.parquet import ParquetFile
-from ingest.files.text.sources import Source, blaming, check_unpacked, text_blocks
-from ingest.files.text.table import Cells, Table
+from ingest.files.roles import NoTimeError, units_in, units_of_lines
+from ingest.files.sources import Decoder, Source, blaming, check_unpacked, text_blocks
+from ingest.files.table import Cells, Table
+from ingest.files.typed import ParquetFile
+from ingest.labels import hint_of, is_role
 from ingest.messages.buffer import SampleBuffer
-from ingest.messages.decoding import load_json
-from ingest.messages.shapes import is_envelope, readings_in
+from ingest.messages.decoding import is_envelope, load_json, readings_in
 from ingest.samples import Samples
 from ingest.settings import InputSettings
 from ingest.tags import TagMatcher
@@ -40,7 +35,8 @@ def read_samples(
     source: Source, wanted: Collection[str] | None, settings: InputSettings, report: FileReport
 ) -> Iterator[Samples]:
     """The samples of the `wanted` tags (None: of all), block by block. `report` is complete at the end."""
-    matcher, decoder = TagMatcher(wanted), Decoder(settings.encoding)
+    matcher = TagMatcher(wanted)
+    decoder = Decoder(settings.encoding)
 
     with blaming(source.name):
         yield from read_tables(tables_in(source, _label_test(matcher), decoder), matcher, settings, report)
@@ -86,7 +82,8 @@ def _from_tables(
 
 def _with_samples(tables: Tables, matcher: TagMatcher, settings: InputSettings, report: FileReport) -> list[Table]:
     """Of a workbook's sheets. What the others say of zones, units and tags counts as if it stood above them."""
-    timed, lines = [], list[Cells]()
+    timed = []
+    lines = list[Cells]()
     for table in tables:
         try:
             find_layout(table.head, matcher, settings)

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ingest.files.roles.channels import Channel
-from ingest.files.roles.layout import Layout
-from ingest.files.text.table import Head
+from ingest.files.layout import Channel, TableLayout
+from ingest.files.table import Head
 from ingest.samples import Flag, Samples, time_range_ns
 from ingest.settings import DateOrder
 from messages import Message
@@ -36,8 +35,9 @@ class FileReport:
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
 
-    def describe(self, head: Head, layout: Layout, used: list[Channel]) -> None:
-        self.layout, self.relative = layout.kind, layout.channels[0].clock.relative
+    def describe(self, head: Head, layout: TableLayout, used: list[Channel]) -> None:
+        self.layout = layout.kind
+        self.relative = layout.channels[0].clock.relative
         self.header_lines += any(head.header) + len(head.beside)
         self.lines_not_used += sum(map(any, head.above))
         places = {

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from ingest.errors import IngestError
-from ingest.messages.records import Reading
+from ingest.messages.decoding import Reading
 from ingest.quality import value_flags
-from ingest.samples import EARLIEST_S, EPOCH_UNITS_NS, LATEST_S, SECOND_NS, Samples
+from ingest.samples import EARLIEST_S, EPOCH_UNITS_NS, LATEST_S, SECOND_NS, Samples, state_number
 from ingest.settings import InputSettings
-from ingest.states import state_number
-from ingest.store.rows import SampleRows
+from ingest.store.origins import SampleRows
 from ingest.tags import TagMatcher
 from ingest.units import unit_of
 from messages import Message
@@ -27,7 +26,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 @lru_cache(maxsize=4096)
-def stamp_ns(stamp: str | float, zone: tzinfo) -> int:
+def _stamp_ns(stamp: str | float, zone: tzinfo) -> int:
     """An ISO 8601 time, or an epoch in any unit."""
     if isinstance(stamp, str) and not re.fullmatch(r"\d{9,19}(\.\d+)?", stamp):
         try:
@@ -71,8 +70,10 @@ class SampleBuffer:
     """
 
     def __init__(self, matcher: TagMatcher, settings: InputSettings) -> None:
-        self._matcher, self._zone = matcher, settings.zone
-        self._bad_values, self._state_tags = settings.bad_values, settings.state_tags
+        self._matcher = matcher
+        self._zone = settings.zone
+        self._bad_values = settings.bad_values
+        self._state_tags = settings.state_tags
         self._codes: dict[str, int] = {}
         self._rows: list[tuple[int, int, float, int, int]] = []
         self.rank: int | None = None  # of what is added next, where the source orders its messages; else the clock's
@@ -81,7 +82,8 @@ class SampleBuffer:
         self._units = settings.units
         self.names: dict[str, str | None] = {}
         self.unused_keys: set[str] = set()
-        self.earliest_allowed_ns, self.latest_allowed_ns = 0, LATEST_S * SECOND_NS
+        self.earliest_allowed_ns = 0
+        self.latest_allowed_ns = LATEST_S * SECOND_NS
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -112,7 +114,7 @@ class SampleBuffer:
             return
         if stamp is None:
             raise IngestError(Message("{tag} has no time. Have the source send its own with each value.", tag=tag))
-        time_ns = stamp_ns(stamp, self._zone)
+        time_ns = _stamp_ns(stamp, self._zone)
         if time_ns > self.latest_allowed_ns:
             raise IngestError(Message("the time {stamp} lies in the future. Check the source's clock.", stamp=stamp))
         if time_ns < self.earliest_allowed_ns:

@@ -1,4 +1,4 @@
-"""All-or-nothing changes to a folder, and its format version."""
+"""The store's folder: all-or-nothing changes, its format version, and the sources' bookmarks."""
 
 import json
 import os
@@ -8,11 +8,14 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 
 from ingest.errors import IngestError
 from messages import Message
+
+# All-or-nothing changes to a folder, and its format version.
 
 STAGING, JOURNAL, LOCK, FORMAT = ".staging", "_journal.json", ".lock", "_format"
 
@@ -36,7 +39,7 @@ def keep_private(path: Path) -> None:
         path.chmod(private)
 
 
-class Change:
+class FolderChange:
     """New files are written aside. A journal then makes them and the removals take effect together."""
 
     def __init__(self, root: Path) -> None:
@@ -97,11 +100,11 @@ def holding(root: Path) -> Iterator[None]:
 
 
 @contextmanager
-def changing(root: Path) -> Iterator[Change]:
+def changing(root: Path) -> Iterator[FolderChange]:
     with holding(root):
         (root / STAGING).mkdir()
         try:
-            yield (change := Change(root))
+            yield (change := FolderChange(root))
             change.commit()
         finally:
             _finish(root)
@@ -120,7 +123,7 @@ def refuse_newer(what: Path, found: int, known: int) -> None:
         )
 
 
-def migrate(root: Path, steps: Sequence[Callable[[Path, Change], None]]) -> None:
+def migrate(root: Path, steps: Sequence[Callable[[Path, FolderChange], None]]) -> None:
     """Step n takes version n to n + 1, together with the version file; a new folder is version 0."""
 
     def version() -> int:
@@ -135,3 +138,33 @@ def migrate(root: Path, steps: Sequence[Callable[[Path, Change], None]]) -> None
             if (found := version()) < len(steps):
                 steps[found](root, change)
                 change.put(root / FORMAT).write_text(f"{found + 1}\n")
+
+
+# How far each source has been read. A bookmark is written with its samples, so a copy or a backup has both.
+
+FOLDER = "_sources"
+OLDER_FORMAT = "older-format"  # is there if the folder held samples before it kept bookmarks
+Bookmark = dict[str, Any]
+
+
+def read_bookmark(root: Path, name: str) -> Bookmark:
+    """Empty if there is none."""
+    path = root / FOLDER / f"{name}.json"
+    try:
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+    except (ValueError, TypeError) as error:
+        raise IngestError(
+            Message("{path} is damaged. Delete it; what the source sends again is stored once.", path=path)
+        ) from error
+
+
+def write_bookmark(root: Path, change: FolderChange, name: str, bookmark: Bookmark) -> None:
+    if not bookmark:
+        change.remove(root / FOLDER / f"{name}.json")
+    elif bookmark != read_bookmark(root, name):
+        change.put(root / FOLDER / f"{name}.json").write_text(json.dumps(bookmark))
+
+
+def note_older_format(root: Path, change: FolderChange) -> None:
+    if any(root.glob("day=*")):
+        write_bookmark(root, change, OLDER_FORMAT, {"positions": Message("in the sources")})

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Loss:
+class DataLoss:
     """`key` is the same whenever the same loss is noticed. A `slight` one is shown, and sends no alert."""
 
     kind: LossKind
@@ -26,18 +26,18 @@ class Loss:
     slight: bool = False
 
 
-class Losses:
+class DataLosses:
     """One that cannot be written down, as on a full disk, is kept in memory and tried again with the next."""
 
     def __init__(self, root: Path) -> None:
         self._path = root / NAME
-        self._unwritten: list[Loss] = []
+        self._unwritten: list[DataLoss] = []
 
     def note(self, kind: LossKind, key: str, text: str, slight: bool = False) -> None:
         if any((loss.kind, loss.key) == (kind, key) for loss in self.all()):
             return
         log.warning("%s", text)
-        self._unwritten.append(Loss(kind, key, text, time.time_ns(), slight))
+        self._unwritten.append(DataLoss(kind, key, text, time.time_ns(), slight))
         try:
             with self._path.open("a", encoding="utf-8") as file:
                 file.write("".join(f"\n{_line(loss)}" for loss in self._unwritten))
@@ -51,18 +51,18 @@ class Losses:
             with self._path.open("a", encoding="utf-8") as file:
                 file.write("".join(f"\n{_line(replace(loss, text=''))}" for loss in ended))
 
-    def all(self) -> list[Loss]:
+    def all(self) -> list[DataLoss]:
         """Oldest first."""
         lines = self._path.read_text(encoding="utf-8", errors="replace").splitlines() if self._path.exists() else []
         losses = [*(self._parsed(line) for line in lines if line), *self._unwritten]
         return [loss for loss in {(loss.kind, loss.key): loss for loss in losses}.values() if loss.text]
 
-    def _parsed(self, line: str) -> Loss:
+    def _parsed(self, line: str) -> DataLoss:
         try:
             stored = json.loads(line)
-            return Loss(**stored | {"text": from_stored(stored["text"])})
+            return DataLoss(**stored | {"text": from_stored(stored["text"])})
         except (ValueError, TypeError, KeyError):
-            return Loss(
+            return DataLoss(
                 "damaged_file",
                 line,
                 Message("A line of {name} was cut short: {line}", name=NAME, line=line[:200]),
@@ -70,5 +70,5 @@ class Losses:
             )
 
 
-def _line(loss: Loss) -> str:
+def _line(loss: DataLoss) -> str:
     return json.dumps(vars(loss) | {"text": as_stored(loss.text)})

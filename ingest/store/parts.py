@@ -1,12 +1,16 @@
-"""The Parquet files of the store. One never crosses an hour, and its name says what time it covers."""
+"""The Parquet files of the store, and when each minute of data last changed."""
 
 import base64
+import logging
 import os
+import time
 import uuid
 import zlib
 from collections.abc import Callable
 from datetime import date, timedelta
+from functools import lru_cache
 from pathlib import Path
+from tokenize import TokenError
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,11 +19,13 @@ import pyarrow.parquet as pq
 
 from ingest.errors import IngestError
 from ingest.nights import moment
-from ingest.samples import DAY_NS, Samples, Series, group
-from ingest.store.imports import BEFORE_ORIGINS
-from ingest.store.losses import Losses
-from ingest.store.rows import SampleRows
+from ingest.samples import DAY_NS, MINUTE_NS, Samples, Series, Times, group
+from ingest.store.disk import FolderChange
+from ingest.store.losses import DataLosses
+from ingest.store.origins import BEFORE_ORIGINS, SampleRows
 from messages import Message
+
+# The Parquet files of the store. One never crosses an hour, and its name says what time it covers.
 
 T = TypeVar("T")
 EPOCH = date(1970, 1, 1)
@@ -30,7 +36,7 @@ SUPERSEDED_START, SUPERSEDED_ENDING = "_", ".superseded"
 ORIGINS = "troughwatch.origins"  # in the footer, so that all files have the same four columns
 
 
-class DamagedPartError(IngestError):
+class _DamagedPartError(IngestError):
     """A file in the store that is no sound part of it."""
 
 
@@ -45,13 +51,14 @@ class Part(NamedTuple):
             first_us, last_us, _ = path.stem.removeprefix(SUPERSEDED_START).split("-")
             return cls(path, int(first_us) * 1000, int(last_us) * 1000)
         except ValueError as error:
-            raise DamagedPartError(
+            raise _DamagedPartError(
                 Message("{name}/{path_name} is no file of the store.", name=path.parent.name, path_name=path.name)
             ) from error
 
     @classmethod
     def new(cls, root: Path, rows: SampleRows, in_force: bool) -> "Part":
-        first_ns, last_ns = int(rows.time_ns.min()), int(rows.time_ns.max())
+        first_ns = int(rows.time_ns.min())
+        last_ns = int(rows.time_ns.max())
         stem = f"{first_ns // 1000}-{last_ns // 1000}-{uuid.uuid4().hex[:8]}"
         name = f"{stem}.parquet" if in_force else f"{SUPERSEDED_START}{stem}{SUPERSEDED_ENDING}"
         return cls.at(day_folder(root, first_ns // DAY_NS) / name)
@@ -65,7 +72,7 @@ def day_folder(root: Path, day: int) -> Path:
     return root / f"day={EPOCH + timedelta(day)}"
 
 
-def day_of(folder: Path) -> int:
+def _day_of(folder: Path) -> int:
     return (date.fromisoformat(folder.name.removeprefix("day=")) - EPOCH).days
 
 
@@ -136,7 +143,7 @@ def read_part(path: Path, read: Callable[[pq.ParquetFile], T]) -> T:
         except (pa.ArrowException, OSError, KeyError, AttributeError, ValueError, zlib.error) as error:
             if isinstance(error, MemoryError) or getattr(error, "errno", None):
                 raise  # the machine's trouble, not the file's
-            raise DamagedPartError(
+            raise _DamagedPartError(
                 Message("The stored file {name}/{path_name} is damaged.", name=path.parent.name, path_name=path.name)
             ) from error
 
@@ -146,11 +153,11 @@ class PartFiles:
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        self.losses = Losses(root)
+        self.losses = DataLosses(root)
 
     def days(self) -> list[int]:
         """Those with data, counted from 1970 in UTC."""
-        return sorted(day_of(folder) for folder in self.root.glob("day=*"))
+        return sorted(_day_of(folder) for folder in self.root.glob("day=*"))
 
     def between(self, first_ns: int, last_ns: int, superseded_too: bool = False) -> list[Part]:
         endings = (".parquet", SUPERSEDED_ENDING) if superseded_too else (".parquet",)
@@ -161,7 +168,7 @@ class PartFiles:
             for path in (folder / name for name in names if name.endswith(endings)):
                 try:
                     found.append(Part.at(path))
-                except DamagedPartError as error:
+                except _DamagedPartError as error:
                     self._set_aside(path, Message("{error} If it holds samples, import it.", error=error))
         return [part for part in found if part.first_ns <= last_ns and part.last_ns >= first_ns]
 
@@ -169,7 +176,7 @@ class PartFiles:
         """None for a damaged one."""
         try:
             return read_part(part.path, read)
-        except DamagedPartError as error:
+        except _DamagedPartError as error:
             period = f"{moment(part.first_ns):%Y-%m-%d %H:%M} to {moment(part.last_ns):%H:%M} UTC"
             self._set_aside(
                 part.path,
@@ -187,3 +194,56 @@ class PartFiles:
         except OSError as error:
             done = Message("It cannot be moved away ({strerror}), and is passed over.", strerror=error.strerror)
         self.losses.note("damaged_file", path.name, Message("{why} {done}", why=why, done=done))
+
+
+# When each minute of data last changed. This is how the nightly job learns of new and late samples.
+
+NAME = "_arrivals.npy"
+
+
+class Arrival(NamedTuple):
+    """The clock time of the latest change by a stream and by an import; 0 for never."""
+
+    streamed_ns: int
+    imported_ns: int
+
+    @property
+    def latest_ns(self) -> int:
+        return max(self)
+
+
+def note_arrivals(root: Path, change: FolderChange, minutes: Times, imported: bool) -> None:
+    """The minutes count from 1970, and must lie in one day."""
+    path = day_folder(root, int(minutes[0]) // 1440) / NAME
+    stamps_ns = _stamps_ns(change.current(path)) if change.current(path).exists() else np.zeros((2, 1440), np.int64)
+    stamps_ns[int(imported), minutes % 1440] = max(time.time_ns(), int(stamps_ns.max()) + 1)
+    with change.put(path).open("wb") as stream:
+        np.save(stream, stamps_ns)
+
+
+def last_arrival(root: Path, start_ns: int, end_ns: int) -> Arrival:
+    """For the minutes that begin in this period."""
+    latest = Arrival(0, 0)
+    for day in range(start_ns // DAY_NS, (end_ns - 1) // DAY_NS + 1):
+        path = day_folder(root, day) / NAME
+        try:
+            status = path.stat()
+            minutes = (min(max(-(-(edge_ns - day * DAY_NS) // MINUTE_NS), 0), 1440) for edge_ns in (start_ns, end_ns))
+            found = _latest(path, (status.st_ino, status.st_mtime_ns), *minutes)
+        except FileNotFoundError:
+            continue  # a day without data
+        latest = Arrival(max(latest[0], found[0]), max(latest[1], found[1]))
+    return latest
+
+
+def _stamps_ns(path: Path) -> Times:
+    try:
+        return np.asarray(np.load(path), np.int64).reshape(2, 1440)
+    except (ValueError, EOFError, TokenError, SyntaxError):
+        logging.getLogger(__name__).warning("%s is damaged, so all of that day counts as newly imported.", path)
+        return np.outer([0, path.stat().st_mtime_ns], np.ones(1440, np.int64))
+
+
+@lru_cache(maxsize=100_000)
+def _latest(path: Path, version: tuple[int, int], first: int, last: int) -> list[int]:
+    return list(_stamps_ns(path)[:, first:last].max(axis=1, initial=0).tolist())

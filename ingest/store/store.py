@@ -1,4 +1,4 @@
-"""The sample store. Each tag and time stands in it once, at every moment, whatever is written how often."""
+"""The sample store. Each tag and time stands in it once, at every moment, whatever is written."""
 
 import hashlib
 import json
@@ -12,25 +12,39 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
-from ingest.samples import DAY_NS, HOUR_NS, Samples, merge
-from ingest.store.arrivals import Arrival, last_arrival
-from ingest.store.bookmarks import FOLDER as BOOKMARKS
-from ingest.store.bookmarks import Bookmark, note_older_format, read_bookmark, write_bookmark
-from ingest.store.disk import Change, changing, holding, migrate, sync
-from ingest.store.imports import FOLDER as IMPORTS
-from ingest.store.imports import KEPT_FILES, Import, ImportList, Origin
-from ingest.store.parts import Part, PartFiles, day_folder, rows_in, samples_in
-from ingest.store.writer import Tally, Writer
+from ingest.samples import DAY_NS, HOUR_NS, Flag, Samples, merge
+from ingest.store.disk import FOLDER as BOOKMARKS
+from ingest.store.disk import (
+    Bookmark,
+    FolderChange,
+    changing,
+    holding,
+    migrate,
+    note_older_format,
+    read_bookmark,
+    sync,
+    write_bookmark,
+)
+from ingest.store.origins import FOLDER as IMPORTS
+from ingest.store.origins import KEPT_FILES, Import, ImportList, Origin, SampleRows
+from ingest.store.parts import Arrival, Part, PartFiles, as_table, day_folder, last_arrival, rows_in, samples_in
+from ingest.store.writer import Writer, WriteTally
+
+# The sample store. Each tag and time stands in it once, at every moment, whatever is written how often.
 
 MOST_PARTS_AN_HOUR = 60
 QUIET_S = 600.0  # an hour that nothing was added to for this long becomes one file
 EXPIRED = "_expired_before"
 
 
-def _list_as_one_import(root: Path, change: Change) -> None:
+def _list_as_one_import(root: Path, change: FolderChange) -> None:
     """The files that were imported stay known by their digests, so that a copy of one says nothing new."""
-    files, imports = PartFiles(root), ImportList(root)
+    files = PartFiles(root)
+    imports = ImportList(root)
     if not (days := files.days()):
         return
     parts = files.between(days[0] * DAY_NS, (days[-1] + 1) * DAY_NS - 1)
@@ -57,7 +71,7 @@ def _list_as_one_import(root: Path, change: Change) -> None:
 
 # Step n takes format version n to n + 1. Add steps; never change one that has been released.
 # Version 2 may hold the flag OUTAGE, and moves nothing. Version 3 keeps the sources' bookmarks, and 4 the origins.
-MIGRATIONS: tuple[Callable[[Path, Change], None], ...] = (
+MIGRATIONS: tuple[Callable[[Path, FolderChange], None], ...] = (
     *(lambda root, change: None,) * 2,
     note_older_format,
     _list_as_one_import,
@@ -88,7 +102,7 @@ class SampleStore:
     def imports(self) -> list[Import]:
         return self.import_list().imports()
 
-    def take_back(self, import_id: int, by: str) -> Tally:
+    def take_back(self, import_id: int, by: str) -> WriteTally:
         """Leaves the store as it would be without that import."""
         with self.writing(imported=True) as writer:
             writer.take_back(import_id, by)
@@ -172,7 +186,8 @@ class SampleStore:
             for hour, found in groupby(self._of_day(day), lambda part: part.first_ns // HOUR_NS):
                 if (files := len(list(found))) == 1:
                     continue
-                start_ns, end_ns = hour * HOUR_NS, (hour + 1) * HOUR_NS
+                start_ns = hour * HOUR_NS
+                end_ns = (hour + 1) * HOUR_NS
                 if (
                     files > MOST_PARTS_AN_HOUR
                     or time.time() - self.last_arrival(start_ns, end_ns).latest_ns / 1e9 > QUIET_S
@@ -199,3 +214,24 @@ class SampleStore:
     @property
     def expired_before_ns(self) -> int:
         return int((self.root / EXPIRED).read_text()) if (self.root / EXPIRED).exists() else 0
+
+
+# Gets the good samples out of the store.
+
+SCHEMA = pa.schema({"tag": pa.string(), "timestamp": pa.timestamp("us", "UTC"), "value": pa.float64()})
+
+
+def export_good(store: SampleStore, path: Path) -> int:
+    """Write one Parquet file, an hour at a time, and count its rows."""
+    rows = 0
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        with pq.ParquetWriter(draft, SCHEMA, compression="zstd") as writer:
+            for table in (as_table(SampleRows.of(samples)) for samples in store.hours() if samples):
+                good = table.filter(pc.equal(table["flag"], int(Flag.GOOD))).select(SCHEMA.names).cast(SCHEMA)
+                writer.write_table(good)
+                rows += good.num_rows
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return rows

@@ -9,15 +9,13 @@ import numpy as np
 
 from ingest.errors import IngestError
 from ingest.samples import DAY_NS, HOUR_NS, MINUTE_NS, Samples, count, split_at, time_range_ns
-from ingest.store.arrivals import note_arrivals
-from ingest.store.bookmarks import Bookmark, write_bookmark
-from ingest.store.disk import Change
-from ingest.store.imports import ImportList, Origin
-from ingest.store.parts import Part, PartFiles, read_part, rows_in, write_part
-from ingest.store.rows import (
+from ingest.store.disk import Bookmark, FolderChange, write_bookmark
+from ingest.store.origins import (
     CLEARED,
     WITHDRAWN,
+    ImportList,
     Mask,
+    Origin,
     SampleRows,
     below_samples,
     counterparts,
@@ -25,11 +23,12 @@ from ingest.store.rows import (
     last_of_each,
     repeats,
 )
+from ingest.store.parts import Part, PartFiles, note_arrivals, read_part, rows_in, write_part
 from messages import Message
 
 FEW_SAMPLES = 10  # that one hour may lose by corrections, even if it has no others
-Period = tuple[int, int]  # its first and its last time
-Periods = Mapping[str, Period]  # by tag
+TagPeriod = tuple[int, int]  # its first and its last time
+Periods = Mapping[str, TagPeriod]  # by tag
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Misreading:
 
 
 @dataclass
-class Tally:
+class WriteTally:
     """What a change did to the samples in force. `dropped` counts the repeats and the conflicts."""
 
     added: int = 0
@@ -61,9 +60,9 @@ class Tally:
     removed: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "WriteTally") -> "WriteTally":
         counts = self.added + other.added, self.changed + other.changed, self.removed + other.removed
-        return Tally(*counts, self.dropped + other.dropped)
+        return WriteTally(*counts, self.dropped + other.dropped)
 
 
 @dataclass(frozen=True)
@@ -78,11 +77,11 @@ class _Stored:
 class Writer:
     """Changes that take effect together."""
 
-    def __init__(self, files: PartFiles, change: Change, imported: bool) -> None:
+    def __init__(self, files: PartFiles, change: FolderChange, imported: bool) -> None:
         self.root = files.root
         self.change = change
         self.imports = ImportList(files.root)
-        self.tally = Tally()
+        self.tally = WriteTally()
         self.conflicts = Counter[int]()  # by origin: its samples for which the same import has another value
         self._files = files
         self._imported = imported
@@ -110,7 +109,7 @@ class Writer:
             self._add_live_hour(origin, said, inside, periods)
         self.imports.forget_if_empty(origin.id)
 
-    def add(self, statements: Sequence[Statement], period: Period, misread: Sequence[Misreading] = ()) -> None:
+    def add(self, statements: Sequence[Statement], period: TagPeriod, misread: Sequence[Misreading] = ()) -> None:
         """They lie within `period`."""
         by_hour = [dict(_by_hour(one.samples)) for one in statements]
         hours = {hour for own in by_hour for hour in own}
@@ -148,7 +147,7 @@ class Writer:
         for origin in origins:
             self.imports.put(replace(origin, taken_back_ns=time.time_ns(), taken_back_by=by))
 
-    def count_in_force(self, period: Period) -> int:
+    def count_in_force(self, period: TagPeriod) -> int:
         """Those of the parts that reach into it."""
         parts = (part for part in self._parts(*period) if part.in_force)
         return sum(read_part(self.change.current(part.path), lambda file: file.metadata.num_rows) for part in parts)
@@ -169,7 +168,7 @@ class Writer:
             self.imports.put(replace(origin, replaces=tuple(sorted({*origin.replaces, *most}))))
         self.imports.save(self.change)
 
-    def _add_live_hour(self, origin: Origin, said: SampleRows, period: Period, complete: Periods) -> None:
+    def _add_live_hour(self, origin: Origin, said: SampleRows, period: TagPeriod, complete: Periods) -> None:
         near = self._stored(self._parts(*period), said.tags)
         said = said.with_tags(near.rows.tags)
         new = last_of_each(said)
@@ -197,7 +196,7 @@ class Writer:
         )
         self._settle(stored, rows, new)
 
-    def _add_hour(self, statements: list[Statement], period: Period, misread: Sequence[Misreading]) -> None:
+    def _add_hour(self, statements: list[Statement], period: TagPeriod, misread: Sequence[Misreading]) -> None:
         if not statements and not misread:
             return
         said = [SampleRows.of(one.samples, one.origin.id, one.origin.made_ns) for one in statements]
@@ -226,7 +225,7 @@ class Writer:
         sources = self.imports.sources()
         return np.asarray(sources[rows.origin] == sources[origin.id])
 
-    def _misread(self, rows: SampleRows, misreading: Misreading, period: Period) -> Mask:
+    def _misread(self, rows: SampleRows, misreading: Misreading, period: TagPeriod) -> Mask:
         """Its own rows, and those of its earlier versions that lie under them."""
         origin = misreading.origin
         inside = _inside(rows, dict.fromkeys(misreading.tags, period))
@@ -279,7 +278,7 @@ class Writer:
         removed = stored.before.pick(~counterparts(stored.before, after)[0])
         for some in (added, changed, removed):
             self._note_changed(some)
-        self.tally += Tally(len(added), len(changed), len(removed))
+        self.tally += WriteTally(len(added), len(changed), len(removed))
         if len(new):
             self._account_for(new, after, added, changed, removed)
 
@@ -287,7 +286,8 @@ class Writer:
         self, new: SampleRows, after: SampleRows, added: SampleRows, changed: SampleRows, removed: SampleRows
     ) -> None:
         """Says of each new row what became of it."""
-        latest, samples = last_of_each(new), new.pick(new.is_sample)
+        latest = last_of_each(new)
+        samples = new.pick(new.is_sample)
         self._credit(samples, "samples")
         self._credit(new, None)
         for some, effect in ((added, "added"), (changed, "changed"), (removed, "removed")):
@@ -351,7 +351,8 @@ def _by_hour(samples: Samples) -> Iterator[tuple[int, Samples]]:
 
 
 def _within(periods: Periods, hour: int) -> Periods:
-    start_ns, end_ns = hour * HOUR_NS, (hour + 1) * HOUR_NS - 1
+    start_ns = hour * HOUR_NS
+    end_ns = (hour + 1) * HOUR_NS - 1
     reaching = (item for item in periods.items() if item[1][0] <= end_ns and item[1][1] >= start_ns)
     return {tag: (max(first_ns, start_ns), min(last_ns, end_ns)) for tag, (first_ns, last_ns) in reaching}
 

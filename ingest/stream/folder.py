@@ -10,18 +10,18 @@ from threading import Event
 from ingest.errors import IngestError
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
-from ingest.files.text.sources import files_under, is_data, sources_in
+from ingest.files.sources import files_under, is_data, sources_in
 from ingest.importing import FileImport, file_digest
 from ingest.nights import NightSorter
 from ingest.samples import FUTURE_NS
 from ingest.settings import Wanted
-from ingest.store.bookmarks import Bookmark
-from ingest.store.imports import BEFORE_ORIGINS, Origin
+from ingest.store.disk import Bookmark
+from ingest.store.origins import BEFORE_ORIGINS, Origin
 from ingest.store.store import SampleStore
 from ingest.store.writer import Writer
-from ingest.stream.historian.periods import timely
+from ingest.stream.historian.source import timely
 from ingest.stream.intake import AFTER_CLOCK_RESETS_NS
-from ingest.stream.state import SourceState
+from ingest.stream.source import SourceState
 from ingest.tags import describe_missing
 from messages import Message, joined
 
@@ -42,7 +42,10 @@ class FolderSource:
     """It changes nothing in the folder. Each file has a bookmark: its size and time, and its origin."""
 
     def __init__(self, folder: WatchedFolder, store: SampleStore, wanted: Wanted, state: SourceState) -> None:
-        self._folder, self._store, self._wanted, self.state = folder, store, wanted, state
+        self._folder = folder
+        self._store = store
+        self._wanted = wanted
+        self.state = state
         self._name = f"watch-{_digest(bytes(folder.path.resolve()))}"
         self._same_since_s: dict[tuple[Path, str], float] = {}
         self._tried: set[tuple[Path, str]] = set()
@@ -62,7 +65,8 @@ class FolderSource:
 
     def look(self, stop: Event) -> None:
         """Oldest first, since a file that was written later corrects those before it."""
-        versions, now_s = self._versions(), time.monotonic()
+        versions = self._versions()
+        now_s = time.monotonic()
         self._same_since_s = {key: self._same_since_s.get(key, now_s) for key in versions.items()}
         self._done = {path: self._done[path] if path in self._done else self._version_read(path) for path in versions}
         self._locked = {path: why for path, why in self._locked.items() if path in versions}
@@ -90,7 +94,8 @@ class FolderSource:
         )
 
     def _versions(self) -> dict[Path, str]:
-        folder, unreadable = self._folder.path, list[Path]()
+        folder = self._folder.path
+        unreadable = list[Path]()
         if not folder.is_dir():
             raise IngestError(Message("there is no folder {folder}", folder=folder))
         files = files_under(folder, unreadable)
@@ -152,7 +157,10 @@ class FolderSource:
 
     def _read(self, path: Path, batch: FileImport) -> Counter[str]:
         """Returns what was dropped."""
-        tags, latest_ns, dropped, reports = self._wanted.tags, time.time_ns() + FUTURE_NS, Counter[str](), []
+        tags = self._wanted.tags
+        latest_ns = time.time_ns() + FUTURE_NS
+        dropped = Counter[str]()
+        reports = []
         settings = replace(self._wanted.settings, usual_date_order=self._store.import_list().settled_date_order())
         for source in sources_in(path):
             reports.append(report := FileReport(source.name))
@@ -181,7 +189,8 @@ class FolderSource:
 
     def _keep(self, path: Path, version: str, batch: FileImport, dropped: Counter[str]) -> None:
         """A file that has changed is a new import. One that has not is read again in its old place."""
-        known, file = self._bookmark(path), batch.files[path]
+        known = self._bookmark(path)
+        file = batch.files[path]
         try:
             with self._store.writing() as writer:
                 if known["version"] == version:
@@ -199,7 +208,8 @@ class FolderSource:
         self.state.dropped = self.state.dropped + dropped + batch.sorter.dropped + writer.tally.dropped
         if file.origin and file.origin.date_order:  # which may be just what the others lacked
             self._done |= dict.fromkeys(self._unread)
-            self._tried, self._unread = set(), set()
+            self._tried = set()
+            self._unread = set()
 
     def _origin(self, writer: Writer, path: Path, known: Bookmark) -> Origin | None:
         """None if it could not be read before."""

@@ -78,7 +78,8 @@ def _reuse_freed_memory() -> None:
 
 def _take_compiled_code() -> None:
     """An image brings it along. Numba uses only a folder that it can write to, and compiles again for another CPU."""
-    brought, cache = Path(sys.prefix, "compiled"), os.environ.get("NUMBA_CACHE_DIR")
+    brought = Path(sys.prefix, "compiled")
+    cache = os.environ.get("NUMBA_CACHE_DIR")
     if cache and brought.is_dir() and not Path(cache).exists():
         shutil.copytree(brought, cache, dirs_exist_ok=True)
 

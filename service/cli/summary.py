@@ -1,14 +1,24 @@
-"""An analysis for the terminal."""
+"""An analysis and a survey, as the terminal shows them."""
 
+import logging
 from collections import Counter
+from datetime import datetime
+from pathlib import Path
 
-from heatloss.diagnosis.results import FLAGGED, LoopFinding, SpanFinding
-from heatloss.digits import DASH, significant, with_interval
+from heatloss.results import FLAGGED, LoopFinding, SpanFinding
+from heatloss.wording import DASH, significant, with_interval
+from ingest.files.sources import sources_in
 from messages import Message
-from service.analysis.results import Analysis, LoopNight, NightResult, repeated_reasons
-from service.cli.terminal import out, plain, print_table
+from service.cli.terminal import TerminalProgress, out, plain, print_table
+from service.messages.wording import ADVICE, count_range, counted, places, some_of, yearly_cost
+from service.pipeline.files import listed_files
+from service.pipeline.results import Analysis, LoopNight, NightResult, repeated_reasons
+from service.pipeline.surveys import ReadSurvey, read_survey
+from service.plant.loading import Plant
+from service.records.surveys import SurveyOutcome, count_name
 from service.simulator.example import Planted
-from service.wording import ADVICE, count_range, places, some_of, yearly_cost
+
+# An analysis for the terminal.
 
 LISTED_FROM_W = 5000
 GASES = {"getter": "hydrogen, hidden by night"}
@@ -180,4 +190,36 @@ def _planted_row(faults: list[Planted], span: SpanFinding | None) -> tuple[objec
         span.verdict if span else "unknown",
         with_interval(span.excess_loss_w, span.excess_loss_u95_w) if span else DASH,
         _since(span) if span else DASH,
+    )
+
+
+# A survey in the terminal.
+
+LEFT_OUT_SHOWN = 10
+
+
+def survey_in(files: list[Path], plant: Plant, day: datetime | None) -> ReadSurvey:
+    progress = TerminalProgress()
+    sources = (source for file in listed_files(files, progress) for source in sources_in(file))
+    survey = read_survey(sources, plant, day.date() if day else None)
+    for note in survey.notes:
+        progress.note(note)
+    if survey.left_out:
+        logging.getLogger(__name__).warning("%s: %s left out.", survey.source, counted(len(survey.left_out), "row"))
+    for row in survey.left_out[:LEFT_OUT_SHOWN]:
+        progress.note(f"  Row {row.row} ({row.loop[:40]}, {row.collector[:40]}, {row.receiver[:40]}): {row.reason}.")
+    if len(survey.left_out) > LEFT_OUT_SHOWN:
+        progress.note("  The survey's page, or the report, lists more.")
+    return survey
+
+
+def print_outcome(outcome: SurveyOutcome) -> None:
+    out.print(plain(f"{outcome.summary}\n"))
+    print_table(
+        "By the survey's count of failed tubes",
+        ("Tubes", ">Spans", ">Vacuum loss", ">Watch", ">Our median excess (W)"),
+        (
+            (count_name(r), r.spans, r.vacuum_loss, r.watch, significant(r.median_excess_loss_w))
+            for r in outcome.by_count
+        ),
     )

@@ -10,7 +10,7 @@ from rich.progress import Progress as Bar
 from rich.table import Table
 from rich.text import Text
 
-from service.analysis.progress import Progress
+from service.pipeline.progress import Progress
 
 T = TypeVar("T")
 PIPED_WIDTH = 160
@@ -23,7 +23,8 @@ def _console(stderr: bool) -> Console:
     return console
 
 
-out, err = _console(False), _console(True)
+out = _console(False)
+err = _console(True)
 
 
 def plain(text: object) -> Text:

@@ -9,13 +9,13 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from heatloss.digits import significant
 from heatloss.lab.budget import Budget
-from ingest.files.columns import read_columns
-from ingest.files.text.sources import Source
+from heatloss.wording import significant
+from ingest.files.named_columns import read_columns
+from ingest.files.sources import Source
 from ingest.tags import describe_missing
 from messages import Message
-from service.charts.chart import Chart
+from service.charts import Chart
 from service.errors import UserError
 
 MOST_ROWS, MOST_COLUMNS = 50_000, 100  # half a day at one row a second
@@ -34,7 +34,7 @@ def _within_limits(table: Any) -> Any:
     return table
 
 
-Columns = Annotated[
+LabColumns = Annotated[
     dict[str, list[float | None]],
     BeforeValidator(_within_limits),
     Field(description="A list of values for each column name."),
@@ -93,12 +93,14 @@ def as_csv(table: dict[str, list[float | None]]) -> str:
 class LabTable:
     """Gives each column its role as it is asked for, and names those that got none."""
 
-    def __init__(self, columns: Columns, name: str = "table") -> None:
+    def __init__(self, columns: LabColumns, name: str = "table") -> None:
         if len({len(values) for values in columns.values()}) > 1:
             raise UserError(
                 Message("The {name}'s columns differ in length. Give each a value, or null, for every row.", name=name)
             )
-        self._columns, self._name, self._used = columns, name, set[str]()
+        self._columns = columns
+        self._name = name
+        self._used = set[str]()
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from heatloss.digits import with_interval
 from heatloss.lab.emittance import (
     EmittanceBench,
     EmittanceResult,
@@ -15,11 +14,12 @@ from heatloss.lab.emittance import (
     evaluate_emittance,
     fit_thermocouple_correction,
 )
+from heatloss.wording import with_interval
 from messages import Message
-from service.charts.chart import Chart, Line
+from service.charts import Chart, Line
 from service.errors import UserError
-from service.lab.calibration_charts import calibration_charts
-from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
+from service.lab.common import LabColumns, LabRequest, LabTable, TextTable, View, budget_table
+from service.lab.overprediction import calibration_charts
 
 ZONES = r"zone.*_w|zone_?\d+"
 ZONES_AGREE = 0.01
@@ -68,13 +68,13 @@ class EmittanceRequest(LabRequest):
         "A sample's emittance from the power that keeps it hot in vacuum (Effertz, Pernpeintner and Schiricke, 2017)."
     )
 
-    table: Columns | None = Field(
+    table: LabColumns | None = Field(
         None, title=Message("Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w")
     )
     spectrophotometer: float | None = Field(None, title=Message("Spectrophotometer's emittance"))
     spectrophotometer_u95: float = Field(0.02, title=Message("Its uncertainty"))
     spectrophotometer_c: float = Field(300.0, title=Message("Its temperature (°C)"))
-    fit_table: Columns | None = Field(
+    fit_table: LabColumns | None = Field(
         None, title=Message("Your thermocouples' calibration: measured_temperature_c, radiated_w, correction_k")
     )
     bench: EmittanceBench = Field(EmittanceBench(), title=Message("The bench"))
@@ -92,7 +92,9 @@ class EmittanceRequest(LabRequest):
     def run(self) -> EmittanceResult:
         if not (self.table or self.fit_table):
             raise UserError(Message("Name the file to evaluate, or try --example."))
-        fit, result, notes = None, EmittanceResult((), None, ()), list[str]()
+        fit = None
+        result = EmittanceResult((), None, ())
+        notes = list[str]()
         if self.fit_table:
             own = LabTable(self.fit_table, "calibration")
             measured_c = own.column("measured_temperature_c", "temperature_c")

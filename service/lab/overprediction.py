@@ -1,5 +1,6 @@
-"""Over-prediction: one point, a whole heat-loss test, or a bench's own calibration."""
+"""Over-prediction: one point, a whole heat-loss test, or a bench's own calibration with its charts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -7,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
-from heatloss.digits import with_interval
 from heatloss.lab.overprediction import (
     Calibration,
     CorrectedPoint,
@@ -18,12 +18,62 @@ from heatloss.lab.overprediction import (
     fit_loss_curve,
     fit_overprediction,
 )
-from ingest.files.text.sources import read_text
+from heatloss.wording import with_interval
+from ingest.files.sources import read_text
 from messages import Message
-from service.charts.chart import Chart, Line
+from service.charts import Chart, Line
 from service.errors import UserError
-from service.lab.calibration_charts import calibration_charts
-from service.lab.common import Columns, LabRequest, LabTable, TextTable, View
+from service.lab.common import LabColumns, LabRequest, LabTable, TextTable, View
+
+# A calibration of thermocouples, drawn over temperature and over heat loss, with what its model misses.
+
+OVER = Message("Over-prediction (K)")
+
+
+def calibration_charts(fit: Calibration, yours: Sequence[CorrectedPoint] = ()) -> list[Chart]:
+    measured_c, loss_w, over_k = np.array(fit.points).T
+    model_k = fit.overprediction_k(measured_c, loss_w)
+    charts = []
+    axes = (
+        (
+            Message("Over-prediction over temperature"),
+            Message("Measured (°C)"),
+            measured_c,
+            [point.measured_temperature_c for point in yours],
+        ),
+        (
+            Message("Over-prediction over heat loss"),
+            Message("Heat loss (W)"),
+            loss_w,
+            [point.heat_loss_w for point in yours],
+        ),
+    )
+    for name, title, x, your_x in axes:
+        lines = [
+            Line(Message("Calibration"), x.tolist(), over_k.tolist(), style="points"),
+            Line(
+                Message("The {name} model", name=fit.model),
+                x.tolist(),
+                model_k.round(3).tolist(),
+                style="points",
+                series=2,
+            ),
+        ]
+        if yours:
+            your_k = [p.overprediction_k for p in yours]
+            u95_k = [p.overprediction_u95_k for p in yours]
+            lines.append(Line(Message("Yours"), your_x, your_k, u95_k, "points", abnormal=True))
+        charts.append(Chart(name, title, OVER, lines))
+    misses = Line(Message("Residual"), measured_c.tolist(), (over_k - model_k).round(3).tolist(), style="points")
+    return [
+        *charts,
+        Chart(
+            Message("Residuals"), Message("Measured (°C)"), Message("Calibration less model (K)"), [misses], cross=True
+        ),
+    ]
+
+
+# Over-prediction: one point, a whole heat-loss test, or a bench's own calibration.
 
 
 @dataclass(frozen=True)
@@ -75,8 +125,8 @@ class OverpredictionRequest(LabRequest):
     temperature_c: float | None = Field(None, title=Message("Measured temperature (°C)"))
     heat_loss_w: float | None = Field(None, title=Message("Heat loss (W)"))
     model: Model = Field("physical", title=Message("Model"))
-    table: Columns | None = Field(None, title=Message("Or a whole test: measured_temperature_c, heat_loss_w"))
-    fit_table: Columns | None = Field(
+    table: LabColumns | None = Field(None, title=Message("Or a whole test: measured_temperature_c, heat_loss_w"))
+    fit_table: LabColumns | None = Field(
         None, title=Message("Your bench's calibration: the same columns and overprediction_k")
     )
     calibrations: list[Calibration] | None = Field(None, description="As an earlier answer gave them.")
@@ -102,7 +152,8 @@ class OverpredictionRequest(LabRequest):
                 )
             )
         own = tuple(self.calibrations or ())
-        table, fit_table = LabTable(self.table or {}), LabTable(self.fit_table or {}, "calibration")
+        table = LabTable(self.table or {})
+        fit_table = LabTable(self.fit_table or {}, "calibration")
         if self.fit_table:
             own = fit_overprediction(*_temperatures_and_losses(fit_table), fit_table.column("overprediction_k"))
         calibrations = own or (dlr_calibration(self.model),)
@@ -139,7 +190,8 @@ class OverpredictionRequest(LabRequest):
         return OverpredictionResult(self.model, over_k, u95_k, absorber_c, points, curve, calibrations, tuple(warnings))
 
     def view(self, result: OverpredictionResult) -> View:
-        points, curve = result.points, result.loss_curve
+        points = result.points
+        curve = result.loss_curve
         bench = (
             Message("Your bench")
             if self.fit_table or self.calibrations
@@ -187,10 +239,8 @@ class OverpredictionRequest(LabRequest):
             tables.insert(
                 1, TextTable(Message("Heat loss = a·T + b·T⁴"), (">a (W/°C)", ">b (10⁻⁹ W/°C⁴)", ">RMS (W)"), [figures])
             )
-            losses_w, range_c = (
-                [p.heat_loss_w for p in points],
-                np.linspace(0, max(p.measured_temperature_c for p in points), 60),
-            )
+            losses_w = [p.heat_loss_w for p in points]
+            range_c = np.linspace(0, max(p.measured_temperature_c for p in points), 60)
             lines = [
                 Line("a·T + b·T⁴", range_c.tolist(), (curve.a_w_c * range_c + curve.b_w_c4 * range_c**4).tolist()),
                 Line(Message("Corrected"), [p.absorber_c for p in points], losses_w, style="points"),

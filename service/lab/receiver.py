@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from heatloss.digits import DASH, with_interval
 from heatloss.lab.budget import temperature_c, within
 from heatloss.lab.receiver import (
     GLASS_U95,
@@ -17,13 +16,12 @@ from heatloss.lab.receiver import (
     receiver_at_temperature,
     receiver_from_glass,
 )
-from heatloss.receiver.model import Annulus, Receiver, Surroundings
-from heatloss.receiver.transfer import KELVIN
-from heatloss.receiver.tubes import tube_named
+from heatloss.receiver import KELVIN, Annulus, Receiver, Surroundings, tube_named
+from heatloss.wording import DASH, with_interval
 from messages import Message, joined
-from service.charts.chart import Chart, Line
+from service.charts import Chart, Line
 from service.errors import UserError
-from service.lab.common import Columns, LabRequest, LabTable, TextTable, View
+from service.lab.common import LabColumns, LabRequest, LabTable, TextTable, View
 from service.plant.schema import TubeTable
 from tof.arrays import Floats
 
@@ -72,7 +70,7 @@ class ReceiverRequest(LabRequest):
     end_loss_w_k: float = Field(0.0, title=Message("Ends and bracket (W/K)"))
     tube: str | TubeTable = Field("ptr70", title=Message("Tube: ptr70 or uvac3"))
     length_m: float = Field(4.06, title=Message("Length (m)"))
-    table: Columns | None = Field(
+    table: LabColumns | None = Field(
         None, title=Message("Your measurements, to lay over the model: glass_c, heat_loss_w_m")
     )
 
@@ -97,7 +95,8 @@ class ReceiverRequest(LabRequest):
         return _Measured(temperature_c("glass_c", table.column("glass_c")), loss_w_m, table.unused())
 
     def run(self) -> ReceiverState | InfraredReading:
-        result, notes = self._evaluate(), self._measured().unused
+        result = self._evaluate()
+        notes = self._measured().unused
         if self.glass_c is not None and (self.annulus != "vacuum" or self.pressure_pa or self.end_loss_w_k):
             notes += (Message("Not used with an infrared reading: annulus, pressure_pa and end_loss_w_k."),)
         return replace(result, warnings=result.warnings + notes)

@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from heatloss.digits import with_interval
-from heatloss.lab.tau_alpha import TauAlphaResult, evaluate_tau_alpha
-from heatloss.lab.warming import TauAlphaSetup, Transient, glass_mean_c
+from heatloss.lab.tau_alpha import TauAlphaResult, TauAlphaSetup, Transient, evaluate_tau_alpha, glass_mean_c
+from heatloss.wording import with_interval
 from messages import Message
-from service.charts.chart import Chart, Line
-from service.lab.common import Columns, LabRequest, LabTable, TextTable, View, budget_table
-from service.simulator.outdoor_test import simulate_outdoor_test
+from service.charts import Chart, Line
+from service.lab.common import LabColumns, LabRequest, LabTable, TextTable, View, budget_table
+from service.simulator.example import simulate_outdoor_test
 
 PREFIXES = {"test": "", "second": "second_", "reference": "reference_"}
 SENSOR = r"(.*_c|(_?temp(erature)?)?_?\d*)"  # in °C, or with no unit
@@ -35,8 +34,10 @@ class _Log:
 def _log_in(table: LabTable) -> _Log:
     in_minutes = "time_min" in table and "time_s" not in table
     time_s = [60 * value for value in table.column("time_min")] if in_minutes else table.column("time_s")
-    sun_w_m2, air_c = table.column("irradiance_w_m2", "dni_w_m2"), table.column("air_c", "ambient_c")
-    receivers, sensors = {}, dict[str, list[float]]()
+    sun_w_m2 = table.column("irradiance_w_m2", "dni_w_m2")
+    air_c = table.column("air_c", "ambient_c")
+    receivers = {}
+    sensors = dict[str, list[float]]()
     for name, prefix in PREFIXES.items():
         if (water := table.matching(f"{prefix}water{SENSOR}")) or not prefix:
             water = water or {"water_c": table.column("water_c")}
@@ -47,7 +48,8 @@ def _log_in(table: LabTable) -> _Log:
 
 
 def _charts(log: _Log, result: TauAlphaResult) -> list[Chart]:
-    shown, minutes = slice(None, None, len(log.time_s) // 2000 + 1), (np.array(log.time_s) - log.time_s[0]) / 60
+    shown = slice(None, None, len(log.time_s) // 2000 + 1)
+    minutes = (np.array(log.time_s) - log.time_s[0]) / 60
 
     def over_time(title: str, y_title: str, courses: Mapping[str, ArrayLike]) -> Chart:
         lines = [
@@ -77,7 +79,7 @@ class TauAlphaRequest(LabRequest):
         "Optical efficiency from a water-filled receiver that warms in the sun (Kutscher, Burkholder and Netter, 2011)."
     )
 
-    table: Columns = Field(
+    table: LabColumns = Field(
         title=Message(
             "The log: time_s, irradiance_w_m2, air_c, glass…_c and water…_c; second_… and reference_… likewise"
         )
@@ -91,7 +93,8 @@ class TauAlphaRequest(LabRequest):
 
     def run(self) -> TauAlphaResult:
         log = _log_in(LabTable(self.table, "log"))
-        tested, reference = [r for r in log.receivers.values() if r.name != "reference"], log.receivers.get("reference")
+        tested = [r for r in log.receivers.values() if r.name != "reference"]
+        reference = log.receivers.get("reference")
         result = evaluate_tau_alpha(log.time_s, log.sun_w_m2, log.air_c, tested, reference, self.setup)
         return replace(result, warnings=result.warnings + log.unused)
 

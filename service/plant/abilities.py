@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from heatloss.diagnosis.model.intact import FEWEST_LOOPS
+from heatloss.diagnosis.intact import FEWEST_LOOPS
 from messages import Message
 from service.plant.loading import Plant
 
 
 def abilities(plant: Plant) -> Iterator[str]:
-    field, weather = plant.field, plant.file.weather
+    field = plant.field
+    weather = plant.file.weather
     if field.from_header.all():
         yield Message(
             "It can name a loop with several failed tubes. It cannot name the place in the loop, and seldom one tube."

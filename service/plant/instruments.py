@@ -8,9 +8,9 @@ from math import isnan, nan
 from pathlib import Path
 from typing import Any
 
-from ingest.files.columns import NamedCells, column_name, read_cells
-from ingest.files.roles.names import Hint, hint_of
-from ingest.files.text.sources import sources_in
+from ingest.files.named_columns import NamedCells, column_name, read_cells
+from ingest.files.sources import sources_in
+from ingest.labels import Hint, hint_of
 from messages import Message
 from service.errors import UserError
 from service.plant.schema import MOST_LOOPS
@@ -187,7 +187,8 @@ def with_instruments(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         raise UserError(
             Message("loop, loops, weather and each of subfields must be a table. See the manual for their keys.")
         )
-    found, (usual, own_loops, weather) = read_instruments(folder / name), tables
+    found = read_instruments(folder / name)
+    (usual, own_loops, weather) = tables
     inlets = found.inlet_tags if any(len(tags) < 2 for tags in found.tags.values()) else {}
     if not_used := [tag for tag in found.not_used if tag not in inlets.values()]:
         log.warning("%s: not used are %s.", name, ", ".join(not_used[:10]))

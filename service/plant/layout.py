@@ -1,16 +1,43 @@
-"""The plant file's loops, meters and makes of tube. What a loop does not state is its subfield's or the plant's."""
+"""The plant file's loops, meters and tubes, with their tags, former names and functional locations."""
 
-from dataclasses import replace
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
+from pathlib import Path
 from typing import Any
 
-from heatloss.receiver.tubes import TUBES, Tube, tube_named
+from heatloss.receiver import TUBES, Tube, tube_named
+from ingest.files.named_columns import column_name, read_cells
+from ingest.files.sources import sources_in
+from ingest.samples import Samples, merge
 from messages import Message
 from service.errors import UserError
-from service.plant.naming import tag_pattern
+from service.messages.wording import some_of
 from service.plant.problems import at_key
-from service.plant.schema import MOST_LOOPS, OneLoop, PlantFile, Subfield, TubeTable
-from tof.media.field import Loop, Meter, Pipe, Sensor
+from service.plant.schema import MOST_LOOPS, Locations, OneLoop, PlantFile, Subfield, TubeTable
+from tof.field import Loop, Meter, Pipe, Sensor
+
+# The plant file's pattern of tags.
+
+
+def _tag_pattern(file: PlantFile, subfield: str, loop: str, key: str = "tag", last: str = "{sensor}") -> str:
+    """One of the patterns under [loop], for one loop: only `last` is left in it."""
+    pattern = (
+        str(getattr(file.loop, key))
+        .replace("{loop}", loop)
+        .replace("{subfield}", subfield)
+        .replace("{number}", loop.removeprefix(subfield))
+    )
+    if "{" in pattern.replace(last, ""):
+        raise UserError(
+            f"loop.{key} may hold {{loop}}, {{subfield}}, {{number}}{f' and {last}' * bool(last)}, and no other braces."
+        )
+    return pattern
+
+
+# The plant file's loops, meters and makes of tube. What a loop does not state is its subfield's or the plant's.
 
 
 def loops_of(file: PlantFile) -> tuple[Loop, ...]:
@@ -26,7 +53,7 @@ def loops_of(file: PlantFile) -> tuple[Loop, ...]:
     loops = tuple(
         _loop(file, subfield, name, number)
         for subfield in file.subfields
-        for number, name in enumerate(loop_names(subfield))
+        for number, name in enumerate(_loop_names(subfield))
     )
     if unknown := file.loops.keys() - {loop.name for loop in loops}:
         raise UserError(
@@ -39,7 +66,7 @@ def loops_of(file: PlantFile) -> tuple[Loop, ...]:
     return loops
 
 
-def loop_names(subfield: Subfield) -> list[str]:
+def _loop_names(subfield: Subfield) -> list[str]:
     if isinstance(subfield.loops, int):
         return [f"{subfield.name}{number:02}" for number in range(1, subfield.loops + 1)]
     return subfield.loops
@@ -70,7 +97,7 @@ def meters_of(file: PlantFile, loops: tuple[Loop, ...]) -> tuple[Meter, ...]:
     for loop in loops:
         own = file.loops.get(loop.name, OneLoop()).flow_tag
         if not own and file.loop.flow_tag:
-            own = tag_pattern(file, loop.subfield, loop.name, "flow_tag", "")
+            own = _tag_pattern(file, loop.subfield, loop.name, "flow_tag", "")
         for tag in filter(None, (file.flow_tag, subfields[loop.subfield].flow_tag, own)):
             served.setdefault(tag, {})[loop.name] = None
     return tuple(Meter(tag, tuple(names)) for tag, names in served.items())
@@ -120,7 +147,8 @@ def _loop(file: PlantFile, subfield: Subfield, name: str, number: int) -> Loop:
 
 def _sensors(file: PlantFile, subfield: Subfield, name: str) -> tuple[Sensor, ...]:
     """A loop with one sensor is timed from the sensor at its subfield's inlet."""
-    tags, (key, positions_m) = file.loops.get(name, OneLoop()).tags, _stated(file, subfield, name, "sensors_m")
+    tags = file.loops.get(name, OneLoop()).tags
+    (key, positions_m) = _stated(file, subfield, name, "sensors_m")
     if stray := tags.keys() - positions_m.keys():
         raise UserError(
             Message(
@@ -130,7 +158,7 @@ def _sensors(file: PlantFile, subfield: Subfield, name: str) -> tuple[Sensor, ..
                 positions_m=", ".join(positions_m),
             )
         )
-    pattern = tag_pattern(file, subfield.name, name)
+    pattern = _tag_pattern(file, subfield.name, name)
     sensors = tuple(
         Sensor(sensor, tags.get(sensor, pattern.replace("{sensor}", sensor)), position_m)
         for sensor, position_m in sorted(positions_m.items(), key=lambda item: item[1])
@@ -189,5 +217,139 @@ def _focus_tags(file: PlantFile, subfield: Subfield, name: str, collectors: int)
         raise UserError(
             Message("loop.focus_tag needs collectors_m, which says where each collector lies. Add that key.")
         )
-    pattern = tag_pattern(file, subfield.name, name, "focus_tag", "{collector}")
+    pattern = _tag_pattern(file, subfield.name, name, "focus_tag", "{collector}")
     return tuple(pattern.replace("{collector}", str(number)) for number in range(1, collectors + 1))
+
+
+# What the plant file's `formerly` says: the names that loops, and so their tags, had before.
+
+
+@dataclass(frozen=True)
+class FormerNames:
+    """From each former name to today's."""
+
+    loops: dict[str, str]
+    tags: dict[str, str]
+
+    def under_todays_tags(self, samples: Samples) -> Samples:
+        renamed = {self.tags[tag]: series for tag, series in samples.items() if tag in self.tags}
+        if not renamed:
+            return samples
+        rest = {tag: series for tag, series in samples.items() if tag not in self.tags}
+        return rest | renamed | merge({tag: some[tag] for tag in rest.keys() & renamed} for some in (rest, renamed))
+
+
+def former_names(file: PlantFile, loops: Sequence[Loop]) -> FormerNames:
+    found = FormerNames({}, {})
+    taken = {loop.name.casefold() for loop in loops}
+    tags_in_use = {sensor.tag.casefold() for loop in loops for sensor in loop.sensors}
+    for loop in loops:
+        for subfield, name in dict.fromkeys(_former(file, loop)):
+            if name.casefold() in taken:
+                raise UserError(
+                    Message(
+                        "formerly: {name}, said of {loop_name}, is another loop's name too. Remove one.",
+                        name=name,
+                        loop_name=loop.name,
+                    )
+                )
+            taken.add(name.casefold())
+            found.loops[name] = loop.name
+            tags = {
+                _tag_pattern(file, subfield, name).replace("{sensor}", s.name): s.tag
+                for s in loop.sensors
+                if not s.in_header
+            }
+            found.tags.update({old: tag for old, tag in tags.items() if old.casefold() not in tags_in_use})
+    return found
+
+
+def _listed(names: str | list[str]) -> list[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _former(file: PlantFile, loop: Loop) -> Iterator[tuple[str, str]]:
+    """Each former subfield and name."""
+    subfields = _listed(next(subfield for subfield in file.subfields if subfield.name == loop.subfield).formerly)
+    own = _listed(file.loops.get(loop.name, OneLoop()).formerly)
+    known = [*subfields, *(subfield.name for subfield in file.subfields)]
+    for name in own:
+        yield next((subfield for subfield in known if name.startswith(subfield)), loop.subfield), name
+    if loop.name.startswith(loop.subfield) and not own:
+        yield from ((subfield, subfield + loop.name.removeprefix(loop.subfield)) for subfield in subfields)
+
+
+# The functional locations of loops and collectors, for a maintenance system such as SAP PM or Maximo.
+
+LocationKey = tuple[str, int | None]  # a loop, and perhaps one of its collectors
+COLUMNS = {"loop": "loop", "collector": "collector|sca", "location": "(functional_)?location"}
+
+
+def locations_of(given: Locations, loops: Sequence[Loop], folder: Path) -> dict[LocationKey, str]:
+    found: dict[LocationKey, str] = {}
+    for loop in loops:
+        if given.loop:
+            found[loop.name, None] = _filled("loop", given.loop, loop, None)
+        for number in range(1, len(loop.collectors_m) + 1) if given.collector else ():
+            found[loop.name, number] = _filled("collector", given.collector or "", loop, number)
+    return found | (dict(_listed_locations(folder / given.table, loops)) if given.table else {})
+
+
+def _filled(key: str, pattern: str, loop: Loop, collector: int | None) -> str:
+    fields = {"loop": loop.name, "subfield": loop.subfield, "number": loop.name.removeprefix(loop.subfield)}
+    fields |= {"collector": str(collector)} if collector else {}
+    if set(re.findall(r"{(.*?)}", pattern)) - fields.keys():
+        raise UserError(
+            Message(
+                "locations.{key} may hold {fields}, and no other braces.",
+                key=key,
+                fields=", ".join(f"{{{name}}}" for name in fields),
+            )
+        )
+    return re.sub(r"{(.*?)}", lambda found: fields[found[1]], pattern)
+
+
+def _role(label: str) -> str | None:
+    return next((role for role, names in COLUMNS.items() if re.fullmatch(names, column_name(label))), None)
+
+
+def _listed_locations(path: Path, loops: Sequence[Loop]) -> Iterator[tuple[LocationKey, str]]:
+    table = read_cells(next(sources_in(path)), lambda label: _role(label) is not None)
+    texts = {role: table.texts(name) for name in table.cells if (role := _role(name))}
+    if not {"loop", "location"} <= texts.keys():
+        raise UserError(
+            Message("{path}: it needs the columns loop and location, and may have collector. Name them so.", path=path)
+        )
+    if unused := [name for name in table.cells if not _role(name)]:
+        logging.getLogger(__name__).warning("%s: not used are the columns %s.", path.name, some_of(unused))
+    by_name = {loop.name.casefold(): loop for loop in loops}
+    seen = dict[LocationKey, str]()
+    rows = zip(texts["loop"], texts.get("collector", [""] * len(texts["loop"])), texts["location"], strict=True)
+    for name, collector, location in (row for row in rows if any(row)):
+        if not (loop := by_name.get(name.casefold())):
+            raise UserError(
+                Message(
+                    "{path}: the plant file has no loop {name!r}. Correct or remove that row.",
+                    path=path,
+                    name=name[:40],
+                )
+            )
+        numbers = {"": None} | {str(n): n for n in range(1, len(loop.collectors_m) + 1)}
+        if (collector := collector.removesuffix(".0")) not in numbers:
+            raise UserError(
+                Message(
+                    "{path}: {name} has no collector {collector!r}. Count from 1 along the flow.",
+                    path=path,
+                    name=name,
+                    collector=collector[:40],
+                )
+            )
+        if not location or seen.setdefault((loop.name, numbers[collector]), location) != location:
+            raise UserError(
+                Message(
+                    "{path}: {text} has no location, or two. Give it one.",
+                    path=path,
+                    text=f"{name} {collector}".strip(),
+                )
+            )
+        yield (loop.name, numbers[collector]), location

@@ -1,12 +1,14 @@
 """Turns a plant file into the objects that the other packages work with."""
 
+import codecs
 import dataclasses
 import hashlib
+import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from datetime import UTC, tzinfo
+from datetime import UTC, datetime, tzinfo
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,21 +17,79 @@ from pydantic import ValidationError
 
 from heatloss.diagnoser import Diagnoser
 from heatloss.pricing import Operation, Prices
-from heatloss.receiver.tubes import Tube
-from ingest.files.text.sources import read_text
-from ingest.settings import InputSettings, Wanted, zone_named
+from heatloss.receiver import Tube
+from ingest.errors import IngestError
+from ingest.files.sources import read_text
+from ingest.settings import InputSettings, Qualities, Wanted, zone_named
 from ingest.units import FLOWS, SPEEDS, TEMPERATURES, ExpectedUnit
 from messages import Message
 from service.errors import UserError
-from service.plant.former import FormerNames, former_names
-from service.plant.input import input_settings
 from service.plant.instruments import with_instruments
-from service.plant.layout import loops_of, meters_of, tubes_of
-from service.plant.locations import Place, locations_of
+from service.plant.layout import FormerNames, LocationKey, former_names, locations_of, loops_of, meters_of, tubes_of
 from service.plant.problems import at_key, describe, load_toml, parsed_toml
-from service.plant.schema import PlantFile, Weather
-from tof.media.field import Field
-from tof.media.fluids import Fluid, fluid_named
+from service.plant.schema import Input, PlantFile, Weather
+from tof.field import Field
+from tof.fluids import Fluid, fluid_named
+
+# The plant file's [input], as the readers take it.
+
+
+def input_settings(given: Input, plant_zone: tzinfo) -> InputSettings:
+    try:
+        zone = zone_named(given.timezone) if given.timezone else plant_zone
+    except IngestError as error:
+        raise UserError(Message("input.timezone: {error}", error=error)) from error
+    _check_encoding(given.encoding)
+    _check_format(given.time_format)
+    good, bad = (frozenset(word.strip().casefold() for word in words) for words in (given.good_words, given.bad_words))
+    if good & bad:
+        raise UserError(
+            Message("input.good_words and input.bad_words both hold {good!r}. Remove one.", good=min(good & bad))
+        )
+    return InputSettings(
+        zone=zone,
+        zone_is_set=given.timezone is not None,
+        date_order=given.date_order,
+        time_format=given.time_format,
+        sample_interval_s=given.sample_interval_s,
+        decimal_mark=given.decimal_mark,
+        encoding=given.encoding,
+        qualities=Qualities(given.quality_scheme, good, bad),
+        bad_values=tuple(given.bad_values),
+        columns=given.columns,
+        keep_rows=given.keep_rows,
+        broken_rows=given.broken_rows,
+    )
+
+
+def _check_encoding(name: str | None) -> None:
+    try:
+        b"\xff\xfe".decode(codecs.lookup(name or "utf-8").name, errors="replace")
+    except (LookupError, UnicodeError) as error:
+        raise UserError(
+            Message('input.encoding: {name!r} is no encoding. Write it like "gbk" or "cp1256".', name=name)
+        ) from error
+
+
+def _check_format(time_format: str | None) -> None:
+    if time_format is None:
+        return
+    probe = datetime.fromisoformat("2026-11-23T22:10:00+00:00")
+    try:
+        whole = datetime.strptime(probe.strftime(time_format), time_format).replace(tzinfo=probe.tzinfo) == probe
+    except (ValueError, re.error):
+        whole = False
+    if not whole:
+        raise UserError(
+            Message(
+                "input.time_format: {time_format!r} does not give a year, a day, an hour of 24 and a minute. Write it "
+                'in the codes of strftime, like "%y/%m/%d %H:%M:%S".',
+                time_format=time_format,
+            )
+        )
+
+
+# Turns a plant file into the objects that the other packages work with.
 
 ONLY_EXAMPLES = Message(
     "The plant file's site or lengths are still examples, so there are no verdicts and no alerts. Replace them from "
@@ -50,7 +110,7 @@ class Plant:
     input: InputSettings
     file: PlantFile
     former: FormerNames
-    locations: dict[Place, str] = dataclasses.field(default_factory=dict)
+    locations: dict[LocationKey, str] = dataclasses.field(default_factory=dict)
     path: str = dataclasses.field(default="", compare=False)
     text: str = dataclasses.field(default="", compare=False)  # of the plant file,
     tables: dict[str, bytes] = dataclasses.field(default_factory=dict, compare=False)  # and of the files that it names
@@ -202,7 +262,8 @@ def _build(file: PlantFile) -> Plant:
 
 
 def _units(plant: Plant) -> dict[str, ExpectedUnit]:
-    given, weather = plant.file.input, plant.file.weather
+    given = plant.file.input
+    weather = plant.file.weather
     air = ExpectedUnit("ambient_unit", given.ambient_unit or given.temperature_unit, TEMPERATURES)
     groups = (
         (ExpectedUnit("temperature_unit", given.temperature_unit, TEMPERATURES), plant.temperature_tags),

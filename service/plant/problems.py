@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from ingest.errors import IngestError
-from ingest.files.text.sources import read_text
+from ingest.files.sources import read_text
 from messages import Message, joined
 from service.errors import UserError
 from tof.errors import InputError
@@ -60,12 +60,15 @@ def describe(error: ValidationError, model: type[BaseModel]) -> str:
 
 def _key(location: tuple[int | str, ...], model: type[BaseModel]) -> tuple[str, type[BaseModel]]:
     """The key as the file writes it, without the names of types; and the section that holds it."""
-    key, holder, inner = "", model, model
+    key = ""
+    holder = model
+    inner = model
     for part in location:
         if isinstance(part, int):
             key += f"[{part + 1}]"
         elif part != inner.__name__ and not re.fullmatch(r"str|(constrained-|list\[|\[key).*", part):
-            key, holder = f"{key}.{part}".lstrip("."), inner
+            key = f"{key}.{part}".lstrip(".")
+            holder = inner
             if part in inner.model_fields:
                 inner = _section_in(inner.model_fields[part].annotation) or inner
     return key, holder

@@ -7,11 +7,11 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from heatloss.pricing import Operation, Prices
-from heatloss.receiver.tubes import Tube
-from ingest.settings import BrokenRows, Compression, DateOrder, Role, Scheme
-from service.language.catalogue import Language
-from service.sun_position import Axis
-from tof.media.field import Loop
+from heatloss.receiver import Tube
+from ingest.settings import BrokenRows, ColumnRole, Compression, DateOrder, Scheme
+from service.messages.language import Language
+from service.plant.sun import Axis
+from tof.field import Loop
 
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^\S(.*\S)?$")]
 Positive = Annotated[float, Field(gt=0)]
@@ -21,7 +21,7 @@ TemperatureUnit = Literal["C", "K", "F", "°C", "°F"]
 SurveyRole = Literal["subfield", "loop", "collector", "receiver", "glass", "class", "date", "unused"]
 FlowUnit = Literal["kg/s", "kg/h", "t/h", "klb/h", "m3/h", "m³/h", "l/s", "l/min", "gpm"]
 MOST_LOOPS, MOST_SENSORS = 5000, 33
-Sensors = Annotated[dict[Name, float], Field(min_length=1, max_length=MOST_SENSORS)]
+SensorPositions = Annotated[dict[Name, float], Field(min_length=1, max_length=MOST_SENSORS)]
 Count = Annotated[int, Field(ge=1)]
 Tags = Name | Annotated[list[Name], Field(min_length=1)]
 
@@ -49,7 +49,7 @@ class LoopSection(Section):
     tag: Name = "{loop}_T{sensor}"
     flow_tag: Name | None = None
     focus_tag: Name | None = None
-    sensors_m: Sensors
+    sensors_m: SensorPositions
     collectors_m: list[Stretch] = []
     receiver_length_m: Annotated[float, Field(gt=0.1)] = Loop.receiver_length_m
 
@@ -57,7 +57,7 @@ class LoopSection(Section):
 class Build(Section):
     """What a subfield or one loop may have of its own."""
 
-    sensors_m: Sensors | None = None
+    sensors_m: SensorPositions | None = None
     collectors_m: list[Stretch] | None = None
     pipe: PipeSection | None = None
     tube: Name | None = None
@@ -133,7 +133,7 @@ class Input(Section):
     date_order: DateOrder | None = None
     time_format: Name | None = None
     encoding: Name | None = None
-    columns: dict[Name, Role] = {}
+    columns: dict[Name, ColumnRole] = {}
     keep_rows: dict[Name, str] = {}
     broken_rows: BrokenRows | None = None
     good_words: list[str] = []

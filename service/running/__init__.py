@@ -1,1 +1,1 @@
-"""What `serve` does by itself: the nightly job, the alerts and their delivery."""
+"""What `serve` does by itself: its live sources and the nightly job."""

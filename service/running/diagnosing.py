@@ -7,28 +7,28 @@ from dataclasses import dataclass
 from datetime import date
 from threading import Event
 
-from heatloss.day.upkeep import Upkeep
+from heatloss.day.log import Upkeep
 from heatloss.diagnoser import Diagnoser
-from heatloss.diagnosis.posterior.records import Repair, Sighting
-from service.analysis.pipeline import add_to_diagnosis
-from service.running.alerting import Alerter
+from heatloss.diagnosis.posterior.transitions import Repair, Sighting
+from service.alerts.rules import Alerter
+from service.pipeline.driver import add_to_diagnosis
+from service.records.field import FieldRecords
+from service.records.tubes import Reports
 from service.storage.checkpoints import Checkpoints, kept_nights
 from service.storage.folder import CACHE, DataFolder
+from service.storage.inspections import REPLACEMENTS
 from service.storage.nights import DamagedNightError, StoredNight
-from service.storage.records.inspections import REPLACEMENTS
-from service.work.records import FieldRecords
-from service.work.tubes import Reports
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class NewSensor:
+class _NewSensor:
     day: date
     tag: str
 
 
-Record = Sighting | Repair | NewSensor | Upkeep
+Record = Sighting | Repair | _NewSensor | Upkeep
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ class Diagnosing:
 
     def run(self, stop: Event, backlog: Backlog | None = None) -> None:
         """Up to the backlog. A record on some day shows from the next night on."""
-        store, reports = self._folder.nights, self._field_records.reports()
+        store = self._folder.nights
+        reports = self._field_records.reports()
         nights = [night for night in store.nights() if not backlog or night.date < backlog.nights[0]]
         keys, before = self._keys(nights, reports)
         due = [night.date for night in nights if night.diagnosed != keys[night.date]]
@@ -78,7 +79,11 @@ class Diagnosing:
 
     def _keys(self, nights: list[StoredNight], reports: Reports) -> tuple[dict[date, str], dict[date, list[Record]]]:
         """For each night: a digest of all that its diagnosis rests on, and the records since the night before."""
-        records, key, first, keys, before = self._records_of(reports), self._plant.diagnosing_digest, 0, {}, {}
+        records = self._records_of(reports)
+        key = self._plant.diagnosing_digest
+        first = 0
+        keys = {}
+        before = {}
         for night in nights:
             last = bisect_right(records, night.date.toordinal() - 1, first, key=lambda record: record.day.toordinal())
             if (first, last) not in self._digests:
@@ -86,7 +91,9 @@ class Diagnosing:
             key = hashlib.sha256(
                 f"{key}{night.version}{night.layout}{self._digests[first, last]}".encode()
             ).hexdigest()[:16]
-            keys[night.date], before[night.date], first = key, records[first:last], last
+            keys[night.date] = key
+            before[night.date] = records[first:last]
+            first = last
         return keys, before
 
     def _records_of(self, reports: Reports) -> list[Record]:
@@ -95,13 +102,14 @@ class Diagnosing:
             records: list[Record] = [*reports.evidence()]
             for seen in (seen for own in reports.inspections.values() for seen in own):
                 loop = self._plant.field.by_name.get(seen.loop)
-                records += [NewSensor(seen.date, tag) for tag in seen.tags(loop)] if loop else []
+                records += [_NewSensor(seen.date, tag) for tag in seen.tags(loop)] if loop else []
                 records += [seen.upkeep] if loop and seen.upkeep else []
                 if not loop or (seen.tag and seen.tag not in self._plant.temperature_tags):
                     log.warning(
                         "Inspection %d names a place that the plant file no longer has, and is passed over.", seen.id
                     )
-            self._records, self._digests = (reports, sorted(records, key=lambda record: record.day)), {}
+            self._records = (reports, sorted(records, key=lambda record: record.day))
+            self._digests = {}
         return self._records[1]
 
     def _start(self, keys: dict[date, str], first: date) -> tuple[date, Diagnoser]:
@@ -117,7 +125,7 @@ class Diagnosing:
 
     def _add(self, diagnoser: Diagnoser, night: StoredNight, records: list[Record]) -> None:
         for record in records:
-            if isinstance(record, NewSensor):
+            if isinstance(record, _NewSensor):
                 diagnoser.sensor_replaced(record.day, record.tag)
             else:
                 diagnoser.record(record)

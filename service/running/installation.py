@@ -1,30 +1,79 @@
-"""A running installation: its sources, its job and its courier, each in a thread."""
+"""A running installation: its sources, its job and its alerts, each in a thread; and the change to a new plant file."""
 
+import hashlib
 import logging
 import signal
 import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from threading import Event, Thread
+from threading import Event, Lock, Thread
+from typing import TYPE_CHECKING
 
 from ingest.errors import IngestError
 from ingest.samples import DAY_NS
-from ingest.stream.state import SourceState
+from ingest.settings import Wanted
+from ingest.store.store import SampleStore
+from ingest.stream.folder import FolderSource, WatchedFolder
+from ingest.stream.historian.source import Historian, HistorianSource
+from ingest.stream.intake import Intake
+from ingest.stream.source import LiveSource, SourceState
 from messages import Message
+from service.alerts.delivery import AlertSender, Target
+from service.alerts.rules import Alerter
+from service.alerts.troubles import Trouble, TroubleAlerter, troubles_of
 from service.plant.loading import Plant
-from service.running.alerting import Alerter
-from service.running.delivery import Courier, Target
+from service.records.field import FieldRecords
 from service.running.job import NightlyJob
-from service.running.sources import Feed
-from service.running.troubles import Teller, Trouble, troubles_of
 from service.storage.folder import DataFolder
+from service.storage.history import keep_plant
 from service.storage.migrations import note_fields_of_format_1
-from service.work.records import FieldRecords
+
+# Makes each live source from its settings. The clients are slow to import, so only those in use are.
+
+if TYPE_CHECKING:
+    from ingest.stream.kafka.connection import Broker
+    from ingest.stream.opcua.connection import OpcServer
+
+Feed = Callable[[SampleStore, Wanted], LiveSource]
+
+
+def kafka_feed(broker: "Broker") -> Feed:
+    from ingest.stream.kafka.source import KafkaSource
+
+    return lambda store, wanted: KafkaSource(broker, Intake(store, wanted, SourceState("kafka")))
+
+
+def opcua_feed(server: "OpcServer") -> Feed:
+    from ingest.stream.opcua.source import OpcSource
+
+    return lambda store, wanted: OpcSource(server, Intake(store, wanted, SourceState("opcua")))
+
+
+def historian_feed(historian: Historian) -> Feed:
+    return lambda store, wanted: HistorianSource(historian, store, wanted, SourceState(historian.name))
+
+
+def folder_feed(path: Path) -> Feed:
+    return partial(_folder_source, path)
+
+
+def _folder_source(path: Path, store: SampleStore, wanted: Wanted) -> LiveSource:
+    settings = {
+        key: sorted(part) if isinstance(part, frozenset) else part for key, part in vars(wanted.settings).items()
+    }
+    del settings["usual_date_order"]
+    rules = wanted.settings.qualities
+    settings["qualities"] = rules.scheme, sorted(rules.good_words), sorted(rules.bad_words)
+    reading = hashlib.sha256(repr((sorted(wanted.tags), settings)).encode()).hexdigest()[:16]
+    return FolderSource(WatchedFolder(path, reading), store, wanted, SourceState("watch"))
+
+
+# A running installation: its sources, its job and its courier, each in a thread.
 
 TICK_S = 1.0
 RESCAN_S = 60.0
@@ -66,17 +115,22 @@ class Installation:
         public_url: str = "",
         fewer_tags: bool = False,
     ) -> None:
-        self.plant, self.folder, self.targets = plant, DataFolder(data, plant.operation), list(targets)
+        self.plant = plant
+        self.folder = DataFolder(data, plant.operation)
+        self.targets = list(targets)
         self.sources = [feed(self.folder.samples, plant.wanted(fewer_tags)) for feed in feeds]
         note_fields_of_format_1(self.folder.database, self.folder.nights, plant)
         self.records = FieldRecords(plant, self.folder)
         self._alerter = Alerter(self.records, bool(targets))
         self.job = NightlyJob(self.records, self.folder, self._alerter)
         self.job_state = SourceState(Message("nightly job"), True, Message("waiting for data"))
-        self._courier = Courier(self.folder.alerts, self.targets, plant.name, public_url, plant.file.service.language)
-        self._teller = Teller(plant, self.folder, self._courier, self._alerter.delivery)
+        self._courier = AlertSender(
+            self.folder.alerts, self.targets, plant.name, public_url, plant.file.service.language
+        )
+        self._teller = TroubleAlerter(plant, self.folder, self._courier, self._alerter.delivery)
         self._started_ns = time.time_ns()
-        self._scanned_s, self._tidied_s = -RESCAN_S, -RESCAN_S
+        self._scanned_s = -RESCAN_S
+        self._tidied_s = -RESCAN_S
         self._seen_change_ns = 0
         self._waiting = True
         states = [source.state for source in self.sources]
@@ -127,11 +181,10 @@ class Installation:
         ):
             began_s = time.monotonic()
             self._waiting = self.job.run(stop)
-            self._seen_change_ns, self._scanned_s = change_ns, time.monotonic()
-            self.job_state.ready, self.job_state.detail = (
-                True,
-                Message("waiting for a night's end") if self._waiting else Message("up to date"),
-            )
+            self._seen_change_ns = change_ns
+            self._scanned_s = time.monotonic()
+            self.job_state.ready = True
+            self.job_state.detail = Message("waiting for a night's end") if self._waiting else Message("up to date")
             if not stop.is_set():
                 self._tidy(expire=True)
             if self._waiting:  # years of days take a while to scan
@@ -176,3 +229,46 @@ def _keep_doing(state: SourceState, chore: Callable[[Event], None], stop: Event)
 def stop_on_sigterm() -> None:
     """Like Ctrl-C, so that what is held gets stored and committed."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+# Runs one installation at a time. There is none before a plant file exists, and a new one after that has changed.
+
+
+class Host:
+    def __init__(
+        self, folder: DataFolder, plant_path: Path, install: Callable[[Plant], Installation], site: Installation | None
+    ) -> None:
+        self.folder = folder
+        self.plant_path = plant_path
+        self.site = site
+        self._install = install
+        self._threads = ExitStack()
+        self._lock = Lock()
+        self._is_running = False
+        if site:
+            keep_plant(folder.database, site.plant, Message("an edit of the file"))
+
+    @classmethod
+    def of(cls, site: Installation, plant_path: Path) -> "Host":
+        """For an installation without live sources or alert targets."""
+        return cls(site.folder, plant_path, lambda plant: Installation(plant, site.folder.path), site)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self._switch(self.site, True)
+        try:
+            yield
+        finally:
+            self._switch(self.site, False)
+
+    def change_plant(self, plant: Plant, by: str) -> None:
+        keep_plant(self.folder.database, plant, by)
+        self._switch(self._install(plant), None)
+
+    def _switch(self, site: Installation | None, running: bool | None) -> None:
+        with self._lock:
+            self._threads.close()
+            self.site = site
+            self._is_running = self._is_running if running is None else running
+            if site and self._is_running:
+                self._threads.enter_context(site.running())

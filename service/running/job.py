@@ -10,21 +10,21 @@ from threading import Event
 
 from ingest.nights import night_bounds_ns, night_of
 from ingest.samples import DAY_NS, HOUR_NS, SECOND_NS
-from ingest.store.arrivals import Arrival
+from ingest.store.parts import Arrival
 from ingest.stream.intake import FLUSH_S
 from messages import Message
-from service.analysis.night import Earlier, MeasuredNight
-from service.analysis.pipeline import MethodError, NightOutcome, StoredSamples, measure_in_order
-from service.analysis.sun import dark_bounds_ns
-from service.analysis.workers import Workers, usable_cores
-from service.running.alerting import Alerter
+from service.alerts.rules import Alerter
+from service.messages.wording import counted, some_of
+from service.pipeline.driver import MethodError, NightOutcome, StoredSamples, measure_in_order
+from service.pipeline.night import Earlier, MeasuredNight
+from service.pipeline.traces import dark_bounds_ns
+from service.pipeline.workers import Workers, usable_cores
+from service.records.field import FieldRecords
 from service.running.diagnosing import Backlog, Diagnosing
 from service.storage.folder import DataFolder
 from service.storage.importing import follow_stamp_settings
 from service.storage.nights import DamagedNightError, StoredNight
 from service.storage.renaming import rename_loops
-from service.wording import counted, some_of
-from service.work.records import FieldRecords
 from tof.flow.shares import LONGEST_CARRY_D
 
 BACKLOG_FOR_WORKERS = 4  # nights; fewer are done before workers have started
@@ -39,7 +39,7 @@ def _version(earlier: list[StoredNight]) -> str:
 
 
 @dataclass(frozen=True)
-class DueNight:
+class _DueNight:
     """`arrival` is noted before reading, so that samples which arrive meanwhile cause another run."""
 
     night: date
@@ -64,7 +64,8 @@ class NightlyJob:
         self._folder = folder
         self.diagnosing = Diagnosing(records, folder, alerter)
         self._dark_ns: dict[date, tuple[int, int]] = {}
-        self._prepared, self._expired_ns = False, 0
+        self._prepared = False
+        self._expired_ns = 0
         self.needed_from_ns = 0  # the samples of earlier times have been measured,
         self.scanned_ns = 0  # as far as they had come by this time
         self.nights_measured = 0
@@ -73,7 +74,8 @@ class NightlyJob:
 
     def run(self, stop: Event) -> bool:
         """Do what is due. Returns whether some night still waits for its data."""
-        began_s, before = time.monotonic(), self.nights_measured
+        began_s = time.monotonic()
+        before = self.nights_measured
         if not self._prepared:
             self._prepare()
         waiting = self._measure_due(stop)
@@ -89,7 +91,8 @@ class NightlyJob:
 
     def catching_up(self) -> CatchingUp | None:
         """None once every night that is complete has its diagnosis."""
-        backlog, (done, nights) = self.backlog, self._folder.nights.progress()
+        backlog = self.backlog
+        (done, nights) = self._folder.nights.progress()
         left = (
             nights
             - done
@@ -105,7 +108,9 @@ class NightlyJob:
         self._records.forget()
 
     def _say_what_stays_as_it_was(self) -> None:
-        plant, store, expired_ns = self._plant, self._folder.nights, self._folder.samples.expired_before_ns
+        plant = self._plant
+        store = self._folder.nights
+        expired_ns = self._folder.samples.expired_before_ns
         old = [n for n in store.nights() if n.digest != plant.measuring_digest and self._dark(n.date)[0] < expired_ns]
         if old:
             then = store.stored_field(old[-1]) or plant.field
@@ -139,7 +144,8 @@ class NightlyJob:
         stored = self._stored()
         nights = self._nights_with_samples()
         backlog = [due for due in nights if self._is_due(due, stored) and self._complete(due)]
-        waiting, measured_until = False, date.min
+        waiting = False
+        measured_until = date.min
         with Workers(usable_cores() if len(backlog) >= BACKLOG_FOR_WORKERS else 1, self._plant) as workers:
             for at, due in enumerate(nights):
                 if due.night <= measured_until or stop.is_set() or not self._is_due(due, stored):
@@ -148,7 +154,8 @@ class NightlyJob:
                     in_a_row = [due, *takewhile(set(backlog).__contains__, nights[at + 1 :])]
                     self.backlog = [due.night, *(one.night for one in backlog if one.night > due.night)]
                     self._measure(in_a_row, workers, stop)
-                    stored, measured_until = self._stored(), in_a_row[-1].night
+                    stored = self._stored()
+                    measured_until = in_a_row[-1].night
                     continue
                 waiting = True
                 self.needed_from_ns = min(self.needed_from_ns, due.period_ns[0])
@@ -160,8 +167,10 @@ class NightlyJob:
     def _stored(self) -> dict[date, StoredNight]:
         return {night.date: night for night in self._folder.nights.nights()}
 
-    def _nights_with_samples(self) -> list[DueNight]:
-        store, zone, found = self._folder.samples, self._plant.zone, []
+    def _nights_with_samples(self) -> list[_DueNight]:
+        store = self._folder.samples
+        zone = self._plant.zone
+        found = []
         for night in sorted({night_of(day * DAY_NS + edge, zone) for day in store.days() for edge in (0, DAY_NS - 1)}):
             # A night without a sample in the dark still gets a result, which says so.
             dark_ns = self._dark(night)
@@ -169,7 +178,7 @@ class NightlyJob:
             if (arrival := store.last_arrival(*period_ns)).latest_ns:
                 if self._plant.file.latitude is not None:  # the day before may have come later than the night
                     arrival = store.last_arrival(self._dark(night - timedelta(1))[1], period_ns[1])
-                found.append(DueNight(night, period_ns, arrival))
+                found.append(_DueNight(night, period_ns, arrival))
         self._expired_ns = store.expired_before_ns
         return found
 
@@ -180,7 +189,7 @@ class NightlyJob:
         """The nights whose shares this one might borrow, newest first."""
         return list(filter(None, (stored.get(night - timedelta(days)) for days in range(1, LONGEST_CARRY_D + 1))))
 
-    def _is_due(self, due: DueNight, stored: dict[date, StoredNight]) -> bool:
+    def _is_due(self, due: _DueNight, stored: dict[date, StoredNight]) -> bool:
         """What is left of an expired night is no reason to measure it again. Samples that have come since are."""
         if not (known := stored.get(due.night)):
             return True
@@ -189,16 +198,19 @@ class NightlyJob:
         same = (known.arrival_ns, known.digest) == (due.arrival.latest_ns, self._plant.measuring_digest)
         return not same or known.rests_on not in (None, _version(self._recent(stored, due.night)))
 
-    def _complete(self, due: DueNight) -> bool:
-        now_ns, end_ns, arrival = time.time_ns(), due.period_ns[1], due.arrival
+    def _complete(self, due: _DueNight) -> bool:
+        now_ns = time.time_ns()
+        end_ns = due.period_ns[1]
+        arrival = due.arrival
         if self._folder.samples.last_arrival(*due.period_ns).latest_ns > arrival.latest_ns:
             return False  # more has come while earlier nights were measured
-        quiet_s, settle_s = (now_ns - arrival.latest_ns) / SECOND_NS, self._plant.file.service.settle_s
+        quiet_s = (now_ns - arrival.latest_ns) / SECOND_NS
+        settle_s = self._plant.file.service.settle_s
         passed = self._folder.samples.last_arrival(end_ns, end_ns + PASSED_WITHIN_NS).latest_ns > 0
         imported = arrival.imported_ns > arrival.streamed_ns
         return now_ns >= end_ns and (imported or quiet_s >= settle_s or (passed and quiet_s >= PASSED_QUIET_S))
 
-    def _measure(self, nights: list[DueNight], workers: Workers, stop: Event) -> None:
+    def _measure(self, nights: list[_DueNight], workers: Workers, stop: Event) -> None:
         """They follow each other. The diagnosis takes each night while the workers measure the next ones."""
         earlier = next(filter(None, map(self._lender, self._recent(self._stored(), nights[0].night))), None)
         samples = (StoredSamples(due.night, self._folder.samples.root) for due in nights)
@@ -210,8 +222,10 @@ class NightlyJob:
                 if stop.is_set():
                     return
 
-    def _save(self, due: DueNight, found: NightOutcome) -> None:
-        nights, night, stored = self._folder.nights, due.night, self._stored()
+    def _save(self, due: _DueNight, found: NightOutcome) -> None:
+        nights = self._folder.nights
+        night = due.night
+        stored = self._stored()
         earlier = self._recent(stored, night)
         if found.measured and isinstance(found.measured.problem, MethodError):
             self._folder.samples.losses.note("history", f"{night}/failed", str(found.measured.problem))
@@ -234,7 +248,8 @@ class NightlyJob:
 
     def _is_less(self, measured: MeasuredNight | None, stored: StoredNight) -> bool:
         """Whether it has clearly fewer loop-hours than the stored result."""
-        old, new = self._folder.nights.result(stored.date), measured and measured.result
+        old = self._folder.nights.result(stored.date)
+        new = measured and measured.result
         if not new or not old:
             return not new
         loops = sum(loop.status == "ok" for loop in new.loops)

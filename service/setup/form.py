@@ -9,21 +9,20 @@ from typing import Any, get_args
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
-from heatloss.receiver.tubes import TUBES
+from heatloss.receiver import TUBES
 from messages import Message
 from service.errors import UserError
-from service.language.messages import _
-from service.language.typed import typed_number
+from service.messages.language import _, typed_number
 from service.plant.problems import parsed_toml
 from service.plant.schema import FlowUnit
-from service.sun_position import Axis
-from tof.media.fluids import FLUIDS
+from service.plant.sun import Axis
+from tof.fluids import FLUIDS
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
 LONGEST_LOOP_M = 2000
 SERVER_FILES = (("instruments",), ("locations", "table"))
-Key = tuple[str | int, ...]
-_EXAMPLES: dict[str, list[Key]] = {"site": [("latitude",), ("longitude",)], "lengths": [("loop", "sensors_m")]}
+FormKey = tuple[str | int, ...]
+_EXAMPLES: dict[str, list[FormKey]] = {"site": [("latitude",), ("longitude",)], "lengths": [("loop", "sensors_m")]}
 
 
 def _small(text: str, label: str) -> float:
@@ -47,10 +46,10 @@ def _stretches(text: str, label: str) -> list[list[float]]:
 
 
 @dataclass(frozen=True)
-class Entry:
+class _FormEntry:
     """`key` leads to its value in the plant file."""
 
-    key: Key
+    key: FormKey
     group: str
     label: str
     read: Callable[[str, str], object] | None = None
@@ -65,42 +64,48 @@ class Entry:
         return self.read in (_positions, _stretches)
 
 
-def _entries(values: Mapping[str, Any]) -> Iterator[Entry]:
-    site, loop, tags, prices = _("Site"), _("A loop"), _("Tags and units"), _("Prices, for payback and advice")
-    yield Entry(("name",), site, _("Name of the plant"))
-    yield Entry(("timezone",), site, _("Time zone"))
-    yield Entry(("latitude",), site, _("Latitude (°, north is positive)"), _small)
-    yield Entry(("longitude",), site, _("Longitude (°, east is positive)"), _small)
-    yield Entry(("axis",), site, _("Axis of the collectors"), choices=get_args(Axis))
-    yield Entry(("fluid",), site, _("Heat transfer fluid"), choices=tuple(FLUIDS))
-    yield Entry(("tube",), site, _("Make of tube"), choices=tuple(TUBES))
-    yield Entry(("loop", "sensors_m"), loop, _("Sensors, in metres along the flow"), _positions)
-    yield Entry(("loop", "collectors_m"), loop, _("Collectors, in metres along the flow"), _stretches)
-    yield Entry(("pipe", "inner_diameter_m"), loop, _("Absorber, inner diameter (m)"), _small)
-    yield Entry(("pipe", "outer_diameter_m"), loop, _("Absorber, outer diameter (m)"), _small)
-    yield Entry(("loop", "tag"), tags, _("Temperature tags"))
-    yield Entry(("loop", "focus_tag"), tags, _("Focus tags, such as {tag}", tag="{loop}_SCA{collector}_TRACK"))
-    yield Entry(("input", "temperature_unit"), tags, _("Temperature unit"), choices=("C", "K", "F"))
-    yield Entry(
+def _entries(values: Mapping[str, Any]) -> Iterator[_FormEntry]:
+    site = _("Site")
+    loop = _("A loop")
+    tags = _("Tags and units")
+    prices = _("Prices, for payback and advice")
+    yield _FormEntry(("name",), site, _("Name of the plant"))
+    yield _FormEntry(("timezone",), site, _("Time zone"))
+    yield _FormEntry(("latitude",), site, _("Latitude (°, north is positive)"), _small)
+    yield _FormEntry(("longitude",), site, _("Longitude (°, east is positive)"), _small)
+    yield _FormEntry(("axis",), site, _("Axis of the collectors"), choices=get_args(Axis))
+    yield _FormEntry(("fluid",), site, _("Heat transfer fluid"), choices=tuple(FLUIDS))
+    yield _FormEntry(("tube",), site, _("Make of tube"), choices=tuple(TUBES))
+    yield _FormEntry(("loop", "sensors_m"), loop, _("Sensors, in metres along the flow"), _positions)
+    yield _FormEntry(("loop", "collectors_m"), loop, _("Collectors, in metres along the flow"), _stretches)
+    yield _FormEntry(("pipe", "inner_diameter_m"), loop, _("Absorber, inner diameter (m)"), _small)
+    yield _FormEntry(("pipe", "outer_diameter_m"), loop, _("Absorber, outer diameter (m)"), _small)
+    yield _FormEntry(("loop", "tag"), tags, _("Temperature tags"))
+    yield _FormEntry(("loop", "focus_tag"), tags, _("Focus tags, such as {tag}", tag="{loop}_SCA{collector}_TRACK"))
+    yield _FormEntry(("input", "temperature_unit"), tags, _("Temperature unit"), choices=("C", "K", "F"))
+    yield _FormEntry(
         ("input", "flow_unit"), tags, _("Flow unit"), choices=tuple(u for u in get_args(FlowUnit) if u.isascii())
     )
-    yield Entry(("flow_tag",), tags, _("Flow meter of the whole field"))
-    yield Entry(("weather", "ambient_tag"), tags, _("Air temperature"))
-    yield Entry(("weather", "wind_tag"), tags, _("Wind speed"))
-    yield Entry(("weather", "dni_tag"), tags, _("Direct irradiance (DNI)"))
+    yield _FormEntry(("flow_tag",), tags, _("Flow meter of the whole field"))
+    yield _FormEntry(("weather", "ambient_tag"), tags, _("Air temperature"))
+    yield _FormEntry(("weather", "wind_tag"), tags, _("Wind speed"))
+    yield _FormEntry(("weather", "dni_tag"), tags, _("Direct irradiance (DNI)"))
     subfields = values.get("subfields")
     for at, subfield in enumerate(subfields if isinstance(subfields, list) else []):
         if isinstance(subfield, dict):
-            name, group = subfield.get("name", ""), _("Subfields")
-            yield Entry(("subfields", at, "flow_tag"), group, _("{name}: flow meter", name=name))
-            yield Entry(("subfields", at, "loops_per_row"), group, _("{name}: loops in a row", name=name), _small)
-    yield Entry(("prices", "currency"), prices, _("Currency"))
-    yield Entry(("prices", "electricity_per_mwh"), prices, _("What one more MWh of electricity earns"), typed_number)
-    yield Entry(("prices", "receiver"), prices, _("One tube, installed"), typed_number)
-    yield Entry(("prices", "loop_drain"), prices, _("Draining and refilling a loop"), typed_number)
+            name = subfield.get("name", "")
+            group = _("Subfields")
+            yield _FormEntry(("subfields", at, "flow_tag"), group, _("{name}: flow meter", name=name))
+            yield _FormEntry(("subfields", at, "loops_per_row"), group, _("{name}: loops in a row", name=name), _small)
+    yield _FormEntry(("prices", "currency"), prices, _("Currency"))
+    yield _FormEntry(
+        ("prices", "electricity_per_mwh"), prices, _("What one more MWh of electricity earns"), typed_number
+    )
+    yield _FormEntry(("prices", "receiver"), prices, _("One tube, installed"), typed_number)
+    yield _FormEntry(("prices", "loop_drain"), prices, _("Draining and refilling a loop"), typed_number)
 
 
-def _text(entry: Entry, values: Any) -> str | None:
+def _text(entry: _FormEntry, values: Any) -> str | None:
     """None for a value that the form cannot hold, such as a list of stations. The whole file still can."""
     for key in entry.key:
         if not isinstance(values, list if isinstance(key, int) else dict):
@@ -124,7 +129,7 @@ def _parsed(text: str) -> tomlkit.TOMLDocument:
         ) from error
 
 
-def filled_in(text: str) -> dict[Entry, str]:
+def filled_in(text: str) -> dict[_FormEntry, str]:
     values = _parsed(text).unwrap()
     return {entry: shown for entry in _entries(values) if (shown := _text(entry, values)) is not None}
 
@@ -153,7 +158,7 @@ def with_changes(text: str, before: str, typed: Mapping[str, str]) -> str:
     return document.as_string()
 
 
-def _confirm(document: tomlkit.TOMLDocument, before: dict[Key, Any], everything: bool) -> None:
+def _confirm(document: tomlkit.TOMLDocument, before: dict[FormKey, Any], everything: bool) -> None:
     """What the user has replaced is no example any more."""
     if not isinstance(marked := document.unwrap().get("examples"), list):
         return
@@ -165,8 +170,11 @@ def _confirm(document: tomlkit.TOMLDocument, before: dict[Key, Any], everything:
 
 def merged(mine: str, before: str, theirs: str) -> tuple[str, dict[str, object]]:
     """Both were made from `before`. Returns theirs with my changes, and their values of the keys that both changed."""
-    document, clashes = _parsed(theirs), dict[str, object]()
-    was, own, other = _leaves(before), _leaves(mine), _leaves(theirs)
+    document = _parsed(theirs)
+    clashes = dict[str, object]()
+    was = _leaves(before)
+    own = _leaves(mine)
+    other = _leaves(theirs)
     if len({len(_parsed(text).get("subfields", ())) for text in (mine, before, theirs)}) > 1:
         was, own, other = (_leaves(text, into_lists=False) for text in (before, mine, theirs))
     for key in (key for key in was | own if own.get(key) != was.get(key)):
@@ -176,8 +184,8 @@ def merged(mine: str, before: str, theirs: str) -> tuple[str, dict[str, object]]
     return document.as_string(), clashes
 
 
-def _leaves(text: str, into_lists: bool = True) -> dict[Key, Any]:
-    def under(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
+def _leaves(text: str, into_lists: bool = True) -> dict[FormKey, Any]:
+    def under(key: FormKey, value: Any) -> Iterator[tuple[FormKey, Any]]:
         if isinstance(value, dict) and key[-1:] != ("sensors_m",):
             parts = list(value.items())
         elif key == ("subfields",) and isinstance(value, list) and into_lists:
@@ -190,7 +198,7 @@ def _leaves(text: str, into_lists: bool = True) -> dict[Key, Any]:
     return dict(under((), _parsed(text).unwrap()))
 
 
-def _set(document: tomlkit.TOMLDocument, key: Key, value: object) -> None:
+def _set(document: tomlkit.TOMLDocument, key: FormKey, value: object) -> None:
     """None takes the key out."""
     table: Any = document
     for part in key[:-1]:

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from service.simulator.field import SimulatedField
-from service.simulator.operation import HOUR_S, Operation, wander
+from service.simulator.operation import HOUR_S, NightOperation, wander
 from service.simulator.optics import Optics
 from service.simulator.thermal import Array
 
-DAY_WARM_UP_S, RECORDED_S = 600.0, 2.5 * HOUR_S
+DAY_WARM_UP_S = 600.0
+RECORDED_S = 2.5 * HOUR_S
 ENDS_BEFORE_SUNSET_S = 3 * HOUR_S
 INLET_C, RISE_K, OIL_J_KG_K = 293.0, 100.0, 2440.0
 # All are assumptions.
@@ -35,10 +36,14 @@ class Light:
     lost_j: dict[str, float] = dataclasses.field(default_factory=dict)  # by cause
 
 
-def operate_by_day(field: SimulatedField, day: int, night: Operation, step_s: float) -> tuple[Operation, Light]:
+def operate_by_day(
+    field: SimulatedField, day: int, night: NightOperation, step_s: float
+) -> tuple[NightOperation, Light]:
     """The afternoon before `night`, on the same clock."""
-    random, layout = np.random.default_rng([field.seed, day, 16]), field.layout
-    whole, light_s = bool(field.optics and field.optics.whole_days), 86400 - night.dark_s
+    random = np.random.default_rng([field.seed, day, 16])
+    layout = field.layout
+    whole = bool(field.optics and field.optics.whole_days)
+    light_s = 86400 - night.dark_s
     time_s = np.arange(-RECORDED_S - DAY_WARM_UP_S, 0, step_s) - ENDS_BEFORE_SUNSET_S
     time_s = np.arange(round((HOUR_S - light_s) / 60) * 60, -HOUR_S, step_s) if whole else time_s
     clear = random.uniform(0.85, 1.0) + wander(random, 0.015, 600, time_s)
@@ -64,18 +69,18 @@ def operate_by_day(field: SimulatedField, day: int, night: Operation, step_s: fl
 
 
 def _through(
-    field: SimulatedField, optics: Optics, day: int, run: Operation, ideal: Light, before_noon: NDArray[np.bool_]
+    field: SimulatedField, optics: Optics, day: int, run: NightOperation, ideal: Light, before_noon: NDArray[np.bool_]
 ) -> Light:
     """In whole days no storage is full, and a loop that would get too hot sheds light at its last collector."""
-    shape, metres = (len(field.names), field.layout.collectors), field.layout.receivers * 4.06
-    clean, (left, tracking) = (
-        optics.clean(field.seed, shape[0], day)[:, None, None],
-        optics.left(shape, day, 1.0 * before_noon),
-    )
+    shape = (len(field.names), field.layout.collectors)
+    metres = field.layout.receivers * 4.06
+    clean = optics.clean(field.seed, shape[0], day)[:, None, None]
+    (left, tracking) = optics.left(shape, day, 1.0 * before_noon)
     dusty_w_m = (
         (run.sun_w_m if optics.whole_days else ideal.sun_w_m) * optics.as_built(field.seed, shape)[..., None] * clean
     )
-    shares, given_w_m = optics.shares(field.seed, shape[0]), dusty_w_m * left * tracking
+    shares = optics.shares(field.seed, shape[0])
+    given_w_m = dusty_w_m * left * tracking
     most_w_m = (field.shares(day) * shares)[:, None] * run.flow_kg_s * OIL_J_KG_K * SHEDS_FROM_K / metres
     focus = tracking * (1.0 if optics.whole_days else ideal.focus)
     shed_w_m = (given_w_m.sum(axis=1) - most_w_m).clip(0, given_w_m[:, -1]) * (most_w_m > 0)

@@ -1,4 +1,4 @@
-"""One night in the simulated field, or some hours of the day before, as its historian would record it."""
+"""One night in the simulated field, as its historian would export it."""
 
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -8,22 +8,75 @@ import pyarrow as pa
 
 from service.simulator import thermal
 from service.simulator.day import DAY_WARM_UP_S, Light, operate_by_day
-from service.simulator.field import SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.operation import HOUR_S, MARGIN_S, Kind, Operation, operate, ordinary_kind, wander
-from service.simulator.sizes import Sizes
+from service.simulator.field import SimulatedField, Sizes
+from service.simulator.operation import HOUR_S, MARGIN_S, NightKind, NightOperation, operate, ordinary_kind, wander
 from service.simulator.thermal import Array
+
+# What a historian keeps of the simulated signals.
+
+LONGEST_SCAN_S = 10.0
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What the plant records. The defaults are an ordinary one-minute archive."""
+
+    sample_s: float = 60.0
+    means: bool = True  # of the scans since the sample before; otherwise single scans
+    deadband_k: float = 0.0
+    door_k: float = 0.0  # swinging-door compression; what it leaves out is NaN
+    whole_kelvins: bool = False
+    meters: bool = True
+    weather: bool = True
+
+    @property
+    def scan_s(self) -> float:
+        return min(self.sample_s, LONGEST_SCAN_S)
+
+    def sampled(self, scans: Array) -> Array:
+        each = round(self.sample_s / self.scan_s)
+        groups = scans[..., : scans.shape[-1] // each * each].reshape(*scans.shape[:-1], -1, each)
+        return np.asarray(groups.mean(axis=-1) if self.means else groups[..., 0])
+
+    def compressed(self, read_c: Array) -> Array:
+        if self.deadband_k:
+            for at in range(1, read_c.shape[-1]):
+                held = np.abs(read_c[..., at] - read_c[..., at - 1]) < self.deadband_k - 1e-6
+                read_c[held, at] = read_c[held, at - 1]
+        return _through_door(read_c, self.door_k) if self.door_k else read_c
+
+
+def _through_door(read_c: Array, door_k: float) -> Array:
+    """A sample is kept when no straight line from the last kept one passes within `door_k` of all up to the next."""
+    kept = np.full_like(read_c, np.nan)
+    kept[..., [0, -1]] = read_c[..., [0, -1]]
+    anchor_c = read_c[..., 0]
+    anchor_at = np.zeros(read_c.shape[:-1])
+    low = np.full_like(anchor_c, -np.inf)
+    high = np.full_like(anchor_c, np.inf)
+    for at in range(1, read_c.shape[-1]):
+        slope = (read_c[..., at] - anchor_c) / (at - anchor_at)
+        shut = (slope < low) | (slope > high)
+        kept[shut, at - 1] = read_c[shut, at - 1]
+        anchor_c = np.where(shut, read_c[..., at - 1], anchor_c)
+        anchor_at = np.where(shut, at - 1, anchor_at)
+        low = np.maximum(np.where(shut, -np.inf, low), (read_c[..., at] - door_k - anchor_c) / (at - anchor_at))
+        high = np.minimum(np.where(shut, np.inf, high), (read_c[..., at] + door_k - anchor_c) / (at - anchor_at))
+    return kept
+
+
+# One night in the simulated field, or some hours of the day before, as its historian would record it.
 
 DNI_PER_W_M = 0.3
 
 
 @dataclass(frozen=True)
-class SimulatedNight:
+class _SimulatedNight:
     """`tags` holds a value for each of `time_s`, which count from sunset."""
 
     time_s: Array
     tags: dict[str, Array]
-    truth: Operation
+    truth: NightOperation
     share: Array  # of each loop in the truth's flow
     cells: Array
 
@@ -33,15 +86,16 @@ class SimulatedNight:
 
 
 def operation_of(
-    field: SimulatedField, day: int, kind: Kind | None, step_s: float, flow_kg_s: float | None = None
-) -> Operation:
+    field: SimulatedField, day: int, kind: NightKind | None, step_s: float, flow_kg_s: float | None = None
+) -> NightOperation:
     """Without a `kind`, the plant does what it ordinarily does."""
-    random, night = np.random.default_rng([field.seed, day, 2]), field.first_night + timedelta(day)
+    random = np.random.default_rng([field.seed, day, 2])
+    night = field.first_night + timedelta(day)
     usual = operate(random, night, kind or ordinary_kind(field.seed, day), step_s, flow_kg_s, field.layout.salt)
     return field.years.in_season(night, day, usual, field.layout.salt) if field.years else usual
 
 
-def inlets_c(field: SimulatedField, truth: Operation) -> Array:
+def inlets_c(field: SimulatedField, truth: NightOperation) -> Array:
     """At each loop, later and cooler than the supply by what the header holds and loses."""
     flow_kg_s = np.maximum(truth.flow_kg_s, 1e-6)
     passed_kg = np.cumsum(flow_kg_s) * (truth.time_s[1] - truth.time_s[0])
@@ -57,8 +111,8 @@ def inlets_c(field: SimulatedField, truth: Operation) -> Array:
 
 
 def simulate_night(
-    field: SimulatedField, day: int, recording: Recording, kind: Kind | None = None, flow_kg_s: float | None = None
-) -> SimulatedNight:
+    field: SimulatedField, day: int, recording: Recording, kind: NightKind | None = None, flow_kg_s: float | None = None
+) -> _SimulatedNight:
     """Where the layout has focus tags, the record begins with some hours of the day before."""
     truth = operation_of(field, day, kind, recording.scan_s, flow_kg_s)
     focus = np.broadcast_to(truth.sun_w_m > 0, (len(field.names), field.layout.collectors, len(truth.time_s)))
@@ -73,10 +127,12 @@ def simulate_night(
 
 
 def _recorded(
-    field: SimulatedField, day: int, recording: Recording, truth: Operation, light: Light, start_s: float
-) -> SimulatedNight:
+    field: SimulatedField, day: int, recording: Recording, truth: NightOperation, light: Light, start_s: float
+) -> _SimulatedNight:
     random = np.random.default_rng([field.seed, day, 3, round(abs(start_s))])
-    layout, share, cells = field.layout, field.shares(day), field.cells(day)
+    layout = field.layout
+    share = field.shares(day)
+    cells = field.cells(day)
     loops_kg_s: Array = (share * light.shares)[:, None] * truth.flow_kg_s
     oil_c: Array = np.empty((*field.lag_s.shape, len(truth.time_s)))
     thermal.run_loops(
@@ -92,7 +148,8 @@ def _recorded(
         return recording.compressed(_with_noise(field.sizes, read_c, recording, random, time_s))
 
     time_s = start_s + recording.sample_s * np.arange(len(sampled(truth.time_s)))
-    air_c, wind_m_s = sampled(truth.air_c), sampled(truth.wind_m_s)
+    air_c = sampled(truth.air_c)
+    wind_m_s = sampled(truth.wind_m_s)
     read_c = recorded(field.readings_c(day, sampled(oil_c), sampled(loops_kg_s), air_c, wind_m_s))
     read_c = _with_faults(field, day, random, read_c)
     tags = {field.tag(loop, at): read_c[loop, at] for loop, at in np.ndindex(read_c.shape[:2])}
@@ -102,7 +159,8 @@ def _recorded(
         )
         tags |= {f"{name}_TIN": inlet_c[0] for name, inlet_c in zip(layout.subfields, inlets, strict=True)}
     for number in range(layout.stations * recording.weather):
-        suffix, own = station_suffix(number), random.normal(0, 0.2 * bool(number), (2, len(time_s)))
+        suffix = station_suffix(number)
+        own = random.normal(0, 0.2 * bool(number), (2, len(time_s)))
         tags |= {f"AMBIENT{suffix}": (air_c + own[0]).round(1), f"WIND{suffix}": np.abs(wind_m_s + own[1]).round(1)}
         tags |= {f"DNI{suffix}": (DNI_PER_W_M * sampled(truth.sun_w_m) * (time_s < 0)).round()}
     if recording.meters:
@@ -111,7 +169,7 @@ def _recorded(
     if layout.focus_tags:
         focus = sampled(light.focus).round(2)
         tags |= {f"{field.names[loop]}_SCA{at + 1}_TRACK": focus[loop, at] for loop, at in np.ndindex(focus.shape[:2])}
-    return SimulatedNight(time_s, tags, truth, share, cells)
+    return _SimulatedNight(time_s, tags, truth, share, cells)
 
 
 def station_suffix(number: int) -> str:

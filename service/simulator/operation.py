@@ -11,16 +11,17 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from service.plant.sun import SUNRISE_DEG, elevation_deg
 from service.simulator.thermal import Array
-from service.sun_position import SUNRISE_DEG, elevation_deg
 
-LATITUDE, LONGITUDE = 37.23, -3.07
+LATITUDE = 37.23
+LONGITUDE = -3.07
 MARGIN_S = 900.0  # recorded before sunset and after sunrise
 WARM_UP_S = 2400.0
 HOUR_S = 3600.0
 COLD_TANK_C, SALT_FLOW_TIMES = 292.0, 1.7
 
-Kind = Literal[
+NightKind = Literal[
     "quiet",  # one flow after the evening, and a plain cool-down
     "waves",  # the closed circuit rings after sunset, and the pumps change
     "preheat",  # the same, with a warm step before dawn
@@ -33,14 +34,14 @@ Kind = Literal[
     "outage",  # of the historian, for an hour
     "test",  # a pulse at a steady flow of its own
 ]
-KINDS: tuple[Kind, ...] = get_args(Kind)
-ORDINARY: dict[Kind, float] = {
+KINDS: tuple[NightKind, ...] = get_args(NightKind)
+ORDINARY: dict[NightKind, float] = {
     "quiet": 0.2, "waves": 0.4, "preheat": 0.08, "preheat_on_ramp": 0.07, "stopped_pumps": 0.05, "cloudy": 0.2,
 }  # fmt: skip
 
 
 @dataclass(frozen=True)
-class Operation:
+class NightOperation:
     """The truth of one night. `time_s` counts from `sunset`, and the traces have a value for each."""
 
     sunset: datetime
@@ -54,7 +55,7 @@ class Operation:
     event_s: float  # when the step, the stop, the heater or the outage begins
 
 
-def ordinary_kind(seed: int, day: int) -> Kind:
+def ordinary_kind(seed: int, day: int) -> NightKind:
     return list(ORDINARY)[np.random.default_rng([seed, day, 12]).choice(len(ORDINARY), p=list(ORDINARY.values()))]
 
 
@@ -67,8 +68,13 @@ def dark_period(night: date) -> tuple[datetime, float]:
 
 
 def operate(
-    random: np.random.Generator, night: date, kind: Kind, step_s: float, flow_kg_s: float | None, salt: bool = False
-) -> Operation:
+    random: np.random.Generator,
+    night: date,
+    kind: NightKind,
+    step_s: float,
+    flow_kg_s: float | None,
+    salt: bool = False,
+) -> NightOperation:
     """`flow_kg_s` holds the pumps at one flow all night. Salt is kept warm from the cold tank, at a higher flow."""
     sunset, dark_s = dark_period(night)
     time_s = np.arange(-round((MARGIN_S + WARM_UP_S) / step_s), round((dark_s + MARGIN_S) / step_s)) * step_s
@@ -78,7 +84,7 @@ def operate(
     heater_w_m = 150.0 * (kind == "heater") * ((time_s > event_s) & (time_s < event_s + 1.5 * HOUR_S))
     daylight_w_m = np.interp(time_s, [-MARGIN_S, -300], [900.0 * (kind not in ("cloudy", "still")), 0])
     air_c = random.normal(14 + 8 * np.cos(2 * np.pi * (night.timetuple().tm_yday - 205) / 365), 3)
-    return Operation(
+    return NightOperation(
         sunset,
         dark_s,
         time_s,
@@ -98,7 +104,7 @@ def _salt_supply_c(random: np.random.Generator, time_s: Array) -> Array:
     return np.asarray(COLD_TANK_C + left_k + wander(random, 0.05, 600, time_s))
 
 
-def _supply_c(random: np.random.Generator, kind: Kind, time_s: Array, event_s: float) -> Array:
+def _supply_c(random: np.random.Generator, kind: NightKind, time_s: Array, event_s: float) -> Array:
     if kind == "still":
         return np.asarray(random.uniform(160, 190) - 3 * time_s / HOUR_S)
     base_c, fall_k = (random.uniform(140, 190), 8.0) if kind == "cloudy" else (random.normal(227, 6), 25.0)
@@ -116,7 +122,7 @@ def _supply_c(random: np.random.Generator, kind: Kind, time_s: Array, event_s: f
     return np.asarray(supply_c + wander(random, 0.05, 600, time_s))
 
 
-def _pumps_kg_s(random: np.random.Generator, kind: Kind, time_s: Array, evening_s: float, event_s: float) -> Array:
+def _pumps_kg_s(random: np.random.Generator, kind: NightKind, time_s: Array, evening_s: float, event_s: float) -> Array:
     night_kg_s = random.uniform(1.6, 3.4) if kind == "test" else random.uniform(1.9, 2.3)
     day_kg_s = night_kg_s if kind in ("cloudy", "still") else random.uniform(3.2, 4.2)
     flow_kg_s = np.interp(time_s, [evening_s - 1200, evening_s + 1200], [day_kg_s, night_kg_s])
@@ -136,5 +142,6 @@ def wander(
 ) -> Array:
     """Slow noise: straight lines between random knots."""
     place = (time_s - time_s[0]) / memory_s
-    knots, whole = random.normal(0, sigma, (*shape, int(place[-1]) + 2)), place.astype(int)
+    knots = random.normal(0, sigma, (*shape, int(place[-1]) + 2))
+    whole = place.astype(int)
     return np.asarray(knots[..., whole] + np.diff(knots)[..., whole] * (place - whole))

@@ -42,10 +42,8 @@ class Optics:
     def clean(self, seed: int, loops: int, day: int) -> Array:
         """By loop: the share of the light that the dust lets through."""
         random = np.random.default_rng([seed, 32])
-        rate, dusty_d = (
-            self.dust_a_day * random.lognormal(0, 0.3, loops),
-            (day + random.permutation(loops)) % self.round_d,
-        )
+        rate = self.dust_a_day * random.lognormal(0, 0.3, loops)
+        dusty_d = (day + random.permutation(loops)) % self.round_d
         dirt = rate * dusty_d
         for loop, at_start in self.unwashed.items():
             dirt[loop] = at_start + rate[loop] * day / 2

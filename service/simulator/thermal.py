@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tof.signal.compiler import helper, kernel
+from tof.kernels import helper, kernel
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
@@ -42,7 +42,9 @@ def _flows_w_m(
     wall_c: float, glass_c: float, air_c: float, wind: float, coating: float, gas: float, fittings: float, bare: float
 ) -> tuple[float, float, float]:
     """From wall to glass, from glass to air and sky, and from the wall straight to the air. `wind` is (m/s)^0.6."""
-    wall_k, glass_k, sky_k = wall_c + 273.15, glass_c + 273.15, air_c + 261.15
+    wall_k = wall_c + 273.15
+    glass_k = glass_c + 273.15
+    sky_k = air_c + 261.15
     emittance = coating * (0.065 + 2.2e-7 * wall_c * wall_c)
     annulus = RADIATION_W_M_K4 * emittance * (wall_k**4 - glass_k**4) + gas * (wall_c - glass_c)
     outside = (1.6 + 2.9 * wind) * (glass_c - air_c) + 1.47 * RADIATION_W_M_K4 * (glass_k**4 - sky_k**4)
@@ -58,7 +60,8 @@ def _released(wall_c: float, half_c: float, width_k: float) -> float:
 def steady_loss_w(cells: Array, fluid_c: Array | float, air_c: Array | float, wind_m_s: Array | float) -> Array:
     """Of each cell, once its glass has settled. `cells` has the properties on its first axis."""
     flows = _flows_w_m.py_func  # type: ignore[attr-defined]
-    glass_c, wind = air_c + np.zeros_like(cells[GAS]), (wind_m_s * cells[WIND]) ** 0.6
+    glass_c = air_c + np.zeros_like(cells[GAS])
+    wind = (wind_m_s * cells[WIND]) ** 0.6
     gas = cells[GAS] + cells[GETTER] * _released.py_func(fluid_c, cells[GETTER_C], cells[GETTER_K])  # type: ignore[attr-defined]
     for _ in range(5):
         annulus, outside, lost = flows(fluid_c, glass_c, air_c, wind, cells[COATING], gas, cells[FITTINGS], cells[BARE])
@@ -90,23 +93,30 @@ def run_loops(
     """
     count = cells.shape[2]
     for loop in loops:
-        coating, gas, fittings = cells[loop, COATING], cells[loop, GAS], cells[loop, FITTINGS]
-        getter, bare = cells[loop, GETTER], cells[loop, BARE]
-        fluid, before = np.full(count + 1, inlet_c[loop, 0]), np.empty(count + 1)
-        wall, glass = np.full(count, inlet_c[loop, 0]), np.full(count, air_c[0])
-        gained, per_mass, per_capacity = np.empty(count), np.empty(count), np.empty(count)
-        exposure, per_wall = np.empty(count), np.empty(count)
+        coating = cells[loop, COATING]
+        gas = cells[loop, GAS]
+        fittings = cells[loop, FITTINGS]
+        getter = cells[loop, GETTER]
+        bare = cells[loop, BARE]
+        fluid = np.full(count + 1, inlet_c[loop, 0])
+        before = np.empty(count + 1)
+        wall = np.full(count, inlet_c[loop, 0])
+        glass = np.full(count, air_c[0])
+        gained = np.empty(count)
+        per_mass = np.empty(count)
+        per_capacity = np.empty(count)
+        exposure = np.empty(count)
+        per_wall = np.empty(count)
         for i in range(count):
-            exposure[i], per_wall[i] = cells[loop, WIND, i] ** 0.6, 1 / cells[loop, WALL, i]
+            exposure[i] = cells[loop, WIND, i] ** 0.6
+            per_wall[i] = 1 / cells[loop, WALL, i]
         for sensor in range(at_m.shape[1]):
             out_c[loop, sensor, 0] = inlet_c[loop, 0]
         for time in range(1, inlet_c.shape[1]):
-            flow, air, wind, water = (
-                flow_kg_s[loop, time],
-                air_c[time],
-                wind_m_s[time] ** 0.6,
-                WET_WIND * wet[loop, time],
-            )
+            flow = flow_kg_s[loop, time]
+            air = air_c[time]
+            wind = wind_m_s[time] ** 0.6
+            water = WET_WIND * wet[loop, time]
             for i in range(count):
                 filling = gas[i]
                 if getter[i] > 0:

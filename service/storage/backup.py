@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
-from ingest.files.text.sources import MAX_PACKING, PACKING_CHECKED_FROM_BYTES
+from ingest.files.sources import MAX_PACKING, PACKING_CHECKED_FROM_BYTES
 from ingest.store.disk import LOCK, STAGING, sync
 from ingest.store.parts import DAMAGED
 from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
 from service.storage.folder import DATABASE, SAMPLES, DataFolder
-from service.storage.plant_files import kept_files
+from service.storage.history import kept_files
 
 
 def back_up(folder: DataFolder, archive: Path) -> None:
@@ -39,12 +39,12 @@ def back_up(folder: DataFolder, archive: Path) -> None:
 
 
 @dataclass(frozen=True)
-class Restored:
+class _Restored:
     files: list[str]  # the plant file and its tables, which a backup of format 3 or before does not have
     revoked_tokens: list[str]
 
 
-def restore(archive: Path, folder: Path, by: str, keep_tokens: bool = False) -> Restored:
+def restore(archive: Path, folder: Path, by: str, keep_tokens: bool = False) -> _Restored:
     """Into a folder that holds no data. Nothing appears there unless the whole archive is sound.
 
     A backup cannot know which of its tokens were revoked after it, so all are, unless they are to be kept.
@@ -78,7 +78,7 @@ def restore(archive: Path, folder: Path, by: str, keep_tokens: bool = False) -> 
             shutil.move(Path(scratch, name), folder / name)
     give_own_group(folder)
     sync(folder)
-    return Restored(list(files), revoked)
+    return _Restored(list(files), revoked)
 
 
 def _check_size(archive: Path, unpacked_bytes: int, folder: Path) -> None:

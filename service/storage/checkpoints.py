@@ -19,11 +19,11 @@ from typing import IO, Any
 import heatloss
 import tof
 from heatloss.diagnoser import Diagnoser
-from heatloss.diagnosis.model.observation import Likelihood
+from heatloss.diagnosis.observation import Likelihood
 from messages import Message
 
 RECENT_NIGHTS, MONTHS = 3, 24  # of older months, only each January's is kept
-Keys = Mapping[date, str]  # by night, oldest first: a digest of that night and of all before it
+NightDigests = Mapping[date, str]  # by night, oldest first: a digest of that night and of all before it
 _DAMAGED = (OSError, EOFError, ValueError, TypeError, AttributeError, pickle.UnpicklingError)
 _PLAIN_DATA = {
     *("builtins.list", "builtins.dict", "builtins.slice", "builtins.range", "datetime.date"),
@@ -50,7 +50,7 @@ class Checkpoints:
     def __init__(self, root: Path) -> None:
         self._root = root
 
-    def latest(self, keys: Keys, before: date, after: date = date.min) -> tuple[date, Diagnoser] | None:
+    def latest(self, keys: NightDigests, before: date, after: date = date.min) -> tuple[date, Diagnoser] | None:
         for night in (night for night in reversed(list(keys)) if after < night < before):
             if (path := self._path(keys[night], "state")).exists():
                 try:
@@ -61,7 +61,7 @@ class Checkpoints:
                         one.unlink(missing_ok=True)
         return None
 
-    def save(self, keys: Keys, night: date, diagnoser: Diagnoser) -> None:
+    def save(self, keys: NightDigests, night: date, diagnoser: Diagnoser) -> None:
         names: list[str] = []
 
         def apart(part: object) -> str | None:
@@ -79,7 +79,7 @@ class Checkpoints:
         except OSError as error:
             log.warning("The diagnosis's state could not be saved (%s), so a restart will take longer.", error)
 
-    def keep_only(self, keys: Keys) -> None:
+    def keep_only(self, keys: NightDigests) -> None:
         states = [self._path(keys[night], "state") for night in kept_nights(list(keys))]
         kept = {*states, *(state.with_suffix(".nights") for state in states)}
         kept |= {path for state in states for path in self._nights_of(state)}

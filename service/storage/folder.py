@@ -1,27 +1,107 @@
-"""The data folder: the sample store and the database."""
+"""The data folder: the sample store and the database, and the way back from a migration."""
 
+import logging
+import os
+import shutil
+import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from heatloss.pricing import Operation
-from ingest.store.disk import keep_private
+from ingest.store import store
+from ingest.store.disk import FORMAT, LOCK, holding, keep_private, sync
 from ingest.store.store import SampleStore
-from ingest.stream.kafka.identity import give_own_group
+from ingest.stream.kafka.identity import CONSUMERS, give_own_group
 from messages import Message
 from service.errors import UserError
+from service.storage import migrations
+from service.storage.alerts import AlertStore
 from service.storage.database import Database
+from service.storage.history import HistoryStore
+from service.storage.inspections import InspectionStore
 from service.storage.migrations import MIGRATIONS
 from service.storage.nights import NightStore
-from service.storage.records.alerts import AlertStore
-from service.storage.records.history import History
-from service.storage.records.inspections import InspectionStore
-from service.storage.records.surveys import SurveyStore
-from service.storage.records.tokens import TokenStore
-from service.storage.records.work import WorkStore
-from service.storage.way_back import keep_way_back
+from service.storage.surveys import SurveyStore
+from service.storage.tokens import TokenStore
+from service.storage.work import WorkStore
+
+# Before a data folder moves to a new format, a copy of it is kept that the earlier release still opens.
+
+FOLDER = "before-upgrade"
+
+
+def _keep_way_back(data: Path, samples: Path, database_file: Path) -> None:
+    """The files of samples never change, so the copy shares them with the original and takes little room."""
+    if not _format_to_leave(samples, database_file):
+        return
+    with FileLock(data / "new.lock"), holding(samples) if samples.is_dir() else nullcontext():
+        if not (version := _format_to_leave(samples, database_file)):
+            return
+        if (kept := data / FOLDER / f"format-{version}").exists():  # a migration that was cut off has made it
+            return
+        draft = kept.with_name("unfinished")
+        try:
+            shutil.rmtree(draft, ignore_errors=True)
+            kept.parent.mkdir(0o700, exist_ok=True)
+            shutil.copytree(samples, draft / samples.name, ignore=shutil.ignore_patterns(LOCK), copy_function=_share)
+            _copy_database(database_file, draft / database_file.name)
+            for path in (*data.glob("plant.toml"), *data.glob(f"{CONSUMERS}/group")):
+                (draft / path.relative_to(data)).parent.mkdir(exist_ok=True)
+                shutil.copy2(path, draft / path.relative_to(data))
+            draft.rename(kept)
+            sync(kept.parent)
+        except (OSError, sqlite3.Error) as error:
+            raise UserError(
+                Message(
+                    "{data} must move to a new format, and the copy for the way back cannot be made ({error}). "
+                    "Nothing has been changed. Check the free space and the rights.",
+                    data=data,
+                    error=str(error)[:200],
+                )
+            ) from error
+    logging.getLogger(__name__).warning(
+        "The data folder moves to a new format. %s keeps it as it was, for the earlier release. "
+        "Delete that when you no longer need the way back.",
+        kept,
+    )
+
+
+def _format_to_leave(samples: Path, database_file: Path) -> int | None:
+    """The database's, if it or the samples must migrate. What is damaged or newer is refused when it is opened."""
+    if not database_file.exists() or not (samples / FORMAT).exists():
+        return None
+    try:
+        with closing(sqlite3.connect(database_file, timeout=60)) as connection:
+            version = int(connection.execute("PRAGMA user_version").fetchone()[0])
+        of_samples = int((samples / FORMAT).read_text())
+    except (sqlite3.Error, ValueError):
+        return None
+    if version > len(migrations.MIGRATIONS) or of_samples > len(store.MIGRATIONS):
+        return None
+    return version if version < len(migrations.MIGRATIONS) or of_samples < len(store.MIGRATIONS) else None
+
+
+def _share(source: str, target: str) -> None:
+    if source.endswith(".parquet"):
+        try:
+            os.link(source, target)
+        except OSError:  # a file system without hard links
+            shutil.copy2(source, target)
+    else:
+        shutil.copy2(source, target)
+
+
+def _copy_database(source: Path, target: Path) -> None:
+    target.touch(0o600)
+    with closing(sqlite3.connect(source, timeout=60)) as original, closing(sqlite3.connect(target)) as copy:
+        original.backup(copy)
+    sync(target)
+
+
+# The data folder: the sample store and the database.
 
 SAMPLES, DATABASE, CACHE = "samples", "troughwatch.sqlite", "cache"
 
@@ -32,7 +112,7 @@ class DataFolder:
     def __init__(self, path: Path, operation: Operation | None = None, way_back: bool = True) -> None:
         self.path = path
         if way_back:
-            keep_way_back(path, path / SAMPLES, path / DATABASE)
+            _keep_way_back(path, path / SAMPLES, path / DATABASE)
         if not (path / SAMPLES).exists():
             path.mkdir(parents=True, exist_ok=True)
             with FileLock(path / "new.lock"):
@@ -51,7 +131,7 @@ class DataFolder:
         self.inspections = InspectionStore(self.database, self.nights)
         self.work = WorkStore(self.database)
         self.surveys = SurveyStore(self.database)
-        self.history = History(self.database)
+        self.history = HistoryStore(self.database)
         self.tokens = TokenStore(self.database)
 
     @classmethod

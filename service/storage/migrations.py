@@ -9,14 +9,13 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from service.analysis.results import LoopNight, NightResult
+from service.pipeline.results import LoopNight, NightResult
 from service.plant.loading import Plant
 from service.storage.database import Database, Migration, apply
-from service.storage.fields import save_field
-from service.storage.nights import DamagedNightError, NightStore
+from service.storage.nights import DamagedNightError, NightStore, save_field
 from tof.arrays import Floats
+from tof.field import Field, Loop, Sensor
 from tof.flow.shares import Shares
-from tof.media.field import Field, Loop, Sensor
 
 
 def _to_format_5(connection: sqlite3.Connection) -> None:
@@ -166,7 +165,8 @@ def _field_of_format_1(plant: Plant, result: NightResult, most_sensors: int) -> 
 
 def _loop_of_format_1(plant: Plant, stored: LoopNight, most_sensors: int) -> Loop:
     today = plant.field.by_name.get(stored.loop) or replace(plant.field.loops[0], name=stored.loop)
-    spans, known = [span.span for span in stored.spans], {sensor.name: sensor for sensor in today.sensors}
+    spans = [span.span for span in stored.spans]
+    known = {sensor.name: sensor for sensor in today.sensors}
     if not spans or spans == [today.span_name(at, at + 1) for at in range(len(today.sensors) - 1)]:
         return replace(today, sensors=today.sensors[:most_sensors])
     names = [span.partition("-")[0] for span in spans] + [spans[-1].partition("-")[2]]

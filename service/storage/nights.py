@@ -1,12 +1,13 @@
-"""Each night's result, summary and diagnosis. They outlive the samples."""
+"""Each night's result, arrays and diagnosis. They outlive the samples."""
 
 import datetime
 import hashlib
+import io
 import json
 import sqlite3
 import zlib
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache, partial
 from typing import Any
 from zipfile import BadZipFile
 
@@ -15,23 +16,98 @@ from pydantic import TypeAdapter
 from pydantic_core import to_json
 
 from heatloss.day.balance import DayBalance
-from heatloss.day_results import Day
-from heatloss.diagnosis.results import Diagnosis, Verdict
+from heatloss.night.balance import Balance
 from heatloss.night.carrying import carried_over
+from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
 from heatloss.pricing import Operation, priced
+from heatloss.results import Day, Diagnosis, Verdict
 from heatloss.wording import worded
-from ingest.store.arrivals import Arrival
+from ingest.store.parts import Arrival
 from messages import STORING, Message, as_stored
-from service.analysis.night import MeasuredNight
-from service.analysis.results import LeftOutData, LoopStatus, NightResult, gathered_left_out
 from service.errors import UserError
-from service.plant.former import FormerNames
+from service.pipeline.night import MeasuredNight
+from service.pipeline.results import LeftOutData, LoopStatus, NightResult, gathered_left_out
+from service.plant.layout import FormerNames
 from service.plant.loading import Plant
-from service.storage.arrays import pack, pack_day, unpack, unpack_day
 from service.storage.database import Database, insert
-from service.storage.fields import FieldStore, save_field
-from tof.media.field import Field
+from tof.field import Field, Loop
+from tof.flow.shares import Shares
+
+# How a night's arrays, and the field that they were measured on, are stored.
+
+# A night's measurement as bytes: a NumPy archive with an array for each field.
+
+_RECORDS = {"balance": Balance, "shares": Shares, "hot": HotBalance}
+
+
+def _pack(measured: Measurement) -> bytes:
+    arrays: dict[str, Any] = {name: values for name, values in vars(measured).items() if isinstance(values, np.ndarray)}
+    for record in filter(partial(getattr, measured), _RECORDS):
+        arrays |= {f"{record}_{name}": values for name, values in vars(getattr(measured, record)).items()}
+    np.savez_compressed(data := io.BytesIO(), **arrays)
+    return data.getvalue()
+
+
+def _unpack(data: bytes) -> Measurement:
+    with np.load(io.BytesIO(data)) as archive:
+        arrays = dict(archive)
+    records = {
+        record: kind(**{part.name: arrays.pop(f"{record}_{part.name}") for part in fields(kind)})
+        for record, kind in _RECORDS.items()
+        if record != "hot" or "hot_drop_k" in arrays
+    }
+    return Measurement(**arrays, **records)
+
+
+def _pack_day(day: DayBalance) -> bytes:
+    np.savez_compressed(data := io.BytesIO(), **vars(day))
+    return data.getvalue()
+
+
+def _unpack_day(data: bytes) -> DayBalance:
+    with np.load(io.BytesIO(data)) as archive:
+        return DayBalance(**archive)
+
+
+# The geometry that each night was measured with, so that it still counts after the plant file has changed.
+
+_FIELD = TypeAdapter(Field)
+
+
+def save_field(connection: sqlite3.Connection, field: Field) -> str:
+    """Returns the name under which it is kept."""
+    text = _FIELD.dump_json(field)
+    insert(connection, "fields", layout=(layout := hashlib.sha256(text).hexdigest()[:20]), field=zlib.compress(text))
+    return layout
+
+
+class _FieldStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._last: dict[str, Field] = {}
+
+    def field(self, layout: str) -> Field | None:
+        if not (field := self._last.get(layout)):
+            for row in self._database.rows("SELECT field FROM fields WHERE layout = ?", layout):
+                self._last = {layout: (field := _FIELD.validate_json(zlib.decompress(row["field"])))}
+        return field
+
+    def rename_loops(self, connection: sqlite3.Connection, former: FormerNames) -> None:
+        for layout, packed in connection.execute("SELECT layout, field FROM fields").fetchall():
+            field = _FIELD.validate_json(zlib.decompress(packed))
+            loops = tuple(_renamed(loop, former) for loop in field.loops)
+            meters = tuple(replace(m, loops=tuple(former.loops.get(n, n) for n in m.loops)) for m in field.meters)
+            renamed = save_field(connection, replace(field, loops=loops, meters=meters))
+            connection.execute("UPDATE nights SET layout = ? WHERE layout = ?", [renamed, layout])
+
+
+def _renamed(loop: Loop, former: FormerNames) -> Loop:
+    sensors = tuple(replace(sensor, tag=former.tags.get(sensor.tag, sensor.tag)) for sensor in loop.sensors)
+    return replace(loop, name=former.loops.get(loop.name, loop.name), sensors=sensors)
+
+
+# Each night's result, summary and diagnosis. They outlive the samples.
 
 LEFT_OUT_NIGHTS = 14
 _ALERTED_UNTIL = "coalesce((SELECT value FROM marks WHERE name = 'alerted_until'), '0001-01-01')"
@@ -83,8 +159,11 @@ class LoopPoint:
     excess_loss_u95_w: float | None
 
 
-_NIGHTS, _POINTS = TypeAdapter(list[StoredNight]), TypeAdapter(list[LoopPoint])
-_RESULT, _DIAGNOSIS, _DAY = TypeAdapter(NightResult), TypeAdapter(Diagnosis), TypeAdapter(Day)
+_NIGHTS = TypeAdapter(list[StoredNight])
+_POINTS = TypeAdapter(list[LoopPoint])
+_RESULT = TypeAdapter(NightResult)
+_DIAGNOSIS = TypeAdapter(Diagnosis)
+_DAY = TypeAdapter(Day)
 
 
 _SUMMARIES = TypeAdapter(list[NightSummary])
@@ -104,10 +183,11 @@ def _packed(value: object) -> bytes:
 
 class NightStore:
     def __init__(self, database: Database, operation: Operation | None = None) -> None:
-        self._database, self._operation = database, operation
+        self._database = database
+        self._operation = operation
         self._diagnosis = lru_cache(maxsize=8)(self._read_diagnosis)
         self._result = lru_cache(maxsize=LEFT_OUT_NIGHTS + 2)(self._read_result)
-        self._fields = FieldStore(database)
+        self._fields = _FieldStore(database)
 
     def nights(self) -> list[StoredNight]:
         columns = "usable, reason, loops_ok, imported, arrival_ns, digest, layout, start_ns, diagnosed, rests_on"
@@ -130,7 +210,8 @@ class NightStore:
         unseen_tags: list[str],
         rests_on: str | None = None,
     ) -> None:
-        result, arrays = measured.result, measured.measurement and pack(measured.measurement)
+        result = measured.result
+        arrays = measured.measurement and _pack(measured.measurement)
         night = str(result.date)
         with self._database.writing() as connection:
             insert(
@@ -154,7 +235,7 @@ class NightStore:
                 night=night,
                 result=_packed_result(result),
                 arrays=arrays,
-                day=measured.day and pack_day(measured.day),
+                day=measured.day and _pack_day(measured.day),
             )
             connection.execute("DELETE FROM loop_nights WHERE night = ?", [night])
             connection.executemany(
@@ -240,7 +321,7 @@ class NightStore:
     def measurement(self, night: datetime.date) -> Measurement | None:
         data = self._column("measurements", "arrays", str(night))
         try:
-            return unpack(data) if data else None
+            return _unpack(data) if data else None
         except (BadZipFile, zlib.error, ValueError, KeyError, EOFError) as error:
             raise DamagedNightError(
                 Message(
@@ -262,11 +343,12 @@ class NightStore:
 
     def day_before(self, plant: Plant, night: StoredNight) -> DayBalance | None:
         """None too if it was measured with other sensors or loops than today's, and its samples have expired."""
-        data, then = self._column("measurements", "day", str(night.date)), self._fields.field(night.layout)
+        data = self._column("measurements", "day", str(night.date))
+        then = self._fields.field(night.layout)
         if not data or not then or not np.array_equal(then.positions_m, plant.field.positions_m, equal_nan=True):
             return None
         try:
-            return unpack_day(data)
+            return _unpack_day(data)
         except (BadZipFile, zlib.error, ValueError, TypeError, EOFError) as error:
             raise DamagedNightError(
                 Message(

@@ -4,11 +4,11 @@ import json
 import sqlite3
 from typing import Any
 
-from heatloss.diagnosis.results import Reason
-from service.alert_wording import in_lines
+from heatloss.results import Reason
+from service.messages.alerts import in_lines
+from service.messages.wording import loop_path
 from service.plant.loading import Plant
 from service.storage.folder import DataFolder
-from service.wording import loop_path
 
 _NAMING_LOOPS = ("loop_nights", "alerts", "inspections", "work")
 

@@ -1,10 +1,14 @@
-"""The FastAPI app."""
+"""The FastAPI app, and the server that runs it."""
 
+import gc
 import logging
+import socket
 import sqlite3
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.metadata import version
 
+import uvicorn
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.dependencies.models import Dependant
 from fastapi.exceptions import RequestValidationError
@@ -15,31 +19,30 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.gzip import GZipMiddleware
 
 from ingest.errors import IngestError
+from service.alerts.troubles import disk_trouble
 from service.errors import UserError
-from service.running.host import Host
-from service.running.troubles import disk_trouble
-from service.setup.desk import Desk
-from service.web.access import Access
-from service.web.api import days, field, lab, metrics, records, surveys, work
+from service.running.installation import Host, stop_on_sigterm
+from service.setup.steps import SetupSteps
+from service.web.access import Access, EndedSessions, FailedLogins
+from service.web.api import field, lab, metrics, records, surveys, work
 from service.web.context import NoPlantError
 from service.web.guard import Guard
-from service.web.logins import EndedSessions, FailedLogins
-from service.web.pages import (
-    day_pages,
-    export_pages,
-    field_pages,
-    lab_page,
-    login,
-    manual_pages,
-    planner_pages,
-    record_pages,
-    report_page,
-    setup_pages,
-    survey_pages,
-)
-from service.web.pages.forms import Once
-from service.web.pages.rendering import page
+from service.web.pages import days as day_pages
+from service.web.pages import exports as export_pages
+from service.web.pages import field as field_pages
+from service.web.pages import lab as lab_page
+from service.web.pages import login
+from service.web.pages import manual as manual_pages
+from service.web.pages import planner as planner_pages
+from service.web.pages import records as record_pages
+from service.web.pages import report as report_page
+from service.web.pages import setup as setup_pages
+from service.web.pages import surveys as survey_pages
+from service.web.pages.records import Once
+from service.web.rendering import page
 from tof.errors import InputError
+
+# The FastAPI app.
 
 _STORAGE = (sqlite3.DatabaseError, OSError)
 
@@ -52,10 +55,15 @@ def create_app(host: Host, access: Access, commands: object = None) -> FastAPI:
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},
     )
-    access, app.state.once, app.state.commands = access.with_tokens_of(host.folder), Once(), commands
-    app.state.host, app.state.access, app.state.failed_logins = host, access, FailedLogins()
-    app.state.desk, app.state.ended_sessions = Desk(host), EndedSessions(host.folder.tokens)
-    for router in (field.router, days.router, records.router, work.router, surveys.router, lab.router, metrics.router):
+    access = access.with_tokens_of(host.folder)
+    app.state.once = Once()
+    app.state.commands = commands
+    app.state.host = host
+    app.state.access = access
+    app.state.failed_logins = FailedLogins()
+    app.state.setup = SetupSteps(host)
+    app.state.ended_sessions = EndedSessions(host.folder.tokens)
+    for router in (field.router, records.router, work.router, surveys.router, lab.router, metrics.router):
         app.include_router(router, dependencies=[Depends(_refuse_unknown_parameters)])
     for pages in (
         field_pages,
@@ -105,9 +113,11 @@ def _to_setup(request: Request, _: Exception) -> Response:
 
 def _refusal(request: Request, error: Exception) -> Response:
     """One sentence: as JSON for a program, as a page for a person."""
-    status, detail = 422, str(error)
+    status = 422
+    detail = str(error)
     if isinstance(error, HTTPException):
-        status, detail = error.status_code, error.detail
+        status = error.status_code
+        detail = error.detail
     elif isinstance(error, RequestValidationError):
         detail = " ".join(
             f"{'.'.join(map(str, found['loc'][1:])) or 'The body'}: {found['msg']}." for found in error.errors()[:5]
@@ -115,7 +125,41 @@ def _refusal(request: Request, error: Exception) -> Response:
     elif isinstance(error, _STORAGE):
         logging.getLogger(__name__).error("%s %s failed: %s", request.method, request.url.path[:80], error)
         full = disk_trouble(request.app.state.host.folder)
-        status, detail = 503, full or f"The data folder cannot be used ({error}). Check its free space and its rights."
+        status = 503
+        detail = full or f"The data folder cannot be used ({error}). Check its free space and its rights."
     if request.url.path.startswith("/api/") or "text/html" not in request.headers.get("accept", ""):
         return JSONResponse({"detail": detail}, status)
     return page(request, "refusal.html", status, detail=detail)
+
+
+# Runs the app and the installation's threads until the process is told to stop.
+
+
+def listen(host: str, port: int) -> socket.socket:
+    """Port 0 takes any free one."""
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise UserError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another --host or --port."
+        ) from error
+    # Connections inherit this as they arrive. Without it each answer waits 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def address_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    host = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+    return f"http://{host}:{port}"
+
+
+def serve(host: Host, access: Access, listener: socket.socket, commands: object) -> None:
+    config = uvicorn.Config(
+        create_app(host, access, commands), log_config=None, access_log=False, timeout_graceful_shutdown=5
+    )
+    logging.getLogger("uvicorn").setLevel(logging.WARNING)
+    stop_on_sigterm()
+    gc.freeze()  # else the collector walks through every loaded library now and then, in the middle of a request
+    with host.running(), suppress(KeyboardInterrupt):
+        uvicorn.Server(config).run([listener])

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from fastapi import Depends, Path, Request
 
+from service.records.field import FieldRecords
 from service.running.installation import Installation, ServiceStatus
-from service.work.records import FieldRecords
 
 
 class NoPlantError(Exception):
@@ -35,5 +35,5 @@ def _name(request: Request) -> str:
     return str(request.state.name)
 
 
-Name = Annotated[str, Depends(_name)]  # of who acts
+UserName = Annotated[str, Depends(_name)]  # of who acts
 Id = Annotated[int, Path(ge=0, lt=2**63)]

@@ -8,16 +8,24 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.language.catalogue import speaking
-from service.language.messages import _
-from service.web.access import COOKIE, Access, is_loopback
-from service.web.logins import EndedSessions, FailedLogins
-from service.web.pages.rendering import language_of, page
-from service.web.proxy import FORWARDING_HEADERS
-from service.web.roles import Right, needed_for
+from service.messages.language import _, in_language
+from service.web.access import (
+    COOKIE,
+    FORWARDING_HEADERS,
+    Access,
+    EndedSessions,
+    FailedLogins,
+    Right,
+    is_loopback,
+    needed_for,
+)
+from service.web.rendering import language_of, page
 
-MAX_BODY_BYTES, MAX_LAB_BODY_BYTES, MAX_SURVEY_BYTES = 64 << 10, 8 << 20, 128 << 20
-MAX_EXPORT_BYTES, MAX_PLANT_FILE_BYTES = 2 << 30, 4 << 20
+MAX_BODY_BYTES = 64 << 10
+MAX_LAB_BODY_BYTES = 8 << 20
+MAX_SURVEY_BYTES = 128 << 20
+MAX_EXPORT_BYTES = 2 << 30
+MAX_PLANT_FILE_BYTES = 4 << 20
 SETUP_LIMITS = {"/setup": MAX_PLANT_FILE_BYTES, "/setup/files": MAX_EXPORT_BYTES}
 SURVEY_PATHS = ("/api/v1/surveys", "/surveys")
 LAB_PATHS = ("/api/v1/lab/", "/lab/")
@@ -43,13 +51,17 @@ class Guard:
     """ASGI middleware."""
 
     def __init__(self, app: ASGIApp, access: Access, failed: FailedLogins, ended: EndedSessions) -> None:
-        self._app, self._access, self._failed, self._ended = app, access, failed, ended
+        self._app = app
+        self._access = access
+        self._failed = failed
+        self._ended = ended
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        request, received = Request(scope), 0
+        request = Request(scope)
+        received = 0
         most_bytes = MAX_LAB_BODY_BYTES if scope["path"].startswith(LAB_PATHS) else MAX_BODY_BYTES
         most_bytes = MAX_SURVEY_BYTES if scope["path"] in SURVEY_PATHS else SETUP_LIMITS.get(scope["path"], most_bytes)
         if (has_token := "authorization" in request.headers) and not await self._failed.turn(request):
@@ -80,11 +92,12 @@ class Guard:
                 )
             await send(message)
 
-        with speaking(language_of(request)):
+        with in_language(language_of(request)):
             await (self._refusal(request, most_bytes) or self._app)(scope, limited, with_headers)
 
     def _refusal(self, request: Request, most_bytes: int) -> Response | None:
-        path, changes = request.scope["path"], request.method not in ("GET", "HEAD", "OPTIONS")
+        path = request.scope["path"]
+        changes = request.method not in ("GET", "HEAD", "OPTIONS")
         forwarded = any(name in request.headers for name in FORWARDING_HEADERS)
         if self._access.everyone_may_write and forwarded:
             return _refuse(403, FORWARDED)
@@ -104,7 +117,8 @@ class Guard:
         return _refuse(413, _too_large(most_bytes))
 
     def _without_right(self, request: Request, needed: Right, changes: bool) -> Response:
-        path, role = request.scope["path"], needed.name.lower()
+        path = request.scope["path"]
+        role = needed.name.lower()
         if "text/html" in request.headers.get("accept", "") and not path.startswith("/api/"):
             if not (self._access.guarded or self._access.has_tokens):
                 detail = _("This needs the role of {role}. Ask whoever runs this service for it.", role=_(role))

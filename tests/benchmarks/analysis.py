@@ -10,7 +10,7 @@ from heatloss.diagnoser import Diagnoser
 from service.plant.loading import load_plant
 from service.simulator import example
 from service.simulator.field import FIRST_NIGHT, SimulatedField
-from service.simulator.historian import Recording
+from service.simulator.night import Recording
 from tests.benchmarks.measuring import RELEASE, children_cpu_s, medians_s, process, released, say, warm_process
 from tests.support.processes import TROUGHWATCH
 from tests.support.summaries import summarised_night

@@ -16,16 +16,15 @@ from pyarrow import csv
 
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
-from ingest.files.text.sources import sources_in
+from ingest.files.sources import sources_in
 from ingest.stream import folder as watching
+from service.pipeline.surveys import read_survey
 from service.plant.loading import load_plant
-from service.running.sources import folder_feed
+from service.running.installation import folder_feed
 from service.simulator.example import write_plant, write_survey
 from service.simulator.field import SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.night import simulate_night
+from service.simulator.night import Recording, simulate_night
 from service.storage.folder import DataFolder
-from service.survey.reading import read_survey
 from tests.benchmarks.measuring import RELEASE, medians_s, process, released, say
 from tests.support.postgres import PASSWORD, QUERY, postgres
 from tests.support.processes import TROUGHWATCH

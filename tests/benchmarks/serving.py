@@ -11,15 +11,14 @@ from threading import Event
 import httpx
 import numpy as np
 
-from ingest.store.arrivals import Arrival
-from service.analysis.night import measure
+from ingest.store.parts import Arrival
+from service.pipeline.night import measure
 from service.plant.loading import load_plant
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant
 from service.simulator.field import FIRST_NIGHT
-from service.simulator.historian import Recording
-from service.simulator.night import simulate_night
-from service.storage.records.inspections import NewInspection
+from service.simulator.night import Recording, simulate_night
+from service.storage.inspections import NewInspection
 from tests.benchmarks.measuring import RELEASE, medians_s, process, released, say, seconds
 from tests.service.test_roles import STATED
 from tests.support.processes import TROUGHWATCH, eventually, free_port, running, serving

@@ -11,7 +11,7 @@ from kafka.admin import NewTopic
 from service.plant.loading import load_plant
 from service.simulator.example import write_plant
 from service.simulator.field import SimulatedField
-from service.simulator.historian import Recording
+from service.simulator.night import Recording
 from tests.benchmarks.measuring import peak_mb, say
 from tests.support.brokers import Broker
 from tests.support.processes import TROUGHWATCH, running

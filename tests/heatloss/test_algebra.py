@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from heatloss.diagnosis.mixture.likelihood import MOVED, Information
+from heatloss.diagnosis.mixture.components import MOVED, Information
 from heatloss.diagnosis.mixture.search import Choices, search
-from heatloss.diagnosis.model.observation import Likelihood
-from heatloss.diagnosis.model.state import Gaussian
-from heatloss.diagnosis.smoother.window import Smoother
+from heatloss.diagnosis.observation import Likelihood
+from heatloss.diagnosis.smoother import Smoother
+from heatloss.diagnosis.state_space import Gaussian
 
 
 def kalman_update(mean, covariance, design, noise, measured):

@@ -7,8 +7,8 @@ import pytest
 
 from heatloss.day.collectors import weak_collectors
 from heatloss.day.dirt import dirt_of
-from heatloss.day.shares import NightShares
-from service.sun_position import tracking_deg
+from heatloss.day.gains import NightShares
+from service.plant.sun import tracking_deg
 
 LOOPS, DAYS = 16, 30
 

@@ -11,19 +11,18 @@ import numpy as np
 import pytest
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.diagnosis.findings.kinds import Loss
-from heatloss.diagnosis.findings.verdicts import verdict
-from heatloss.diagnosis.model.intact import losses_of
-from heatloss.diagnosis.model.state import Normal
-from heatloss.diagnosis.model.weather import RainGauge
-from heatloss.diagnosis.posterior.records import Sighting
-from heatloss.diagnosis.posterior.ways import Step, Ways, _repair_odds
+from heatloss.diagnosis.common_mode import RainGauge
+from heatloss.diagnosis.intact import losses_of
+from heatloss.diagnosis.kinds import Loss
+from heatloss.diagnosis.posterior.hypotheses import Hypotheses, StepEvidence, _repair_odds
+from heatloss.diagnosis.posterior.transitions import Sighting
+from heatloss.diagnosis.state_space import Normal
+from heatloss.diagnosis.verdict import verdict
 from heatloss.pricing import Operation, Prices
-from heatloss.receiver.tubes import tube_named
+from heatloss.receiver import tube_named
 from service.simulator import thermal
-from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, SensorFault, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.wear import old_faults
+from service.simulator.field import FIRST_NIGHT, HARDSHIPS, Fault, PlantedSensorFault, SimulatedField, old_faults
+from service.simulator.night import Recording
 from tests.support.pricing import price
 from tests.support.summaries import summarised_night
 from tests.validation.detection import run
@@ -103,14 +102,19 @@ def test_two_old_faults_in_one_loop_and_a_throttled_loop(field):
 def test_a_sensor_fault_is_named_and_raises_no_alarm(field, fault, size_k):
     """The first, a middle and the last sensor, each in a subfield of its own."""
     places = [(3, 0), (13, 2), (23, 4)]
-    field.source.sensor_faults = [SensorFault(*at, fault, -1 if fault == "offset" else 8, size_k) for at in places]
+    field.source.sensor_faults = [
+        PlantedSensorFault(*at, fault, -1 if fault == "offset" else 8, size_k) for at in places
+    ]
     rows = field.until(30, every=3)
     assert [rows[loop].verdict for loop in ("NW04", "NE04", "SE04")] == ["ok"] * 3
     assert (field.sensors, field.ever_flagged) == ({field.source.tag(*at): fault for at in places}, set())
 
 
 def test_beside_an_end_sensor_it_is_watch_until_the_flow_changes(field):
-    field.source.faults, field.source.sensor_faults = [Fault(3, 3, 2, since=10)], [SensorFault(4, 4, "jump", 10, -0.35)]
+    field.source.faults, field.source.sensor_faults = (
+        [Fault(3, 3, 2, since=10)],
+        [PlantedSensorFault(4, 4, "jump", 10, -0.35)],
+    )
     field.until(10, every=10)
     field.operation = CONSTANT
     rows = field.until(11)
@@ -125,7 +129,10 @@ def test_beside_an_end_sensor_it_is_watch_until_the_flow_changes(field):
 @pytest.mark.parametrize("nights", [1, 8])
 def test_with_one_night_or_one_flow_it_says_less_and_stays_right(field, nights):
     field.operation, field.source.faults = CONSTANT, [Fault(3, 1, 14, "hydrogen")]
-    field.source.sensor_faults = [SensorFault(5, 4, "offset", size=-2), SensorFault(6, 0, "offset", size=2)]
+    field.source.sensor_faults = [
+        PlantedSensorFault(5, 4, "offset", size=-2),
+        PlantedSensorFault(6, 0, "offset", size=2),
+    ]
     rows = field.until(nights)
     assert field.ever_flagged == ({"NW04"} if nights > 1 else set())
     assert rows["NW04"].verdict == ("vacuum_loss" if nights > 1 else "watch")
@@ -176,14 +183,19 @@ def test_a_fall_takes_all_tubes_away_if_it_matches_them_but_for_their_assumed_sh
     def one(value):
         return np.full((1, 1), value)
 
-    before, fall = Ways(one(1.0), one(7.2), one(0.25)), Ways(one(1.0), one(-3.9), one(0.04))
-    step = Step(fall, [-1], [True], Normal(one(-4.3), one(1.0)), np.array([0.6]), np.zeros(1), one(assumed_kw)[None])
+    before, fall = Hypotheses(one(1.0), one(7.2), one(0.25)), Hypotheses(one(1.0), one(-3.9), one(0.04))
+    step = StepEvidence(
+        fall, [-1], [True], Normal(one(-4.3), one(1.0)), np.array([0.6]), np.zeros(1), one(assumed_kw)[None]
+    )
     wholly, partly = _repair_odds(before, step, np.array([[0, 0.7]]))
     assert (wholly.item() > partly.item()) == all_gone
 
 
 def test_a_recorded_new_sensor_is_no_fault(field):
-    field.source.sensor_faults = [SensorFault(3, 4, "offset", size=-2), SensorFault(3, 4, "replaced", 10, 1.8)]
+    field.source.sensor_faults = [
+        PlantedSensorFault(3, 4, "offset", size=-2),
+        PlantedSensorFault(3, 4, "replaced", 10, 1.8),
+    ]
     field.until(10, every=10)
     assert field.sensors == {"NW04_TE": "offset"}
     field.diagnoser.sensor_replaced(day(9), "NW04_TE")
@@ -193,7 +205,7 @@ def test_a_recorded_new_sensor_is_no_fault(field):
 
 def test_recalibrating_every_sensor_raises_no_alarm(field):
     sizes_k = np.random.default_rng(0).normal(0, 0.3, (40, 5))
-    field.source.sensor_faults = [SensorFault(*at, "replaced", 10, size) for at, size in np.ndenumerate(sizes_k)]
+    field.source.sensor_faults = [PlantedSensorFault(*at, "replaced", 10, size) for at, size in np.ndenumerate(sizes_k)]
     field.source.faults = [Fault(3, 1, 2, since=20)]
     field.until(10, every=10)
     field.until(34, every=3)
@@ -297,7 +309,7 @@ def test_a_level_that_rises_alike_in_all_cross_over_spans_is_no_rain(monkeypatch
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():
     field = Run(20)
     field.source.faults = [Fault(3, -1, 1, since=8), Fault(25, -1, 5), Fault(44, 0, 1, since=8)]
-    field.source.sensor_faults = [SensorFault(64, 0, "jump", 8, 0.2)]
+    field.source.sensor_faults = [PlantedSensorFault(64, 0, "jump", 8, 0.2)]
     rows = field.until(12, every=4)
     found = [(rows[loop].verdict, rows[loop].span, rows[loop].since) for loop in ("NW04", "NE06", "SE05")]
     assert found == [

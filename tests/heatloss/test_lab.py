@@ -4,11 +4,11 @@ from CoolProp.CoolProp import PropsSI
 from scipy.optimize import fsolve
 
 import troughwatch as hl
-from heatloss.diagnosis.findings.kinds import Loss, failed_receivers
-from heatloss.diagnosis.model.intact import losses_of
+from heatloss.diagnosis.intact import losses_of
+from heatloss.diagnosis.kinds import Loss, failed_receivers
 from heatloss.lab.overprediction import DLR_TABLE
-from heatloss.receiver.transfer import GASES
-from service.simulator.outdoor_test import simulate_outdoor_test
+from heatloss.receiver import GASES
+from service.simulator.example import simulate_outdoor_test
 from tests.support.pricing import price
 from tof.errors import InputError
 

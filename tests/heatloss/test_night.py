@@ -10,22 +10,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.night.fitted import fitted_traces
-from heatloss.night.measurement import measure_night
+from heatloss.night.measurement import fitted_traces, measure_night
 from heatloss.night.peak_method import flagged_ranks, quadrants
 from service.simulator import thermal
-from service.simulator.field import SensorFault, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
-from service.simulator.night import simulate_night
+from service.simulator.field import Layout, PlantedSensorFault, SimulatedField
+from service.simulator.night import Recording, simulate_night
 from tests.support.spoiling import standing_c
 from tests.validation import flow
 from tests.validation.flow import run as run_flow_case
 from tests.validation.nights import measured_nights, true_flows_kg_s
-from tof.media.field import Field, Loop, Pipe, Sensor
-from tof.media.fluids import fluid_named
-from tof.media.traces import Cause, NightTraces, Status
-from tof.signal.pair import time_of_flight
+from tof.field import Field, Loop, Pipe, Sensor
+from tof.fluids import fluid_named
+from tof.signal.delay import time_of_flight
+from tof.traces import Cause, NightTraces, TimingStatus
 
 PIPE = Pipe(0.066, 0.070, 7900, 500)
 SUBFIELDS, (SENSORS, SENSORS_M) = Layout().subfields, zip(*Layout().sensors_m.items(), strict=True)
@@ -83,7 +80,7 @@ def test_a_planted_flow_is_recovered(seed, flow_kg_s, sample_s, means, meters):
 def test_a_night_is_used_but_for_the_part_that_cannot_be(kind, hours_lost, meters):
     field, traces, truth = simulated(1, kind, meters=meters)
     found = measure_night(field, traces)
-    assert (found.status == Status.OK).mean() > 0.9
+    assert (found.status == TimingStatus.OK).mean() > 0.9
     assert found.hours_used == pytest.approx(truth.night.truth.dark_s / 3600 - hours_lost, abs=0.5)
     shares = (found.mass_flow_kg_s / truth.flow_kg_s).reshape(4, -1)
     off = np.abs(shares / np.nanmedian(shares, axis=1, keepdims=True) - 1).ravel()
@@ -110,7 +107,7 @@ def test_with_nothing_to_time_earlier_shares_are_carried_for_a_while_with_a_wide
 def test_a_share_is_not_carried_into_a_loop_that_has_been_shut_since():
     earlier = measure_night(*simulated()[:2])
     found = measure_night(*still(prepare=lambda source: source.flow_share.put(1, 0))[:2], earlier)
-    assert (found.status[1], np.isnan(found.mass_flow_kg_s[1])) == (Status.LOCKED, True)
+    assert (found.status[1], np.isnan(found.mass_flow_kg_s[1])) == (TimingStatus.LOCKED, True)
 
 
 def spoil(cause, traces):
@@ -134,12 +131,12 @@ def spoil(cause, traces):
 @pytest.mark.parametrize(
     ("cause", "status"),
     [
-        (Cause.SUN, Status.DAYLIGHT),
-        (Cause.HEAT_GAIN, Status.DAYLIGHT),
-        (Cause.GAP, Status.BAD_DATA),
-        (Cause.FEW_SENSORS, Status.BAD_DATA),
-        (Cause.PUMPS_STOPPED, Status.LOCKED),
-        (Cause.MISFIT, Status.UNSTEADY_FLOW),
+        (Cause.SUN, TimingStatus.DAYLIGHT),
+        (Cause.HEAT_GAIN, TimingStatus.DAYLIGHT),
+        (Cause.GAP, TimingStatus.BAD_DATA),
+        (Cause.FEW_SENSORS, TimingStatus.BAD_DATA),
+        (Cause.PUMPS_STOPPED, TimingStatus.LOCKED),
+        (Cause.MISFIT, TimingStatus.UNSTEADY_FLOW),
     ],
 )
 def test_each_refusal_gives_its_true_cause_and_no_number(cause, status):
@@ -218,7 +215,7 @@ def test_a_loop_with_one_bad_sensor_is_still_measured(fault, sensor):
     named = fault in ("frozen", "missing", "spikes", "swapped")
     sensor = min(sensor, 3) if fault == "swapped" else sensor
     field, traces, truth = simulated(
-        prepare=lambda source: source.sensor_faults.extend([SensorFault(3, sensor, fault)] * named)
+        prepare=lambda source: source.sensor_faults.extend([PlantedSensorFault(3, sensor, fault)] * named)
     )
     if fault == "noise":
         traces.temperature_c[3, sensor] = 160 + np.random.default_rng(0).normal(0, 0.6, len(traces.dark)).cumsum()
@@ -237,7 +234,9 @@ def test_a_loop_with_one_bad_sensor_is_still_measured(fault, sensor):
 
 @pytest.mark.parametrize("sensor", [0, 2, 4])
 def test_in_half_an_hour_a_still_sensor_is_neither_believed_nor_accused(sensor):
-    field, traces, _ = simulated(prepare=lambda source: source.sensor_faults.append(SensorFault(3, sensor, "frozen")))
+    field, traces, _ = simulated(
+        prepare=lambda source: source.sensor_faults.append(PlantedSensorFault(3, sensor, "frozen"))
+    )
     whole = measure_night(field, traces)
     traces.temperature_c[..., np.abs(np.arange(len(traces.dark)) * traces.step_s - 10_000) > 900] = np.nan
     found = measure_night(field, traces, whole)
@@ -256,7 +255,7 @@ def test_a_wrong_length_of_one_span_does_not_move_the_flow():
 def test_locked_and_throttled_loops():
     field, traces, truth = simulated(prepare=lambda source: source.flow_share.put([1, 2], [0, 0.4]))
     found = measure_night(field, traces)
-    assert found.status[1] == Status.LOCKED
+    assert found.status[1] == TimingStatus.LOCKED
     assert found.mass_flow_kg_s[2] == pytest.approx(truth.flow_kg_s[2], rel=0.02)
 
 

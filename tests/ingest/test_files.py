@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ingest.errors import IngestError
-from ingest.files.text import sources
+from ingest.files import sources
 from ingest.settings import zone_named
-from service.analysis.batch import analyze
+from service.pipeline.batch import analyze
 from tests.support import forms
 from tests.support.reading import read
 

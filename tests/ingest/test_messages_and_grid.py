@@ -14,7 +14,7 @@ from ingest.samples import Flag, Series
 from ingest.settings import InputSettings, Qualities
 from ingest.store.store import SampleStore
 from ingest.stream.intake import Intake
-from ingest.stream.state import SourceState
+from ingest.stream.source import SourceState
 from ingest.tags import TagMatcher
 from tests.support.messages import SHAPES, T
 from tests.support.processes import SHARED, needs_shared

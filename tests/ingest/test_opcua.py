@@ -13,12 +13,11 @@ from ingest.errors import IngestError
 from ingest.settings import InputSettings, Wanted
 from ingest.store.store import SampleStore
 from ingest.stream.intake import Intake
-from ingest.stream.opcua import history
+from ingest.stream.opcua import gaps as history
 from ingest.stream.opcua.connection import OpcServer
-from ingest.stream.opcua.gaps import Gaps, mark_outage, take
-from ingest.stream.opcua.history import read_history
+from ingest.stream.opcua.gaps import Gaps, mark_outage, read_history, take
 from ingest.stream.opcua.nodes import browse, failing
-from ingest.stream.state import SourceState
+from ingest.stream.source import SourceState
 from tests.support.processes import free_port
 
 NOW = datetime(2026, 6, 15, tzinfo=UTC)

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from ingest.files.text.parquet import earliest_ns
+from ingest.files.typed import earliest_ns
 
 
 @pytest.fixture

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from service.analysis.progress import SILENT
+from service.alerts.delivery import targets_in
+from service.pipeline.progress import SILENT
 from service.plant.loading import load_plant
-from service.running.delivery import targets_in
 from service.running.installation import Installation
 from service.simulator.example import write_night
 from service.simulator.field import Fault, SimulatedField
-from service.simulator.historian import Recording
+from service.simulator.night import Recording
 from service.storage.importing import import_files
 from tests.support.sites import client_of, plant_with, stream
 

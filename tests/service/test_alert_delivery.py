@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from service.running import delivery
-from service.running.delivery import Courier, targets_in
-from service.storage.records.alerts import NewAlert, add_alert
+from service.alerts import delivery
+from service.alerts.delivery import AlertSender, targets_in
+from service.storage.alerts import NewAlert, add_alert
 from tests.support.processes import free_port, webhook
 
 
@@ -19,7 +19,7 @@ def alerts(site, monkeypatch):
 
 
 def deliver(alerts, urls, rounds=1):
-    courier = Courier(alerts, targets := targets_in(urls), "Plant", "")
+    courier = AlertSender(alerts, targets := targets_in(urls), "Plant", "")
     for target in targets * rounds:
         courier.deliver(target)
 
@@ -41,7 +41,7 @@ def test_a_slow_receiver_gets_it_once(alerts):
 def test_an_alert_that_gets_no_answer_stays_undelivered_and_is_tried_ever_more_rarely(alerts):
     with webhook() as hook:
         hook.delay_s, waits_min = 0.5, []
-        courier = Courier(alerts, targets := targets_in(f"{hook.url}?rto=0.1"), "Plant", "")
+        courier = AlertSender(alerts, targets := targets_in(f"{hook.url}?rto=0.1"), "Plant", "")
         for _ in range(3):
             targets[0].next_try_s = 0
             courier.deliver(targets[0])

@@ -8,8 +8,8 @@ import httpx
 import pandas as pd
 import pytest
 
-from service.web.pages.lab_page import MODELS
-from service.web.server import listen
+from service.web.app import listen
+from service.web.pages.lab import MODELS
 from tests.support.processes import eventually, serving
 
 READ, WRITE = "read-secret-1", "write-secret-2"

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from service.web.pages.lab_page import MODELS
+from service.web.pages.lab import MODELS
 from tests.support.processes import SERVERS, eventually, program, serving
 
 PAGES = [

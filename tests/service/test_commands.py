@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
-from service.analysis.sun import dark_bounds_ns
+from service.pipeline.traces import dark_bounds_ns
 from service.plant.loading import load_plant
 from tests.support.processes import ROOT, SHARED, needs_shared
 

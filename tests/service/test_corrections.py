@@ -22,8 +22,7 @@ from ingest.stream import folder as watching
 from ingest.stream.historian import source
 from ingest.stream.historian.pi import PiHistorian
 from ingest.stream.historian.sql import SqlHistorian
-from service.running.installation import Installation
-from service.running.sources import folder_feed, historian_feed
+from service.running.installation import Installation, folder_feed, historian_feed
 from tests.support import pi_server as stand_in
 from tests.support.processes import killed, stored
 from tests.support.sites import client_of, plant_with

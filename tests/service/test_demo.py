@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from heatloss.digits import significant
-from service.analysis.batch import analyze
-from service.analysis.results import Analysis
+from heatloss.wording import significant
 from service.cli import summary
+from service.messages.wording import ADVICE
+from service.pipeline.batch import analyze
+from service.pipeline.results import Analysis
 from service.running.installation import Installation
 from service.simulator.example import Planted, planted
 from service.storage.checkpoints import Checkpoints
-from service.wording import ADVICE
 from tests.support.sites import GO, client_of
 
 pytestmark = pytest.mark.xdist_group("demo")

@@ -15,8 +15,7 @@ from ingest.store.writer import Writer
 from ingest.stream import folder as watching
 from ingest.stream.historian import pi, source
 from ingest.stream.historian.sql import SqlHistorian
-from service.running.installation import Installation
-from service.running.sources import folder_feed, historian_feed
+from service.running.installation import Installation, folder_feed, historian_feed
 from tests.support.kerberos import kerberos
 from tests.support.pi_server import pi_server
 from tests.support.postgres import PASSWORD, QUERY, postgres

@@ -15,16 +15,16 @@ import pytest
 
 from ingest.samples import Flag, Series
 from ingest.stream.kafka.identity import group_of
-from service.analysis.progress import SILENT
-from service.running import troubles as troubles_module
-from service.running.delivery import Courier, targets_in
+from service.alerts import troubles as troubles_module
+from service.alerts.delivery import AlertSender, targets_in
+from service.pipeline.progress import SILENT
 from service.running.installation import Installation
 from service.simulator.example import write_night
-from service.simulator.historian import Recording
+from service.simulator.night import Recording
+from service.storage.alerts import NewAlert, add_alert
 from service.storage.folder import DataFolder
 from service.storage.importing import import_files
-from service.storage.records.alerts import NewAlert, add_alert
-from service.storage.records.inspections import NewInspection
+from service.storage.inspections import NewInspection
 from tests.support.processes import serving
 from tests.support.sites import GO, client_of, plant_with, stream, verdicts
 
@@ -231,7 +231,7 @@ def test_one_bad_recipient_or_message_blocks_nothing_else(site):
         )
         for target in 3 * site.targets:
             target.next_try_s = 0
-            Courier(site.folder.alerts, site.targets, "Plant", "").deliver(target)
+            AlertSender(site.folder.alerts, site.targets, "Plant", "").deliver(target)
     assert sorted(server.taken) == [("a", "first"), ("a", "second"), ("b", "first"), ("b", "second")]
     assert "3 alerts did not reach target 1 (mailto), gone@example.com" in told(site)
 

@@ -8,18 +8,16 @@ import pandas as pd
 import pytest
 
 from ingest.messages.buffer import SampleBuffer
-from ingest.messages.records import Reading
-from ingest.samples import Flag
-from ingest.states import state_number
+from ingest.messages.decoding import Reading
+from ingest.samples import Flag, state_number
 from ingest.tags import TagMatcher
-from service.analysis.batch import analyze
+from service.pipeline.batch import analyze
 from service.plant.loading import load_plant
+from service.plant.sun import tracking_deg
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant
-from service.simulator.field import Fault, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
-from service.sun_position import tracking_deg
+from service.simulator.field import Fault, Layout, SimulatedField
+from service.simulator.night import Recording
 from tests.support.sites import client_of, plant_with, same_as, stream
 
 

@@ -21,17 +21,16 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ingest.files.report import FileReport
-from ingest.messages.records import Reading
+from ingest.messages.decoding import Reading
 from ingest.store.store import SampleStore
 from ingest.stream import folder as watching
-from ingest.stream.historian.periods import Window
+from ingest.stream.historian.source import HistorianWindow
 from ingest.stream.historian.sql import SqlHistorian
 from ingest.stream.intake import Intake
-from ingest.stream.state import SourceState
-from service.analysis.progress import SILENT
+from ingest.stream.source import SourceState
+from service.pipeline.progress import SILENT
 from service.plant.loading import load_plant
-from service.running.installation import Installation
-from service.running.sources import folder_feed, historian_feed
+from service.running.installation import Installation, folder_feed, historian_feed
 from service.storage.folder import DataFolder
 from service.storage.importing import follow_stamp_settings, import_files
 from tests.support.processes import killed, stored
@@ -142,7 +141,7 @@ STEPS = st.tuples(st.sampled_from(KINDS), VALUES, st.integers(0, 20), st.none() 
 @given(steps=st.lists(STEPS, min_size=4, max_size=10))
 def test_the_store_is_its_imports_in_order_whatever_is_taken_back_or_killed(small, tmp_path, monkeypatch, steps):
     def one_window(session, name, start_ns, end_ns):
-        yield Window(end_ns, report := FileReport(name), session.fetch(start_ns, end_ns, report))
+        yield HistorianWindow(end_ns, report := FileReport(name), session.fetch(start_ns, end_ns, report))
 
     monkeypatch.setattr("ingest.stream.historian.source.windows", one_window)
     ((root := tmp_path / str(next(NAMES))) / "in").mkdir(parents=True)

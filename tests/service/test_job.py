@@ -9,20 +9,20 @@ import pandas as pd
 import pytest
 
 from ingest.errors import IngestError
-from service.analysis.batch import analyze
-from service.analysis.progress import SILENT
-from service.running import delivery
+from service.alerts import delivery
+from service.pipeline.batch import analyze
+from service.pipeline.progress import SILENT
+from service.records.tubes import Tally, tally_of
 from service.running import job as job_module
 from service.running.installation import Installation
 from service.simulator.example import write_night
 from service.simulator.field import Fault, SimulatedField
-from service.simulator.historian import Recording
+from service.simulator.night import Recording
 from service.storage.database import Database
 from service.storage.importing import import_files
+from service.storage.inspections import NewInspection
 from service.storage.migrations import MIGRATIONS
-from service.storage.records.inspections import NewInspection
-from service.web.pages.content.morning import news
-from service.work.tally import Tally, tally_of
+from service.web.content.morning import news
 from tests.support.processes import webhook
 from tests.support.sites import GO, plant_with, same_as, sent, stream
 
@@ -186,7 +186,7 @@ def test_a_failed_delivery_is_retried_after_a_restart_and_only_where_it_failed(s
         for _ in range(2):
             targets = delivery.targets_in(f"{up.url} {down.url}")
             for target in targets:
-                delivery.Courier(site.folder.alerts, targets, "Plant", "http://x/").deliver(target)
+                delivery.AlertSender(site.folder.alerts, targets, "Plant", "http://x/").deliver(target)
             down.refusing = False
     assert (len(up.messages), len(down.messages), len(down.refused), sent(site)) == (expected, expected, 1, [])
     assert up.messages[-1]["message"].endswith("http://x/loops/NW01")

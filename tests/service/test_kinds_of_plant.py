@@ -6,15 +6,14 @@ from datetime import date
 
 import pytest
 
-from service.analysis.batch import analyze
-from service.analysis.progress import SILENT
+from service.alerts.delivery import targets_in
+from service.pipeline.batch import analyze
+from service.pipeline.progress import SILENT
 from service.plant.loading import load_plant
-from service.running.delivery import targets_in
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant, write_survey
-from service.simulator.field import Fault, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
+from service.simulator.field import Fault, Layout, SimulatedField
+from service.simulator.night import Recording
 from service.storage.importing import import_files
 from tests.support.processes import SHARED, needs_shared
 from tests.support.sites import GO, client_of, plant_with, sent, stream, verdicts

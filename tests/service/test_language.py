@@ -6,16 +6,15 @@ from datetime import date
 
 import pytest
 
-from heatloss.digits import with_interval
+from heatloss.wording import with_interval
 from messages import Message, as_stored, from_stored, joined
 from scripts.messages import updated
-from service import alert_wording
-from service.language.catalogue import catalogue, preferred, speaking
-from service.language.messages import _, local, translate
-from service.running import alert_texts
-from service.running.delivery import Courier, targets_in
+from service.alerts import rules
+from service.alerts.delivery import AlertSender, targets_in
+from service.messages import alerts as alert_wording
+from service.messages.language import _, catalogue, in_language, local, preferred, translate
 from service.running.installation import Installation
-from service.storage.records.alerts import add_alert
+from service.storage.alerts import add_alert
 from tests.support.processes import webhook
 from tests.support.sites import client_of
 
@@ -50,7 +49,7 @@ def test_the_browsers_language(header, language):
 
 
 def test_numbers_and_dates_are_local_and_names_stay():
-    with speaking("es"):
+    with in_language("es"):
         assert (local(1234.5, ",.1f"), local(date(2025, 3, 4))) == ("1.234,5", "4 mar 2025")
         assert _("Loop {loop}", loop="1.200") == "Lazo 1.200"
         size = Message("up {rise}", rise=with_interval(1200, 250, "W"))
@@ -67,7 +66,7 @@ def test_a_message_keeps_its_key_when_it_is_raised_joined_stored_or_sent_to_a_wo
     whole = joined([str(ValueError(done)), "Not in the catalogue."])
     for message in (whole, from_stored(json.loads(json.dumps(as_stored(whole)))), pickle.loads(pickle.dumps(whole))):
         assert message == "Set to done on 2025-03-04 by Open {x}. Not in the catalogue."
-        with speaking("es"):
+        with in_language("es"):
             assert translate(message) == "Marcado como hecho el 4 mar 2025 por Open {x}. Not in the catalogue."
 
 
@@ -88,28 +87,28 @@ def test_a_bad_file_is_refused_in_spanish(client):
 def test_a_stored_sentence_is_still_translated_after_the_code_has_reworded_it():
     old = "Trim its valve. The next nights will show the new flow."
     assert (old in updated(), old in updated().obsolete) == (False, True)
-    with speaking("es"):
+    with in_language("es"):
         assert translate(Message(old)).startswith("Ajuste su válvula")
 
 
 def test_a_stored_alert_follows_a_reworded_template_and_keeps_the_english_of_its_day(small, site, monkeypatch):
     row = replace(small.analysis.ranking[0], loop="Do not replace yet")  # a name that is also a message
-    sent = alert_texts.fault(date(2025, 9, 10), row, next(s for s in row.spans if s.span == row.span), None)
+    sent = rules.fault(date(2025, 9, 10), row, next(s for s in row.spans if s.span == row.span), None)
     with site.folder.database.writing() as connection:
         add_alert(connection, sent, "no_target")
     stored = site.folder.alerts.alerts()[0]
-    with speaking("es"):
-        assert stored.spoken_body.startswith("Dónde: lazo Do not replace yet, tramo B-C (colector 2")
-    assert (stored.spoken_title, stored.spoken_body) == (sent.title, sent.body)
+    with in_language("es"):
+        assert stored.local_body.startswith("Dónde: lazo Do not replace yet, tramo B-C (colector 2")
+    assert (stored.local_title, stored.local_body) == (sent.title, sent.body)
     monkeypatch.setitem(alert_wording.TEMPLATES, "new_fault", "Look at {span} in {loop}")
-    assert (stored.spoken_title, stored.title) == ("Look at B-C in Do not replace yet", sent.title)
+    assert (stored.local_title, stored.title) == ("Look at B-C in Do not replace yet", sent.title)
 
 
 def test_an_alert_is_sent_in_the_plants_language(small, site):
     row = small.analysis.ranking[0]
-    alert = alert_texts.fault(date(2025, 9, 10), row, next(s for s in row.spans if s.span == row.span), None)
+    alert = rules.fault(date(2025, 9, 10), row, next(s for s in row.spans if s.span == row.span), None)
     with webhook() as hook:
-        Courier(site.folder.alerts, targets_in(hook.url), "Planta", "", "es").send_unstored(alert)
+        AlertSender(site.folder.alerts, targets_in(hook.url), "Planta", "", "es").send_unstored(alert)
     (message,) = hook.messages
     assert message["title"].startswith("Planta: NE02 B-C: probable pérdida de vacío")
     assert "Dónde: lazo NE02, tramo B-C (colector 2, receptores 19 a 36; colector 3" in message["message"]

@@ -11,7 +11,7 @@ from ingest.store.store import SampleStore
 from service.plant.loading import load_plant
 from service.simulator.example import write_plant
 from service.simulator.field import SimulatedField
-from service.simulator.historian import Recording
+from service.simulator.night import Recording
 from tests.support.certificates import certificate
 from tests.support.node_opcua import node_server
 from tests.support.opc_server import OpcPlant

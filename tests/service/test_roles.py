@@ -11,9 +11,7 @@ from starlette.datastructures import Headers
 
 from service.plant.loading import load_plant
 from service.running.installation import Installation
-from service.web.access import Access
-from service.web.proxy import Proxy
-from service.web.roles import Right
+from service.web.access import Access, Proxy, Right
 from tests.support.sites import GO, client_of, plant_with
 
 # The role that each route must need. A new route fails the test until it is listed here.
@@ -127,7 +125,7 @@ def test_behind_a_proxy_alone_everyone_reads_and_writing_needs_a_token(site):
 
 
 def test_the_start_behind_a_proxy_says_how_to_give_a_role(cli, small, tmp_path, monkeypatch):
-    monkeypatch.setattr("service.web.server.serve", lambda *_: None)
+    monkeypatch.setattr("service.web.app.serve", lambda *_: None)
     command = ("serve", "--data", tmp_path, "--port", 0, "--behind-proxy")
     assert "may only read" in cli(*command).err
     assert "may only read" not in cli(*command, "--planners", "crew").err

@@ -9,7 +9,7 @@ from threading import Event
 import pytest
 
 from service.running.installation import Installation
-from service.storage.records.inspections import NewInspection
+from service.storage.inspections import NewInspection
 from tests.support.sites import GO, client_of, plant_with
 
 

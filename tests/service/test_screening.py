@@ -11,13 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from service.analysis.batch import analyze
-from service.analysis.left_out import WORDS
-from service.analysis.night import Earlier, measure
-from service.simulator.field import HARDSHIPS, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
-from service.simulator.night import simulate_night
+from service.pipeline.batch import analyze
+from service.pipeline.left_out import WORDS
+from service.pipeline.night import Earlier, measure
+from service.simulator.field import HARDSHIPS, Layout, SimulatedField
+from service.simulator.night import Recording, simulate_night
 from tests.support.processes import ROOT
 from tests.support.sites import client_of, plant_with, stream
 from tests.support.spoiling import replaced

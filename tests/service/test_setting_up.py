@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from service.analysis.batch import analyze
-from service.plant.drafting.naming import find_naming
+from service.pipeline.batch import analyze
 from service.plant.loading import load_plant
+from service.setup.tags import find_naming
 from service.simulator.example import write_night
 from service.simulator.field import SimulatedField
-from service.simulator.historian import Recording
+from service.simulator.night import Recording
 from tests.support.processes import SHARED, needs_shared
 from tests.support.sites import plant_with
 

@@ -9,8 +9,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from service.plant.loading import load_plant
-from service.running.host import Host
-from service.running.installation import Installation
+from service.running.installation import Host, Installation
 from service.storage.folder import DataFolder
 from service.web.access import Access
 from service.web.app import create_app
@@ -29,7 +28,7 @@ def client(tmp_path):
 
 
 def settled(client):
-    eventually(lambda: not client.app.state.desk.is_busy, "the task ends")
+    eventually(lambda: not client.app.state.setup.is_busy, "the task ends")
     return html.unescape(client.get("/setup").text)
 
 
@@ -124,7 +123,7 @@ def test_another_plants_file_is_refused_by_itself_and_a_corrected_zone_leads_to_
 
     saved({"own.csv": own}, timezone="UTC")
     assert "other.csv: it has no loop temperature" in saved({"other.csv": other})
-    assert (client.app.state.desk.uploads.exports, len(before := stored(tmp_path / "data"))) == ([], 2)
+    assert (client.app.state.setup.uploads.exports, len(before := stored(tmp_path / "data"))) == ([], 2)
     saved({}, timezone="Europe/Madrid")
     client.app.state.host.site.job.run(Event())
     assert stored(tmp_path / "data") == [(tag, time - 7200, value) for tag, time, value in before]
@@ -142,13 +141,13 @@ def test_an_instrument_list_that_comes_later_is_kept_until_it_is_used(client, sm
     settled(client)
     client.post("/setup", data={"apply": "1"})
     settled(client)
-    assert (len(load_plant(path).field.loops), client.app.state.desk.uploads.lists) == (2, [])
+    assert (len(load_plant(path).field.loops), client.app.state.setup.uploads.lists) == (2, [])
 
 
 def test_the_draft_of_a_wrong_first_file_goes_with_it(client, small):
     assert "Loops: 16." in upload(client, "wrong.parquet", small.files[0].read_bytes())
     client.post("/setup/remove", data={"name": "wrong.parquet"})
-    assert ("Loops: 16." in settled(client), client.app.state.desk.has_draft) == (False, False)
+    assert ("Loops: 16." in settled(client), client.app.state.setup.has_draft) == (False, False)
 
 
 def test_the_form_clears_the_marks_of_what_it_has_replaced(client, small, tmp_path):

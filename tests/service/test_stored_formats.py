@@ -11,7 +11,7 @@ import pytest
 
 from service.plant.loading import load_plant
 from service.running.installation import Installation
-from service.storage.records.inspections import NewInspection
+from service.storage.inspections import NewInspection
 from tests.support.sites import client_of
 
 STORED = Path(__file__).with_name("format-1")
@@ -123,7 +123,7 @@ def test_a_folder_of_format_4_opens_whole_with_its_own_plant_file(cli, tmp_path,
         assert {one.kind for one in site.folder.history.changes()} >= {"import", "record", "token", "work_item"}
         keyed = [alert for alert in site.folder.alerts.alerts() if alert.reasons]
         assert {"new_fault", "collector_fault", "summary"} <= {alert.kind for alert in keyed}
-        assert all(alert.spoken_title and alert.spoken_body for alert in keyed)
+        assert all(alert.local_title and alert.local_body for alert in keyed)
         site.job.run(Event())
 
 

@@ -8,14 +8,13 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from heatloss.survey.judging import judge_glass
-from heatloss.survey.tubes import SurveyedTubes
-from ingest.files.text.sources import sources_in
+from heatloss.survey import SurveyedTubes, judge_glass
+from ingest.files.sources import sources_in
+from service.pipeline.surveys import read_survey
 from service.plant.loading import load_plant
+from service.records.surveys import SurveyDay
 from service.running.installation import Installation
-from service.simulator.survey import simulate_survey
-from service.survey.outcome import SurveyDay
-from service.survey.reading import read_survey
+from service.simulator.example import simulate_survey
 from tests.support.processes import SHARED, needs_shared
 from tests.support.sites import client_of
 

@@ -3,7 +3,7 @@
 import pytest
 
 from service.errors import UserError
-from service.language.typed import typed_number
+from service.messages.language import typed_number
 from service.setup.form import merged
 
 

@@ -11,12 +11,11 @@ import pytest
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
-from heatloss.day_results import ByDay, Cost, Day, IdleCollector, LostHeat, Valve, Washing, WeakCollector
-from heatloss.diagnosis.results import SensorFinding
-from ingest.store.arrivals import Arrival
-from service.analysis.night import MeasuredNight
+from heatloss.results import ByDay, Cost, Day, IdleCollector, LostHeat, SensorFinding, Valve, Washing, WeakCollector
+from ingest.store.parts import Arrival
+from service.pipeline.night import MeasuredNight
+from service.records.field import NOTHING_YET
 from service.running.installation import Installation
-from service.work.records import NOTHING_YET
 from tests.support.sites import client_of
 
 FIRST = datetime.date(2025, 10, 1)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from service.analysis.workers import Workers, limits_in, usable_cores
 from service.errors import UserError
+from service.pipeline.workers import Workers, limits_in, usable_cores
 from tests.support.processes import ROOT, TROUGHWATCH, eventually
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it looks for processes in /proc")

@@ -5,9 +5,9 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 
+from ingest.files import sources
 from ingest.files.reader import read_samples
 from ingest.files.report import FileReport
-from ingest.files.text import sources
 from ingest.samples import merge
 from ingest.settings import InputSettings, Qualities, zone_named
 

@@ -8,7 +8,7 @@ from fastapi.testclient import TestClient
 
 from ingest.samples import Series
 from service.plant.loading import load_plant
-from service.running.host import Host
+from service.running.installation import Host
 from service.web.access import Access
 from service.web.app import create_app
 

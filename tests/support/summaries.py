@@ -8,7 +8,7 @@ from heatloss.night.balance import Balance
 from heatloss.night.measurement import Measurement
 from service.simulator import thermal
 from service.simulator.night import inlets_c, operation_of
-from tof.media.traces import Status
+from tof.traces import TimingStatus
 
 WINDOW_S = 3600.0
 WANDER_K = 0.009  # what the simulated sensors' slow noise leaves in a window's mean
@@ -56,7 +56,7 @@ def summarised_night(simulated, field, day, recording, kind=None, flow_kg_s=None
     )
     return replace(
         Measurement.unmeasured(field, 0, 0),
-        status=np.where(share > 0, Status.OK, Status.LOCKED),
+        status=np.where(share > 0, TimingStatus.OK, TimingStatus.LOCKED),
         mass_flow_kg_s=np.median(measured_kg_s, axis=1),
         own_flow_sigma=np.full(len(share), 0.007),
         shared_flow_sigma=np.full(len(share), 0.005 if recording.meters else 0.055),

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tests.support.processes import ROOT
-from tof.signal import compiler
-from tof.signal.correlation import correlate
-from tof.threads import started
+from tof import kernels as compiler
+from tof.kernels import started
+from tof.signal.delay import correlate
 
 
 @pytest.mark.parametrize(("rows", "threads"), [(0, 2), (1, 4), (7, 1), (7, 3)])
@@ -28,7 +28,7 @@ def test_an_error_on_another_thread_reaches_the_caller():
 @pytest.mark.skipif(sys.version_info[:3] in [(3, 12, n) for n in range(3)], reason="this Python forbids it")
 def test_a_thread_may_go_on_working_after_the_main_one_has_ended():
     program = (
-        "import threading, numpy as np; from tof.signal.correlation import correlate; x = np.ones((4, 50)); "
+        "import threading, numpy as np; from tof.signal.delay import correlate; x = np.ones((4, 50)); "
         "work = lambda: (threading.main_thread().join(), print(correlate(x, x, 0, 1).sum())); "
         "threading.Thread(target=work).start()"
     )

@@ -6,10 +6,9 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from tof.errors import InputError
-from tof.media.fluids import Fluid, fluid_named
+from tof.fluids import Fluid, fluid_named
 from tof.signal.cleaning import clean
-from tof.signal.correlation import correlate
-from tof.signal.pair import time_of_flight
+from tof.signal.delay import correlate, time_of_flight
 
 TIME_S = np.arange(0, 3600.0, 5)
 

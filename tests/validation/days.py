@@ -11,16 +11,13 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from service.analysis.batch import analyze
+from service.pipeline.batch import analyze
 from service.plant.loading import load_plant
 from service.simulator.day import operate_by_day
 from service.simulator.example import write_night, write_plant
-from service.simulator.field import HARDSHIPS, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
-from service.simulator.night import operation_of
+from service.simulator.field import HARDSHIPS, Layout, SimulatedField, Sizes
+from service.simulator.night import Recording, operation_of
 from service.simulator.optics import Flaw, Optics
-from service.simulator.sizes import Sizes
 
 LOOPS = 38
 CAUSES = ("dirt", "weak_collectors", "idle", "imbalance")

@@ -5,10 +5,9 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from service.simulator.field import HARDSHIPS, SimulatedField
-from service.simulator.historian import Recording
+from service.simulator.field import HARDSHIPS, SimulatedField, old_faults
+from service.simulator.night import Recording
 from service.simulator.operation import ordinary_kind
-from service.simulator.wear import old_faults
 from tests.validation.nights import measured_nights, pool, print_head, print_row, true_flows_kg_s
 
 USUAL = Recording()

@@ -14,10 +14,10 @@ import pandas as pd
 
 with atheris.instrument_imports(include=["ingest"]):
     from ingest.errors import IngestError
-    from ingest.files.columns import read_columns
+    from ingest.files.named_columns import read_columns
     from ingest.files.reader import read_samples
     from ingest.files.report import FileReport, describe_roles
-    from ingest.files.text.sources import sources_of
+    from ingest.files.sources import sources_of
     from ingest.messages.buffer import SampleBuffer
     from ingest.messages.decoding import readings_in_message
     from ingest.settings import InputSettings, Qualities, zone_named

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from ingest.samples import Series
-from service.analysis.night import Earlier, measure
+from service.pipeline.night import Earlier, measure
 from service.plant.loading import load_plant
 from service.simulator.example import write_plant
 from service.simulator.night import simulate_night

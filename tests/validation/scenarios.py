@@ -5,11 +5,18 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from service.simulator.field import HARDSHIPS, Fault, SensorFault, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
-from service.simulator.sizes import Sizes
-from service.simulator.wear import gettered_faults, hail_faults, old_faults
+from service.simulator.field import (
+    HARDSHIPS,
+    Fault,
+    Layout,
+    PlantedSensorFault,
+    SimulatedField,
+    Sizes,
+    gettered_faults,
+    hail_faults,
+    old_faults,
+)
+from service.simulator.night import Recording
 
 FIRST_NEW_FAULT_DAY = 8
 NEW_SIZES = [(1, "air")] * 6 + [(2, "air"), (3, "air"), (1, "hydrogen"), (1, "broken")]
@@ -97,7 +104,9 @@ def _plant_sensor_faults(simulated, random, days):
         kind = ("drift", "jump", "replaced")[random.integers(3)]
         size = 10 ** random.uniform(-3, -2) if kind == "drift" else random.uniform(0.05, 0.8)
         since = int(random.integers(2, days))
-        simulated.sensor_faults.append(SensorFault(*divmod(at, shape[1]), kind, since, random.choice([-1, 1]) * size))
+        simulated.sensor_faults.append(
+            PlantedSensorFault(*divmod(at, shape[1]), kind, since, random.choice([-1, 1]) * size)
+        )
 
 
 def _plant_events(simulated, random, loops, days):
@@ -111,7 +120,7 @@ def _plant_events(simulated, random, loops, days):
     day = int(random.integers(FIRST_NEW_FAULT_DAY, days))
     for loop in loops[-6:]:
         for sensor in range(simulated.lag_s.shape[1]):
-            simulated.sensor_faults.append(SensorFault(loop, sensor, "replaced", day, random.normal(0, 0.3)))
+            simulated.sensor_faults.append(PlantedSensorFault(loop, sensor, "replaced", day, random.normal(0, 0.3)))
 
 
 def worn_field(days, loops=152):

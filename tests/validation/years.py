@@ -8,12 +8,18 @@ from functools import cache
 
 import numpy as np
 
-from service.simulator.field import HARDSHIPS, Fault, SensorFault, SimulatedField
-from service.simulator.historian import Recording
-from service.simulator.layout import Layout
-from service.simulator.sizes import Sizes
-from service.simulator.wear import old_faults
-from service.simulator.years import YEAR_D, Years
+from service.simulator.field import (
+    HARDSHIPS,
+    YEAR_D,
+    Fault,
+    Layout,
+    PlantedSensorFault,
+    SimulatedField,
+    Sizes,
+    Years,
+    old_faults,
+)
+from service.simulator.night import Recording
 from tests.support.summaries import summarised_night
 from tests.validation.detection import FIELD_YEAR, print_probabilities, ratio, share, upper_bound
 from tests.validation.nights import plant_of, pool, print_head, print_row
@@ -47,7 +53,7 @@ def plant_through_years(seed, loops, days):
         size = random.choice([-1, 1]) * (
             10 ** random.uniform(-3.3, -2.3) if kind == "drift" else random.uniform(0.05, 0.8)
         )
-        field.sensor_faults.append(SensorFault(*divmod(at, shape[1]), kind, int(random.integers(days)), size))
+        field.sensor_faults.append(PlantedSensorFault(*divmod(at, shape[1]), kind, int(random.integers(days)), size))
     outage = range(start := int(random.integers(days // 3, 2 * days // 3)), start + OUTAGE_D)
     mended = {(fault.loop, fault.span) for fault in field.faults if fault.gas == "broken" and fault.loop % 2}
     field.faults = [

@@ -1,4 +1,4 @@
-"""Times each loop of a subfield: how many cells a front takes for a metre, and which sensors bear that out."""
+"""Times the loops of a subfield: each by itself, against the typical loop, and from the header."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -6,10 +6,13 @@ from itertools import combinations
 
 import numpy as np
 
-from tof.arrays import Bools, Floats, Ints, mean, median, spread
-from tof.flow.calibration import LOOP_STEEL_SIGMA
+from tof.arrays import Bools, Floats, Ints, location, mean, median, spread
+from tof.field import Field
+from tof.flow.shares import LOOP_STEEL_SIGMA
 from tof.signal.cells import CellTraces
 from tof.signal.delay import LEAST_COHERENCE, Delays, time_delays
+
+# Times each loop of a subfield: how many cells a front takes for a metre, and which sensors bear that out.
 
 UNUSED = -1
 SENSOR_LAG_SIGMA_S = 2.5
@@ -60,7 +63,8 @@ def time_loops(positions_m: Floats, traces: CellTraces, stretch: Floats, live: B
     usual_m = _usual_shift_m(_line(positions_m, _links(table, source), source), FEWEST_FOR_MEDIAN)
     cell_s = traces.clock.cell_s
     agree = _agree(positions_m + usual_m, _links(table, source), source, cell_s)
-    doubtful, timed_links = ~agree & (live.sum(axis=1) >= 2), np.isfinite(table.cells).sum()
+    doubtful = ~agree & (live.sum(axis=1) >= 2)
+    timed_links = np.isfinite(table.cells).sum()
     out_of_step = bool(doubtful.sum() > agree.sum() and timed_links > MANY_LINKS * _pairs_of(source).sum())
     if doubtful.any():
         others = doubtful[:, None, None] & live[:, :, None] & live[:, None, :] & ~np.eye(live.shape[1], dtype=bool)
@@ -101,7 +105,8 @@ def _before(source: Ints) -> Ints:
 
 
 def _pairs_of(source: Ints) -> Bools:
-    pairs, before = np.zeros((*source.shape, source.shape[1]), bool), _before(source)
+    pairs = np.zeros((*source.shape, source.shape[1]), bool)
+    before = _before(source)
     loop, at = np.nonzero(before != UNUSED)
     pairs[loop, before[loop, at], source[loop, at]] = True
     return pairs
@@ -109,7 +114,8 @@ def _pairs_of(source: Ints) -> Bools:
 
 def _links(table: Delays, source: Ints) -> Delays:
     """At each position, the delay from the sensor in use before it; NaN at the first and at those not in use."""
-    loop, before = np.arange(len(source))[:, None], _before(source)
+    loop = np.arange(len(source))[:, None]
+    before = _before(source)
     return Delays(
         *(np.where(before != UNUSED, values[loop, before, source], np.nan) for values in vars(table).values())
     )
@@ -154,7 +160,9 @@ def _best_order(positions_m: Floats, table: Delays, given: _Order, cell_s: float
         )
         score = unexplained + (not swapped)  # an order that uses all sensors goes first
         better = allowed & _agree(positions_m, links, trial, cell_s) & (score < best)
-        found.timed[better], best[better], found.agrees[better] = trial[better], score[better], True
+        found.timed[better] = trial[better]
+        best[better] = score[better]
+        found.agrees[better] = True
         distrusted = swapped | (clear & ~_merely_faint(given_links))
         found.trusted[better] = np.where(distrusted[:, None], trial, given.trusted)[better]
     return found
@@ -169,7 +177,8 @@ def _merely_faint(links: Delays) -> Bools:
 def _other_orders(given: Ints) -> Iterator[tuple[Ints, bool]]:
     """With two sensors swapped, or with one left out."""
     for pair in combinations(range(given.shape[1]), 2):
-        trial, both = given.copy(), (given[:, pair] != UNUSED).all(axis=1)
+        trial = given.copy()
+        both = (given[:, pair] != UNUSED).all(axis=1)
         trial[np.ix_(both, pair)] = given[np.ix_(both, pair[::-1])]
         yield trial, True
     for sensor in range(given.shape[1]):
@@ -203,3 +212,153 @@ def _sensors_sigma(line: _Line, cell_s: float) -> Floats:
     own_cells2 = np.nansum(line.residual_cells**2, axis=1)
     sensor_cells = np.maximum(sensor_cells, np.sqrt((own_cells2 + sensor_cells**2) / np.maximum(sensors - 1, 1)))
     return np.asarray(np.hypot(sensor_cells / (line.pace_cells_m * line.lever_m), LOOP_STEEL_SIGMA))
+
+
+# Times each loop against the typical loop of its subfield, where the archive is too coarse to time bends.
+#
+# A loop with the share s of the typical flow shows at x what the typical loop shows at x / s: both the delay
+# and the loss
+# go with 1 / s. So the gradient along it is the typical gradient times 1 / s. A loss and an offset also change that
+# gradient, but slowly; only the flow changes it in step with the rate of cooling.
+
+FEWEST_LOOPS = 5
+BLOCK_S = 900.0
+FEWEST_BLOCKS = 8
+LEAST_KNOWN = 0.9
+MODEL_SIGMA = 0.012  # sensor lags and uneven steel, which do not average out
+CURVATURE = 0.3  # the relation is exact only for s near 1: its error, over (1 / s − 1)²
+LONGEST_MEMORY = 0.85  # of the residuals, from block to block
+
+
+@dataclass(frozen=True)
+class RelativeShares:
+    """Of the typical loop's flow; NaN where a loop could not be compared."""
+
+    share: Floats
+    sigma: Floats  # relative
+
+
+def relative_shares(
+    positions_m: Floats, temperature_c: Floats, known: Floats, alike: Bools, cell_s: float
+) -> RelativeShares:
+    """`temperature_c` and `known` are (loops, sensors, cells). Only the loops `alike` are compared."""
+    found = RelativeShares(np.full(len(alike), np.nan), np.full(len(alike), np.nan))
+    if alike.sum() < FEWEST_LOOPS:
+        return found
+    blocks_c = _blocks(temperature_c[alike], known[alike], max(1, round(BLOCK_S / cell_s)))
+    typical_c = location(blocks_c)
+    used = np.isfinite(blocks_c).mean(axis=2, keepdims=True) > 0.5
+    lever_m = np.where(used[..., 0], positions_m[alike], np.nan)
+    lever_m = np.nan_to_num(lever_m - mean(lever_m, axis=1)[:, None])
+    lever_m /= np.maximum(np.linalg.norm(lever_m, axis=1, keepdims=True), 1e-9)
+
+    def gradient_k(values_c: Floats) -> Floats:
+        return np.asarray(np.where(lever_m[..., None] != 0, lever_m[..., None] * values_c, 0).sum(axis=1))
+
+    def middle_c(values_c: Floats) -> Floats:
+        return np.asarray(np.where(used, values_c, 0).sum(axis=1) / np.maximum(used.sum(axis=1), 1))
+
+    # The header, and the share itself, make the oil reach a loop's middle later. That moves its gradient in time.
+    level = mean(typical_c) / 100
+    change_k = _change_by_block(typical_c)
+    level -= mean(level)
+    late_blocks, _ = _regress(middle_c(blocks_c - typical_c), -middle_c(change_k), level)
+    typical_k = gradient_k(typical_c) - late_blocks[:, None] * gradient_k(change_k)
+    slowness, sigma = _regress(gradient_k(blocks_c) - typical_k, typical_k, level)
+    found.share[alike] = 1 / np.where(slowness > -0.7, 1 + slowness, np.nan)
+    found.sigma[alike] = np.sqrt(sigma**2 + MODEL_SIGMA**2 + (CURVATURE * slowness**2) ** 2) * found.share[alike]
+    return found
+
+
+def _blocks(temperature_c: Floats, known: Floats, cells: int) -> Floats:
+    """Means over triangles, so that a front which straddles two does no harm. NaN where too little was recorded."""
+    middles = np.arange(cells // 2, known.shape[2], cells)
+    weight = np.clip(1 - np.abs(np.arange(known.shape[2])[:, None] - middles) / cells, 0, None)
+    weight /= weight.sum(axis=0)
+    return np.where(known @ weight >= LEAST_KNOWN, np.nan_to_num(temperature_c) @ weight, np.nan)
+
+
+def _change_by_block(typical_c: Floats) -> Floats:
+    """Beside a gap, from the other side alone."""
+    steps_k = np.diff(typical_c, prepend=np.nan, append=np.nan)
+    return mean(np.stack([steps_k[:, 1:], steps_k[:, :-1]]))
+
+
+def _regress(apart_k: Floats, typical_k: Floats, level: Floats) -> tuple[Floats, Floats]:
+    """Each loop's `apart_k` on `typical_k`, beside an offset and a loss: the coefficient and its deviation.
+
+    Generalised least squares. All loops share the noise of each block, and its memory from one block to the next.
+    """
+    design = np.stack(np.broadcast_arrays(typical_k, 1.0, level), axis=2)
+    used = np.isfinite(apart_k) & np.isfinite(design).all(axis=2)
+    enough = used.sum(axis=1) >= FEWEST_BLOCKS
+    if not enough.any():
+        return np.full(len(used), np.nan), np.full(len(used), np.nan)
+    both = np.where(used[..., None], np.concatenate([design, apart_k[..., None]], axis=2), 0)
+    noise_k = np.ones(len(level))
+    memory = 0.0
+    for _ in range(3):
+        scaled = both / noise_k[:, None]
+        follows = np.pad(used[:, 1:] & used[:, :-1], ((0, 0), (1, 0)))[..., None]
+        white = np.where(follows, (scaled - memory * np.roll(scaled, 1, axis=1)) / np.sqrt(1 - memory**2), scaled)
+        gram = white.swapaxes(1, 2) @ white
+        covariance = np.linalg.inv(gram[:, :3, :3] + 1e-9 * np.eye(3))
+        fitted = covariance @ gram[:, :3, 3:]
+        residual_k = np.where(used & enough[:, None], both[..., 3] - (both[..., :3] @ fitted)[..., 0], np.nan)
+        usual_k = max(float(spread(residual_k.ravel())), 1e-4)
+        noise_k = np.fmax(spread(residual_k), usual_k)
+        pairs = mean((residual_k[:, 1:] * residual_k[:, :-1]).clip(-9 * usual_k**2, 9 * usual_k**2).ravel())
+        memory = float(np.clip(np.nan_to_num(pairs) / usual_k**2, 0, LONGEST_MEMORY))
+    scatter2 = (gram[:, 3, 3] - (fitted * gram[:, :3, 3:]).sum(axis=(1, 2))) / np.maximum(used.sum(axis=1) - 3, 1)
+    sigma = np.sqrt(covariance[:, 0, 0] * np.maximum(scatter2, max(float(median(scatter2[enough])), 1)))
+    return np.where(enough, fitted[:, 0, 0], np.nan), sigma
+
+
+# The header's part in the delay, for loops that are timed from a sensor at their subfield's inlet.
+#
+# The delay grows smoothly along the header, while the loops' shares differ at random. That parts the two.
+
+FEWEST_ALONG_HEADER = 8
+# Shares of a loop's own transit time, assumed from header speeds of 0.3 to 1 m/s at night.
+SLOPE_SIGMA, CURVE_SIGMA = 0.3, 0.05  # over the header's length
+TREND_SIGMA = 0.015  # the valves may leave a true trend in the shares, which passes for the header
+UNORDERED_SIGMA = 0.07  # where the loops' order is not known, the whole spread of the header's delays stays in
+COMMON_SIGMA = 0.1  # the main before the first loop, which only a meter can show
+
+
+@dataclass(frozen=True)
+class HeaderDelay:
+    """A value for each loop; zero for those that are timed between their own sensors."""
+
+    pace_cells_m: Floats  # spread over the length that is timed
+    sigma: Floats  # what that leaves in the loop's share, relative
+
+
+def header_delay(field: Field, pace_cells_m: Floats) -> HeaderDelay:
+    """`field` holds one subfield."""
+    found = HeaderDelay(np.zeros(len(pace_cells_m)), UNORDERED_SIGMA * field.from_header * (len(pace_cells_m) > 1))
+    for header in field.headers:
+        loops = header.loops[field.from_header[header.loops]]
+        along = (header.places + 1) / (header.places.max() + 1)
+        along = along[field.from_header[header.loops]]
+        timed = np.isfinite(pace_cells_m[loops])
+        if timed.sum() < FEWEST_ALONG_HEADER:
+            continue
+        usual = float(median(pace_cells_m[loops]))
+        design = np.column_stack([np.ones(len(loops)), along, along**2])
+        fitted, covariance = _robust_fit(design[timed], pace_cells_m[loops][timed] / usual)
+        found.pace_cells_m[loops] = usual * (design[:, 1:] @ fitted[1:]).clip(0, 0.5)
+        centred = design - design.mean(axis=0)
+        found.sigma[loops] = np.sqrt(((centred @ covariance) * centred).sum(axis=1) + TREND_SIGMA**2)
+    return found
+
+
+def _robust_fit(design: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Ridge regression with Cauchy weights, so that a throttled loop does not bend the curve."""
+    residual = values - median(values)
+    for _ in range(4):
+        sigma = max(float(spread(residual)), 0.01)
+        weighted = design.T / (sigma**2 + residual**2 / 9)
+        covariance = np.linalg.inv(weighted @ design + np.diag([0, SLOPE_SIGMA**-2, CURVE_SIGMA**-2]))
+        residual = values - design @ (fitted := covariance @ weighted @ values)
+    return fitted, covariance

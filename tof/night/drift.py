@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tof.arrays import Bools, Floats, median, spread
-from tof.media.field import Field
-from tof.screening.stage import Sensors
+from tof.field import Field
+from tof.screening.stage import SensorFindings
 from tof.signal.cells import CellTraces
 from tof.signal.delay import time_delays
 
@@ -29,7 +29,7 @@ class Drift:
 
 
 @dataclass(frozen=True)
-class _Lines:
+class _ArrivalLines:
     """Each loop's arrivals against its sensors' positions."""
 
     entry_s: Floats
@@ -48,7 +48,8 @@ def clock_drift(field: Field, cells: CellTraces, stretch: Floats, live: Bools, a
     timed = np.isfinite(arrival_s).sum(axis=1) >= FEWEST_SENSORS
     if timed.sum() < FEWEST_LOOPS:
         return None
-    arrival_s[~timed], no_entry_s = np.nan, np.zeros(len(timed))
+    arrival_s[~timed] = np.nan
+    no_entry_s = np.zeros(len(timed))
     free = _lines(field.positions_m, arrival_s, 1.0, no_entry_s, no_entry_s + UNKNOWN_S)
     sensors = np.isfinite(arrival_s[timed]).sum(axis=1).mean()
     own_s = free.residual_s - median(free.residual_s)  # what all loops share is uneven steel, or a wrong length
@@ -61,10 +62,13 @@ def clock_drift(field: Field, cells: CellTraces, stretch: Floats, live: Bools, a
     return Drift(np.nan_to_num(found.residual_s), scatter_s, np.where(timed, flow_sigma, flow_sigma[timed].max()))
 
 
-def set_right(sensors: Sensors, ahead_s: Floats) -> Sensors:
+def set_right(sensors: SensorFindings, ahead_s: Floats) -> SensorFindings:
     """A loop with too few sensors to show its clocks cannot be timed, and is left out."""
-    traces, enough = sensors.traces, sensors.live.sum(axis=1, keepdims=True) >= FEWEST_SENSORS
-    filled_c, known, samples = traces.filled_c.copy(), traces.known.copy(), np.arange(traces.known.shape[-1])
+    traces = sensors.traces
+    enough = sensors.live.sum(axis=1, keepdims=True) >= FEWEST_SENSORS
+    filled_c = traces.filled_c.copy()
+    known = traces.known.copy()
+    samples = np.arange(traces.known.shape[-1])
     for at in map(tuple, np.argwhere(ahead_s)):
         stamped = samples + ahead_s[at] / traces.step_s
         filled_c[at] = np.interp(stamped, samples, traces.filled_c[at])
@@ -74,7 +78,8 @@ def set_right(sensors: Sensors, ahead_s: Floats) -> Sensors:
 
 def _arrivals_s(cells: CellTraces, stretch: Floats, live: Bools, air_c: float) -> tuple[Floats, Floats]:
     """From the median of the first working sensors. That is moved earlier, since only a delay can be timed."""
-    lead, working = round(FURTHEST_AHEAD_S / cells.clock.cell_s), live.sum(axis=0)
+    lead = round(FURTHEST_AHEAD_S / cells.clock.cell_s)
+    working = live.sum(axis=0)
     sensor = (2 * working >= working.max()).argmax()
     first = np.flatnonzero(live[:, sensor]) * live.shape[1] + sensor
     usual_c = np.pad(median(cells.temperature_c[first])[lead:], (0, lead), mode="edge")
@@ -85,27 +90,33 @@ def _arrivals_s(cells: CellTraces, stretch: Floats, live: Bools, air_c: float) -
     rows = np.flatnonzero(live)
     found = time_delays(both, np.vstack([stretch, stretch[0]]), air_c, np.full(len(rows), live.size), rows)
     arrival_s, sigma_s = np.full((2, *live.shape), np.nan)
-    arrival_s[live], sigma_s[live] = found.cells * cells.clock.cell_s, found.sigma_cells * cells.clock.cell_s
+    arrival_s[live] = found.cells * cells.clock.cell_s
+    sigma_s[live] = found.sigma_cells * cells.clock.cell_s
     return arrival_s, sigma_s
 
 
-def _lines(positions_m: Floats, arrival_s: Floats, scatter_s: float, entry_s: Floats, entry_sigma_s: Floats) -> _Lines:
+def _lines(
+    positions_m: Floats, arrival_s: Floats, scatter_s: float, entry_s: Floats, entry_sigma_s: Floats
+) -> _ArrivalLines:
     """By least squares, with a prior for the time at which the oil enters each loop."""
     timed = np.isfinite(arrival_s)[..., None]
     design = np.where(timed, np.stack([np.ones_like(positions_m), positions_m], axis=2), 0)
     prior = np.column_stack([entry_sigma_s, np.full(len(entry_s), UNKNOWN_S)])[..., None] ** -2.0 * np.eye(2)
     covariance = np.linalg.inv(design.swapaxes(1, 2) @ design / scatter_s**2 + prior)
     pull = design.swapaxes(1, 2) @ np.nan_to_num(arrival_s - entry_s[:, None])[..., None] / scatter_s**2
-    (later_s, pace_s_m), sigma = (covariance @ pull)[..., 0].T, np.sqrt(np.einsum("lii->il", covariance))
+    (later_s, pace_s_m) = (covariance @ pull)[..., 0].T
+    sigma = np.sqrt(np.einsum("lii->il", covariance))
     residual_s = arrival_s - (entry_s + later_s)[:, None] - pace_s_m[:, None] * positions_m
-    return _Lines(entry_s + later_s, sigma[0], pace_s_m, sigma[1], residual_s)
+    return _ArrivalLines(entry_s + later_s, sigma[0], pace_s_m, sigma[1], residual_s)
 
 
-def _entries_s(field: Field, free: _Lines, timed: Bools) -> tuple[Floats, Floats]:
+def _entries_s(field: Field, free: _ArrivalLines, timed: Bools) -> tuple[Floats, Floats]:
     """By a cubic along each header, and how far a loop may lie from it. A wrong order shows as a wide scatter."""
-    entry_s, sigma_s = np.zeros(len(timed)), np.full(len(timed), UNKNOWN_S)
+    entry_s = np.zeros(len(timed))
+    sigma_s = np.full(len(timed), UNKNOWN_S)
     for header in field.headers:
-        loops, places = header.loops[timed[header.loops]], header.places[timed[header.loops]]
+        loops = header.loops[timed[header.loops]]
+        places = header.places[timed[header.loops]]
         if len(loops) >= FEWEST_LOOPS and places.max():
             curves = np.vander(places / places.max(), 4)
             entry_s[loops] = curves @ np.linalg.lstsq(curves, free.entry_s[loops])[0]

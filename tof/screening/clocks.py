@@ -52,7 +52,9 @@ def meter_shift(oil_c: Floats, flow_kg_s: Floats, step_s: float) -> int:
     def by_quarter(values: Floats) -> Floats:
         return np.asarray(values[: quarters * quarter].reshape(quarters, quarter).mean(axis=1))
 
-    loop_c, drop_k, read_kg_s = oil_c.mean(axis=0), by_quarter(oil_c[0] - oil_c[-1]), by_quarter(flow_kg_s)
+    loop_c = oil_c.mean(axis=0)
+    drop_k = by_quarter(oil_c[0] - oil_c[-1])
+    read_kg_s = by_quarter(flow_kg_s)
     heat = np.column_stack([by_quarter(np.abs(loop_c) ** LOSS_POWER), by_quarter(np.gradient(loop_c))])
     read_kg_s[~(read_kg_s > RUNNING_SHARE * median(read_kg_s))] = np.nan
 
@@ -76,7 +78,8 @@ def meter_shift(oil_c: Floats, flow_kg_s: Floats, step_s: float) -> int:
 
 def set_back(traces: Floats, samples: int) -> Floats:
     """What a clock that is `samples` ahead has stamped, at its true time."""
-    moved, count = np.full_like(traces, np.nan), traces.shape[-1] - abs(samples)
+    moved = np.full_like(traces, np.nan)
+    count = traces.shape[-1] - abs(samples)
     moved[..., max(-samples, 0) :][..., :count] = traces[..., max(samples, 0) :][..., :count]
     return moved
 

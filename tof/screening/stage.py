@@ -6,16 +6,14 @@ import numpy as np
 
 from tof.arrays import Bools, Floats, Ints, median
 from tof.errors import InputError
-from tof.media.field import Field, Meter
-from tof.media.traces import NightTraces
-from tof.screening import stretches
+from tof.field import Field, Meter
+from tof.screening import temperatures
 from tof.screening.checks import Check, Removed, removed_by
 from tof.screening.clocks import clock_shifts, late_sunlit, meter_shift, set_back
-from tof.screening.lines import EXACT_K
-from tof.screening.meters import screened_meter
-from tof.screening.units import fluid_range_c, tags_in_fahrenheit
-from tof.screening.weather import AIR_C, WIND_M_S, weather
+from tof.screening.instruments import AIR_C, WIND_M_S, screened_meter, weather
+from tof.screening.temperatures import EXACT_K, fluid_range_c, tags_in_fahrenheit
 from tof.signal.cleaning import CleanTraces, clean
+from tof.traces import NightTraces
 
 FEWEST_SAMPLES = 12
 COARSE_QUANTUM_K = 0.35
@@ -24,7 +22,7 @@ SHORTEST_FROZEN_S = 3600.0
 
 
 @dataclass(frozen=True)
-class Sensors:
+class SensorFindings:
     """The temperatures after screening, and what they say of the sensors. The masks are (loops, sensors)."""
 
     traces: CleanTraces
@@ -33,17 +31,17 @@ class Sensors:
     live: Bools
     coarse: bool  # compressed or rounded so that gentle bends are lost
 
-    def of(self, loops: Ints, sensors: int) -> "Sensors":
+    def of(self, loops: Ints, sensors: int) -> "SensorFindings":
         rows = slice(loops[0], loops[-1] + 1) if np.ptp(loops) < len(loops) else loops  # a view if it can be
         parts = {name: values[rows, :sensors] for name, values in vars(self.traces).items() if name != "step_s"}
         missing, frozen, live = (values[rows, :sensors] for values in (self.missing, self.frozen, self.live))
-        return Sensors(replace(self.traces, **parts), missing, frozen, live, self.coarse)
+        return SensorFindings(replace(self.traces, **parts), missing, frozen, live, self.coarse)
 
 
 @dataclass(frozen=True)
 class Screened:
     night: NightTraces
-    sensors: Sensors
+    sensors: SensorFindings
     meters: dict[Meter, Floats]
     removed: list[Removed]
 
@@ -71,7 +69,7 @@ def screen(field: Field, night: NightTraces) -> Screened:
     live = (np.count_nonzero(traces.known, axis=2) >= FEWEST_SAMPLES) & ~frozen & ~_still(traces)
     return Screened(
         replace(night, temperature_c=temperature_c, ambient_c=ambient_c, wind_m_s=wind_m_s, inlet_c=inlet_c),
-        Sensors(traces, missing, frozen, live, coarse),
+        SensorFindings(traces, missing, frozen, live, coarse),
         meters,
         removed + of_sun + of_air + of_wind,
     )
@@ -81,8 +79,11 @@ def screened_temperatures(
     field: Field, temperature_c: Floats, step_s: float
 ) -> tuple[Floats, Ints, bool, list[Removed]]:
     """Also how many samples of each sensor were held, and whether the archive is coarse."""
-    shape, tags, removed = temperature_c.shape, field.padded_tags, list[Removed]()
-    traces_c, sensors = np.array(temperature_c, float).reshape(-1, shape[2]), shape[1]
+    shape = temperature_c.shape
+    tags = field.padded_tags
+    removed = list[Removed]()
+    traces_c = np.array(temperature_c, float).reshape(-1, shape[2])
+    sensors = shape[1]
 
     def take_out(check: Check, mask: Bools, value: float | None = None) -> bool:
         if found := mask.any():
@@ -91,21 +92,22 @@ def screened_temperatures(
         return bool(found)
 
     take_out(Check.FAHRENHEIT, np.broadcast_to(tags_in_fahrenheit(traces_c)[:, None], traces_c.shape))
-    take_out(Check.REPEATED, np.broadcast_to(stretches.repeated(traces_c, step_s), traces_c.shape))
-    archive = stretches.archive_of(traces_c, step_s)
+    take_out(Check.REPEATED, np.broadcast_to(temperatures.repeated(traces_c, step_s), traces_c.shape))
+    archive = temperatures.archive_of(traces_c, step_s)
     # What whole subfields share would pass for the archive's own manner, so it goes first.
     changed = [
         take_out(Check.CLAMPED, np.abs(traces_c - end_c) < EXACT_K, round(end_c, 1))
-        for end_c in stretches.range_ends_c(traces_c, archive, sensors)
+        for end_c in temperatures.range_ends_c(traces_c, archive, sensors)
     ]
     subfield = field.subfield_index.repeat(sensors)
-    if take_out(Check.FILLED, stretches.filled_at_once(traces_c, archive, subfield)) or any(changed):
-        archive = stretches.archive_of(traces_c, step_s)
-    held, filled = stretches.held(traces_c, archive, sensors), stretches.filled(traces_c, archive, sensors)
-    held |= stretches.stuck(traces_c, step_s, sensors)[:, None] & np.isfinite(traces_c)
+    if take_out(Check.FILLED, temperatures.filled_at_once(traces_c, archive, subfield)) or any(changed):
+        archive = temperatures.archive_of(traces_c, step_s)
+    held = temperatures.held(traces_c, archive, sensors)
+    filled = temperatures.filled(traces_c, archive, sensors)
+    held |= temperatures.stuck(traces_c, step_s, sensors)[:, None] & np.isfinite(traces_c)
     take_out(Check.HELD, held)
     take_out(Check.FILLED, filled)
-    take_out(Check.COPIED, stretches.copied(traces_c, archive, tags))
+    take_out(Check.COPIED, temperatures.copied(traces_c, archive, tags))
     if archive.coarsely_compressed:
         removed.append(Removed(Check.COMPRESSED, (), 0.0))
     elif archive.quantum_k > COARSE_QUANTUM_K and archive.level_is_natural and not archive.sloping_is_natural:
@@ -116,8 +118,9 @@ def screened_temperatures(
 
 def _screened_inlets(inlet_c: Floats, step_s: float, field: Field) -> Floats:
     """The headers' own sensors only serve as a reference, so an hour with a line or a spike goes without them."""
-    archive, cleaned = stretches.archive_of(inlet_c, step_s), clean(inlet_c, step_s, *fluid_range_c(field.fluid))
-    spoilt = stretches.held(inlet_c, archive, 1) | stretches.filled(inlet_c, archive, 1)
+    archive = temperatures.archive_of(inlet_c, step_s)
+    cleaned = clean(inlet_c, step_s, *fluid_range_c(field.fluid))
+    spoilt = temperatures.held(inlet_c, archive, 1) | temperatures.filled(inlet_c, archive, 1)
     return np.where(np.isfinite(inlet_c) & ~spoilt, cleaned.filled_c, np.nan)
 
 
@@ -166,7 +169,8 @@ def _set_meters_clocks(
         loops = [field.find_loop(name) for name in meter.loops[:LOOPS_FOR_A_CLOCK]]
         oil_c = median(temperature_c[loops, : field.last_sensor[loops].min() + 1])
         if ahead := meter_shift(np.where(night.dark, oil_c, np.nan), flow_kg_s, night.step_s):
-            meters[meter], minutes = set_back(flow_kg_s, ahead), round(ahead * night.step_s / 60)
+            meters[meter] = set_back(flow_kg_s, ahead)
+            minutes = round(ahead * night.step_s / 60)
             removed.append(Removed(Check.METER_CLOCK, (meter.tag,), abs(minutes) / 60, minutes))
     return removed
 

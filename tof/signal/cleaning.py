@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tof.arrays import Bools, Floats, Ints
-from tof.signal.compiler import helper, kernel
+from tof.kernels import helper, kernel
 
 # A sample this far from the median of five is a spike: oil and steel cannot leave and return so quickly.
 SPIKE_K = 1.5
@@ -27,9 +27,11 @@ class CleanTraces:
 @helper
 def _noise_k(trace: Floats) -> float:
     """From second differences, clipped twice so that spikes and steps do not count."""
-    limit_k, typical_k = np.inf, 0.0
+    limit_k = np.inf
+    typical_k = 0.0
     for _ in range(3):
-        total_k, count = 0.0, 0
+        total_k = 0.0
+        count = 0
         for i in range(2, len(trace), 3):
             bend_k = abs(trace[i] - 2 * trace[i - 1] + trace[i - 2])
             if np.isfinite(bend_k):
@@ -88,7 +90,9 @@ def _clean(
         trace = raw[row]
         noise[row] = _noise_k(trace)
         limit_k = max(spike_k, SPIKE_SIGMAS * noise[row])
-        missing, count, was_spike = 0, 0, False
+        missing = 0
+        count = 0
+        was_spike = False
         for i in range(len(trace)):
             spike = (trace[i] < low_c) | (trace[i] > high_c)
             if not spike and (i < 2 or not abs(trace[i] - trace[i - 2]) <= limit_k):
@@ -96,7 +100,9 @@ def _clean(
             count += spike & (not was_spike)
             was_spike = spike
             good = (not spike) & np.isfinite(trace[i])
-            known[row, i], filled[row, i], missing = good, trace[i], missing + (not good)
+            known[row, i] = good
+            filled[row, i] = trace[i]
+            missing = missing + (not good)
         spikes[row] = count
         if missing:
             _bridge(filled[row], known[row])
@@ -106,8 +112,10 @@ def clean(temperature_c: Floats, step_s: float, low_c: float = -np.inf, high_c: 
     """Clean traces of any shape. A value outside `low_c` to `high_c` counts as a spike."""
     shape = temperature_c.shape
     raw = np.ascontiguousarray(temperature_c, float).reshape(-1, shape[-1])
-    filled, known = np.empty_like(raw), np.empty(raw.shape, bool)
-    noise, spikes = np.empty(len(raw)), np.zeros(len(raw), np.int64)
+    filled = np.empty_like(raw)
+    known = np.empty(raw.shape, bool)
+    noise = np.empty(len(raw))
+    spikes = np.zeros(len(raw), np.int64)
     spike_k = SPIKE_K * max(1.0, step_s / REAL_PULSE_S) ** 2
     _clean(len(raw), raw, spike_k, float(low_c), float(high_c), filled, known, noise, spikes)
     return CleanTraces(

@@ -1,18 +1,112 @@
-"""The delay between pairs of traces: cross-correlation finds it, and the fit of the whole record gives it."""
+"""The delay between traces: steps, cross-correlation, and the time of flight between two sensors."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tof.arrays import Bools, Floats, Ints, median
-from tof.signal.cells import CellTraces
-from tof.signal.correlation import overlap_correlation, peak_position
+from tof.arrays import Z95, Bools, Floats, Ints, median
+from tof.errors import InputError
+from tof.kernels import kernel, summing
+from tof.signal.cells import CellTraces, begins_at_rest, on_cells, steady_clock
+from tof.signal.cleaning import clean
 from tof.signal.response import FEWEST_CELLS, KNOWN_ENOUGH, Response, fit_response
+
+# The step detector: where does a trace's level change most, from one box of time to the next?
+#
+# The boxes double in width until something shows, which is how a slow ramp is found.
+
+BOXES_S = (300.0, 600.0, 1200.0, 2400.0)
+LEAST_RISE_K = 3.0  # above the bumps that a change of pump speed leaves, and the waves of a cooling circuit
+LEAST_FALL_K = 15.0  # within the narrowest box; an evening's fall is a third of this
+
+
+@dataclass(frozen=True)
+class Step:
+    """Its middle and the width of the box that found it, in samples."""
+
+    at: int
+    box: int
+    height_k: float  # from box to box; below zero for a fall
+
+
+def clearest_step(trace_c: Floats, usable: Bools, step_s: float) -> Step | None:
+    """A warm step if there is one, or else an abrupt cold one. What follows a cut, as when pumps restart, is none."""
+    boxes = [max(1, round(box_s / step_s)) for box_s in BOXES_S]
+    for box, sign, least_k in [*((box, 1, LEAST_RISE_K) for box in boxes), (boxes[0], -1, LEAST_FALL_K)]:
+        change_k = np.where(
+            _box_sums(~usable, 2 * box).sum(axis=0) == 0, np.diff(_box_sums(trace_c, box), axis=0)[0] / box, 0
+        )
+        at = int((sign * change_k).argmax())
+        if sign * change_k[at] >= least_k:
+            return Step(at, box, float(change_k[at]))
+    return None
+
+
+def _box_sums(values: Floats | Bools, box: int) -> Floats:
+    """Over the box before each sample, and the box from it on. A record may begin at its step, so its ends are held."""
+    sums = np.r_[0, np.pad(values, box, mode="edge").cumsum()]
+    boxes = sums[box:] - sums[:-box]
+    return np.stack([boxes[: len(values)], boxes[box : box + len(values)]])
+
+
+# Cross-correlation of many pairs of traces over a limited range of lags.
+
+
+@summing
+def _product_sum(early: Floats, late: Floats) -> float:
+    total = 0.0
+    for i in range(len(early)):
+        total += early[i] * late[i]
+    return total
+
+
+@kernel
+def _correlate(pairs: Ints, upstream: Floats, downstream: Floats, first_lag: int, sums: Floats) -> None:
+    for pair in pairs:
+        for at in range(sums.shape[1]):
+            lag = first_lag + at
+            start = max(-lag, 0)
+            end = max(min(upstream.shape[1], downstream.shape[1] - lag), start)
+            sums[pair, at] = _product_sum(upstream[pair, start:end], downstream[pair, start + lag : end + lag])
+
+
+def correlate(upstream: Floats, downstream: Floats, first_lag: int, lags: int) -> Floats:
+    """For each row, Σ upstream[i] · downstream[i + lag] at `lags` lags from `first_lag`. NaN counts as zero."""
+    sums = np.empty((len(upstream), lags))
+    early, late = (np.ascontiguousarray(np.where(np.isnan(x), 0.0, x), float) for x in (upstream, downstream))
+    _correlate(len(early), early, late, first_lag, sums)
+    return sums
+
+
+def _peak_position(scores: Floats, near: Ints) -> Floats:
+    """Where each row peaks, finer than one column, from the parabola through the three values around `near`."""
+    top = np.clip(near, 1, scores.shape[1] - 2)
+    left, middle, right = (scores[np.arange(len(scores)), top + side] for side in (-1, 0, 1))
+    curvature = np.minimum(left - 2 * middle + right, -1e-30)
+    return np.asarray(top + np.clip((left - right) / (2 * curvature), -1, 1))
+
+
+def _overlap_correlation(upstream: Floats, downstream: Floats, lags: int) -> tuple[Floats, Floats]:
+    """For each row and each lag from zero: Pearson's r over the values that both have, and how many those are."""
+    early_known, late_known = (np.isfinite(values).astype(float) for values in (upstream, downstream))
+    count = correlate(early_known, late_known, 0, lags)
+    early = correlate(upstream, late_known, 0, lags)
+    late = correlate(early_known, downstream, 0, lags)
+    per_value = 1 / np.maximum(count, 1)
+    covariance = correlate(upstream, downstream, 0, lags) - early * late * per_value
+    early_squares = correlate(upstream**2, late_known, 0, lags) - early**2 * per_value
+    late_squares = correlate(early_known, downstream**2, 0, lags) - late**2 * per_value
+    return covariance / np.sqrt(np.maximum(early_squares * late_squares, 0) + 1e-20), count
+
+
+# The delay between pairs of traces: cross-correlation finds it, and the fit of the whole record gives it.
 
 LONGEST_DELAY_S = 2400.0  # a span of 170 m at 0.3 kg/s of oil
 SEARCH_SMOOTHING_CELLS = 1.0
 SMOOTHING = 0.12  # of the delay: about as much as the wall itself smooths a front, so little that counts is lost
-SMOOTHING_TIMES, TRIAL_PAIRS = (1, 2.5, 6), 6
+SMOOTHING_TIMES = (1, 2.5, 6)
+TRIAL_PAIRS = 6
 WIDEST_SMOOTHING = 1 / 50  # of the record; more leaves too few independent values to judge the fit by
 WIDTH_PENALTY = 0.3  # twice the width must be a fifth surer, since it leans more on the model of the slow terms
 SAMPLE_SMOOTHING = 0.6  # of the archive's spacing, to hide the corners at its samples
@@ -28,7 +122,7 @@ MOST_DISAGREEMENT = 0.3  # between fit and correlation; the wall alone explains 
 
 
 @dataclass(frozen=True)
-class Peaks:
+class _Peaks:
     """Of the cross-correlation of each pair; NaN where the two traces hardly overlap."""
 
     lag_cells: Floats
@@ -58,20 +152,20 @@ def time_delays(traces: CellTraces, stretch: Floats, air_c: float, upstream: Int
     return _judged(fit, peaks.lag_cells)
 
 
-def correlation_peaks(traces: CellTraces, upstream: Ints, downstream: Ints) -> Peaks:
+def correlation_peaks(traces: CellTraces, upstream: Ints, downstream: Ints) -> _Peaks:
     """The lag at which the two traces' slopes are most alike, by Pearson's r of their overlap."""
     smooth = traces.smoothed(max(SEARCH_SMOOTHING_CELLS, SAMPLE_SMOOTHING * traces.sample_cells))
     known = np.minimum(smooth.known[:, 1:], smooth.known[:, :-1]) >= KNOWN_ENOUGH
     slope_k = np.where(known, np.diff(smooth.temperature_c), np.nan)
     lags = max(3, min(round(LONGEST_DELAY_S / traces.clock.cell_s), slope_k.shape[1] - FEWEST_CELLS))
-    r, overlap = overlap_correlation(slope_k[upstream], slope_k[downstream], lags)
+    r, overlap = _overlap_correlation(slope_k[upstream], slope_k[downstream], lags)
     best = _evidence(r, overlap).argmax(axis=1)
     enough = overlap.max(axis=1) >= FEWEST_CELLS
-    return Peaks(np.where(enough, peak_position(r, best), np.nan), np.where(enough, r[np.arange(len(r)), best], 0))
+    return _Peaks(np.where(enough, _peak_position(r, best), np.nan), np.where(enough, r[np.arange(len(r)), best], 0))
 
 
 def _best_smoothing_cells(
-    traces: CellTraces, stretch: Floats, air_c: float, upstream: Ints, downstream: Ints, peaks: Peaks
+    traces: CellTraces, stretch: Floats, air_c: float, upstream: Ints, downstream: Ints, peaks: _Peaks
 ) -> float:
     """Sharp fronts want little smoothing, and gentle bends in noise much. A few pairs try each width."""
     alike = np.flatnonzero(peaks.r >= 0.8 * peaks.r.max(initial=0))
@@ -79,11 +173,13 @@ def _best_smoothing_cells(
     widths_cells = [float(least_cells * times) for times in SMOOTHING_TIMES]
     widths_cells[1:] = [width for width in widths_cells[1:] if width < WIDEST_SMOOTHING * traces.known.shape[1]]
     tried = alike[:: len(alike) // TRIAL_PAIRS + 1]
-    rows, pairs = np.r_[upstream[tried], downstream[tried]], np.arange(len(tried))
+    rows = np.r_[upstream[tried], downstream[tried]]
+    pairs = np.arange(len(tried))
     few = replace(traces, temperature_c=traces.temperature_c[rows], known=traces.known[rows])
 
     def looseness(width_cells: float) -> float:
-        smooth, start_cells = few.smoothed(width_cells), peaks.start_cells[tried]
+        smooth = few.smoothed(width_cells)
+        start_cells = peaks.start_cells[tried]
         found = _judged(
             fit_response(smooth, stretch[rows], air_c, pairs, pairs + len(pairs), start_cells), peaks.lag_cells[tried]
         )
@@ -128,3 +224,44 @@ def _disagreement_cells(fit: Response, peak_cells: Floats) -> Floats:
     """How far the correlation's peak lies from where the fitted response puts it: up to one spread before its mean."""
     early_cells = fit.delay_cells - peak_cells
     return np.asarray(np.abs(early_cells - np.clip(early_cells, 0, np.sqrt(fit.spread_cells2))) / 2)
+
+
+# Time of flight between two sensors, for use on its own.
+
+
+@dataclass(frozen=True)
+class TimeOfFlight:
+    """The mean delay of a front, its 95% interval, misfit included, and the correlation peak that it began at."""
+
+    delay_s: float
+    delay_u95_s: float
+    correlation_delay_s: float
+
+
+def time_of_flight(time_s: ArrayLike, upstream_c: ArrayLike, downstream_c: ArrayLike) -> TimeOfFlight | None:
+    """Delay between two traces at a steady flow, from every bend in them; None if none passes both.
+
+    The samples may be uneven, and a missing one is NaN.
+    """
+    times_s, *readings_c = (np.asarray(values, float) for values in (time_s, upstream_c, downstream_c))
+    if times_s.ndim != 1 or any(values.shape != times_s.shape for values in readings_c):
+        raise InputError("Give time_s, upstream_c and downstream_c as three lists of one length.")
+    if len(times_s) < 2 or not np.all(np.diff(times_s) > 0):
+        raise InputError("time_s needs two values or more, each later than the one before. Sort the samples.")
+    step_s = float(np.median(np.diff(times_s)))
+    grid_s = np.arange(times_s[0], times_s[-1] + step_s / 2, step_s)
+    gridded_c = np.array([np.interp(grid_s, times_s, values) for values in readings_c])
+    after = np.clip(np.searchsorted(times_s, grid_s), 1, len(times_s) - 1)
+    gridded_c[:, np.minimum(times_s[after] - grid_s, grid_s - times_s[after - 1]) > 2 * step_s] = np.nan
+
+    traces = clean(gridded_c, step_s)
+    if traces.known.sum(axis=1).min() < FEWEST_CELLS:
+        return None
+    clock = steady_clock(np.ones(len(grid_s), bool), step_s, begins_at_rest(traces.filled_c))
+    cells = on_cells(traces, np.arange(2), clock)
+    found = time_delays(cells, np.ones_like(cells.known), 0.0, np.array([0]), np.array([1]))
+    if np.isnan(found.cells[0]):
+        return None
+    sigma_cells = np.hypot(found.sigma_cells[0], found.shape_sigma_cells[0])
+    in_cells = (found.cells[0], Z95 * sigma_cells, found.correlation_cells[0])
+    return TimeOfFlight(*(float(value * clock.cell_s) for value in in_cells))

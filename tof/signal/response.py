@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tof.arrays import Floats, Ints
+from tof.kernels import helper, kernel, summing
 from tof.signal.cells import CellTraces
-from tof.signal.compiler import helper, kernel, summing
 
 KNOWN_ENOUGH = 0.97  # of a smoothed cell; a bridged gap that weighs more would pull the delay
 FEWEST_CELLS = 10
@@ -101,13 +101,16 @@ def _slope_columns(
     columns: Floats,
 ) -> int:
     """Fill `columns` with the change of each term from cell to cell, and count the rows. NaN in `source` is unused."""
-    rows, cells = 0, len(late)
-    now, before = np.empty(7), np.empty(7)
+    rows = 0
+    cells = len(late)
+    now = np.empty(7)
+    before = np.empty(7)
     for i in range(cells):
         if np.isnan(source[i]):
             continue
         at = min(source[i] + wall_cells, cells - 1)
-        (value, slope, _), curvature = _cubic(walled[0], at), _cubic(walled[1], at)[2]
+        (value, slope, _) = _cubic(walled[0], at)
+        curvature = _cubic(walled[1], at)[2]
         now[_DELAY], now[_SPREAD], now[_GAIN] = -slope * stretch[i], curvature / 2, value
         lift_k = max(value - air_c, 1.0)
         now[_LOSS], now[_DRIFT], now[_MISS] = lift_k * np.sqrt(lift_k) * transit_s[i], i, late[i] - value
@@ -171,15 +174,19 @@ def _scatter(columns: Floats, rows: int, swept: Floats) -> tuple[float, float, f
     """
     variance = pull2 = pull_next = miss2 = miss_next = stretch = last_pull = last_miss = 0.0
     for row in range(rows):
-        pull, miss = 0.0, columns[_MISS, row]
+        pull = 0.0
+        miss = columns[_MISS, row]
         for column in range(_FITTED):
             pull -= swept[_DELAY, column] * columns[column, row]
             miss -= swept[column, _MISS] * columns[column, row]
         variance += pull * pull * (miss * miss + LEAST_MISFIT_K**2)
-        pull2, pull_next = pull2 + pull * pull, pull_next + (pull - last_pull) ** 2
-        miss2, miss_next = miss2 + miss * miss, miss_next + (miss - last_miss) ** 2
+        pull2 = pull2 + pull * pull
+        pull_next = pull_next + (pull - last_pull) ** 2
+        miss2 = miss2 + miss * miss
+        miss_next = miss_next + (miss - last_miss) ** 2
         stretch += pull * pull * columns[7, row]
-        last_pull, last_miss = pull, miss
+        last_pull = pull
+        last_miss = miss
     memory = max(1.0, np.sqrt(2 * np.pi / (pull_next / pull2 + miss_next / (miss2 + 1e-30))))
     independent = rows / memory
     variance = max(variance, pull2 * miss2 / rows) * memory * independent / max(independent - _FITTED, 1.0)
@@ -202,14 +209,14 @@ def _fit_pairs(
 ) -> None:
     cells = traces.shape[1]
     for pair in pairs:
-        early, late = upstream[pair], downstream[pair]
-        walled, source, transit_s, columns = (
-            np.empty((2, cells)),
-            np.empty(cells),
-            np.empty(cells),
-            np.empty((8, cells)),
-        )
-        delay, spread = start[pair], (FIRST_SPREAD * start[pair]) ** 2
+        early = upstream[pair]
+        late = downstream[pair]
+        walled = np.empty((2, cells))
+        source = np.empty(cells)
+        transit_s = np.empty(cells)
+        columns = np.empty((8, cells))
+        delay = start[pair]
+        spread = (FIRST_SPREAD * start[pair]) ** 2
         for iteration in range(MOST_ITERATIONS):
             for i in range(cells):
                 source[i] = i - delay * stretch[late, i]

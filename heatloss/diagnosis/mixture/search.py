@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from heatloss.diagnosis.mixture.likelihood import MOVED, Information
-from heatloss.diagnosis.model.state import Normal
+from heatloss.diagnosis.mixture.components import MOVED, Information
+from heatloss.diagnosis.state_space import Normal
 from tof.arrays import Floats, Ints
-from tof.signal.compiler import helper, kernel
+from tof.kernels import helper, kernel
 
-Count = Any  # of NumPy, so that a helper is compiled once, not for each constant that it is given
+_Index = Any  # of NumPy, so that a helper is compiled once, not for each constant that it is given
 NEGLIGIBLE = 10.0  # in the logarithm of a weight, below the best
 
 
@@ -62,7 +62,8 @@ class Combinations:
 
 def search(usual: Information, choices: Choices, floor: Floats, size: Floats, beam: int) -> Combinations:
     """`usual` is the marginal likelihood with all usual. `floor` is (loops, variables), and `size` (places, MOVED)."""
-    (loops, variables), places = usual.vector.shape, len(choices.variables)
+    (loops, variables) = usual.vector.shape
+    places = len(choices.variables)
     found = Combinations(
         np.zeros((loops, beam)),
         np.zeros((loops, beam, places), np.int64),
@@ -83,8 +84,8 @@ def _add(
     columns: Floats,
     score: Floats,
     at: Ints,
-    first: Count,
-    count: Count,
+    first: _Index,
+    count: _Index,
     mean: Floats,
     variance: Floats,
     whole: np.bool_,
@@ -95,7 +96,10 @@ def _add(
     meant. Each of these becomes the vector whose outer product the curvature has lost, and the later ones are updated.
     Unless it is `whole`, the rows of earlier places are not read again, and are left as they are.
     """
-    gained, rows, widened, top = 0.0, np.uint64(len(score)), 1.0, np.uint64(0 if whole else first)
+    gained = 0.0
+    rows = np.uint64(len(score))
+    widened = 1.0
+    top = np.uint64(0 if whole else first)
     for k in range(first, first + MOVED):
         moved = mean[k - first]
         if moved != 0:
@@ -109,7 +113,8 @@ def _add(
         for i in range(top, rows):
             columns[k, i] *= root
             score[i] -= columns[k, i] * moved
-        gained, widened = gained + moved * moved / 2, widened * times
+        gained = gained + moved * moved / 2
+        widened = widened * times
         for later in range(k + 1, count * (root > 0)):
             shared = columns[k, at[later]]
             for i in range(np.uint64(0 if whole else later - later % MOVED), rows):
@@ -119,12 +124,14 @@ def _add(
 
 @helper
 def _try_components(
-    columns: Floats, score: Floats, first: Count, mean: Floats, variance: Floats, log_prior: Floats, work: Floats,
+    columns: Floats, score: Floats, first: _Index, mean: Floats, variance: Floats, log_prior: Floats, work: Floats,
     logs: Floats,
 ) -> None:  # fmt: skip
     """Into `logs`, for each component of the variables from `first` on: its prior, and what `_add` would return."""
     for one in range(len(log_prior)):
-        size, gained, widened = MOVED * (log_prior[one] > -np.inf), 0.0, 1.0
+        size = MOVED * (log_prior[one] > -np.inf)
+        gained = 0.0
+        widened = 1.0
         while size and mean[one, size - 1] == 0 and variance[one, size - 1] == 0:
             size -= 1
         for k in range(size):
@@ -132,10 +139,12 @@ def _try_components(
             for i in range(size):
                 work[k, i] = columns[first + k, first + i]
                 left -= work[k, i] * mean[one, i]
-            work[k, size], gained = left, gained + mean[one, k] * (score[first + k] + left)
+            work[k, size] = left
+            gained = gained + mean[one, k] * (score[first + k] + left)
         for k in range(size):
             times = 1 + variance[one, k] * max(work[k, k], 0.0)
-            share, widened = variance[one, k] / times, widened * times
+            share = variance[one, k] / times
+            widened = widened * times
             gained += share * work[k, size] ** 2
             for later in range(k + 1, size):
                 for i in range(later, size + 1):
@@ -144,7 +153,7 @@ def _try_components(
 
 
 @helper
-def _keep(logs: Floats, tried: Ints, count: Count, more: Floats, so_far: float, first_number: int) -> Count:
+def _keep(logs: Floats, tried: Ints, count: _Index, more: Floats, so_far: float, first_number: int) -> _Index:
     """Puts `more` among the `count` best, which stay in order. Returns how many are then not negligible."""
     for one in range(len(more)):
         value = so_far + more[one]
@@ -153,8 +162,11 @@ def _keep(logs: Floats, tried: Ints, count: Count, more: Floats, so_far: float, 
         count = min(count + 1, len(logs))
         rank = count - 1
         while rank and value > logs[rank - 1]:
-            logs[rank], tried[rank], rank = logs[rank - 1], tried[rank - 1], rank - 1
-        logs[rank], tried[rank] = value, first_number + one
+            logs[rank] = logs[rank - 1]
+            tried[rank] = tried[rank - 1]
+            rank = rank - 1
+        logs[rank] = value
+        tried[rank] = first_number + one
     while count > 1 and not logs[count - 1] > logs[0] - NEGLIGIBLE:
         count -= 1
     return count
@@ -164,7 +176,7 @@ def _keep(logs: Floats, tried: Ints, count: Count, more: Floats, so_far: float, 
 def _apply_path(
     matrix: Floats, vector: Floats, variables: Ints, path: Ints, upto: int, mean: Floats, variance: Floats,
     whole: np.bool_, at: Ints, rows: Ints, columns: Floats, score: Floats,
-) -> tuple[float, Count]:  # fmt: skip
+) -> tuple[float, _Index]:  # fmt: skip
     """Adds the components of `path` before the place `upto`. Returns the log Bayes factor and their variables' count.
 
     With `whole`, `columns` and `score` have a row for every variable. Otherwise they have only those of the components,
@@ -174,14 +186,17 @@ def _apply_path(
     for place in range(upto + (not whole)):
         if place == upto or path[place]:
             for k in range(MOVED):
-                rows[count], at[count], count = variables[place, k], variables[place, k] if whole else count, count + 1
+                rows[count] = variables[place, k]
+                at[count] = variables[place, k] if whole else count
+                count = count + 1
     size = len(vector) if whole else count
     for i in range(size):
         row = np.uint64(i if whole else rows[i])
         score[i] = vector[row]
         for k in range(count if whole else i - i % MOVED + MOVED):
             columns[k, i] = matrix[np.uint64(rows[k]), row]
-    gained, first = 0.0, np.int64(0)
+    gained = 0.0
+    first = np.int64(0)
     for place in range(upto):
         if path[place]:
             gained += _add(
@@ -196,15 +211,18 @@ def _undecided_after(
     matrix: Floats, vector: Floats, variables: Ints, undecided: Floats, matrices: Floats, vectors: Floats
 ) -> None:
     """For each place, the marginal likelihood with all later places undecided."""
-    size, last = len(vector), len(variables) - 1
+    size = len(vector)
+    last = len(variables) - 1
     for place in range(last, -1, -1):
         for i in range(size):
             vectors[place, i] = vector[i] if place == last else vectors[place + 1, i]
             for j in range(size):
                 matrices[place, i, j] = matrix[i, j] if place == last else matrices[place + 1, i, j]
         for k in range(MOVED * (place < last)):
-            at, variance = variables[place + 1, k], undecided[place + 1, k]
-            column, was = matrices[place, at].copy(), vectors[place, at]
+            at = variables[place + 1, k]
+            variance = undecided[place + 1, k]
+            column = matrices[place, at].copy()
+            was = vectors[place, at]
             for i in range(size * (variance > 0)):
                 share = column[i] * variance / (1 + variance * max(column[at], 0.0))
                 vectors[place, i] -= share * was
@@ -218,27 +236,34 @@ def _search(
     undecided: Floats, floor: Floats, size: Floats, weight: Floats, component: Ints, score: Floats, curvature: Floats,
     floor_curvature: Floats, size_curvature: Floats,
 ) -> None:  # fmt: skip
-    beam, rows, places, choices = weight.shape[1], vector.shape[1], log_prior.shape[1], log_prior.shape[2]
+    beam = weight.shape[1]
+    rows = vector.shape[1]
+    places = log_prior.shape[1]
+    choices = log_prior.shape[2]
     most = MOVED * places + rows
-    matrices, vectors, columns, slopes = (
-        np.zeros((places, rows, rows)),
-        np.zeros((places, rows)),
-        np.zeros((most, most)),
-        np.zeros(most),
-    )
-    at, used = np.zeros(most, np.int64), np.zeros(most, np.int64)
-    paths, priors, logs, tried = (
-        np.zeros((2, beam, places), np.int64),
-        np.zeros((2, beam)),
-        np.zeros(beam),
-        np.zeros(beam, np.int64),
-    )
-    trial, near, more = np.zeros((MOVED, MOVED + 1)), np.zeros(MOVED), np.zeros(choices)
+    matrices = np.zeros((places, rows, rows))
+    vectors = np.zeros((places, rows))
+    columns = np.zeros((most, most))
+    slopes = np.zeros(most)
+    at = np.zeros(most, np.int64)
+    used = np.zeros(most, np.int64)
+    paths = np.zeros((2, beam, places), np.int64)
+    priors = np.zeros((2, beam))
+    logs = np.zeros(beam)
+    tried = np.zeros(beam, np.int64)
+    trial = np.zeros((MOVED, MOVED + 1))
+    near = np.zeros(MOVED)
+    more = np.zeros(choices)
     for loop in loops:
         _undecided_after(matrix[loop], vector[loop], variables, undecided, matrices, vectors)
-        count, priors[0, 0], means, variances = 1, 0.0, mean[loop], variance[loop]
+        count = 1
+        priors[0, 0] = 0.0
+        means = mean[loop]
+        variances = variance[loop]
         for place in range(places):
-            old, new, kept = place % 2, 1 - place % 2, np.int64(0)
+            old = place % 2
+            new = 1 - place % 2
+            kept = np.int64(0)
             for case in range(count):
                 so_far, first = _apply_path(
                     matrices[place], vectors[place], variables, paths[old, case], place, means, variances,
@@ -250,11 +275,14 @@ def _search(
                 kept = _keep(logs, tried, kept, more, so_far + priors[old, case], case * choices)
             count = int(kept)
             for rank in range(count):
-                case, one = tried[rank] // choices, tried[rank] % choices
+                case = tried[rank] // choices
+                one = tried[rank] % choices
                 for before in range(place):
                     paths[new, rank, before] = paths[old, case, before]
-                paths[new, rank, place], priors[new, rank] = one, priors[old, case] + log_prior[loop, place, one]
-        total, usual_floor = 0.0, 0.0
+                paths[new, rank, place] = one
+                priors[new, rank] = priors[old, case] + log_prior[loop, place, one]
+        total = 0.0
+        usual_floor = 0.0
         for case in range(count):
             total += np.exp(logs[case] - logs[0])
         for i in range(rows):
@@ -266,9 +294,11 @@ def _search(
                 matrix[loop], vector[loop], variables, path, places, means, variances,
                 np.bool_(True), at, used, columns, slopes,
             )[1]  # fmt: skip
-            weight[loop, case], floor_curvature[loop, case] = np.exp(logs[case] - logs[0]) / total, usual_floor
+            weight[loop, case] = np.exp(logs[case] - logs[0]) / total
+            floor_curvature[loop, case] = usual_floor
             for i in range(rows):
-                score[loop, case, i], curvature[loop, case, i] = slopes[i], matrix[loop, i, i]
+                score[loop, case, i] = slopes[i]
+                curvature[loop, case, i] = matrix[loop, i, i]
             for k in range(lost):
                 along = 0.0
                 for i in range(rows):
@@ -301,6 +331,7 @@ def _curvature_along(matrix: Floats, columns: Floats, lost: int, at: Ints, direc
 
 def compile_search() -> None:
     """On a problem without loops, for a process that has a core to spare before the first diagnosis."""
-    none, of_places = np.zeros((0, 1, 1, MOVED)), np.zeros((1, MOVED))
+    none = np.zeros((0, 1, 1, MOVED))
+    of_places = np.zeros((1, MOVED))
     choices = Choices(of_places.astype(np.int64), none[..., 0], none, none, of_places)
     search(Information(none[..., 0], none[..., 0, 0]), choices, none[..., 0, 0], of_places, 1)

@@ -7,39 +7,34 @@ from datetime import date
 
 import numpy as np
 
-from heatloss.diagnosis.mixture.baselines import Baselines, fit_baselines
-from heatloss.diagnosis.mixture.components import SpanClasses
-from heatloss.diagnosis.mixture.likelihood import (
+from heatloss.diagnosis.change_points import SMALLEST_CHANGE_K, Change, ChangeKind, Dated, replacement, sensor_changes
+from heatloss.diagnosis.intact import IntactField
+from heatloss.diagnosis.mixture.components import (
     HEADER_TERMS,
     SENSORS,
     SPANS,
     Observed,
+    SpanClasses,
     Variables,
     likelihood_of,
     without_wind,
 )
-from heatloss.diagnosis.model.intact import IntactField
-from heatloss.diagnosis.model.observation import Likelihood
-from heatloss.diagnosis.model.state import Gaussian, Normal
-from heatloss.diagnosis.model.terms import EXCESS, REFERENCE_RATE_W_K, across
-from heatloss.diagnosis.posterior import anchors, records
-from heatloss.diagnosis.posterior.anchors import Anchors
-from heatloss.diagnosis.posterior.chain import Chain, Course
-from heatloss.diagnosis.posterior.records import Repair, Sighting
-from heatloss.diagnosis.posterior.steps import Steps, weigh_steps
-from heatloss.diagnosis.posterior.ways import Ways
-from heatloss.diagnosis.smoother.change_points import Change, Kind, replacement, sensor_changes
-from heatloss.diagnosis.smoother.open_changes import SMALLEST_CHANGE_K, Dated
-from heatloss.diagnosis.smoother.window import Smoother
+from heatloss.diagnosis.mixture.fit import Baselines, fit_baselines
+from heatloss.diagnosis.observation import Likelihood
+from heatloss.diagnosis.posterior import transitions
+from heatloss.diagnosis.posterior.hypotheses import Hypotheses, Steps, weigh_steps
+from heatloss.diagnosis.posterior.transitions import Repair, ResetPoints, Sighting, SpanTrack, Transitions
+from heatloss.diagnosis.smoother import Smoother
+from heatloss.diagnosis.state_space import EXCESS, REFERENCE_RATE_W_K, Gaussian, Normal, across
 from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats, Ints
-from tof.media.field import Header
+from tof.field import Header
 
-Place = tuple[int, int]  # a loop, and a span or sensor in it
+LoopAndSensor = tuple[int, int]  # a loop, and a span or sensor in it
 
 
 @dataclass(frozen=True)
-class Constants:
+class _HistoryConstants:
     usually_wet: Tuned = 2.0  # times a span's mean wetting: lagging is never drier than dry, so its baseline holds some
     argon_sigma: Assumed = 0.25  # of what a filled tube loses
     stem_shape: Assumed = 0.4  # of a pulled sensor's error: how much may not follow the oil's temperature as assumed
@@ -48,11 +43,11 @@ class Constants:
     trend_nights: Assumed = 120
 
 
-C = Constants()
+C = _HistoryConstants()
 
 
 @dataclass(frozen=True)
-class Changed:
+class _Changed:
     """By all steps up to one night."""
 
     night: date
@@ -60,23 +55,25 @@ class Changed:
     tubes: Floats  # by span, over the field
 
 
-class History:
+class SpanHistory:
     """`course` is how every single span stands after the last night."""
 
     def __init__(self, intact: IntactField) -> None:
-        self.intact, self.classes, shape = intact, SpanClasses.of(intact.tubes), intact.lengths_m.shape
+        self.intact = intact
+        self.classes = SpanClasses.of(intact.tubes)
+        shape = intact.lengths_m.shape
         self.smoother = Smoother(shape[1], ~intact.header_is_compared)
         self.variables, self.anchors = (
             Variables(self.smoother.layout),
-            Anchors.none(shape[0], shape[1], len(self.classes.failed)),
+            ResetPoints.none(shape[0], shape[1], len(self.classes.failed)),
         )
-        self.repairs: dict[Place, tuple[date, int]] = {}  # and the nights measured since
-        self.renewed: dict[Place, date] = {}  # the night from which a sensor has started anew
+        self.repairs: dict[LoopAndSensor, tuple[date, int]] = {}  # and the nights measured since
+        self.renewed: dict[LoopAndSensor, date] = {}  # the night from which a sensor has started anew
         self.nights = 0
         self.nights_seen: Ints = np.zeros(shape, int)  # by span
-        self.changed: deque[Changed] = deque(maxlen=int(C.trend_nights))
+        self.changed: deque[_Changed] = deque(maxlen=int(C.trend_nights))
         self.baselines: Baselines | None = None
-        self.course: Course | None = None
+        self.course: SpanTrack | None = None
         self.sensors_seen: Bools = np.zeros(shape, bool)
         self._wettings_kw: Floats = np.zeros(shape)  # summed over the nights
         self._steps = Steps.none(*shape), Steps.none(*shape)
@@ -87,16 +84,15 @@ class History:
 
     def record(self, record: Sighting | Repair, loop: int, spans: range) -> None:
         """A sighting of a failed tube must be of one span."""
-        known, where = self.anchors, np.zeros(self.nights_seen.shape, bool)
+        known = self.anchors
+        where = np.zeros(self.nights_seen.shape, bool)
         where[loop, spans] = True
         self._anchor(where, record.day)
         if isinstance(record, Repair):
             self._recorded[loop] += [replacement(self.smoother.layout, span) for span in spans]
             self.repairs |= {(loop, span): (record.day, 0) for span in spans}
-            known.argon_tubes[where], known.counted_tubes[where] = (
-                record.argon_tubes / len(spans),
-                record.still_failed / len(spans),
-            )
+            known.argon_tubes[where] = record.argon_tubes / len(spans)
+            known.counted_tubes[where] = record.still_failed / len(spans)
             known.all_mended[where] = 0 if record.still_failed else C.surely_mended
             # Tubes that only a camera has shown may lose nothing at night, so no fall need follow their repair.
             known.evidence[where & (known.seen_on > 0) & (known.rise.probability < 0.5)] = 0
@@ -107,8 +103,9 @@ class History:
         for at in ((loop, span) for span in spans):
             prior = self.baselines.prior[at] if self.baselines else np.eye(len(self.classes.failed))[0]
             known.weigh(at, record.likelihood(receivers, self.classes), prior)
-        known.counted_tubes[where], known.seen_on[where] = record.failed, record.day.toordinal()
-        seen_share = min(record.seen / max(receivers, 1), 1) * (1 - records.C.miss_rate)
+        known.counted_tubes[where] = record.failed
+        known.seen_on[where] = record.day.toordinal()
+        seen_share = min(record.seen / max(receivers, 1), 1) * (1 - transitions.CAMERA.miss_rate)
         known.seen_share[where] = np.maximum(known.seen_share[where], seen_share)
 
     def sensor_changed(self, loop: int, sensor: int, night: date) -> None:
@@ -116,7 +113,8 @@ class History:
         for change in sensor_changes(self.smoother.layout, sensor, 0)[:-1]:
             self._recorded[loop].append(change)
             self.smoother.anchor(loop, change, night)
-        self.renewed[loop, sensor], self._is_outdated = night, True
+        self.renewed[loop, sensor] = night
+        self._is_outdated = True
 
     def with_argon(self, state: Gaussian) -> Gaussian:
         """The smoother counts from a span whose filled tubes lose what they are expected to."""
@@ -132,7 +130,8 @@ class History:
         self._recorded.clear()
         seen = _spans_between(likelihood.inlet_seen, likelihood.seen)
         self._is_outdated |= bool((seen & (self.nights_seen == 0)).any() or (likelihood.seen > self.sensors_seen).any())
-        self.nights, self.nights_seen = self.nights + 1, self.nights_seen + seen
+        self.nights = self.nights + 1
+        self.nights_seen = self.nights_seen + seen
         self.sensors_seen = self.sensors_seen | likelihood.seen
         self._wettings_kw += np.nan_to_num(likelihood.wetting_kw)
         self._winds.append(likelihood.inferred_wind)
@@ -151,10 +150,12 @@ class History:
     def weigh(self, level_w: Callable[[], Floats], headers: list[Header], unmetered: bool) -> None:
         """`level_w` gives what the terms count from, and `headers` are those whose order is trusted."""
         ordered = {int(loop) for header in headers for loop in header.loops}
-        last, new_order = self.baselines, not ordered <= self._ordered
+        last = self.baselines
+        new_order = not ordered <= self._ordered
         if self._is_outdated or new_order or not last or last.is_due(self.nights):
             self.baselines = fit_baselines(self._observed(level_w(), headers, unmetered), last, self.nights, new_order)
-            self._ordered, self._is_outdated = ordered, False
+            self._ordered = ordered
+            self._is_outdated = False
         self._steps = weigh_steps(self.smoother.open, self.intact.tubes, self._leeway_kw())
         self.course = course = self.course_of(self._single_spans)
         of_loop = np.isfinite(self.intact.lengths_m) & (np.arange(self.nights_seen.shape[1]) > 0)
@@ -163,14 +164,14 @@ class History:
         if self.changed and self.changed[-1].night == self.smoother.window[-1].night:
             self.changed.pop()
         tubes = (course.changed_tubes + self.anchors.changed_tubes).round().sum(axis=0)
-        self.changed.append(Changed(self.smoother.window[-1].night, Normal(loops_kw, sigma_kw), tubes))
+        self.changed.append(_Changed(self.smoother.window[-1].night, Normal(loops_kw, sigma_kw), tubes))
 
-    def course_of(self, stretches: Floats) -> Course:
+    def course_of(self, stretches: Floats) -> SpanTrack:
         assert self.baselines
         chain = self._chain(stretches)
         return chain.through(chain.from_baselines(self.baselines), *self._steps)
 
-    def ways_at_anchors(self) -> Ways:
+    def ways_at_anchors(self) -> Hypotheses:
         assert self.baselines
         return self._chain(self._single_spans).from_baselines(self.baselines)
 
@@ -189,16 +190,17 @@ class History:
         layout = self.smoother.layout
         return self.smoother.tonight.along(np.eye(layout.size)[layout.rate(layout.of[term])])
 
-    def changes(self, kind: Kind) -> dict[Place, list[Dated]]:
+    def changes(self, kind: ChangeKind) -> dict[LoopAndSensor, list[Dated]]:
         """Oldest first, without those that people have recorded."""
-        found, smoother = defaultdict[Place, list[Dated]](list), self.smoother
+        found = defaultdict[LoopAndSensor, list[Dated]](list)
+        smoother = self.smoother
         for loop in smoother.settled.keys() | smoother.recent.keys():
             for dated in (*smoother.settled.get(loop, {}).values(), *smoother.recent.get(loop, ())):
                 if dated.owner[0] == kind and not dated.recorded and not smoother.is_anchored(loop, dated):
                     found[loop, dated.change.place].append(dated)
         return {place: sorted(changes, key=lambda dated: dated.night) for place, changes in found.items()}
 
-    def sensor_onsets(self) -> dict[Place, date]:
+    def sensor_onsets(self) -> dict[LoopAndSensor, date]:
         """When each sensor last jumped, or else began to drift."""
         onsets = {place: drifts[0].night for place, drifts in self.changes("drift").items()}
         for place, jumps in (*self.changes("jump").items(), *self.changes("damage").items()):
@@ -226,9 +228,9 @@ class History:
         loops, spans = self.nights_seen.shape
         return np.tile(np.eye(spans), (loops, 1, 1))
 
-    def _chain(self, stretches: Floats) -> Chain:
+    def _chain(self, stretches: Floats) -> Transitions:
         today = self.smoother.window[-1].night.toordinal()
-        return Chain(self.intact, self.classes, self.anchors, C.argon_sigma * self._argon_kw(), stretches, today)
+        return Transitions(self.intact, self.classes, self.anchors, C.argon_sigma * self._argon_kw(), stretches, today)
 
     def _argon_kw(self) -> Floats:
         return self.anchors.argon_tubes * self.intact.each_tube("argon_w") / 1000
@@ -238,7 +240,8 @@ class History:
 
     def _header_k(self) -> Floats:
         """By loop: the whole drop from the header's middle to its first own sensor, at reference conditions."""
-        state, variables = self.smoother.tonight.mean, self.variables
+        state = self.smoother.tonight.mean
+        variables = self.variables
         baselines = state[:, variables.state.baseline(variables.in_state)]
         inlet_kw = (baselines @ variables.loss_kw.T)[self.intact.from_header]
         drop_k = baselines @ variables.sums(dict.fromkeys(HEADER_TERMS, 1.0))[0] + 1000 * inlet_kw / REFERENCE_RATE_W_K
@@ -253,9 +256,12 @@ class History:
 
     def _anchor(self, spans: Bools, day: date | None) -> None:
         """On that day, or else where the window begins."""
-        steps, known, self._is_outdated = self._steps if day else self._steps[:1], self.anchors, True
+        steps = self._steps if day else self._steps[:1]
+        known = self.anchors
+        self._is_outdated = True
         if self.baselines and any(one.night[spans].any() for one in steps):
-            chain, prior = self._chain(self._single_spans), self.baselines.prior
+            chain = self._chain(self._single_spans)
+            prior = self.baselines.prior
             shown, course = (chain.through(ways, *steps) for ways in (chain.from_prior(prior), self.ways_at_anchors()))
             known.set_probability(spans, shown.ways.weight, prior)
             known.rise = known.rise.replaced(spans & (course.rise.probability != known.rise.probability), course.rise)
@@ -263,7 +269,7 @@ class History:
             known.changed_tubes[spans] += course.changed_tubes[spans]
             known.changed_kw[spans] += course.changed_kw.mean[spans]
             known.counted_tubes[spans] = (known.counted_tubes * course.kept + course.new_tubes)[spans]
-            known.all_mended[spans] = anchors.C.usually_mended
+            known.all_mended[spans] = transitions.RESET_POINT.usually_mended
             for one in steps:
                 one.forget(spans)
         for loop, span in np.argwhere(spans).tolist():

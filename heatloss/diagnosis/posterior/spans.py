@@ -6,23 +6,22 @@ from math import inf
 
 import numpy as np
 
+from heatloss.diagnosis.intact import SMALLEST_FAULT
 from heatloss.diagnosis.mixture.components import SINGLE
-from heatloss.diagnosis.model.intact import SMALLEST_FAULT
-from heatloss.diagnosis.model.state import Normal
-from heatloss.diagnosis.model.terms import EXCESS
-from heatloss.diagnosis.posterior.history import History, Place
-from heatloss.diagnosis.smoother.window import C as WINDOW
+from heatloss.diagnosis.posterior.history import LoopAndSensor, SpanHistory
+from heatloss.diagnosis.smoother import C as WINDOW
+from heatloss.diagnosis.state_space import EXCESS, Normal
 from heatloss.origin import Assumed, Tuned
 from tof.arrays import Bools, Floats, Ints, runs
 
 
 @dataclass(frozen=True)
-class Constants:
+class _SpanPosteriorConstants:
     spoilt_night: Assumed = 0.05  # that a loop's night is wrong in a way that only other nights can show
     calibrated_after: Tuned = 90  # nights; before that, errors that only the seasons show offset the priors' caution
 
 
-C = Constants()
+C = _SpanPosteriorConstants()
 # The mixture's priors for sensors and spreads are cautious, so a single old tube is there more often than it says.
 # Stated against observed probability, tuned on simulated years. From 0.8 on, where flags are decided, nothing changes.
 CALIBRATION = ((0, 0.1, 0.18, 0.42, 0.8, 1), (0, 0.13, 0.33, 0.65, 0.8, 1))
@@ -64,8 +63,11 @@ class Stretches:
     merged: list[SpanPosterior]  # across sensors that are out of use
 
 
-def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
-    baselines, known, classes, ends = history.baselines, history.anchors, history.classes, _stretch_ends(history)
+def span_posteriors(history: SpanHistory, in_sight: Bools) -> list[Stretches]:
+    baselines = history.baselines
+    known = history.anchors
+    classes = history.classes
+    ends = _stretch_ends(history)
     assert baselines
     assert history.course
     marked = _marked(ends, history.smoother.layout.spans)
@@ -77,19 +79,22 @@ def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
     counted = (marked * known.counted_tubes[:, None]).sum(axis=2) * course.kept
     trusted = np.where(counted > 0.5, 1, 1 - C.spoilt_night ** most(history.nights_seen))
     shows = classes.failed * course.ways.above(SMALLEST_FAULT / 2 * classes.mean_kw[..., SINGLE, None])
-    probability, if_failed = (
-        trusted * (course.ways.weight * shows).sum(axis=2),
-        course.ways.given(shows + 1e-99 * classes.failed),
-    )
+    probability = trusted * (course.ways.weight * shows).sum(axis=2)
+    if_failed = course.ways.given(shows + 1e-99 * classes.failed)
     caution = np.interp(probability, *CALIBRATION) - probability
     calibrated = probability + caution * min(history.nights / C.calibrated_after, 1)
-    failed, overall = _in_watts(if_failed.covering_size_kw()), _in_watts(course.ways.size_kw())
-    rise, bare = _in_watts(Normal(course.rise.mean_kw, course.rise.sigma_kw)), _in_watts(_bare_kw(history, marked))
-    resolution_w, seen_on = 1000 * most(np.where(in_sight, baselines.resolution_kw, np.nan)), most(known.seen_on)
-    bare_tubes, creeping = if_failed.weight @ classes.bare_tubes, _creeping(history)
+    failed = _in_watts(if_failed.covering_size_kw())
+    overall = _in_watts(course.ways.size_kw())
+    rise = _in_watts(Normal(course.rise.mean_kw, course.rise.sigma_kw))
+    bare = _in_watts(_bare_kw(history, marked))
+    resolution_w = 1000 * most(np.where(in_sight, baselines.resolution_kw, np.nan))
+    seen_on = most(known.seen_on)
+    bare_tubes = if_failed.weight @ classes.bare_tubes
+    creeping = _creeping(history)
 
     def posterior(loop: int, row: int) -> SpanPosterior:
-        at, (first, last) = (loop, row), ends[loop][row]
+        at = (loop, row)
+        (first, last) = ends[loop][row]
         risen = course.rise.probability[at] > probability[at] / 2
         crept = min((creeping[loop, span] for span in range(first, last) if (loop, span) in creeping), default=None)
         return SpanPosterior(
@@ -113,19 +118,19 @@ def span_posteriors(history: History, in_sight: Bools) -> list[Stretches]:
     return [Stretches(row[:count], row[count:]) for count, row in zip(counts, rows, strict=True)]
 
 
-def _bare_kw(history: History, marked: Floats) -> Normal:
+def _bare_kw(history: SpanHistory, marked: Floats) -> Normal:
     assert history.baselines
     new = history.smoother.tonight.along(marked @ history.smoother.layout.steps(BARE))
     old = history.baselines.own.along(marked @ history.variables.sums(BARE))
     return Normal(old.mean + new.mean, np.hypot(old.sigma, new.sigma))
 
 
-def _creeping(history: History) -> dict[Place, date]:
+def _creeping(history: SpanHistory) -> dict[LoopAndSensor, date]:
     rate_kw_d = history.rates("gas").mean
     return {place: ramps[0].night for place, ramps in history.changes("growth").items() if rate_kw_d[place] > 0}
 
 
-def _stretch_ends(history: History) -> list[list[Place]]:
+def _stretch_ends(history: SpanHistory) -> list[list[LoopAndSensor]]:
     """Each loop's spans, then the longer stretches that bridge sensors which the last nights could not use."""
     unseen = ~np.any([night.seen for night in history.smoother.window[-int(WINDOW.nights_to_confirm) :]], axis=0)
     ends = []
@@ -136,7 +141,7 @@ def _stretch_ends(history: History) -> list[list[Place]]:
     return ends
 
 
-def _marked(ends: list[list[Place]], spans: int) -> Floats:
+def _marked(ends: list[list[LoopAndSensor]], spans: int) -> Floats:
     """(loops, stretches, spans): one where a span is part of a stretch. The single spans come first."""
     marked = np.tile(np.eye(max(map(len, ends)), spans), (len(ends), 1, 1))
     for loop, pairs in enumerate(ends):
@@ -146,5 +151,6 @@ def _marked(ends: list[list[Place]], spans: int) -> Floats:
 
 
 def _in_watts(kilowatts: Normal) -> list[list[Watts]]:
-    means, sigmas = (1000 * kilowatts.mean).tolist(), (1000 * kilowatts.sigma).tolist()
+    means = (1000 * kilowatts.mean).tolist()
+    sigmas = (1000 * kilowatts.sigma).tolist()
     return [list(map(Watts, *row)) for row in zip(means, sigmas, strict=True)]

@@ -11,13 +11,13 @@ import requests
 
 from ingest.errors import IngestError, LoginRefusedError
 from ingest.files.report import FileReport
-from ingest.files.roles.statements import units_in
+from ingest.files.roles import units_in
 from ingest.messages.buffer import SampleBuffer
-from ingest.messages.shapes import pi_readings
+from ingest.messages.decoding import pi_readings
 from ingest.nights import moment
 from ingest.samples import Samples
 from ingest.settings import Wanted
-from ingest.stream.patience import retry_after_s
+from ingest.stream.source import retry_after_s
 from ingest.tags import TagMatcher
 from messages import Message
 
@@ -47,7 +47,7 @@ class PiHistorian:
         return f"{self.url} {self.server}"
 
     @contextmanager
-    def session(self, wanted: Wanted) -> Iterator["_Session"]:
+    def session(self, wanted: Wanted) -> Iterator["_PiSession"]:
         with requests.Session() as http:
             if self.token:
                 http.headers["Authorization"] = f"Bearer {self.token}"
@@ -55,7 +55,7 @@ class PiHistorian:
                 http.auth = (self.username.encode(), (self.password or "").encode())  # type: ignore[assignment]
             elif self.kerberos:
                 http.auth = _kerberos()
-            yield _Session(_Client(self, http), self.server, wanted)
+            yield _PiSession(_Client(self, http), self.server, wanted)
 
 
 def _kerberos() -> Any:
@@ -79,7 +79,8 @@ def _kerberos() -> Any:
 
 class _Client:
     def __init__(self, historian: PiHistorian, http: requests.Session) -> None:
-        self._url, self._http = historian.url.rstrip("/"), http
+        self._url = historian.url.rstrip("/")
+        self._http = http
         self._verify = str(historian.ca_file) if historian.ca_file else True
 
     def get(self, path: str, /, **parameters: Any) -> dict[str, Any] | None:
@@ -144,9 +145,11 @@ def _refusal(answer: requests.Response) -> str:
     )
 
 
-class _Session:
+class _PiSession:
     def __init__(self, client: _Client, server: str | None, wanted: Wanted) -> None:
-        self._client, self._server, self._wanted = client, server, wanted
+        self._client = client
+        self._server = server
+        self._wanted = wanted
         self._web_ids: dict[str, str] = {}  # by tag
         self._failing: dict[str, str] = {}  # by tag, in this window
         self._looked_s = -LOOK_AGAIN_S
@@ -155,7 +158,8 @@ class _Session:
         self._find_points()
         self._failing = {}
         report.missing = [tag for tag in self._wanted.tags if tag not in self._web_ids]
-        buffer, tags = SampleBuffer(TagMatcher(self._wanted.tags), self._wanted.settings), list(self._web_ids)
+        buffer = SampleBuffer(TagMatcher(self._wanted.tags), self._wanted.settings)
+        tags = list(self._web_ids)
         start, end = (f"{moment(bound_ns):%Y-%m-%dT%H:%M:%SZ}" for bound_ns in (start_ns, end_ns))
         for at in range(0, len(tags), STREAMS_A_CALL):
             for tag, items in self._pages(tags[at : at + STREAMS_A_CALL], start, end):

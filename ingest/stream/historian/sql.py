@@ -16,8 +16,8 @@ from sqlalchemy.pool import NullPool
 from ingest.errors import IngestError
 from ingest.files.reader import Tables, read_tables
 from ingest.files.report import FileReport
-from ingest.files.text.sources import blaming
-from ingest.files.text.typed import TypedTable
+from ingest.files.sources import blaming
+from ingest.files.typed import TypedTable
 from ingest.nights import moment
 from ingest.samples import SECOND_NS, Samples
 from ingest.settings import Wanted
@@ -62,7 +62,7 @@ class SqlHistorian:
         return f"{url.host}:{url.port}/{url.database}"
 
     @contextmanager
-    def session(self, wanted: Wanted) -> Iterator["_Session"]:
+    def session(self, wanted: Wanted) -> Iterator["_SqlSession"]:
         url = sqlalchemy.make_url(self.url).set(password=self.password)
         if url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
             url = url.set(drivername="postgresql+psycopg", query=_LIBPQ | dict(url.query))
@@ -77,16 +77,18 @@ class SqlHistorian:
                 )
             ) from error
         try:
-            yield _Session(self, engine, wanted)
+            yield _SqlSession(self, engine, wanted)
         finally:
             engine.dispose()
 
 
-class _Session:
+class _SqlSession:
     """A server may cut its answers at some count of rows, without a word. That is found by asking for two halves."""
 
     def __init__(self, historian: SqlHistorian, engine: sqlalchemy.Engine, wanted: Wanted) -> None:
-        self._historian, self._engine, self._wanted = historian, engine, wanted
+        self._historian = historian
+        self._engine = engine
+        self._wanted = wanted
         self._whole_rows, self._cut_rows = 0, 0  # the most that an answer is known to hold, and the limit if it has one
 
     def fetch(self, start_ns: int, end_ns: int, report: FileReport) -> Iterator[Samples]:
@@ -109,7 +111,8 @@ class _Session:
             yield start_ns, end_ns
 
     def _tables(self, start_ns: int, end_ns: int) -> Iterator[Tables]:
-        count, middle_ns = 0, (start_ns + end_ns) // (2 * SECOND_NS) * SECOND_NS
+        count = 0
+        middle_ns = (start_ns + end_ns) // (2 * SECOND_NS) * SECOND_NS
         for names, rows in self._answer(start_ns, end_ns):
             count += len(rows)
             if rows := _without_initial(names, rows, self._wanted.settings.qualities.scheme):
@@ -133,7 +136,8 @@ class _Session:
     def _answer(self, start_ns: int, end_ns: int) -> Iterator[tuple[list[str], Sequence[Sequence[Any]]]]:
         """The transaction is never committed, so the query can change nothing."""
         zone = self._wanted.settings.zone
-        bounds, local = _bounds("start", start_ns, zone) | _bounds("end", end_ns, zone), moment(start_ns, zone)
+        bounds = _bounds("start", start_ns, zone) | _bounds("end", end_ns, zone)
+        local = moment(start_ns, zone)
         texts = {name: f"{b:%Y-%m-%d %H:%M:%S}" if isinstance(b, datetime) else str(b) for name, b in bounds.items()}
         texts |= {"year": f"{local:%Y}", "month": f"{local:%m}"}  # all are made of digits, so none can change the query
         query = sqlalchemy.text(_IN_TEXT.sub(lambda found: texts[found[1]], self._historian.query))
@@ -167,7 +171,8 @@ def _without_initial(names: list[str], rows: Sequence[Sequence[Any]], scheme: st
 
 
 def _bounds(name: str, time_ns: int, zone: tzinfo) -> dict[str, object]:
-    local, seconds = moment(time_ns, zone).replace(tzinfo=None), time_ns // SECOND_NS
+    local = moment(time_ns, zone).replace(tzinfo=None)
+    seconds = time_ns // SECOND_NS
     return dict(zip((name + form for form in FORMS), (moment(time_ns), local, seconds, 1000 * seconds), strict=True))
 
 

@@ -1,18 +1,26 @@
-"""Where and how to connect, and why that failed."""
+"""Where and how to connect to Kafka, and putting samples on a topic."""
 
+import json
 import logging
 import socket
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from math import isnan
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from kafka import KafkaProducer
 from kafka.cluster import get_ip_port_afi
 from kafka.errors import AuthorizationError, KafkaError, SaslAuthenticationFailedError, UnsupportedSaslMechanismError
 
+from ingest.errors import IngestError
+from ingest.samples import Flag, Samples, Series
 from messages import Message
+
+# Where and how to connect, and why that failed.
 
 ANSWER_MS = 5000
 _REFUSALS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
@@ -43,7 +51,8 @@ class Broker:
         settings: dict[str, Any] = {"bootstrap_servers": servers, "client_id": "troughwatch"}
         protocol = "PLAINTEXT"
         if self.is_encrypted:
-            protocol, settings["ssl_context"] = "SSL", self._tls_context()
+            protocol = "SSL"
+            settings["ssl_context"] = self._tls_context()
             settings["bootstrap_servers"] = _answering(servers, settings["ssl_context"])
         if self.username:
             protocol = f"SASL_{protocol}"
@@ -98,7 +107,8 @@ class Broker:
 
 def _answering(servers: list[str], context: ssl.SSLContext) -> list[str]:
     """kafka-python waits for ever on a handshake that gets no answer, and hides why one failed, so try it first."""
-    answering, failures = [], []
+    answering = []
+    failures = []
     for server in servers:
         host, port, _ = get_ip_port_afi(server)
         try:
@@ -124,7 +134,8 @@ class _Refusals(logging.Handler):
 @contextmanager
 def naming_refusals() -> Iterator[None]:
     """kafka-python only logs a refused login, and then times out as on a dead broker. This raises the refusal."""
-    logger, refusals = logging.getLogger("kafka.net.manager"), _Refusals()
+    logger = logging.getLogger("kafka.net.manager")
+    refusals = _Refusals()
     logger.setLevel(logging.WARNING)
     logger.propagate = False
     logger.addHandler(refusals)
@@ -136,3 +147,53 @@ def naming_refusals() -> Iterator[None]:
         raise
     finally:
         logger.removeHandler(refusals)
+
+
+# Puts samples on a topic as plain messages, in time order.
+
+SAMPLES_A_MESSAGE = 1000
+_ITEM = '{"tag":%s,"timestamp":"%sZ","value":%s%s}'
+_QUALITY = {Flag.UNCERTAIN_QUALITY: ',"quality":"uncertain"', Flag.BAD_QUALITY: ',"quality":"bad"'}
+
+
+def replay(broker: Broker, nights: Iterable[Samples]) -> int:
+    """Returns how many samples the broker has confirmed. All go to one partition, so that they stay in order."""
+    sent = 0
+    try:
+        with naming_refusals():
+            producer = KafkaProducer(
+                acks="all",
+                compression_type="gzip",
+                enable_idempotence=False,
+                max_in_flight_requests_per_connection=1,
+                **broker.connection(),
+            )
+        try:
+            for samples in nights:
+                pending = [producer.send(broker.topic, message, key=b"replay") for message in _messages(samples)]
+                for future in pending:
+                    future.get(timeout=120)
+                sent += sum(len(series.time_ns) for series in samples.values())
+        finally:
+            producer.close(timeout=5)
+    except (KafkaError, OSError) as error:
+        raise IngestError(
+            f"Kafka: {broker.trouble(error)} {sent:,} samples were sent; sending them again is safe."
+        ) from error
+    return sent
+
+
+def _messages(samples: Samples) -> Iterable[bytes]:
+    tags = [json.dumps(tag) for tag in samples]
+    rows = Series.joined(list(samples.values()))
+    codes = np.repeat(np.arange(len(tags)), [len(series.time_ns) for series in samples.values()])
+    order = np.argsort(rows.time_ns, kind="stable")
+    for start in range(0, len(order), SAMPLES_A_MESSAGE):
+        at = order[start : start + SAMPLES_A_MESSAGE]
+        stamps = np.datetime_as_string(rows.time_ns[at].astype("datetime64[ns]"), "us").tolist()
+        columns = (codes[at].tolist(), stamps, rows.value[at].tolist(), rows.flag[at].tolist())
+        items = (
+            _ITEM % (tags[code], stamp, "null" if isnan(value) else value, _QUALITY.get(flag, ""))
+            for code, stamp, value, flag in zip(*columns, strict=True)
+        )
+        yield f"[{','.join(items)}]".encode()

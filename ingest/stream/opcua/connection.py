@@ -1,16 +1,50 @@
-"""Where and how to connect."""
+"""Where and how to connect to an OPC UA server, and the client's certificate."""
 
+import os
+import socket
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from asyncua import Client, ua
-from asyncua.crypto import security_policies, uacrypto
+from asyncua.crypto import cert_gen, security_policies, uacrypto
 from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ingest.errors import IngestError
-from ingest.stream.opcua.certificate import thumbprint
 from messages import Message
+
+# A client certificate that OPC UA servers take.
+
+VALID_D = 3650
+
+
+def make_certificate(certificate_file: Path, key_file: Path) -> None:
+    """Self-signed, as DER, which is what servers import. Only its owner may read the key."""
+    key = cert_gen.generate_private_key()
+    host = socket.gethostname()
+    names: list[x509.GeneralName] = [x509.UniformResourceIdentifier(f"urn:{host}:troughwatch"), x509.DNSName(host)]
+    uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+    subject = {"organizationName": "troughwatch"}
+    signed = cert_gen.generate_self_signed_app_certificate(key, "troughwatch", subject, names, uses, VALID_D)
+    with os.fdopen(os.open(key_file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(cert_gen.dump_private_key_as_pem(key))
+    certificate_file.write_bytes(signed.public_bytes(serialization.Encoding.DER))
+
+
+def first_of_chain(der: bytes) -> bytes:
+    """A server may send its issuers behind its own certificate."""
+    return der[: 4 + int.from_bytes(der[2:4])] if der.startswith(b"\x30\x82") else der
+
+
+def thumbprint(content: bytes) -> str:
+    """SHA-1, by which servers list certificates."""
+    load = x509.load_pem_x509_certificate if b"-----BEGIN" in content else x509.load_der_x509_certificate
+    return load(content).fingerprint(hashes.SHA1()).hex().upper()
+
+
+# Where and how to connect.
 
 ANSWER_S = 15.0
 SESSION_S = 30  # a lost session's items count against the server's cap for this long

@@ -1,4 +1,4 @@
-"""The time for which tags were not subscribed: refilled from the server's history, or else stored as an outage."""
+"""The time for which tags were not subscribed, and reading it from the server's history."""
 
 import asyncio
 import logging
@@ -10,26 +10,89 @@ from threading import Event
 from asyncua import Client, ua
 
 from ingest.errors import IngestError
-from ingest.messages.records import Reading
+from ingest.messages.decoding import Reading
 from ingest.nights import moment
 from ingest.quality import flag_of_code
 from ingest.samples import FUTURE_NS, SECOND_NS, Flag
 from ingest.stream.intake import FLUSH_SAMPLES, Intake
-from ingest.stream.opcua.history import BusyError, read_history
 from messages import Message
 
-REFILL_OVERLAP, FIRST_REFILL, LONGEST_REFILL = timedelta(minutes=2), timedelta(days=1), timedelta(days=7)
+# Reads a node's history. Servers differ widely in how they say that they have none.
+
+# Each is a part of a status code's name.
+NO_HISTORY = ("History", "NotSupported", "Unsupported", "NotReadable", "Denied", "NotImplemented")
+BUSY = ("Busy", "TooMany", "NoContinuationPoints", "ResourceUnavailable", "OutOfMemory", "Timeout")
+PAUSES_S = (0.5, 2.0, 5.0, 0.0)
+
+log = logging.getLogger(__name__)
+
+
+class BusyError(IngestError):
+    """The server has a history, and cannot give it now."""
+
+
+async def read_history(client: Client, node: ua.NodeId, start: datetime, end: datetime) -> list[ua.DataValue] | None:
+    """None if the server gives no history for this node. A lost connection raises, and a server that stays busy."""
+    for pause_s in PAUSES_S:
+        try:
+            return await _read(client, node, start, end)
+        except (ua.UaStatusCodeError, TimeoutError) as error:
+            status = type(error).__name__
+        if status == "BadNoData":  # of this period only
+            return []
+        if any(word in status for word in NO_HISTORY):
+            return None
+        await client.nodes.server_state.read_value()
+        if not any(word in status for word in BUSY):
+            log.warning("opcua: the history of %s cannot be read (%s), so its gap stays.", node.to_string(), status)
+            return None
+        await asyncio.sleep(pause_s)
+    raise BusyError(
+        Message("the server is too busy to give its history ({status}). The refill will be tried again.", status=status)
+    )
+
+
+async def _read(client: Client, node: ua.NodeId, start: datetime, end: datetime) -> list[ua.DataValue]:
+    """asyncua's own reader also asks for server times, which many servers do not keep, and fails on an empty answer."""
+    asked = ua.HistoryReadValueId(NodeId=node)
+    request = ua.HistoryReadParameters(
+        HistoryReadDetails=ua.ReadRawModifiedDetails(
+            IsReadModified=False, StartTime=start, EndTime=end, ReturnBounds=False
+        ),
+        TimestampsToReturn=ua.TimestampsToReturn.Source,
+        ReleaseContinuationPoints=False,
+        NodesToRead=[asked],
+    )
+    values: list[ua.DataValue] = []
+    while True:
+        (result,) = await client.uaclient.history_read(request)
+        result.StatusCode.check()
+        page = getattr(result.HistoryData, "DataValues", None) or []
+        # A server may hand out the same continuation point for every page, but a stuck one also repeats the page.
+        stuck = result.ContinuationPoint == asked.ContinuationPoint and page == values[len(values) - len(page) :]
+        if stuck:
+            return values
+        values += page
+        if not result.ContinuationPoint:
+            return values
+        asked.ContinuationPoint = result.ContinuationPoint
+
+
+# The time for which tags were not subscribed: refilled from the server's history, or else stored as an outage.
+
+REFILL_OVERLAP = timedelta(minutes=2)
+FIRST_REFILL = timedelta(days=1)
+LONGEST_REFILL = timedelta(days=7)
 REFILL_PIECE = timedelta(hours=1)
 NO_TIME_YEAR = 1601  # a stamp of zero means that there is none
 SLIGHT_OUTAGE = timedelta(minutes=10)
-
-log = logging.getLogger(__name__)
 
 
 def take(intake: Intake, tag: str, change: ua.DataValue) -> None:
     stamps = (one for one in (change.SourceTimestamp, change.ServerTimestamp) if one and one.year > NO_TIME_YEAR)
     stamp = next(stamps, None) or datetime.now(UTC)
-    text, value = stamp.replace(tzinfo=stamp.tzinfo or UTC).isoformat(), change.Value.Value if change.Value else None
+    text = stamp.replace(tzinfo=stamp.tzinfo or UTC).isoformat()
+    value = change.Value.Value if change.Value else None
     flag = flag_of_code(change.StatusCode.value if change.StatusCode else 0, "opc_ua")
     try:
         intake.buffer.add([Reading(tag, text, value, flag)])
@@ -80,7 +143,9 @@ class Gaps:
     async def fill(self, client: Client, tags: dict[ua.NodeId, str], now: datetime, stop: Event) -> None:
         """Oldest first, and before any live sample is stored, so that a refill that is cut off goes on next time."""
         since = {node: min(self._since.get(tag, self._otherwise), now) - REFILL_OVERLAP for node, tag in tags.items()}
-        start, without, values = max(min(since.values()), now - LONGEST_REFILL), list[str](), Counter[str]()
+        start = max(min(since.values()), now - LONGEST_REFILL)
+        without = list[str]()
+        values = Counter[str]()
         while since and start < now and not stop.is_set():
             end = min(start + (REFILL_PIECE if self._cut_ns else 2 * FIRST_REFILL), now)
             for node in [node for node in since if since[node] < end]:
@@ -119,19 +184,16 @@ class Gaps:
         self.mark(without)
         if self._cut_ns is None:
             return
-        cut, lost = moment(self._cut_ns), [tag for tag in without if tag in self._since]
+        cut = moment(self._cut_ns)
+        lost = [tag for tag in without if tag in self._since]
         if lost:
-            count, until, why = (
-                len(lost),
-                now,
-                Message("the server has no history of them ({lost} is one)", lost=lost[0]),
-            )
+            count = len(lost)
+            until = now
+            why = Message("the server has no history of them ({lost} is one)", lost=lost[0])
         elif cut < now - LONGEST_REFILL:
-            count, until, why = (
-                asked,
-                now - LONGEST_REFILL,
-                Message("a refill goes back {days} days", days=LONGEST_REFILL.days),
-            )
+            count = asked
+            until = now - LONGEST_REFILL
+            why = Message("a refill goes back {days} days", days=LONGEST_REFILL.days)
         else:
             return
         self._intake.store.losses.note(

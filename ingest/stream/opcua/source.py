@@ -13,10 +13,8 @@ from ingest.errors import IngestError
 from ingest.samples import FUTURE_NS
 from ingest.stream.intake import FLUSH_S, RETRY_S, Intake
 from ingest.stream.opcua.connection import OpcServer
-from ingest.stream.opcua.gaps import Gaps, flush, mark_outage, take
-from ingest.stream.opcua.history import BusyError
-from ingest.stream.opcua.nodes import browse, failing, nodes_by_pattern
-from ingest.stream.opcua.subscriptions import Subscriptions
+from ingest.stream.opcua.gaps import BusyError, Gaps, flush, mark_outage, take
+from ingest.stream.opcua.nodes import Subscriptions, browse, failing, nodes_by_pattern
 from ingest.tags import describe_missing
 from messages import Message
 
@@ -29,7 +27,9 @@ TOO_FAR_AHEAD = timedelta(microseconds=FUTURE_NS // 1000)
 
 class OpcSource:
     def __init__(self, server: OpcServer, intake: Intake) -> None:
-        self._server, self._intake, self.state = server, intake, intake.state
+        self._server = server
+        self._intake = intake
+        self.state = intake.state
         self._tags: dict[ua.NodeId, str] = {}
         self._live: deque[tuple[str, ua.DataValue]] = deque()
         self._subscribed: set[str] = set()
@@ -56,10 +56,15 @@ class OpcSource:
     async def _session(self, stop: Event) -> None:
         await flush(self._intake)  # while the disk is full, take in no more
         async with await self._server.client() as client:
-            self._lost, self._subscribed, self._tags, self._failing = False, set(), {}, {}
+            self._lost = False
+            self._subscribed = set()
+            self._tags = {}
+            self._failing = {}
             look_at_s = probe_at_s = 0.0
-            subscriptions, now = Subscriptions(client, self), await self._read_clock(client)
-            gaps, was_too_far = await asyncio.to_thread(Gaps, self._intake, now), self._ahead > TOO_FAR_AHEAD
+            subscriptions = Subscriptions(client, self)
+            now = await self._read_clock(client)
+            gaps = await asyncio.to_thread(Gaps, self._intake, now)
+            was_too_far = self._ahead > TOO_FAR_AHEAD
             while not stop.is_set() and was_too_far == (self._ahead > TOO_FAR_AHEAD):
                 if len(self._subscribed) < len(self._intake.tags) and time.monotonic() >= look_at_s:
                     began_s = time.monotonic()
@@ -84,7 +89,8 @@ class OpcSource:
     async def _probe(self, client: Client) -> bool:
         """Tells of nodes that have gone dead or are denied. True if one that was gone is back."""
         nodes = [node for node, tag in self._tags.items() if tag in self._subscribed]
-        before, self._failing = self._failing, {self._tags[n]: why for n, why in (await failing(client, nodes)).items()}
+        before = self._failing
+        self._failing = {self._tags[n]: why for n, why in (await failing(client, nodes)).items()}
         if gone := [tag for tag, why in self._failing.items() if why.startswith(GONE) and before.get(tag) != why]:
             mark_outage(self._intake, gone, await self._read_clock(client))
         self.state.concern("failing", self._failure() if self._failing else None)
@@ -100,7 +106,8 @@ class OpcSource:
 
     async def _subscribe(self, client: Client, subscriptions: Subscriptions) -> tuple[dict[ua.NodeId, str], str]:
         """The nodes that are new, and how things stand."""
-        pattern, tags = self._server.node_pattern, self._intake.tags
+        pattern = self._server.node_pattern
+        tags = self._intake.tags
         found, others = (await nodes_by_pattern(client, pattern, tags), []) if pattern else await browse(client, tags)
         self._tags |= found
         taken = await subscriptions.add([node for node, tag in found.items() if tag not in self._subscribed])

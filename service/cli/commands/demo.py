@@ -11,12 +11,12 @@ from service.cli.options import Json, Port, option
 from service.errors import UserError
 
 if TYPE_CHECKING:
-    from service.analysis.results import Analysis
+    from service.pipeline.results import Analysis
+    from service.pipeline.surveys import ReadSurvey
     from service.plant.loading import Plant
+    from service.records.surveys import SurveyOutcome
     from service.running.installation import Installation
     from service.simulator.field import SimulatedField
-    from service.survey.outcome import SurveyOutcome
-    from service.survey.reading import ReadSurvey
 
 USUAL_PORT = 8000
 
@@ -31,13 +31,13 @@ def demo(
     loops: Annotated[int, option("loops", "The field's size; a plant of 50 MW has 152.", min=40, max=2000)] = 40,
 ) -> None:
     """Simulate a field with some failed receivers, analyse it, and serve its pages."""
-    from ingest.files.text.sources import sources_in
+    from ingest.files.sources import sources_in
     from service.cli.summary import print_planted
+    from service.pipeline.surveys import read_survey
     from service.plant.loading import load_plant
     from service.simulator import example
-    from service.simulator.demo_plant import demo_field
-    from service.simulator.historian import Recording
-    from service.survey.reading import read_survey
+    from service.simulator.example import demo_field
+    from service.simulator.night import Recording
 
     if survey_out and survey_out.exists():
         raise UserError(f"{survey_out} exists already. Move it away, or name another file.")
@@ -67,9 +67,9 @@ def demo(
 
 def _simulate(field: "SimulatedField", plant: "Plant", folder: Path) -> list[Path]:
     """Two workers first compile what the analysis will need, each a part of it."""
-    from service.analysis.workers import Workers, usable_cores
     from service.cli.terminal import TerminalProgress
-    from service.simulator.demo_plant import DEMO_NIGHTS
+    from service.pipeline.workers import Workers, usable_cores
+    from service.simulator.example import DEMO_NIGHTS
 
     with Workers(usable_cores(), field) as workers:
         compiling = [workers.run(_compile_measuring, plant, folder), workers.run(_compile_diagnosis)]
@@ -79,16 +79,15 @@ def _simulate(field: "SimulatedField", plant: "Plant", folder: Path) -> list[Pat
 
 
 def _write_night(field: "SimulatedField", day: int, folder: Path) -> Path | None:
-    from service.simulator.demo_plant import DEMO_NIGHTS
-    from service.simulator.example import write_night
-    from service.simulator.historian import Recording
+    from service.simulator.example import DEMO_NIGHTS, write_night
+    from service.simulator.night import Recording
 
     return write_night(field, day, Recording(), folder, DEMO_NIGHTS[day])
 
 
 def _compile_measuring(field: "SimulatedField", plant: "Plant", folder: Path) -> Path | None:
-    from service.analysis.batch import measured_nights
-    from service.analysis.progress import SILENT
+    from service.pipeline.batch import measured_nights
+    from service.pipeline.progress import SILENT
 
     if first := _write_night(field, 0, folder):
         list(measured_nights([first], plant, SILENT))
@@ -103,9 +102,9 @@ def _compile_diagnosis(_: "SimulatedField") -> Path | None:
 
 
 def _analysed(plant: "Plant", files: list[Path], survey: "ReadSurvey") -> tuple["Analysis", "SurveyOutcome"]:
-    from service.analysis.batch import analyze_files
-    from service.analysis.progress import SILENT
-    from service.survey.outcome import SurveyDay, outcome_of
+    from service.pipeline.batch import analyze_files
+    from service.pipeline.progress import SILENT
+    from service.records.surveys import SurveyDay, outcome_of
 
     day = SurveyDay(survey.date, survey.tubes, plant.field.loops)
     logging.disable(logging.WARNING)  # of the planted sensor faults, which the result names too
@@ -123,28 +122,29 @@ def install(
     from datetime import timedelta
     from threading import Event
 
-    from service.analysis.progress import SILENT
     from service.cli.terminal import err
+    from service.pipeline.progress import SILENT
     from service.running.installation import Installation
-    from service.simulator import demo_plant
+    from service.simulator import example
     from service.storage.importing import import_files
-    from service.storage.records.inspections import Finding, NewInspection
+    from service.storage.inspections import Finding, NewInspection
 
     def record(finding: Finding, day: int) -> None:
-        place = {"loop": demo_plant.REPAIRED_LOOP, "span": field.layout.spans[demo_plant.REPAIRED_SPAN]}
+        place = {"loop": example.REPAIRED_LOOP, "span": field.layout.spans[example.REPAIRED_SPAN]}
         details = {
             "finding": finding,
             "date": field.first_night + timedelta(day),
-            "receivers": demo_plant.REPAIRED_TUBES,
+            "receivers": example.REPAIRED_TUBES,
         }
         site.folder.inspections.record(plant, NewInspection.model_validate(place | details), "demo")
 
-    site, before = Installation(plant, data), demo_plant.REPAIR_DAY + 1
+    site = Installation(plant, data)
+    before = example.REPAIR_DAY + 1
     err.print("Running the nightly job.")
     import_files(files[:before], plant, data, False, SILENT)
     site.job.run(Event())
-    record("vacuum_loss_confirmed", demo_plant.REPAIR_DAY - 1)
-    record("receivers_replaced", demo_plant.REPAIR_DAY)
+    record("vacuum_loss_confirmed", example.REPAIR_DAY - 1)
+    record("receivers_replaced", example.REPAIR_DAY)
     import_files(files[before:], plant, data, False, SILENT)
     site.job.run(Event())
     site.folder.surveys.add(survey, "demo")  # after the alerts, since what a survey has found sends none
@@ -153,8 +153,8 @@ def install(
 
 
 def _stored(site: "Installation", survey: "ReadSurvey") -> tuple["Analysis", "SurveyOutcome"]:
-    from service.analysis.results import Analysis
-    from service.survey.outcome import outcome_of
+    from service.pipeline.results import Analysis
+    from service.records.surveys import outcome_of
 
     store = site.folder.nights
     latest = store.diagnosis()
@@ -165,8 +165,8 @@ def _stored(site: "Installation", survey: "ReadSurvey") -> tuple["Analysis", "Su
 
 
 def _serve(site: "Installation", plant_path: Path, port: int, commands: object) -> None:
-    from service.running.host import Host
-    from service.web import server
+    from service.running.installation import Host
+    from service.web import app as server
     from service.web.access import Access
 
     try:

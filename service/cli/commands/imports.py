@@ -15,8 +15,8 @@ def list_(data: Data, as_json: Json = False) -> None:
     from pydantic_core import to_json
 
     from service.cli.terminal import print_table
+    from service.messages.wording import IMPORT_KINDS, some_of
     from service.storage.folder import DataFolder
-    from service.wording import IMPORT_KINDS, some_of
 
     imports = DataFolder.existing(data).samples.imports()
     if as_json:

@@ -16,7 +16,7 @@ app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Evaluate a 
 Plot = Annotated[Path | None, option("plot", "Also draw the charts: .png, .svg or .pdf.")]
 Example = Annotated[bool, option("example", "Use the built-in example input.")]
 SaveExample = Annotated[Path | None, option("save-example", "Write the example's table as CSV, to copy its columns.")]
-Settings = Annotated[Path | None, option("settings", "A TOML file with further settings; see the manual.")]
+SettingsOption = Annotated[Path | None, option("settings", "A TOML file with further settings; see the manual.")]
 Number = float | None
 
 
@@ -35,7 +35,7 @@ def _run(
     from pydantic import ValidationError
     from pydantic_core import to_json
 
-    from ingest.files.text.sources import sources_in
+    from ingest.files.sources import sources_in
     from service.cli.terminal import print_table
     from service.lab.common import as_csv, columns_in
     from service.plant.problems import describe, load_toml
@@ -66,7 +66,7 @@ def _run(
         raise UserError(f"{files}: {error}" if files else str(error)) from error
     view = request.view(result)
     if plot:
-        from service.charts.still import save
+        from service.charts import save
 
         save(view.charts, plot)
     for warning in view.warnings:
@@ -119,7 +119,7 @@ def emittance(
     ] = None,
     spectrophotometer: Annotated[Number, option("spectrophotometer", "An emittance at 300 °C to compare with.")] = None,
     fit: Annotated[Path | None, option("fit", "Fit the thermocouple correction to this calibration table.")] = None,
-    settings: Settings = None,
+    settings: SettingsOption = None,
     example: Example = False,
     save_example: SaveExample = None,
     as_json: Json = False,
@@ -140,7 +140,7 @@ def tau_alpha(
     area_m2: Annotated[Number, option("area-m2", "The lit area.")] = None,
     heat_capacity_j_k: Annotated[Number, option("heat-capacity-j-k", "Of all that warms.")] = None,
     reference: Annotated[Number, option("reference-tau-alpha", "Of the receiver in the reference_… columns.")] = None,
-    settings: Settings = None,
+    settings: SettingsOption = None,
     example: Example = False,
     save_example: SaveExample = None,
     as_json: Json = False,
@@ -174,7 +174,7 @@ def receiver(
     table: Annotated[Path | None, option("measurements", "To lay over the model: glass_c, heat_loss_w_m.")] = None,
     end_loss_w_k: Annotated[Number, option("end-loss-w-k", "Bellows and bracket of one receiver.")] = None,
     tube: Annotated[str | None, option("tube", "ptr70 or uvac3; your own goes into --settings.")] = None,
-    settings: Settings = None,
+    settings: SettingsOption = None,
     example: Example = False,
     as_json: Json = False,
     plot: Plot = None,

@@ -22,21 +22,25 @@ def analyze(
     survey_date: SurveyDate = None,
 ) -> None:
     """Measure each night in these files, and rank the loops."""
-    from service.analysis.batch import analyze_files
     from service.cli.summary import print_analysis
     from service.cli.terminal import TerminalProgress
+    from service.pipeline.batch import analyze_files
     from service.plant.loading import load_plant
 
     if report and (not report.parent.is_dir() or report.suffix.lower() not in (".html", ".htm")):
         raise UserError(f"{report}: the report needs a name that ends in .html, in a folder that exists.")
-    loaded, writer, read, day, outcome = load_plant(plant), None, None, None, None
+    loaded = load_plant(plant)
+    writer = None
+    read = None
+    day = None
+    outcome = None
     if report:
         from service.web.pages.mailed_report import Report
 
         writer = Report(loaded)
     if survey:
-        from service.cli.surveys import print_outcome, survey_in
-        from service.survey.outcome import SurveyDay, outcome_of
+        from service.cli.summary import print_outcome, survey_in
+        from service.records.surveys import SurveyDay, outcome_of
 
         read = survey_in(survey, loaded, survey_date)
         day = SurveyDay(read.date, read.tubes, loaded.field.loops)
@@ -64,10 +68,10 @@ def init(
 ) -> None:
     """Write a commented plant file."""
     from service.cli.terminal import err, plain
+    from service.messages.wording import counted
     from service.plant.abilities import abilities
-    from service.plant.drafting.draft import draft_from, loaded
-    from service.plant.template import Draft, plant_toml
-    from service.wording import counted
+    from service.setup.draft import draft_from, loaded
+    from service.setup.template import Draft, plant_toml
 
     if out.exists():
         raise UserError(f"{out} exists already. Move it away, or name another file with --out.")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from service.cli.connections import Pi, Query, Sql, historians
+from service.cli.commands.online import Pi, Query, Sql, historians
 from service.cli.options import Data, PlantPath, SurveyDate, option, user_name
 from service.errors import UserError
 
@@ -24,8 +24,7 @@ def import_(
     """Put history into the store: from files, of which all go in or none, or from a historian."""
     from service.cli.terminal import TerminalProgress
     from service.plant.loading import load_plant
-    from service.storage.backfill import backfill
-    from service.storage.importing import import_files
+    from service.storage.importing import backfill, import_files
 
     if files and not since:
         typer.echo(import_files(files, load_plant(plant), data, replace, TerminalProgress(), user_name()))
@@ -63,11 +62,11 @@ def survey(
     ] = None,
 ) -> None:
     """Bring in an infrared survey, a row a receiver, and compare it with the verdicts of its day."""
-    from service.cli.surveys import print_outcome, survey_in
+    from service.cli.summary import print_outcome, survey_in
     from service.plant.loading import load_plant
+    from service.records.field import FieldRecords
+    from service.records.surveys import outcome_of
     from service.storage.folder import DataFolder
-    from service.survey.outcome import outcome_of
-    from service.work.records import FieldRecords
 
     if bool(files) == (withdraw is not None):
         raise UserError("Name the survey's files, or give --withdraw with a survey's number.")
@@ -85,7 +84,7 @@ def survey(
 
 def export(out: Annotated[Path, typer.Argument(metavar="OUT.parquet")], data: Data) -> None:
     """Write the stored good samples: tag, timestamp (UTC), value."""
-    from ingest.store.export import export_good
+    from ingest.store.store import export_good
     from service.storage.folder import DataFolder
 
     if out.suffix.lower() in (".csv", ".tsv", ".txt", ".json", ".xlsx"):
@@ -102,7 +101,7 @@ def backup(
     from service.plant.loading import load_plant
     from service.storage.backup import back_up
     from service.storage.folder import DataFolder
-    from service.storage.plant_files import keep_plant, kept_files
+    from service.storage.history import keep_plant, kept_files
 
     folder = DataFolder.existing(data)
     if plant and not kept_files(folder.database):

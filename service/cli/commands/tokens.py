@@ -8,17 +8,19 @@ import typer
 from service.cli.options import Data, option, user_name
 
 app = typer.Typer(help="A token of its own for each person or program.", no_args_is_help=True, rich_markup_mode=None)
-Name = Annotated[str, typer.Argument(metavar="NAME", help="Of the person or program. It goes on what they record.")]
+NameArgument = Annotated[
+    str, typer.Argument(metavar="NAME", help="Of the person or program. It goes on what they record.")
+]
 
 
-class RoleName(StrEnum):
+class _RoleName(StrEnum):
     reader = "reader"
     planner = "planner"
     administrator = "administrator"
 
 
 @app.command()
-def add(name: Name, data: Data, role: Annotated[RoleName, option("role", "What the token may do.")]) -> None:
+def add(name: NameArgument, data: Data, role: Annotated[_RoleName, option("role", "What the token may do.")]) -> None:
     """Make a token and print it. It works at once, and cannot be shown again."""
     from service.storage.folder import DataFolder
 
@@ -38,7 +40,7 @@ def list_(data: Data) -> None:
 
 
 @app.command()
-def revoke(name: Name, data: Data) -> None:
+def revoke(name: NameArgument, data: Data) -> None:
     """End one token and its logins, at once."""
     from service.storage.folder import DataFolder
 

@@ -13,16 +13,15 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from heatloss.day_results import ByDay
-from heatloss.diagnosis.results import FieldState, HydrogenState
+from heatloss.results import ByDay, FieldState, HydrogenState
 from ingest.samples import Flag
 from ingest.store.losses import LossKind
-from service.analysis.sun import dark_bounds_ns
+from service.alerts.troubles import KINDS
+from service.pipeline.traces import dark_bounds_ns
+from service.records.field import FieldRecords
 from service.running.installation import ServiceStatus
-from service.running.troubles import KINDS
-from service.storage.records.work import State
+from service.storage.work import State
 from service.web.context import Records, Status
-from service.work.records import FieldRecords
 
 router = APIRouter(tags=["operation"])
 _OTHER_CAUSES = ("repeat", "conflict", "unknown_tag", "unreadable_message", "wrong_time")
@@ -94,7 +93,8 @@ class _Readings(Collector):
         )
 
     def _troubles(self) -> Iterator[Metric]:
-        records, status = self._records, self._status
+        records = self._records
+        status = self._status
         now = Counter[str](trouble.kind for trouble in status.troubles() if not trouble.slight)
         ever = Counter[str](loss.kind for loss in records.samples.losses.all())
         yield _family("troubles", "What is lacking now, or was lost this week.", "kind", ((k, now[k]) for k in KINDS))
@@ -105,10 +105,12 @@ class _Readings(Collector):
         yield _family("failed_logins_total", "Wrong tokens since the start.", "", [(self._failed_logins,)])
 
     def _field(self) -> Iterator[Metric]:
-        store, subfield = self._records.nights, {loop.name: loop.subfield for loop in self._records.plant.field.loops}
+        store = self._records.nights
+        subfield = {loop.name: loop.subfield for loop in self._records.plant.field.loops}
         if not (latest := store.diagnosis()):
             return
-        night, found = store.result(latest[0]), latest[1]
+        night = store.result(latest[0])
+        found = latest[1]
         yield from _by_day(found.by_day) if found.by_day else ()
         for rows, name, part, text in (
             (
@@ -149,7 +151,8 @@ class _Readings(Collector):
             yield from _hydrogen(found.hydrogen)
 
     def _service(self) -> Iterator[Metric]:
-        records, status = self._records, self._status
+        records = self._records
+        status = self._status
         now_s = time.time()
         states = status.source_states
         nights = records.nights.published()

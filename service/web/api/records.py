@@ -6,18 +6,18 @@ from typing import Annotated
 from fastapi import APIRouter, Body, HTTPException, Response
 from pydantic import ValidationError
 
-from ingest.store.imports import Import
+from ingest.store.origins import Import
+from service.alerts.troubles import Trouble
 from service.errors import UserError
 from service.plant.problems import describe
-from service.running.troubles import Trouble
+from service.records.field import FieldRecords
+from service.records.tubes import Tally, tally_of
 from service.storage import importing
-from service.storage.records.alerts import Alert
-from service.storage.records.history import Change, Kind
-from service.storage.records.inspections import Inspection, NewInspection
+from service.storage.alerts import Alert
+from service.storage.history import HistoryEntry, HistoryKind
+from service.storage.inspections import Inspection, NewInspection
 from service.web.api.tables import Page, Paging
-from service.web.context import Id, Name, Records, Status
-from service.work.records import FieldRecords
-from service.work.tally import Tally, tally_of
+from service.web.context import Id, Records, Status, UserName
 
 router = APIRouter(prefix="/api/v1", tags=["records"])
 
@@ -35,7 +35,7 @@ class Inspections(Page):
 
 @dataclass
 class Changes(Page):
-    history: list[Change]
+    history: list[HistoryEntry]
 
 
 @dataclass
@@ -55,7 +55,7 @@ def alerts(records: Records, paging: Paging, open: bool = False) -> Response:
 
 
 @router.post("/alerts/acknowledge")
-def acknowledge_many(records: Records, name: Name, ids: Annotated[list[int], Body(embed=True)]) -> Alerts:
+def acknowledge_many(records: Records, name: UserName, ids: Annotated[list[int], Body(embed=True)]) -> Alerts:
     """All of these, or none."""
     try:
         found = records.alerts.acknowledge(ids, name)
@@ -65,7 +65,7 @@ def acknowledge_many(records: Records, name: Name, ids: Annotated[list[int], Bod
 
 
 @router.post("/alerts/{id}/acknowledge")
-def acknowledge(records: Records, name: Name, id: Id) -> Alert:
+def acknowledge(records: Records, name: UserName, id: Id) -> Alert:
     """Take an alert off the open list. Its cause does not alert again unless it grows."""
     return acknowledge_many(records, name, [id]).alerts[0]
 
@@ -78,7 +78,7 @@ def inspections(records: Records, paging: Paging, withdrawn: bool = True) -> Res
 
 
 @router.post("/inspections", status_code=201)
-def record_inspection(records: Records, name: Name, inspection: NewInspection) -> Inspection:
+def record_inspection(records: Records, name: UserName, inspection: NewInspection) -> Inspection:
     """Record what was found or replaced. A replacement shows from the next night on."""
     return records.inspections.record(records.plant, inspection, name)
 
@@ -90,7 +90,7 @@ def known_inspection(records: FieldRecords, number: int) -> Inspection:
 
 
 @router.patch("/inspections/{id}")
-def correct_inspection(records: Records, name: Name, id: Id, changes: dict[str, object]) -> Inspection:
+def correct_inspection(records: Records, name: UserName, id: Id, changes: dict[str, object]) -> Inspection:
     """Withdraw a record, and make a new one with these keys changed. The answer is the new one."""
     old = known_inspection(records, id)
     kept = {key: getattr(old, key) for key in NewInspection.model_fields} | {"receivers": old.typed_receivers}
@@ -102,7 +102,7 @@ def correct_inspection(records: Records, name: Name, id: Id, changes: dict[str, 
 
 
 @router.delete("/inspections/{id}")
-def withdraw_inspection(records: Records, name: Name, id: Id) -> Inspection:
+def withdraw_inspection(records: Records, name: UserName, id: Id) -> Inspection:
     """Undo a record and all that followed from it. It stays in the list."""
     if not (found := known_inspection(records, id)).withdrawn_at:
         records.inspections.withdraw(records.plant, found, name)
@@ -110,9 +110,9 @@ def withdraw_inspection(records: Records, name: Name, id: Id) -> Inspection:
 
 
 @router.get("/history", response_model=Changes)
-def history(records: Records, paging: Paging, kind: Kind | None = None) -> Response:
+def history(records: Records, paging: Paging, kind: HistoryKind | None = None) -> Response:
     """Who changed what, newest first: records, surveys, work items, imports, the plant file and tokens."""
-    return paging.answer("history", Change, records.history.changes(kind))
+    return paging.answer("history", HistoryEntry, records.history.changes(kind))
 
 
 @router.get("/imports", response_model=Imports)
@@ -128,7 +128,7 @@ def _known_import(records: FieldRecords, number: int) -> Import:
 
 
 @router.delete("/imports/{id}")
-def take_back_import(records: Records, name: Name, id: Id) -> Import:
+def take_back_import(records: Records, name: UserName, id: Id) -> Import:
     """Leave the samples as they would be without this import. It stays in the list."""
     if not _known_import(records, id).taken_back_at:
         importing.take_back(records.samples, records.history, id, name)

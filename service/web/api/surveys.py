@@ -7,14 +7,14 @@ from typing import Annotated
 
 from fastapi import APIRouter, Form, HTTPException, Response, UploadFile
 
-from heatloss.survey.comparison import Agreement, ByCount, SpanComparison
-from ingest.files.text.sources import sources_of
-from service.storage.records.surveys import StoredSurvey
-from service.survey.outcome import SurveyOutcome, outcome_of
-from service.survey.reading import LeftOut, read_survey
+from heatloss.survey import Agreement, ByCount, SpanComparison
+from ingest.files.sources import sources_of
+from service.pipeline.surveys import LeftOut, read_survey
+from service.records.field import FieldRecords
+from service.records.surveys import SurveyOutcome, outcome_of
+from service.storage.surveys import StoredSurvey
 from service.web.api.tables import Page, Paging
-from service.web.context import Id, Name, Records
-from service.work.records import FieldRecords
+from service.web.context import Id, Records, UserName
 
 router = APIRouter(prefix="/api/v1/surveys", tags=["surveys"])
 Classes = Annotated[str, Form(description="The vendor's classes, with commas between.")]
@@ -84,14 +84,15 @@ def surveys(records: Records, paging: Paging, withdrawn: bool = False) -> Respon
 @router.post("", status_code=201)
 def upload_survey(
     records: Records,
-    name: Name,
+    name: UserName,
     file: UploadFile,
     date: Annotated[datetime.date | None, Form()] = None,
     failed_classes: Classes = "",
     sound_classes: Classes = "",
 ) -> Survey:
     """A table with a row for each receiver. All of it is stored, or nothing."""
-    data, given = file.file.read(), records.plant.file.survey
+    data = file.file.read()
+    given = records.plant.file.survey
     classes = {
         key: [*getattr(given, key), *filter(None, map(str.strip, typed.split(",")))]
         for key, typed in (("failed_classes", failed_classes), ("sound_classes", sound_classes))
@@ -115,7 +116,7 @@ def left_out(records: Records, paging: Paging, id: Id) -> Response:
 
 
 @router.delete("/{id}")
-def withdraw_survey(records: Records, name: Name, id: Id) -> Survey:
+def withdraw_survey(records: Records, name: UserName, id: Id) -> Survey:
     """It then names no tube, and stays in view on the surveys page."""
     if not known_survey(records, id).withdrawn_at:
         records.surveys.withdraw(id, name)

@@ -1,7 +1,9 @@
-"""Paging, and tables as JSON or CSV."""
+"""Paging, and tables as JSON, CSV or a workbook."""
 
 import csv
+import datetime
 import io
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Literal
@@ -9,10 +11,50 @@ from typing import Annotated, Any, Literal
 from fastapi import Depends, Query, Response
 from pydantic_core import to_json, to_jsonable_python
 
-from heatloss.day_results import Cost
 from heatloss.night.peak_method import PeakResult
-from heatloss.survey.comparison import Agreement
-from service.work.table import workbook
+from heatloss.results import Cost
+from heatloss.survey import Agreement
+from service.messages.wording import named_tubes, places
+from service.records.work_list import WorkItem
+
+# The work list for a maintenance system: a row for each item, and one plain value in each cell.
+
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_SPLIT = {"failed_receivers": ("failed_receivers_fewest", "failed_receivers_most")}
+COLUMNS = [name for part in fields(WorkItem) for name in _SPLIT.get(part.name, (part.name,))]
+
+
+def row_of(item: WorkItem) -> list[object]:
+    cells = vars(item) | {"where": places(item.where), "tubes": named_tubes(item.tubes)}
+    cells |= dict(zip(_SPLIT["failed_receivers"], item.failed_receivers or (None, None), strict=True))
+    cells["collector_locations"] = "; ".join(item.collector_locations)
+    cells["changed_at"] = item.changed_at and item.changed_at.isoformat(timespec="seconds")
+    return [cells[name] for name in COLUMNS]
+
+
+def _workbook(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
+    from openpyxl import Workbook  # slow to import
+
+    book = Workbook()
+    sheet = book.active
+    sheet.title = title
+    sheet.freeze_panes = "D2"
+    for row in (header, *rows):
+        sheet.append([_NOT_IN_XML.sub(" ", cell) if isinstance(cell, str) else cell for cell in row])
+    for column in sheet.columns:
+        sheet.column_dimensions[column[0].column_letter].width = min(
+            60, 2 + max(10, *(len(str(cell.value or "")) for cell in column))
+        )
+        for cell in column:
+            if isinstance(cell.value, str):
+                cell.data_type = "s"  # or text that begins with = would be a formula
+            elif isinstance(cell.value, datetime.date):
+                cell.number_format = "yyyy-mm-dd"
+    book.save(data := io.BytesIO())
+    return data.getvalue()
+
+
+# Paging, and tables as JSON or CSV.
 
 _NESTED = {"cost": Cost, "peak_method": PeakResult, "agreement": Agreement}
 _LISTS = ("spans", "out_of_sight", "spans_then", "by_count", "notes", "reasons")  # too deep for a cell
@@ -87,7 +129,7 @@ def csv_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def xlsx_of_cells(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Response:
     return Response(
-        workbook(name.partition("-")[0].capitalize(), header, rows),
+        _workbook(name.partition("-")[0].capitalize(), header, rows),
         media_type="application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
         headers={"Content-Disposition": f'attachment; filename="{name}.xlsx"'},
     )

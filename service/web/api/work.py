@@ -6,14 +6,14 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, HTTPException, Query, Response
 
-from service.storage.records.standing import FaultSize
-from service.storage.records.work import ItemState, WorkChange
+from service.records.field import FieldRecords
+from service.records.outage import OutagePlan, plan_outage
+from service.records.work_list import Totals, WorkItem, WorkList
+from service.storage.inspections import FaultSize
+from service.storage.work import ItemState, WorkChange
+from service.web.api import tables
 from service.web.api.tables import Page, csv_of_cells, xlsx_of_cells
-from service.web.context import Id, Name, Records
-from service.work import table
-from service.work.items import Totals, WorkItem, WorkList
-from service.work.outage import OutagePlan, plan_outage
-from service.work.records import FieldRecords
+from service.web.context import Id, Records, UserName
 
 router = APIRouter(prefix="/api/v1/work", tags=["work"])
 
@@ -60,9 +60,9 @@ def work(
     ]
     page = items[offset : offset + limit]
     if format == "csv":
-        return csv_of_cells("work", table.COLUMNS, map(table.row_of, page))
+        return csv_of_cells("work", tables.COLUMNS, map(tables.row_of, page))
     if format == "xlsx":
-        return xlsx_of_cells("work", table.COLUMNS, map(table.row_of, page))
+        return xlsx_of_cells("work", tables.COLUMNS, map(tables.row_of, page))
     return Work(len(items), found.date, page, Totals.of(items))
 
 
@@ -88,7 +88,7 @@ def item(records: Records, id: Id) -> WorkItem:
 
 
 @router.patch("/{id}")
-def change_item(records: Records, name: Name, id: Id, change: WorkChange) -> WorkItem:
+def change_item(records: Records, name: UserName, id: Id, change: WorkChange) -> WorkItem:
     """Set the state, the assignee, the work-order number or the date to look again."""
     found, old = known_item(records, id)
     if change.model_fields_set:

@@ -6,12 +6,11 @@ from urllib.parse import quote
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
-from service.language.catalogue import Language
-from service.storage.records.tokens import plain_name
-from service.web.access import COOKIE, NAME_COOKIE
+from service.messages.language import Language
+from service.storage.tokens import plain_name
+from service.web.access import COOKIE, NAME_COOKIE, SESSION_S
 from service.web.guard import TOO_MANY
-from service.web.logins import SESSION_S
-from service.web.pages.rendering import LANGUAGE_COOKIE, THEME_COOKIE, THEMES, page
+from service.web.rendering import LANGUAGE_COOKIE, THEME_COOKIE, THEMES, page
 
 router = APIRouter()
 PREFERENCES_S = 365 * 86400
@@ -24,7 +23,7 @@ def local_path(path: str) -> str:
 
 
 @router.get("/login")
-def login_form(request: Request, next: str = "/") -> Response:
+def _login_form(request: Request, next: str = "/") -> Response:
     return page(request, "login.html", next=next, wrong=False, kept=[])
 
 
@@ -38,7 +37,7 @@ async def form_fields(request: Request) -> list[tuple[str, str]]:
 
 
 @router.post("/login/first")
-async def log_in_first(request: Request, next: str = "/") -> Response:
+async def _log_in_first(request: Request, next: str = "/") -> Response:
     """A form that needs more rights rides through the login in hidden fields, and is then sent on."""
     return page(
         request, "login.html", next=next, wrong=False, kept=[("login_then_send", "1"), *await form_fields(request)]
@@ -46,15 +45,14 @@ async def log_in_first(request: Request, next: str = "/") -> Response:
 
 
 @router.post("/login")
-async def log_in(request: Request) -> Response:
-    access, typed = request.app.state.access, dict(await _typed(request))
+async def _log_in(request: Request) -> Response:
+    access = request.app.state.access
+    typed = dict(await _typed(request))
     if not await request.app.state.failed_logins.turn(request):
         raise HTTPException(429, TOO_MANY)
-    key, back, sending = (
-        access.key_of_token(typed.get("token", "")),
-        typed.get("next", "/"),
-        "login_then_send" in typed,
-    )
+    key = access.key_of_token(typed.get("token", ""))
+    back = typed.get("next", "/")
+    sending = "login_then_send" in typed
     if not key and (access.guarded or typed.get("token")):
         request.app.state.failed_logins.note(request)
         kept = [("login_then_send", "1"), *await form_fields(request)] * sending
@@ -68,7 +66,7 @@ async def log_in(request: Request) -> Response:
 
 
 @router.post("/logout")
-def log_out(request: Request) -> Response:
+def _log_out(request: Request) -> Response:
     if request.state.right and (cookie := request.cookies.get(COOKIE)):
         request.app.state.ended_sessions.end(cookie)
     response = RedirectResponse("/login", 303)
@@ -78,7 +76,7 @@ def log_out(request: Request) -> Response:
 
 
 @router.get("/preferences")
-def preferences(language: Language | None = None, theme: str | None = None, next: str = "/") -> Response:
+def _preferences(language: Language | None = None, theme: str | None = None, next: str = "/") -> Response:
     """They are kept in this browser alone."""
     response = RedirectResponse(local_path(next), 303)
     for name, value in ((LANGUAGE_COOKIE, language), (THEME_COOKIE, theme if theme in THEMES else None)):

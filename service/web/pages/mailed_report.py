@@ -6,26 +6,22 @@ from importlib.resources import files
 from pathlib import Path
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.diagnosis.results import FLAGGED, Diagnosis
+from heatloss.results import FLAGGED, Diagnosis
 from ingest.samples import Samples
-from service.analysis.misfits import lasting_misfits
-from service.analysis.night import MeasuredNight
-from service.analysis.results import NightResult, gathered_left_out, repeated_reasons
-from service.analysis.sun import dark_bounds_ns
-from service.analysis.traces import within
+from service.pipeline.left_out import lasting_misfits
+from service.pipeline.night import MeasuredNight
+from service.pipeline.results import NightResult, gathered_left_out, repeated_reasons
+from service.pipeline.surveys import ReadSurvey
+from service.pipeline.traces import dark_bounds_ns, within
 from service.plant.loading import Plant
+from service.records.surveys import SurveyOutcome, watts_against_tubes
+from service.records.tubes import DatedSurvey, LoopTubes
 from service.storage.nights import LoopPoint
-from service.survey.outcome import SurveyOutcome, watts_against_tubes
-from service.survey.reading import ReadSurvey
-from service.web.pages.content.drawing import drawing
-from service.web.pages.content.evidence import evidence_of
-from service.web.pages.content.field_map import MAPS, field_map
-from service.web.pages.content.hydrogen import hydrogen_charts
-from service.web.pages.content.loop import history_charts
-from service.web.pages.content.morning import newly_flagged, news, ranking_rows, state_chart
-from service.web.pages.content.night import night_charts
-from service.web.pages.rendering import templates
-from service.work.tubes import DatedSurvey, LoopTubes
+from service.web.content.field_map import MAPS, field_map
+from service.web.content.loop import drawing, evidence_of, history_charts
+from service.web.content.morning import hydrogen_charts, newly_flagged, news, ranking_rows, state_chart
+from service.web.content.night import night_charts
+from service.web.rendering import templates
 
 LOOPS_WITH_CHARTS = 30  # keeps the file small enough to mail
 
@@ -54,12 +50,16 @@ class Report:
                 )
 
     def write(self, path: Path, survey: ReadSurvey | None = None, outcome: SurveyOutcome | None = None) -> None:
-        plant, found, night = self._plant, self._diagnoses[-1], self._nights[-1]
+        plant = self._plant
+        found = self._diagnoses[-1]
+        night = self._nights[-1]
         loops: list[dict[str, object]] = []
         for row, _ in (pair for pair in ranking_rows(found, None) if pair[0].verdict in FLAGGED):
             assert self._usable
-            (last, samples), index = self._usable, plant.field.find_loop(row.loop)
-            loop, drawn = plant.field.loops[index], len(loops) < LOOPS_WITH_CHARTS
+            (last, samples) = self._usable
+            index = plant.field.find_loop(row.loop)
+            loop = plant.field.loops[index]
+            drawn = len(loops) < LOOPS_WITH_CHARTS
             loops.append(
                 {
                     "row": row,

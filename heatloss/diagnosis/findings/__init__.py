@@ -1,1 +1,0 @@
-"""From estimates to what people are told: verdicts, sensor faults, prices and the ranking."""

@@ -1,1 +1,0 @@
-"""A fixed-lag Kalman smoother with a Bayesian change-point search: what has changed, and when."""

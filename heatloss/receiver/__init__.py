@@ -1,1 +1,0 @@
-"""The steady-state model of a receiver tube."""

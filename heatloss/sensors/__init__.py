@@ -1,1 +1,0 @@
-"""The health of the sensors, from the nights: faults, exchanged tags, and corrections."""

@@ -1,1 +1,0 @@
-"""From bytes on disk to tables of cells."""

@@ -1,1 +1,0 @@
-"""From stamps as they are written to moments in UTC."""

@@ -1,0 +1,1 @@
+"""When to alert, and the delivery of alerts."""

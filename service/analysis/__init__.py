@@ -1,1 +1,0 @@
-"""From samples to results, by the same code for `analyze` and `serve`."""

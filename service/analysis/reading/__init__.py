@@ -1,1 +1,0 @@
-"""A user's files, read for a plant."""

@@ -1,1 +1,0 @@
-"""Charts: described once, laid out for the SVG of a page, or drawn by Matplotlib into a file."""

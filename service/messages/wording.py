@@ -1,0 +1,119 @@
+"""Findings in English words, alike in the terminal, the pages and the alerts."""
+
+from collections.abc import Iterable, Sequence
+from urllib.parse import quote
+
+from heatloss.results import Cost, ReceiverRange, SpanFinding
+from heatloss.survey import SeenTube
+from heatloss.wording import DASH, significant, with_interval
+from messages import Message, joined
+
+ADVICE = {
+    "replace_now": Message("Replace now"),
+    "next_outage": Message("Replace at the next outage"),
+    "not_yet": Message("Do not replace yet"),
+}
+VERDICTS = {
+    "vacuum_loss": Message("Vacuum loss"),
+    "watch": Message("Watch"),
+    "ok": Message("OK"),
+    "unknown": Message("Unknown"),
+}
+STATES = {
+    "open": Message("Open"),
+    "inspected": Message("Inspected"),
+    "scheduled": Message("Scheduled"),
+    "accepted": Message("Accepted as it is"),
+    "done": Message("Done"),
+    "withdrawn": Message("Withdrawn"),
+}
+CHANGED = {
+    "record": Message("Record"),
+    "survey": Message("Survey"),
+    "work_item": Message("Work item"),
+    "import": Message("Import"),
+    "plant_file": Message("Plant file"),
+    "token": Message("Token"),
+}
+IMPORT_KINDS = {
+    "file": Message("Command"),
+    "upload": Message("Upload"),
+    "watch": Message("Watched folder"),
+    "historian": Message("Historian's past"),
+    "live": Message("Live source, one day"),
+    "earlier": Message("Stored by an earlier release"),
+}
+ACTIONS = {
+    "added": Message("Added"),
+    "corrected": Message("Corrected"),
+    "changed": Message("Changed"),
+    "withdrawn": Message("Withdrawn"),
+}
+KINDS = {
+    "hydrogen": Message("hydrogen"),
+    "broken_glass": Message("broken glass"),
+}  # the others say no more than the verdict
+
+
+def count_range(counts: tuple[int, int] | None) -> str:
+    if not counts or counts[0] == counts[1]:
+        return str(counts[0]) if counts else DASH
+    return Message("{fewest} to {most}", fewest=counts[0], most=counts[1])
+
+
+def places(ranges: Iterable[ReceiverRange]) -> str:
+    template = Message("collector {collector}, receivers {first_receiver} to {last_receiver}")
+    return joined((template.format(**vars(one)) for one in ranges), "; ")
+
+
+def size(span: SpanFinding) -> str:
+    """A new fault by its rise, which is known far better than what the span lost before."""
+    if span.rise_w is None:
+        return with_interval(span.excess_loss_w, span.excess_loss_u95_w, "W")
+    return Message("up {rise}", rise=with_interval(span.rise_w, span.rise_u95_w, "W"))
+
+
+def yearly_cost(cost: Cost | None) -> str:
+    if cost is None:
+        return DASH
+    if cost.money_per_year is None:
+        return significant(cost.electricity_mwh_per_year) + " MWh"
+    return joined([significant(cost.money_per_year), cost.currency])
+
+
+_COUNTED = {
+    "alert": (Message("{count:,} alert"), Message("{count:,} alerts")),
+    "loop": (Message("{count:,} loop"), Message("{count:,} loops")),
+    "night": (Message("{count:,} night"), Message("{count:,} nights")),
+    "row": (Message("{count:,} row"), Message("{count:,} rows")),
+    "sample": (Message("{count:,} sample"), Message("{count:,} samples")),
+    "new sample": (Message("{count:,} new sample"), Message("{count:,} new samples")),
+    "stored sample": (Message("{count:,} stored sample"), Message("{count:,} stored samples")),
+}
+
+
+def counted(number: int, thing: str) -> Message:
+    return _COUNTED[thing][number != 1].format(count=number)
+
+
+def some_of(names: Sequence[str], most: int = 6) -> str:
+    listed = ", ".join(names[:most])
+    return Message("{names} and {count:,} more", names=listed, count=len(names) - most) if len(names) > most else listed
+
+
+def loop_path(loop: str) -> str:
+    return f"/loops/{quote(loop, safe='')}"
+
+
+def named_tubes(tubes: Iterable[SeenTube]) -> str:
+    by_collector: dict[int, list[str]] = {}
+    for tube in tubes:
+        warmth = "" if tube.glass_c is None else f" ({tube.glass_c:.0f} °C)"
+        by_collector.setdefault(tube.collector, []).append(f"{tube.receiver}{warmth}")
+    one = Message("collector {number}, receiver {name}")
+    many = Message("collector {number}, receivers {name}")
+    parts = (
+        (many if len(some) > 1 else one).format(number=number, name=", ".join(some))
+        for number, some in by_collector.items()
+    )
+    return joined(parts, "; ")

@@ -1,0 +1,1 @@
+"""From samples to measured nights and days, for `analyze` and `serve` alike."""

@@ -1,1 +1,0 @@
-"""`init`: a plant file from an export or an instrument list."""

@@ -1,1 +1,0 @@
-"""What the pages and the report show, worked out apart from any request."""
