@@ -66,7 +66,7 @@ def _run(
         raise UserError(f"{files}: {error}" if files else str(error)) from error
     view = request.view(result)
     if plot:
-        from service.charts import save
+        from service.lab.plots import save
 
         save(view.charts, plot)
     for warning in view.warnings:
