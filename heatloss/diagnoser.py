@@ -8,7 +8,7 @@ import numpy as np
 
 from heatloss.day.balance import DayBalance
 from heatloss.day.gains import NightCalibration
-from heatloss.day.log import DayLog, Upkeep
+from heatloss.day.log import DayFindings, DayLog, Upkeep
 from heatloss.diagnosis.common_mode import HeaderOrder
 from heatloss.diagnosis.field_logs import FlowLog, LevelHistory
 from heatloss.diagnosis.intact import IntactField
@@ -25,7 +25,7 @@ from heatloss.hydrogen import HotLog
 from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
 from heatloss.pricing import Operation, priced
 from heatloss.receiver import PTR70, Tube
-from heatloss.results import Day, Diagnosis, Readings, Trend
+from heatloss.results import Diagnosis, FieldEvent, Readings, Trend
 from heatloss.sensors import Exchanges, SensorLog, corrections, drifting_clocks, errors_k
 from heatloss.wording import worded
 from tof.arrays import Bools, median
@@ -58,6 +58,7 @@ class Diagnoser:
         self._readings = ReadingLog(field)
         self._exchanges = Exchanges(*field.positions_m.shape)
         self._days = DayLog(field)
+        self._day_findings: DayFindings | None = None  # until anything is added
         self._night: date | None = None
         self._unmetered = False
         self._swapped = np.zeros(field.positions_m.shape, bool)
@@ -71,6 +72,7 @@ class Diagnoser:
         if night and self._night and night <= self._night:
             raise InputError(f"The night of {night} does not come after {self._night}. Add the nights in order.")
         self._night = night or self._night
+        self._day_findings = None
         if night and measured.usable:
             measured = self._exchanges.undone(night, measured)
         self._sensors.add(night, measured.sensor_faults)
@@ -87,12 +89,22 @@ class Diagnoser:
 
     def add_day(self, day: date, balance: DayBalance) -> None:
         self._days.add_day(day, balance)
+        self._day_findings = None
 
-    def days(self) -> list[Day]:
-        return self._days.days(self._calibration()) if self._days and self._history.baselines else []
+    def day_findings(self) -> DayFindings | None:
+        """The days as the nights so far calibrate them."""
+        if not self._days or not self._history.baselines:
+            return None
+        if not self._day_findings:
+            state = field_state(self._operation, self._history, self._in_sight(), self._survey_today())
+            self._day_findings = self._days.findings(
+                self._calibration(), self._operation.hours_per_year, state.heat_mwh_per_year
+            )
+        return self._day_findings
 
     def take_records(self) -> None:
         """Lets what was recorded show, after a night that could not be measured."""
+        self._day_findings = None
         if self._history.take_records():
             self._judge()
 
@@ -100,6 +112,7 @@ class Diagnoser:
         """Take what was seen or done since the last night added. It shows from the next night on."""
         if isinstance(record, Upkeep):
             self._days.record(record)
+            self._day_findings = None
             return
         loop, (first, last) = self._intact.field.find_span(record.loop, record.span)
         spans = range(first + 1, last + 1)
@@ -133,17 +146,28 @@ class Diagnoser:
 
     def diagnosis(self) -> Diagnosis:
         """The verdicts as they stand."""
+        return worded(priced(self.findings(), self._operation))
+
+    def readings(self) -> Readings:
+        """Of every span. A diagnosis has only those of the flagged ones."""
+        if not self._history.baselines:
+            return Readings()
+        return self._readings.readings(self._history, self.findings().ranking, every=True)
+
+    def findings(self) -> Diagnosis:
         field = self._intact.field
         history = self._history
         estimates = state = None
         trends = tuple[Trend, ...]()
+        events = []
         hot = self._hot.nothing()
         if history.baselines:
             in_sight = self._in_sight()
             hot = self._hot.judged(history)
             estimates = Estimates.of(history, self._stretches, self._verdicts, hot.spans, self._flows, in_sight)
             state = field_state(self._operation, history, in_sight, self._survey_today())
-            trends = _at_floor(field, self._level.fit()[1], history.baselines)
+            events = self._level.rises()
+            trends = _at_floor(field, self._level.fit()[1], history.baselines, events)
         ranking = rank(self._intact, self._operation, estimates, self._flows)
         reasons = (
             *limits(field, self._order, ranking, self._flows),
@@ -153,12 +177,13 @@ class Diagnoser:
         found = (self._sensors.findings(history, self._exchanges), self._flows.findings(), trends, self._flows.nights)
         readings = self._readings.readings(history, ranking) if estimates else Readings()
         whole = Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings)
-        if history.baselines and state:
-            hours = self._operation.hours_per_year
-            lost_mwh = state.heat_mwh_per_year
-            by_day = self._days.findings(self._calibration(), hours, lost_mwh) if self._days else None
-            whole = replace(whole, by_day=by_day, sensor_corrections=corrections(history, self._operation.outlet_c))
-        return worded(priced(whole, self._operation))
+        if not history.baselines:
+            return whole
+        days = self.day_findings()
+        sensor_corrections = corrections(history, self._operation.outlet_c)
+        return replace(
+            whole, by_day=days.by_day if days else None, sensor_corrections=sensor_corrections, events=tuple(events)
+        )
 
     def _calibration(self) -> NightCalibration:
         assert self._history.course
@@ -213,8 +238,18 @@ class Diagnoser:
         return replace(survey, failed=max(survey.failed + since, 0))
 
 
-def _at_floor(field: Field, trends: tuple[Trend, ...], baselines: Baselines) -> tuple[Trend, ...]:
+def _at_floor(
+    field: Field, trends: tuple[Trend, ...], baselines: Baselines, events: list[FieldEvent]
+) -> tuple[Trend, ...]:
     """The nights' level is that of the middle span, and an intact loop lies lower by what has failed in that."""
     below_w = 1000 * np.nansum((baselines.floor_kw - baselines.level_kw)[:, 1:], axis=1)
     by_name = {None: median(below_w)} | dict(zip(field.subfields, field.subfield_medians(below_w), strict=True))
-    return tuple(replace(t, sound_loss_w=round(t.sound_loss_w + float(by_name[t.subfield]))) for t in trends)
+    risen = {one.subfield for one in events if not one.until}
+    return tuple(
+        replace(
+            t,
+            sound_loss_w=round(t.sound_loss_w + float(by_name[t.subfield])),
+            rising=t.rising or bool({None, t.subfield} & risen),
+        )
+        for t in trends
+    )

@@ -1,7 +1,7 @@
 """What a diagnosis says of the days and of the nights."""
 
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Literal
 
@@ -9,6 +9,7 @@ from heatloss.night.peak_method import PeakResult
 
 # What the days say. A `loss` is a fraction of the light that would otherwise reach the oil.
 
+EventKind = Literal["outage", "low_gain", "high_loss"]
 Pattern = Literal["all_day", "morning", "afternoon"]
 Advice = Literal["replace_now", "next_outage", "not_yet"]
 
@@ -30,6 +31,8 @@ class Cost:
     argon_cost: float | None = None  # of filling the tubes with argon instead, which needs no draining
     argon_saving_per_year: float | None = None
     argon_saving_mwh_per_year: float | None = None  # of electricity
+    argon_saving_share: float | None = None  # of the loss
+    night_heat_mwh_per_year: float = 0.0  # lost in the dark, beside `heat_mwh_per_year`
 
 
 @dataclass(frozen=True)
@@ -64,10 +67,10 @@ class WeakCollector:
 
 @dataclass(frozen=True)
 class IdleCollector:
-    """It has stood out of focus while its neighbours tracked."""
+    """It has stood out of focus while its neighbours tracked. `collector` is None for a whole loop."""
 
     loop: str
-    collector: int
+    collector: int | None
     since: datetime.date | None
     heat_mwh_per_year: float
     cost: Cost | None = None
@@ -87,14 +90,47 @@ class Washing:
 
 @dataclass(frozen=True)
 class Valve:
-    """`flow_change` is the fraction by which its flow should change."""
+    """`flow_change` is the fraction by which its flow should change, for clean mirrors. None where it is not known."""
 
     loop: str
-    flow_change: float
-    worth_a_walk: bool
-    heat_mwh_per_year: float  # that it sheds beyond its neighbours
+    flow_change: float | None
+    worth_a_walk: bool  # it is one of the fewest trims that win most of the imbalance
+    heat_mwh_per_year: float  # that its trim adds to what those win
     hours_over_limit: float  # of the oil, in the last 30 days
     cost: Cost | None = None
+    overheats_since: date | None = None  # if it has in the last week, and since its last trim
+
+
+@dataclass(frozen=True)
+class PlannedWash:
+    """What it brings until the loop's next wash."""
+
+    loop: str
+    dirt_loss: float
+    heat_mwh: float
+    electricity_mwh: float
+    earns: float | None
+
+
+@dataclass(frozen=True)
+class WashPlan:
+    """`tonight` is in driving order. `best_round_days` needs the price of a wash, and is None if no round pays."""
+
+    tonight: tuple[PlannedWash, ...]
+    round_days: int  # the best that the truck can do
+    best_round_days: int | None
+    pays: bool | None
+    wash_cost: float | None
+    currency: str | None
+
+
+@dataclass(frozen=True)
+class ValvePlan:
+    """The trims in walking order, and what they win together."""
+
+    loops: tuple[str, ...]
+    share_of_imbalance: float | None
+    cost: Cost
 
 
 @dataclass(frozen=True)
@@ -140,6 +176,11 @@ class ByDay:
     valves: tuple[Valve, ...]
     lost_heat: LostHeat
     lasting_dirt_loss: float | None = None  # that no wash removes; known only from a reflectometer
+    soiling_per_day: float = 0.0  # of the usual loop's gain
+    loop_light_mwh_per_day: float = 0.0  # in the last weeks, dull days included
+    imbalance_mwh_per_year: float = 0.0
+    wash_plan: WashPlan | None = None
+    valve_plan: ValvePlan | None = None
 
 
 # What a diagnosis says. Losses are at reference conditions: fluid at 200 °C, air at 15 °C, wind at 2 m/s.
@@ -280,6 +321,7 @@ class FieldState:
     along: tuple[SpanState, ...]
     summary: str
     reasons: tuple[Reason, ...] = ()
+    night_heat_mwh_per_year: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -348,6 +390,134 @@ class Readings:
     neighbours: tuple[NeighbourBand, ...] = ()
 
 
+# The heat account. Energies are heat.
+
+
+@dataclass(frozen=True)
+class Energies:
+    """`available_mwh` is the light that the field, as good as usual and wholly in focus, would have put on its oil.
+
+    The next six add up to it. `usable_share` is the part of a little more light that would have become steam.
+    """
+
+    available_mwh: float
+    delivered_mwh: float
+    shed_mwh: float
+    outage_mwh: float
+    heat_loss_mwh: float  # in daylight
+    warm_up_mwh: float
+    shortfall_mwh: float
+    night_loss_mwh: float
+    usable_share: float | None
+    recorded_hours: float  # the others are left out of every figure
+
+
+@dataclass(frozen=True)
+class _OfDay:
+    date: date
+
+
+@dataclass(frozen=True)
+class AccountDay(Energies, _OfDay):
+    """From local midnight to midnight."""
+
+
+@dataclass(frozen=True)
+class _OfMonth:
+    month: str
+
+
+@dataclass(frozen=True)
+class AccountMonth(Energies, _OfMonth):
+    """`lost_heat` is what the loops explain of the shortfall."""
+
+    lost_heat: LostHeat | None = None
+
+
+@dataclass(frozen=True)
+class FieldEvent:
+    """`subfield` is None for the whole field, and `until` while it lasts. `lost_mwh` is before any shedding."""
+
+    kind: EventKind
+    subfield: str | None
+    since: date
+    until: date | None
+    lost_mwh: float
+    size: float | None  # the fall of the gain or the rise of the loss, as a share
+    usable_share: float | None  # of `lost_mwh`; None where the year's counts
+    heat_mwh_per_year: float  # if it lasts
+    lost_electricity_mwh: float | None = None
+    lost_money: float | None = None
+    cost: Cost | None = None  # of a year, while it lasts
+
+    def reaches_into(self, month: date) -> bool:
+        """`month` is its first day."""
+        return self.since.replace(day=1) <= month <= (self.until or date.max)
+
+
+@dataclass(frozen=True)
+class SubfieldAccount:
+    """Its loss is for a metre of receiver at the reference conditions, headers included, in the last nights."""
+
+    subfield: str
+    night_loss_w_m: float | None
+    night_loss_u95_w_m: float | None
+    months: tuple[AccountMonth, ...]
+    days: tuple[AccountDay, ...]
+
+
+@dataclass(frozen=True)
+class Account:
+    """The two shares are of the last year: of a little more light, and of heat that is saved by night."""
+
+    months: tuple[AccountMonth, ...]
+    usable_share: float | None
+    night_usable_share: float | None
+    events: tuple[FieldEvent, ...]
+    subfields: tuple[SubfieldAccount, ...]
+    days: tuple[AccountDay, ...]
+
+    @property
+    def places(self) -> "tuple[Account | SubfieldAccount, ...]":
+        """The whole field, and then each subfield."""
+        return (self, *self.subfields)
+
+    def of_month(self, first: date) -> "Account":
+        """With the events that reach into it."""
+
+        def within(place: Account | SubfieldAccount) -> dict[str, Any]:
+            months = tuple(one for one in place.months if one.month == f"{first:%Y-%m}")
+            return {"months": months, "days": tuple(one for one in place.days if one.date.replace(day=1) == first)}
+
+        events = tuple(one for one in self.events if one.reaches_into(first))
+        subfields = tuple(replace(one, **within(one)) for one in self.subfields)
+        return replace(self, events=events, subfields=subfields, **within(self))
+
+
+@dataclass(frozen=True)
+class HeatWorth:
+    """The share of saved heat that becomes steam: by day over a year, by night, and by day in the last month.
+
+    `measured_days` of the year rest on the heat account, and the rest on the default; `stated` on the plant file alone.
+    """
+
+    usable_share: float
+    night_usable_share: float
+    season_usable_share: float
+    measured_days: int = 0
+    stated: bool = False
+
+
+@dataclass(frozen=True)
+class WrongClock:
+    """`minutes` must be added to the stamps of these tags."""
+
+    quantity: str  # "flow", "inlet" or "dni"
+    minutes: int
+    since: date | None
+    until: date | None
+
+
 @dataclass(frozen=True)
 class Diagnosis:
     """How things stood after one night."""
@@ -365,3 +535,8 @@ class Diagnosis:
     readings: Readings = Readings()
     by_day: ByDay | None = None
     sensor_corrections: tuple[SensorCorrection, ...] = ()
+    events: tuple[FieldEvent, ...] = ()
+    wrong_clocks: tuple[WrongClock, ...] = ()
+    measured_worth: HeatWorth | None = None
+    worth: HeatWorth | None = None  # as the costs have it
+    account: Account | None = None

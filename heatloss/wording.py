@@ -103,6 +103,8 @@ TEMPLATES = {
     "high_floor": "Even the best spans lose {share:.0%} more than the receiver model allows, so nearly all may hold "
     "failed tubes, or the coating has aged. The count is then too low; check the tube in the plant file, and take an "
     "infrared look at one good loop.",
+    "subfields_only": "The plant file has no loop sensors. With the temperatures along each loop, it could also name "
+    "the spans with failed receivers, weak collectors, the loops to wash and the valves to trim.",
     "no_verdicts": "No verdicts yet: they need a usable night with a date.",
     "smallest": "A fault older than the data shows from about {old:,.0f} W, and a new one from {new:,.0f} W.",
     "smallest_old": "A fault older than the data shows from about {old:,.0f} W, and a new one needs more nights.",

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.samples import SECOND_NS, Flag, Series, Times
-from ingest.settings import Compression
+from ingest.settings import Compression, Stamps
 
 Values = NDArray[np.float64]
 GAP_SPACINGS = 3.0  # in evenly sampled data, a longer silence is a gap
@@ -19,6 +19,7 @@ TAGS_LOOKED_AT = 15
 FEW_LINES, WIDEST_DEADBAND = 30, 3.0  # a door cuts an even cool-down into a few lines that fall alike, by many degrees
 MISSED_SAMPLES = 25.0  # by chance, that many due in a silence would fail to come once in 10¹¹ times
 RATE_OVER_S = 300.0
+MEANS_FROM_S = 900.0
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,38 @@ def on_grid(series: Series, grid_ns: Times, compression: Compression, longest_ga
     values = np.r_[values, extra, values[-1]]
     order = np.argsort(time_s, kind="stable")
     return np.asarray(np.interp(grid_s, time_s[order], values[order], left=np.nan, right=np.nan))
+
+
+def period_means(series: Series, edges_ns: Times, stamps: Stamps, longest_gap_s: float | None) -> Values:
+    """The tag's mean between each two edges. NaN where less than half of that time has good samples.
+
+    Rows that are a quarter of an hour or more apart are means themselves, and `stamps` says where in its period a
+    stamp lies. Closer ones are joined by straight lines.
+    """
+    if len(series.time_ns) < 2:
+        return np.full(len(edges_ns) - 1, np.nan)
+    time_s = (series.time_ns - edges_ns[0]) / SECOND_NS
+    values = np.where(series.flag == Flag.GOOD, series.value, np.nan)
+    intervals_s = np.diff(time_s)
+    spacing_s = np.sort(intervals_s)[len(intervals_s) // 2]
+    if spacing_s >= MEANS_FROM_S and (intervals_s == spacing_s).mean() > 0.5:
+        starts_s = time_s - spacing_s * {"start": 0, "middle": 0.5, "end": 1}[stamps]
+        lengths_s = np.minimum(np.append(intervals_s, spacing_s), spacing_s)
+    else:
+        starts_s = time_s[:-1]
+        lengths_s = intervals_s * (intervals_s <= (longest_gap_s or LONGEST_GAP_S))
+        values = (values[:-1] + values[1:]) / 2
+    good_s = lengths_s * np.isfinite(values)
+    knots_s = np.column_stack([starts_s, starts_s + lengths_s]).ravel()
+    edges_s = (edges_ns - edges_ns[0]) / SECOND_NS
+
+    def between_edges(amounts: Values) -> Values:
+        so_far = np.cumsum(amounts)
+        return np.asarray(np.diff(np.interp(edges_s, knots_s, np.column_stack([so_far - amounts, so_far]).ravel())))
+
+    covered_s = between_edges(good_s)
+    enough = covered_s >= np.diff(edges_s) / 2
+    return between_edges(np.where(good_s > 0, values, 0) * good_s) / np.where(enough, covered_s, np.nan)
 
 
 def silent(tags: Iterable[Series], grid_ns: Times, longest_gap_s: float | None) -> NDArray[np.bool_]:

@@ -12,6 +12,7 @@ from ingest.units import ExpectedUnit
 from messages import Message
 
 Scheme = Literal["opc_da", "wincc", "siemens_panel", "opc_ua", "aveva", "ip21", "ignition"]
+Stamps = Literal["start", "middle", "end"]
 Compression = Literal["auto", "none", "deadband", "swinging_door"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 ColumnRole = Literal["time", "tag", "value", "quality", "unit", "unused"]

@@ -11,7 +11,7 @@ from hypothesis import settings
 from ingest.files.sources import sources_in
 from service.cli.commands.demo import install
 from service.cli.main import main
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from service.pipeline.surveys import read_survey
 from service.plant.loading import load_plant
 from service.simulator.example import DEMO_NIGHTS, demo_field, write_night, write_plant, write_survey

@@ -10,7 +10,7 @@ from heatloss.pricing import Operation, Prices
 from heatloss.receiver import Receiver, Surroundings, Tube, tube_named
 from ingest.errors import IngestError, NeedsSettingError
 from service.errors import UserError
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from service.plant.loading import load_plant
 from tof.errors import InputError
 from tof.field import Field, Loop, Pipe, Sensor

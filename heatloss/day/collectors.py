@@ -15,6 +15,7 @@ class _CollectorsConstants:
     least_old: Assumed = 0.095  # of a loss that was there from the start
     least_new: Assumed = 0.065
     old_sigmas: Assumed = 3.3  # which 600 sound collectors pass less than once in three fields
+    doubt_sigmas: Assumed = 3.0
     new_sigmas: Assumed = 5.0
     least_scatter: Assumed = 0.02  # among sound collectors
     least_daily: Assumed = 0.01
@@ -49,8 +50,11 @@ class _Shortfall:
     is_clear: Floats
 
 
-def weak_collectors(whole: Floats, halves: Floats) -> list[Weakness]:
-    """From the gains of the sunny days, oldest first. A loop's weakest is found first, and is then no yardstick."""
+def weak_collectors(whole: Floats, halves: Floats, sigma: Floats) -> list[Weakness]:
+    """From the gains of the sunny days, oldest first. A loop's weakest is found first, and is then no yardstick.
+
+    `sigma` is how far the nights' sensor errors and receiver losses leave each gain in doubt.
+    """
     found = list[Weakness]()
     named = np.zeros(whole.shape[1:], bool)
     while len(whole) >= C.fewest_days:
@@ -59,6 +63,7 @@ def weak_collectors(whole: Floats, halves: Floats) -> list[Weakness]:
         courses = [_course(day), _course((morning - afternoon) / 2), _course((afternoon - morning) / 2)]
         falls = np.array([course.fall * course.is_clear * ~named for course in courses])
         falls[0] *= (courses[0].first > 0) | (falls[0] > C.most_zigzag) | ~_zigzags(whole)
+        falls[0] *= falls[0] > C.doubt_sigmas * sigma * (courses[0].first == 0)
         if not falls.any():
             break
         for loop in np.flatnonzero(falls.any(axis=(0, 2))).tolist():
@@ -66,8 +71,8 @@ def weak_collectors(whole: Floats, halves: Floats) -> list[Weakness]:
             side = int((falls[:, loop, at[1]] * [C.one_sided, 1, 1]).argmax())
             first = courses[side].first[at]
             fall = courses[side].fall[at]
-            sigma = courses[side].sigma[at]
-            found.append(Weakness(*at, int(first), float(fall), float(sigma), SIDES[side]))
+            own_sigma = courses[side].sigma[at]
+            found.append(Weakness(*at, int(first), float(fall), float(own_sigma), SIDES[side]))
     return found
 
 
@@ -107,7 +112,8 @@ def _course(contrast: Floats) -> _Shortfall:
     since = np.where(days >= best * stepped, contrast, np.nan)
     level = median(since)
     count = np.isfinite(since).sum(axis=0)
-    scatter = np.hypot(np.fmax(spread(mean(contrast)), C.least_scatter), daily / np.sqrt(np.maximum(count, 1)))
+    usual = np.sqrt(spread(mean(contrast)) * spread(mean(contrast).ravel()))  # one place alone has too few collectors
+    scatter = np.hypot(np.fmax(usual, C.least_scatter), daily / np.sqrt(np.maximum(count, 1)))
     first_shows = np.take_along_axis(contrast, best, 0)[0] < level - step / 2
     new = stepped & first_shows & (step < 0) & (level < -0.75 * C.least_new)
     old = (

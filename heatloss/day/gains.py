@@ -73,6 +73,7 @@ class _GainConstants:
     share_sigma: Tuned = 0.019  # a loop's share of the flow by day, against that by night
     span_sigma: Assumed = 0.005  # a sensor that is not where the drawing says
     block_sigma: Tuned = 0.015
+    excess_sigma: Assumed = 1.0  # of a faulty span's loss by day: hydrogen and the wind make it differ from the night's
     header_sigma_k: Assumed = 0.3
     unknown_sensor_k: Assumed = 1.5
     loop_sigma: Assumed = 0.5  # the priors are wide, so that a weak collector keeps its whole loss
@@ -158,6 +159,7 @@ def _noise(day: DayBalance, known: NightCalibration, blocks: Floats) -> Floats:
     per_kelvin = np.nan_to_num(day.per_kelvin)
     effect = per_kelvin[..., None] * across(spans) * known.error_k.sigma[:, None]
     own = GAIN.span_sigma**2 + GAIN.block_sigma**2 / np.maximum(blocks, 1e-9)
+    own += np.nan_to_num(GAIN.excess_sigma * day.lost_share * known.excess) ** 2
     own[:, 0] += (GAIN.header_sigma_k * per_kelvin[:, 0]) ** 2
     return np.asarray(effect @ effect.swapaxes(1, 2) + own[..., None] * np.eye(spans))
 

@@ -6,12 +6,15 @@ from datetime import date
 
 import numpy as np
 
+from heatloss.account.balance import Nights
+from heatloss.account.events import high_losses
+from heatloss.account.hours import Subfields
 from heatloss.diagnosis.intact import FITTINGS_W_M_K, REFERENCE_LIFT_K, IntactField
 from heatloss.diagnosis.observation import FieldLevel
 from heatloss.night.balance import REFERENCE_WIND_M_S
 from heatloss.night.measurement import Measurement
 from heatloss.origin import Assumed
-from heatloss.results import FlowFinding, Trend
+from heatloss.results import FieldEvent, FlowFinding, Trend
 from tof.arrays import Z95, Floats, mean, median
 from tof.field import Field
 from tof.traces import TimingStatus
@@ -130,6 +133,15 @@ class LevelHistory:
         by_subfield = field.subfield_medians(loop_w_m)
         self._nights.append(_Night(night, terms, np.r_[median(loop_w_m), by_subfield]))
         self._patterns.append(level_w_m / by_subfield[field.subfield_index, None])
+
+    def rises(self) -> list[FieldEvent]:
+        """Of the level that the loops share. It leaves out the headers, and needs neither a meter nor a day."""
+        field = self._intact.field
+        level_w_m = np.array([night.level_w_m[1:] for night in self._nights]).T
+        terms = np.broadcast_to([night.terms for night in self._nights], (*level_w_m.shape, 3))
+        metres = np.bincount(field.subfield_index, np.nansum(self._intact.lengths_m, axis=1)).astype(float)
+        subfields = Subfields(field.subfields, metres, np.bincount(field.subfield_index), field.fluid)
+        return high_losses(Nights(level_w_m, terms, 0 * level_w_m), [night.night for night in self._nights], subfields)
 
     def fit(self) -> tuple[Floats, tuple[Trend, ...]]:
         """The level of each span in W at reference conditions, and the trends."""

@@ -39,6 +39,17 @@ def excess_w(tube: Tube, annulus: Annulus, fluid_c: Floats | float, around: Surr
 
 
 @cache
+def _intact_table(tube: Tube) -> tuple[Floats, Floats]:
+    nodes_c = np.linspace(25, 600, 24)
+    return nodes_c, Receiver(tube, "vacuum").at_temperature(nodes_c, REFERENCE).heat_loss_w_m
+
+
+def intact_loss_w_m(tube: Tube, fluid_c: Floats | float) -> Floats:
+    """In the reference weather, without fittings."""
+    return np.asarray(np.interp(fluid_c, *_intact_table(tube)))
+
+
+@cache
 def losses_of(tube: Tube) -> TubeLosses:
     def loss_w_m(annulus: Annulus, oxidised: bool | None = None) -> float:
         return float(

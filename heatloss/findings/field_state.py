@@ -13,7 +13,7 @@ from heatloss.diagnosis.mixture.fit import RATES
 from heatloss.diagnosis.mixture.hyperparameters import HYPERPARAMETERS as HYPER
 from heatloss.diagnosis.posterior.history import SpanHistory
 from heatloss.origin import Assumed, Tuned
-from heatloss.pricing import Operation, yearly_heat_mwh
+from heatloss.pricing import Operation, yearly_loss
 from heatloss.results import FieldState, Reason, SpanState
 from tof.arrays import Bools, Floats
 
@@ -151,21 +151,22 @@ def field_state(operation: Operation, history: SpanHistory, in_sight: Bools, sur
     tube = intact.tubes[typical]
     gas = (counted.by_span - bare).clip(0)
     spans = np.flatnonzero(receivers[: len(loop.sensors)]).tolist()
-    heat_mwh = sum(
-        yearly_heat_mwh(
+    losses = [
+        yearly_loss(
             tube,
             operation,
             Loss("unknown", gas[at] * tube.air_w, bare[at] * tube.bare_w),
             operation.fluid_c(loop, at - 1, at),
         )
         for at in spans
-    )
+    ]
     state = FieldState(
         failed_receivers=round(counted.tubes),
         failed_receivers_range=counted.range,
         receivers_in_sight=int(receivers.sum()),
-        heat_mwh_per_year=round(float(heat_mwh), 1),
-        electricity_mwh_per_year=round(float(heat_mwh * operation.electric_efficiency), 1),
+        heat_mwh_per_year=round(float(sum(one.heat_mwh_per_year for one in losses)), 1),
+        night_heat_mwh_per_year=round(float(sum(one.night_heat_mwh_per_year for one in losses)), 1),
+        electricity_mwh_per_year=0,
         money_per_year=None,
         currency=None,
         compared_days=days,

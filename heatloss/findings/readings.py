@@ -34,7 +34,7 @@ class ReadingLog:
         steps_w[-len(window_w) :] = window_w
         self._steps_w = steps_w
 
-    def readings(self, history: SpanHistory, ranking: Iterable[LoopFinding]) -> Readings:
+    def readings(self, history: SpanHistory, ranking: Iterable[LoopFinding], every: bool = False) -> Readings:
         """A night's reading is its sudden change, on top of what the verdict takes the span to have lost before."""
         steps_w = self._steps_w[-len(self._nights) :].astype(float)
         change_w = 1000 * history.steps(EXCESS).mean
@@ -46,7 +46,7 @@ class ReadingLog:
                 first, last = self._field.loops[at].stretches[span.span]
                 parts = slice(first + 1, last + 1)
                 excess_w = steps_w[:, at, parts].sum(axis=1) + (span.excess_loss_w or 0) - change_w[at, parts].sum()
-                if span.verdict in FLAGGED or (at, last) in history.repairs:
+                if every or span.verdict in FLAGGED or (at, last) in history.repairs:
                     shown.append(SpanReadings(row.loop, span.span, _rounded(excess_w)))
                 else:
                     intact[span.span].append(excess_w)

@@ -1,15 +1,25 @@
 """When to alert, and what each alert says. A cause alerts once, and again only after it has gone or grown."""
 
 import sqlite3
+from collections.abc import Sequence
 from datetime import date, datetime
 from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from heatloss.results import FLAGGED, Diagnosis, HydrogenState, LoopFinding, Reason, SensorFinding, SpanFinding
+from heatloss.results import (
+    FLAGGED,
+    Diagnosis,
+    FieldEvent,
+    HydrogenState,
+    LoopFinding,
+    Reason,
+    SensorFinding,
+    SpanFinding,
+)
 from messages import Message, as_stored
 from service.messages.alerts import QUOTED, in_lines
-from service.messages.defects import Defect, defects_in
+from service.messages.defects import ALERTING, Defect, defects_in, event_defect
 from service.messages.wording import loop_path
 from service.records.field import FieldRecords
 from service.records.tubes import LoopTubes
@@ -67,16 +77,20 @@ def _sensor_fault(night: date, found: SensorFinding) -> NewAlert:
     return _alert("sensor_fault", lines, path=loop_path(found.loop), loop=found.loop, subject=found.tag, night=night)
 
 
-def _collector_fault(night: date, found: Defect) -> NewAlert:
-    title = _reason_of(f"title_{found.kind}", number=found.collector, share=found.share)
-    lines = [
-        [_reason_of("collector_fault", loop=found.loop, title=title)],
-        [_reason_of("yearly_cost", cost=found.cost)],
-        [_reason_of("since", since=found.since)],
-        [_quoted(found.remark)],
-    ]
-    path = loop_path(found.loop)
-    return _alert("collector_fault", lines, path=path, loop=found.loop, subject=found.subject, night=night)
+def _defect_alert(night: date, found: Defect, events: Sequence[FieldEvent]) -> NewAlert:
+    title = _reason_of(f"title_{found.title_key}", number=found.collector, share=found.share)
+    how_much = [_reason_of("yearly_cost", cost=found.cost)] if found.heat_mwh_per_year else []
+    when = [_reason_of("since", since=found.since), *([_reason_of("until", day=found.until)] if found.until else [])]
+    about = {"loop": found.loop or None, "subject": found.subject, "night": night}
+    if found.loop:
+        lines = [[_reason_of("collector_fault", loop=found.loop, title=title)], how_much, when, [_quoted(found.remark)]]
+        kind: AlertKind = "overheating" if found.kind == "overheating" else "collector_fault"
+        return _alert(kind, lines, path=loop_path(found.loop), **about)
+    event = next(one for one in events if event_defect(one) == found)
+    worth = event.lost_electricity_mwh, event.lost_money, event.cost and event.cost.currency
+    lost = [_reason_of("lost", heat=event.lost_mwh, worth=worth)]
+    lines = [[_reason_of("field_event", place=found.subfield, title=title)], lost, how_much, when]
+    return _alert("field_event", [*lines, [_quoted(found.remark)]], path=f"/report?month={event.since:%Y-%m}", **about)
 
 
 def _no_usable_night(night: date, since: date, reason: str | None) -> NewAlert:
@@ -154,16 +168,19 @@ class Alerter:
         sensors = [_sensor_fault(night.date, sensor) for sensor in found.sensors if sensor.tag not in known]
         tags = {sensor.tag for sensor in found.sensors}
         causes |= {alert.id for alert in open_alerts if alert.subject in tags}
-        collectors = {(one.loop, one.subject): one for one in defects_in(found) if one.collector}
-        causes |= {alert.id for alert in open_alerts if (alert.loop, alert.subject) in collectors}
-        of_days = [
-            _collector_fault(night.date, one)
-            for place, one in collectors.items()
-            if place not in {(alert.loop, alert.subject) for alert in open_alerts}
-        ]
-        _close_cleared(connection, [alert for alert in open_alerts if alert.loop], causes, usable)
+        defects = {
+            (one.loop or None, one.subject): one
+            for one in defects_in(found)
+            if one.kind in ALERTING and one.is_recent(night.date)
+        }
+        causes |= {alert.id for alert in open_alerts if (alert.loop, alert.subject) in defects}
+        alerted = {(alert.loop, alert.subject) for alert in open_alerts}
+        new = [_defect_alert(night.date, one, found.events) for place, one in defects.items() if place not in alerted]
+        of_days = [alert for alert in new if alert.loop]
+        with_cause = [alert for alert in open_alerts if alert.loop or alert.kind == "field_event"]
+        _close_cleared(connection, with_cause, causes, usable)
         faults = self._without_storms(connection, night.date, found, faults)
-        alerts = [*faults, *of_days, *sensors, *_drought(connection, night, open_alerts)]
+        alerts = [*faults, *new, *sensors, *_drought(connection, night, open_alerts)]
 
         old = [alert for alert in faults if alert.is_old_fault]
         digests: dict[Reason, list[NewAlert]] = {}

@@ -15,9 +15,10 @@ from messages import Message
 from service.alerts import rules
 from service.alerts.delivery import AlertSender, Target
 from service.messages.wording import counted, some_of
-from service.pipeline.left_out import NIGHTS_HEARD, lasting_misfits
+from service.pipeline.left_out import NIGHTS_HEARD, lasting_misfits, left_out_of_log
 from service.pipeline.results import lasting_left_out
 from service.plant.loading import ONLY_EXAMPLES, Plant
+from service.records.field import NOTHING_YET
 from service.storage.alerts import Delivery, add_alert, close_alert, unclosed_alerts
 from service.storage.folder import DataFolder
 from service.storage.renaming import stored_loops
@@ -114,8 +115,9 @@ def _of_plant_file(plant: Plant, folder: DataFolder) -> Iterator[Trouble]:
     results = list(filter(None, map(folder.nights.result, nights)))
     for misfit in lasting_misfits(results):
         yield Trouble("plant_file", misfit.subject, misfit.message)
-    faulty = {sensor.tag for _, found in filter(None, [folder.nights.diagnosis()]) for sensor in found.sensors}
-    for one in lasting_left_out(results):
+    found = (folder.nights.diagnosis() or (None, NOTHING_YET))[1]
+    faulty = {sensor.tag for sensor in found.sensors}
+    for one in (*lasting_left_out(results), *left_out_of_log(plant, found.wrong_clocks)):
         if not one.tags or set(one.tags) - faulty:  # a faulty sensor has an alert of its own
             yield Trouble(
                 "data",

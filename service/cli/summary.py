@@ -2,15 +2,17 @@
 
 import logging
 from collections import Counter
+from collections.abc import Collection
 from datetime import datetime
 from pathlib import Path
 
-from heatloss.results import FLAGGED, LoopFinding, SpanFinding
+from heatloss.results import FLAGGED, FieldEvent, LoopFinding, SpanFinding
 from heatloss.wording import DASH, significant, with_interval
 from ingest.files.sources import sources_in
 from messages import Message
 from service.cli.terminal import TerminalProgress, out, plain, print_table
-from service.messages.wording import ADVICE, count_range, counted, places, some_of, yearly_cost
+from service.messages.defects import defects_by_day, event_defect
+from service.messages.wording import ADVICE, ENERGIES, amount, count_range, counted, places, some_of, yearly_cost
 from service.pipeline.files import listed_files
 from service.pipeline.results import Analysis, LoopNight, NightResult, repeated_reasons
 from service.pipeline.surveys import ReadSurvey, read_survey
@@ -27,18 +29,18 @@ UNFLAGGED_SHOWN, WORST_SHOWN = 5, 15
 
 def print_analysis(analysis: Analysis, every_loop: bool) -> None:
     usable = [night for night in analysis.nights if night.usable]
-    title = f"{analysis.plant}: {len(usable)} of {len(analysis.nights)} nights usable"
-    repeated = repeated_reasons(analysis.nights)
-    rows = [_night_row(night, repeated) for night in analysis.nights]
-    print_table(title, ("Night", "Usable", ">Loops ok", ">Hours", "Notes"), rows)
-    for reason, number in repeated.items():
-        out.print(plain(f"({number}) {reason}\n"))
+    if analysis.nights[0].loops:
+        _print_nights(analysis, len(usable))
     print_table(
         "Left out",
         ("Tags", ">Nights", ">Hours", "Cause and remedy"),
         ((some_of(o.tags, 3) or DASH, o.nights, o.hours or DASH, f"{o.cause} {o.remedy}") for o in analysis.left_out),
     )
-    if not usable:
+    _print_account(analysis)
+    if not analysis.nights[0].loops:
+        out.print(plain(f"{analysis.plant}: {len(usable)} of {len(analysis.nights)} days usable."))
+        out.print(plain(" ".join(analysis.limits if usable else filter(None, [analysis.nights[-1].reason]))))
+    if not usable or not analysis.ranking:
         return
     if len(analysis.ranking) == 1:
         rows = [(night.date or night.source, *_measured(night.loops[0])) for night in usable]
@@ -73,18 +75,57 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
     out.print(plain(" ".join(analysis.limits)))
 
 
+def _print_nights(analysis: Analysis, usable: int) -> None:
+    title = f"{analysis.plant}: {usable} of {len(analysis.nights)} nights usable"
+    repeated = repeated_reasons(analysis.nights)
+    rows = [_night_row(night, repeated) for night in analysis.nights]
+    print_table(title, ("Night", "Usable", ">Loops ok", ">Hours", "Notes"), rows)
+    for reason, number in repeated.items():
+        out.print(plain(f"({number}) {reason}\n"))
+
+
+def _print_account(analysis: Analysis) -> None:
+    if account := analysis.account:
+        print_table(
+            "Heat account, in MWh of heat",
+            ("Month", *(f">{name}" for name in ENERGIES.values()), ">Usable share"),
+            (
+                (one.month, *(f"{round(getattr(one, key)):,}" for key in ENERGIES), _percent(one.usable_share))
+                for one in account.months
+            ),
+        )
+        print_table(
+            "Loss by night, with the oil at 200 °C and the headers included",
+            ("Subfield", ">W for a metre of receiver"),
+            ((one.subfield, with_interval(one.night_loss_w_m, one.night_loss_u95_w_m)) for one in account.subfields),
+        )
+    _print_events(analysis)
+
+
+def _print_events(analysis: Analysis) -> None:
+    print_table(
+        "Events", ("Where", "What", "Since", "Until", ">Heat (MWh)", ">Worth"), map(_event_row, analysis.events)
+    )
+
+
+def _percent(share: float | None) -> str:
+    return DASH if share is None else f"{share:.0%}"
+
+
+def _event_row(event: FieldEvent) -> tuple[object, ...]:
+    words = event_defect(event)
+    worth = amount(event.lost_electricity_mwh, event.lost_money, event.cost.currency if event.cost else None)
+    return words.place, words.title, event.since, event.until or "it lasts", significant(event.lost_mwh), worth
+
+
 def _print_days(analysis: Analysis) -> None:
-    rows = [
-        *(
-            (c.loop, f"collector {c.collector} gains {c.loss:.0%} too little", c.since or "the start")
-            for c in analysis.collectors
-        ),
-        *((c.loop, f"collector {c.collector} stands idle", c.since or "the start") for c in analysis.idle),
-        *((w.loop, f"missed by the truck; dirt costs {w.dirt_loss:.0%}", DASH) for w in analysis.washing if w.missed),
-    ]
-    print_table(f"By day, from {len(analysis.days)} sunny days", ("Loop", "Finding", "Since"), rows)
-    if trims := sorted((v for v in analysis.valves if v.worth_a_walk), key=lambda valve: -abs(valve.flow_change)):
-        out.print(plain(f"Flows to trim: {some_of([f'{v.loop} {v.flow_change:+.0%}' for v in trims], 10)}.\n"))
+    found = list(defects_by_day(analysis.collectors, analysis.idle, analysis.washing, analysis.valves))
+    rows = [(one.loop, one.title, one.since or DASH, yearly_cost(one.cost)) for one in found if one.kind != "valve"]
+    print_table(f"By day, from {len(analysis.days)} sunny days", ("Loop", "Finding", "Since", ">Cost a year"), rows)
+    if trims := [f"{one.loop} {one.share:+.0%}" for one in found if one.kind == "valve"]:
+        out.print(plain(f"Flows to trim: {some_of(trims, 10)}.\n"))
+    if analysis.wash_plan and analysis.wash_plan.tonight:
+        out.print(plain(f"To wash tonight: {some_of([one.loop for one in analysis.wash_plan.tonight], 10)}.\n"))
 
 
 def _night_row(night: NightResult, repeated: dict[Message, int]) -> tuple[object, ...]:
@@ -153,9 +194,10 @@ def _work_row(row: LoopFinding) -> tuple[str, ...]:
     )
 
 
-def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
+def print_planted(analysis: Analysis, planted: list[Planted], flawed: Collection[tuple[str, int]]) -> None:
+    """The new ones and the large ones, span by span. `flawed` are the collectors that are truly weak or idle."""
+    _print_events(analysis)
     _print_days(analysis)
-    """The new ones and the large ones, span by span."""
     found = {(row.loop, span.span): span for row in analysis.ranking for span in row.spans}
     faulty: dict[tuple[str, str], list[Planted]] = {}
     for fault in sorted(planted, key=lambda fault: not fault.since):
@@ -170,6 +212,8 @@ def print_planted(analysis: Analysis, planted: list[Planted]) -> None:
         ),
     )
     false_alarms = [" ".join(at) for at, span in found.items() if span.verdict == "vacuum_loss" and at not in faulty]
+    named = [(one.loop, one.collector) for one in analysis.collectors] + [(i.loop, i.collector) for i in analysis.idle]
+    false_alarms += [f"{loop} collector {number or 'all'}" for loop, number in named if (loop, number) not in flawed]
     out.print(
         f"{sum(fault.receivers for fault in planted)} failed tubes were planted in all, most of them single and old. "
         f"False alarms: {', '.join(false_alarms) or 'none'}. All of this is simulated."

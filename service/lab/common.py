@@ -1,7 +1,7 @@
 """What the four requests have in common."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from math import isnan, nan
@@ -66,6 +66,7 @@ class LabRequest(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
     title: ClassVar[str]
     about: ClassVar[str]
+    settings: ClassVar[Mapping[str, str]] = {}  # the labels of its bench's settings
 
     @classmethod
     def example(cls) -> dict[str, Any]:

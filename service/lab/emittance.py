@@ -2,7 +2,7 @@
 
 from dataclasses import fields, replace
 from math import isnan
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -67,6 +67,29 @@ class EmittanceRequest(LabRequest):
     about = Message(
         "A sample's emittance from the power that keeps it hot in vacuum (Effertz, Pernpeintner and Schiricke, 2017)."
     )
+    settings: ClassVar = {
+        "sample_diameter_m": Message("Sample's diameter (m)"),
+        "sample_length_m": Message("Sample's length (m)"),
+        "cylinder_area_m2": Message("Cylinder's area (m²)"),
+        "cylinder_emittance": Message("Cylinder's emittance"),
+        "gap_area_m2": Message("Gap's area (m²)"),
+        "gap_emittance": Message("Gap's emittance"),
+        "wire_conductivity_w_m_k": Message("Wire's conductivity (W/(m K))"),
+        "wire_emittance": Message("Wire's emittance"),
+        "wire_diameter_m": Message("Wire's diameter (m)"),
+        "correction": Message("Thermocouples' correction: a, b and c"),
+        "correction_u95_k": Message("Uncertainty of the correction (K)"),
+        "thermocouple_u95_k": Message("Uncertainty of the thermocouples (K)"),
+        "cylinder_u95_k": Message("Uncertainty of the cylinder's temperature (K)"),
+        "power_u95_percent": Message("Uncertainty of the power (%)"),
+        "gap_u95_percent": Message("Uncertainty of the gap's loss (%)"),
+        "sample_area_u95_m2": Message("Uncertainty of the sample's area (m²)"),
+        "cylinder_area_u95_m2": Message("Uncertainty of the cylinder's area (m²)"),
+        "cylinder_emittance_u95": Message("Uncertainty of the cylinder's emittance"),
+        "wires_u95_w": Message("Uncertainty of the wires' loss (W)"),
+        "unlisted_u95_percent": Message("Other uncertainties (%)"),
+        "reads_high_by": Message("The bench reads high by"),
+    }
 
     table: LabColumns | None = Field(
         None, title=Message("Steady points: measured_temperature_c, electric_power_w, cylinder_c, and perhaps gap_w")

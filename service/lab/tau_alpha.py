@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,6 +78,22 @@ class TauAlphaRequest(LabRequest):
     about = Message(
         "Optical efficiency from a water-filled receiver that warms in the sun (Kutscher, Burkholder and Netter, 2011)."
     )
+    settings: ClassVar = {
+        "heat_capacities_j_k": Message("Heat capacity of each part (J/K)"),
+        "area_m2": Message("Absorber's area (m²)"),
+        "incidence_deg": Message("Angle of incidence (°)"),
+        "smoothing_s": Message("Smoothing (s)"),
+        "windows_min": Message("Windows (minutes)"),
+        "heat_capacity_u95_percent": Message("Uncertainty of the heat capacity (%)"),
+        "rise_u95_k": Message("Uncertainty of the rise (K)"),
+        "time_u95_s": Message("Uncertainty of the time (s)"),
+        "irradiance_u95_percent": Message("Uncertainty of the irradiance (%)"),
+        "area_u95_percent": Message("Uncertainty of the area (%)"),
+        "glass_u95_k": Message("Uncertainty of the glass temperature (K)"),
+        "reference_tau_alpha": Message("Reference tube's τα"),
+        "reference_u95": Message("Uncertainty of that τα"),
+        "annulus_w_k": Message("From water to glass, if known (W/K)"),
+    }
 
     table: LabColumns = Field(
         title=Message(

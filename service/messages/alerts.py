@@ -8,7 +8,7 @@ from heatloss.results import Cost, Reason, ReceiverRange
 from heatloss.wording import with_interval
 from messages import Message, from_stored, joined
 from service.messages import defects
-from service.messages.wording import ADVICE, count_range, places, yearly_cost
+from service.messages.wording import ADVICE, amount, count_range, places, yearly_cost
 
 AlertLines = tuple[tuple[Reason, ...], ...]  # the first is the title
 FROM_THE_START = Message("before the first night of data")
@@ -27,6 +27,9 @@ TEMPLATES = {
     "sensor_fault": Message("{tag}: sensor fault ({fault})"),
     "where_sensor": Message("Where: sensor {tag}, loop {loop}."),
     "collector_fault": Message("Loop {loop}: {title}"),
+    "field_event": Message("{place}: {title}"),
+    "lost": Message("How much: about {heat:,.0f} MWh of heat so far, worth {worth}."),
+    "until": Message("Until: {day}."),
     "yearly_cost": Message("How much: about {cost} a year."),
     "no_usable_night": Message("No usable night for a week"),
     "unusable_since": Message("No night has been usable for {days} days, since {day}, so new faults go unseen."),
@@ -42,14 +45,14 @@ TEMPLATES = {
         "After an import. New or grown faults: {new}, old faults: {old}, sensor faults: {sensors}"
     ),
     "many_sensors": Message("{count} sensor faults in the night of {day}"),
-    "many_collectors": Message("{count} weak or idle collectors were found by the night of {day}"),
+    "many_collectors": Message("{count} faults of collectors or of the flow were found by the night of {day}"),
     "many_old": Message("{count} old faults were found by the night of {day}"),
     "storm": Message("{count} spans failed together by the night of {day}, as in a storm"),
     "old": Message("{title} (old)"),
     "nothing_new": Message("Nothing new was found."),
     "more": Message("And {count} more."),
     "see_planner": Message("What to do: the planner's page has the place, the date and the advice for each."),
-    **{f"title_{kind}": defects.TITLES[kind] for kind in defects.TITLES if kind.endswith("collector")},
+    **{f"title_{kind}": defects.TITLES[kind] for kind in (*defects.ALERTING, "idle_loop")},
 }
 QUOTED = "quoted"  # the key of a sentence that was stored elsewhere, such as a night's reason, in the field `text`
 
@@ -67,6 +70,8 @@ _WRITERS: dict[str, Callable[[Any], object]] = {
     "since": lambda day: verdicts.as_date(day) if day else FROM_THE_START,
     "day": verdicts.as_date,
     "fault": Message,
+    "place": lambda subfield: subfield or defects.WHOLE_FIELD,
+    "worth": lambda worth: amount(*worth),
     "advice": ADVICE.__getitem__,
     "share": lambda share: Message("{share:.0%}", share=share),
     "title": lambda sentence: _sentence(Reason(**sentence)),

@@ -34,6 +34,7 @@ CHANGED = {
     "import": Message("Import"),
     "plant_file": Message("Plant file"),
     "token": Message("Token"),
+    "alert": Message("Alert"),
 }
 IMPORT_KINDS = {
     "file": Message("Command"),
@@ -47,7 +48,29 @@ ACTIONS = {
     "added": Message("Added"),
     "corrected": Message("Corrected"),
     "changed": Message("Changed"),
+    "acknowledged": Message("Acknowledged"),
     "withdrawn": Message("Withdrawn"),
+}
+ENERGIES = {  # of the heat account, in the order of its waterfall
+    "available_mwh": Message("Available"),
+    "shed_mwh": Message("Shed"),
+    "outage_mwh": Message("Lost to outages"),
+    "heat_loss_mwh": Message("Heat loss by day"),
+    "warm_up_mwh": Message("Warming up"),
+    "shortfall_mwh": Message("The rest"),
+    "delivered_mwh": Message("Delivered"),
+}
+WORK_KINDS = {  # None is for receivers
+    None: Message("Failed receivers"),
+    "weak_collector": Message("Weak collectors"),
+    "idle_collector": Message("Idle collectors"),
+    "unwashed": Message("Loops that the truck has missed"),
+    "valve": Message("Valves to adjust"),
+    "overheating": Message("Loops over the temperature limit"),
+    "sensor": Message("Sensor faults"),
+    "outage": Message("Outages"),
+    "low_gain": Message("Low gain"),
+    "high_loss": Message("High loss by night"),
 }
 KINDS = {
     "hydrogen": Message("hydrogen"),
@@ -74,11 +97,12 @@ def size(span: SpanFinding) -> str:
 
 
 def yearly_cost(cost: Cost | None) -> str:
-    if cost is None:
-        return DASH
-    if cost.money_per_year is None:
-        return significant(cost.electricity_mwh_per_year) + " MWh"
-    return joined([significant(cost.money_per_year), cost.currency])
+    return amount(cost.electricity_mwh_per_year, cost.money_per_year, cost.currency) if cost else DASH
+
+
+def amount(electricity_mwh: float | None, money: float | None, currency: str | None) -> str:
+    """In money where there are prices, and else in electricity."""
+    return significant(electricity_mwh or 0) + " MWh" if money is None else joined([significant(money), currency])
 
 
 _COUNTED = {

@@ -9,15 +9,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from heatloss.diagnoser import Diagnoser
+from heatloss.plant_diagnoser import PlantDiagnoser
 from heatloss.results import Day
 from ingest.files.report import describe_dropped
 from ingest.samples import Samples
 from service.messages.wording import some_of
-from service.pipeline.driver import add_to_diagnosis, measure_in_order
+from service.pipeline.driver import NightFindings, add_to_diagnosis, measure_in_order
 from service.pipeline.files import FileSamples, listed_files, parts_in
-from service.pipeline.left_out import lasting_misfits
+from service.pipeline.left_out import lasting_misfits, left_out_of_log
 from service.pipeline.night import MeasuredNight
-from service.pipeline.progress import SILENT, Progress
+from service.pipeline.progress import Progress
 from service.pipeline.results import ROUTINE, Analysis, NightResult
 from service.pipeline.traces import WrongUnitError
 from service.pipeline.workers import Workers, usable_cores
@@ -27,32 +28,30 @@ BYTES_FOR_WORKERS = 1 << 20  # less is done before they have started
 BYTES_OF_MANY_NIGHTS = 50 << 20  # one file of less may be one night, whose kernels use all cores better
 
 
-def analyze(files: Iterable[str | Path], plant: Plant) -> Analysis:
-    """Measure every night in these files or folders, and diagnose the field. Raises ValueError for bad input."""
-    return analyze_files([files] if isinstance(files, str | Path) else files, plant, SILENT)
-
-
 def analyze_files(
     files: Iterable[str | Path],
     plant: Plant,
     progress: Progress,
     before_night: Callable[[date, Diagnoser], None] | None = None,
-    after_night: Callable[[MeasuredNight, Samples, Diagnoser], None] | None = None,
+    after_night: Callable[[MeasuredNight, Samples, PlantDiagnoser], None] | None = None,
+    diagnoser: PlantDiagnoser | None = None,
 ) -> Analysis:
     """`before_night` and `after_night` see the diagnoser just before and after each night is added to it."""
     if plant.file.examples:
         logging.getLogger(__name__).warning(ONLY_EXAMPLES)
-    diagnoser = plant.diagnoser()
+    diagnoser = diagnoser or plant.diagnoser()
     results = list[NightResult]()
     wrong_units = []
     days = dict[date, Day]()
     with closing(measured_nights(listed_files(files, progress), plant, progress)) as nights:
         for part, night in nights:
-            if before_night and night.result.date:
-                before_night(night.result.date, diagnoser)
+            if before_night and night.result.date and diagnoser.loops:
+                before_night(night.result.date, diagnoser.loops)
             if night.result.date and results and (last := results[-1].date) and last.month != night.result.date.month:
-                days |= {day.date: day for day in diagnoser.days()}  # before it lets go of the oldest
-            add_to_diagnosis(diagnoser, plant, night.result.date, night.measurement, night.day)
+                days |= _days(diagnoser)  # before it lets go of the oldest
+            add_to_diagnosis(
+                diagnoser, plant, night.result.date, NightFindings(night.measurement, night.day, night.hours)
+            )
             if isinstance(night.problem, WrongUnitError):
                 wrong_units.append(night.problem)
             results.append(night.result)
@@ -64,13 +63,19 @@ def analyze_files(
         logging.getLogger(__name__).warning("%s If the unit is wrong, so are the other nights.", wrong_units[0])
     for misfit in lasting_misfits(results):
         logging.getLogger(__name__).warning("%s", misfit.message)
-    days |= {day.date: day for day in diagnoser.days()}
-    analysis = Analysis.of(plant.name, results, diagnoser.diagnosis(), days.values())
+    days |= _days(diagnoser)
+    found = diagnoser.diagnosis()
+    analysis = Analysis.of(plant.name, results, found, days.values(), left_out_of_log(plant, found.wrong_clocks))
     for one in (
         one for one in analysis.left_out if not one.check.startswith("unexplained") and one.check not in ROUTINE
     ):
         logging.getLogger(__name__).warning("%s: %s %s", some_of(one.tags) or "The data", one.cause, one.remedy)
     return analysis
+
+
+def _days(diagnoser: PlantDiagnoser) -> dict[date, Day]:
+    found = diagnoser.loops.day_findings() if diagnoser.loops else None
+    return {day.date: day for day in found.days} if found else {}
 
 
 def measured_nights(

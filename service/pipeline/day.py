@@ -2,33 +2,34 @@
 
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from itertools import compress
 
 import numpy as np
 
-from heatloss.day.balance import DayBalance, day_balance
-from heatloss.night.hot_hours import DayTraces, hot_balance, loop_flows_kg_s
+from heatloss.account.hours import Hours
+from heatloss.day.balance import DayBalance, day_balance, in_blocks, oil_witness
+from heatloss.night.hot_hours import DayTraces, HotBalance, hot_balance, loop_flows_kg_s
 from heatloss.night.measurement import Measurement
 from ingest.grid import on_grid
-from ingest.samples import HOUR_NS, SECOND_NS, Flag, Samples, Series, Times, count, state_number, time_range_ns
+from ingest.samples import HOUR_NS, SECOND_NS, Flag, Samples, Times, count, time_range_ns
+from service.pipeline.focus import screened_focus
+from service.pipeline.hours import hours_of
 from service.pipeline.traces import (
-    Period,
     dark_bounds_ns,
     loop_temperatures_c,
     meters_kg_s,
+    sun_at,
     weather_stations,
     with_time_offsets,
     within,
 )
 from service.plant.loading import Plant
-from service.plant.sun import elevation_deg, tracking_deg
-from tof.arrays import Bools, Floats, median
+from tof.arrays import Floats, median
 from tof.screening.checks import Check, Removed
+from tof.screening.instruments import beyond_range
 from tof.screening.stage import screened_temperatures
 
 STEP_S = 30.0
-IN_FOCUS_DEG, OUT_OF_FOCUS_DEG = 1.0, 5.0  # off the sun
-PARTLY = 0.5
-UNSHADED_DEG, LOWEST_SUN_DEG = 60.0, 15.0  # rows that stand three apertures apart begin to shade each other at 70°
 SHORTEST_DAY_NS = 2 * HOUR_NS
 _BY_DAY = (Check.FILLED, Check.HELD, Check.CLAMPED, Check.COPIED)  # the other checks speak of a night's oil
 _LASTING = (
@@ -41,36 +42,85 @@ _LASTING = (
 )
 
 
-def _day_period_ns(plant: Plant, night: date) -> Period:
-    """What must be read for the day before this night. A state may last have changed in the evening before."""
-    return dark_bounds_ns(plant, night - timedelta(1))[0], dark_bounds_ns(plant, night)[0]
-
-
 def has_daylight(plant: Plant, night: date, samples: Samples) -> bool:
     """Whether a night's samples, which begin at noon, reach back into the day."""
-    if plant.file.latitude is None or not count(samples) or not any(loop.collectors_m for loop in plant.field.loops):
+    if plant.file.latitude is None or not count(samples):
         return False
     return time_range_ns(samples)[0] < dark_bounds_ns(plant, night)[0] - SHORTEST_DAY_NS
 
 
 @dataclass(frozen=True)
-class _Daylight:
-    """The day before a night, on its grid. Every loop has the same flow in `traces`."""
+class MeasuredDay:
+    """`hot` needs the night after it to be usable."""
 
-    grid_ns: Times
-    traces: DayTraces
-    meters_kg_s: Floats
-    removed: list[Removed]
+    balance: DayBalance | None = None
+    hours: Hours | None = None
+    hot: HotBalance | None = None
+    removed: tuple[Removed, ...] = ()
 
 
-def daylight_of(plant: Plant, night: date, samples: Samples) -> _Daylight | None:
-    """`samples` cover `day_period_ns`."""
-    start_ns, end_ns = _day_period_ns(plant, night)
-    samples = within(with_time_offsets(plant, night, samples), start_ns, end_ns)
+def measure_day(plant: Plant, night: date, samples: Samples, measured: Measurement | None) -> MeasuredDay:
+    """The day before this night, whose samples reach back to the evening before. `measured` is the night's."""
+    day = night - timedelta(1)
+    samples, removed = _without_spoilt_tags(plant, with_time_offsets(plant, day, samples), night, measured)
+    flows_kg_s = measured.usual_flows_kg_s if measured and measured.usable else None
+    grid_ns = np.arange(dark_bounds_ns(plant, day)[1], dark_bounds_ns(plant, night)[0], round(STEP_S) * SECOND_NS)
+    samples_of_day = within(samples, dark_bounds_ns(plant, day)[0], dark_bounds_ns(plant, night)[0])
+    has_collectors = any(loop.collectors_m for loop in plant.field.loops)
+    if (
+        not has_collectors
+        or len(grid_ns) * STEP_S < 3600
+        or not any(tag in samples_of_day for tag in plant.temperature_tags)
+    ):
+        return MeasuredDay(hours=hours_of(plant, day, samples, flows_kg_s, None), removed=tuple(removed))
+
+    traces, meters, of_temperatures = _day_traces(plant, samples_of_day, grid_ns)
+    sun = sun_at(plant, grid_ns)
+    oil = oil_witness(plant.field, traces, sun)
+    focus, of_focus = screened_focus(plant, samples_of_day, grid_ns, sun, oil)
+    traces = replace(traces, focus=focus)
+    balance, kept = day_balance(plant.field, traces, sun, oil)
+    hours = hours_of(
+        plant, day, samples, flows_kg_s, (in_blocks(grid_ns * 1.0, STEP_S).mean(axis=1).astype(np.int64), kept)
+    )
+    hot, of_hot_hours = None, list[Removed]()
+    if flows_kg_s is not None and np.isfinite(focus).any():
+        by_loop = replace(traces, flow_kg_s=loop_flows_kg_s(plant.field, meters, flows_kg_s))
+        hot, of_hot_hours = hot_balance(plant.field, by_loop)
+    removed += [*of_temperatures, *of_focus, *of_hot_hours]
+    return MeasuredDay(balance if balance.lit_s.any() else None, hours, hot, tuple(removed))
+
+
+def _without_spoilt_tags(
+    plant: Plant, samples: Samples, night: date, measured: Measurement | None
+) -> tuple[Samples, list[Removed]]:
+    """Takes out the tags that the night has found wrong, and the hours in which a meter was beyond its range."""
+    wrong = set[str]()
+    if measured:
+        wrong |= {tag for one in measured.removed if one.check in _LASTING for tag in one.tags}
+        wrong |= set(compress(plant.field.padded_tags, measured.sensor_faults.any(axis=2).ravel()))
+    samples = {tag: series for tag, series in samples.items() if tag not in wrong}
+    removed = []
+    for tag in (meter.tag for meter in plant.field.meters if meter.tag in samples):
+        series = samples[tag]
+        by_day = slice(
+            *np.searchsorted(
+                series.time_ns, [dark_bounds_ns(plant, night - timedelta(1))[1], dark_bounds_ns(plant, night)[0]]
+            )
+        )
+        time_s = series.time_ns[by_day] / SECOND_NS
+        if (beyond := beyond_range(time_s, series.value[by_day])).any():
+            flag = series.flag.copy()
+            flag[by_day][beyond] = Flag.BAD_QUALITY
+            samples[tag] = series._replace(flag=flag)
+            hours = float(np.diff(time_s)[beyond[1:]].sum() / 3600)
+            removed.append(Removed(Check.METER_RANGE, (tag,), hours, round(float(np.nanmax(series.value[by_day])))))
+    return samples, removed
+
+
+def _day_traces(plant: Plant, samples: Samples, grid_ns: Times) -> tuple[DayTraces, Floats, list[Removed]]:
+    """Every loop has the same flow in them, and no focus yet. Also each meter's flow, and what screening took out."""
     given = plant.file.input
-    grid_ns = np.arange(dark_bounds_ns(plant, night - timedelta(1))[1], end_ns, round(STEP_S) * SECOND_NS)
-    if not len(grid_ns) or not any(tag in samples for tag in plant.temperature_tags):
-        return None
 
     def trace(tag: str | None) -> Floats:
         if tag not in samples:
@@ -82,72 +132,8 @@ def daylight_of(plant: Plant, night: date, samples: Samples) -> _Daylight | None
     traces = DayTraces(
         STEP_S,
         temperature_c,
-        _focus(plant, samples, grid_ns),
+        np.empty((len(temperature_c), 0, len(grid_ns))),
         loop_flows_kg_s(plant.field, meters, np.ones(len(plant.field.loops))),
         *(median(np.array(list(stations.values()))) for stations in weather_stations(plant, trace)),
     )
-    return _Daylight(grid_ns, traces, meters, [one for one in removed if one.check in _BY_DAY])
-
-
-def trusted(plant: Plant, day: _Daylight, measured: Measurement) -> _Daylight:
-    """Without the sensors and the meters that the night after it has found wrong."""
-    field = plant.field
-    distrusted = {tag for one in measured.removed if one.check in _LASTING for tag in one.tags}
-    wrong = measured.sensor_faults.any(axis=2) | np.isin(field.padded_tags, list(distrusted)).reshape(
-        len(field.loops), -1
-    )
-    meters = np.where(np.array([m.tag in distrusted for m in field.meters], bool)[:, None], np.nan, day.meters_kg_s)
-    traces = replace(
-        day.traces,
-        temperature_c=np.where(wrong[..., None], np.nan, day.traces.temperature_c),
-        flow_kg_s=loop_flows_kg_s(field, meters, np.ones(len(field.loops))),
-    )
-    return replace(day, traces=traces, meters_kg_s=meters)
-
-
-def with_hot_hours(plant: Plant, measured: Measurement, day: _Daylight) -> Measurement:
-    """The night gives each loop's share of the flow."""
-    if not measured.usable or np.isnan(day.traces.focus).all():
-        return measured
-    flows_kg_s = loop_flows_kg_s(plant.field, day.meters_kg_s, measured.usual_flows_kg_s)
-    hot, of_focus = hot_balance(plant.field, replace(day.traces, flow_kg_s=flows_kg_s))
-    return replace(measured, hot=hot, removed=(*measured.removed, *day.removed, *of_focus))
-
-
-def balance_of(plant: Plant, day: _Daylight) -> DayBalance | None:
-    """None for a day without sun, or without samples of it."""
-    site = plant.file.latitude or 0, plant.file.longitude or 0
-    unshaded = np.abs(tracking_deg(day.grid_ns, *site, plant.file.axis)) < UNSHADED_DEG
-    high_sun = unshaded & (elevation_deg(day.grid_ns, *site) > LOWEST_SUN_DEG)
-    found = day_balance(plant.field, day.traces, high_sun, after_noon=tracking_deg(day.grid_ns, *site) > 0)
-    return found if found.lit_s.any() else None
-
-
-def _focus(plant: Plant, samples: Samples, grid_ns: Times) -> Floats:
-    meaning = plant.file.focus
-    loops = plant.field.loops
-    focus = np.full((len(loops), max(len(loop.collectors_m) for loop in loops), len(grid_ns)), np.nan)
-    site = plant.file.latitude or 0, plant.file.longitude or 0, plant.file.axis
-    sun_deg = meaning.noon_angle_deg + tracking_deg(grid_ns, *site)
-    for row, loop in zip(focus, loops, strict=True):
-        for at, tag in enumerate(loop.focus_tags):
-            if tag in samples and meaning.kind == "angle":
-                off_deg = np.abs(on_grid(samples[tag], grid_ns, "auto", None) - sun_deg)
-                row[at] = np.where(off_deg < IN_FOCUS_DEG, 1, PARTLY * (off_deg < OUT_OF_FOCUS_DEG)) + 0 * off_deg
-            elif tag in samples:
-                state = _held(samples[tag], grid_ns)
-                partly = np.where((state > 0) & (state < 1), state, PARTLY) * ~_is_among(state, meaning.out_of_focus)
-                row[at] = np.where(_is_among(state, meaning.in_focus), 1, partly) + 0 * state
-    if meaning.stow_tag in samples:
-        focus[..., _is_among(_held(samples[meaning.stow_tag], grid_ns), meaning.stowed)] = 0
-    return focus
-
-
-def _held(series: Series, grid_ns: Times) -> Floats:
-    """A state stands until the next sample. NaN before the first, and from a bad one on."""
-    values = np.r_[np.nan, np.where(series.flag == Flag.GOOD, series.value, np.nan)]
-    return np.asarray(values[np.searchsorted(series.time_ns, grid_ns, side="right")])
-
-
-def _is_among(state: Floats, states: list[float | str]) -> Bools:
-    return np.isin(state, [state_number(one) for one in states])
+    return traces, meters, [one for one in removed if one.check in _BY_DAY]

@@ -11,11 +11,12 @@ from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
+from heatloss.account.hours import Hours
 from heatloss.day.balance import DayBalance
-from heatloss.diagnoser import Diagnoser
 from heatloss.night.measurement import Measurement
+from heatloss.plant_diagnoser import PlantDiagnoser
 from ingest.nights import night_bounds_ns
 from ingest.samples import Samples, merge
 from ingest.store.store import SampleStore
@@ -68,6 +69,14 @@ class StoredSamples:
         return SampleStore(self.root).last_before(tags, start_ns, end_ns)
 
 
+class NightFindings(NamedTuple):
+    """What the diagnosis takes of a night, and of the day before it."""
+
+    measurement: Measurement | None = None
+    day: DayBalance | None = None
+    hours: Hours | None = None
+
+
 class MethodError(UnfitDataError):
     """A night has tripped the method. It must not hold up those after it."""
 
@@ -99,16 +108,11 @@ def measure_in_order(
             yield night, outcome()
 
 
-def add_to_diagnosis(
-    diagnoser: Diagnoser, plant: Plant, night: date | None, measured: Measurement | None, day: DayBalance | None
-) -> None:
-    """A night, and the day before it. A plant file that still has examples gets no verdicts."""
-    if night and day:
-        diagnoser.add_day(night - timedelta(1), day)
-    if measured and not plant.file.examples:
-        diagnoser.add_night(night, measured)
-    else:
-        diagnoser.take_records()
+def add_to_diagnosis(diagnoser: PlantDiagnoser, plant: Plant, night: date | None, found: NightFindings) -> None:
+    """A plant file that still has examples gets no verdicts and no account."""
+    if plant.file.examples:
+        found = NightFindings(None, found.day, None)
+    diagnoser.add(night, *found)
 
 
 def _measure(plant: Plant, night: _NightSamples, from_before: Path, for_next: Path) -> NightOutcome:
@@ -133,7 +137,7 @@ def _measured(
     if night:
         sunset_ns = dark_bounds_ns(plant, night)[0]
         last_before = partial(own.last_before, start_ns=sunset_ns - HELD_NS, end_ns=sunset_ns)
-        if plant.focus_tags or has_daylight(plant, night, samples):
+        if plant.focus_tags or not plant.field.loops or has_daylight(plant, night, samples):
             day = merge([own.read_night_before(plant), samples])
     try:
         finish = prepare(plant, night, samples, own.source, last_before, day)

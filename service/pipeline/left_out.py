@@ -1,5 +1,6 @@
 """What screening took out, and what a night shows to be wrong in the plant file, in words."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,6 +9,7 @@ from datetime import date, datetime, time
 import numpy as np
 
 from heatloss.night.measurement import Measurement, measure_night
+from heatloss.results import WrongClock
 from messages import Message, joined
 from service.pipeline.results import LeftOutData, Misfit, NightResult
 from service.pipeline.traces import TO_KG_S, TO_M3_S, UnfitDataError, WrongUnitError
@@ -40,7 +42,7 @@ WORDS: dict[Check, tuple[str, str]] = {
     ),
     Check.REPEATED: (
         "The same rows are stored twice, an hour apart. Both were left out.",
-        "Check the time zone of each export and source, and import that period again with --replace.",
+        "Check the time zone of each export and source, and take the wrong import back.",
     ),
     Check.FAHRENHEIT: (
         "These tags agree with the others only if they are in °F.",
@@ -129,7 +131,29 @@ WORDS: dict[Check, tuple[str, str]] = {
     ),
     Check.STALE_FOCUS: (
         "These tags said out of focus while the oil was still being heated.",
-        "Check the tags' link to the collectors' controllers.",
+        "Check the tags' link to the collectors' controllers, and the zero of an angle's encoder.",
+    ),
+    Check.FOCUS_BACKWARDS: (
+        "The focus tags count the collectors backwards, as the oil shows. They were not used.",
+        "Set {setting} under [focus] in the plant file.",
+    ),
+    Check.FOCUS_CLOCK: (
+        "The clock of the focus tags differs from that of the temperatures. They were not used.",
+        "Correct the clock, or add this under [input] in the plant file: {setting}",
+    ),
+    Check.FOCUS_MEANING: (
+        "The focus tags say out of focus while the oil is being heated, so they mean something else. They were not "
+        "used.",
+        "Set these under [focus] in the plant file: {setting}",
+    ),
+    Check.FOCUS_UNFIT: (
+        "Many focus tags say out of focus while the oil is being heated. None was used.",
+        "Check in_focus and the other keys under [focus], and axis, in the plant file.",
+    ),
+    Check.METER_RANGE: (
+        "By day the flow meter is beyond its range, which ends near {value:g}. The DNI stood in for it, and the heat "
+        "account leaves those hours out.",
+        "Widen the range of the transmitter and of the historian's tag.",
     ),
 }
 
@@ -147,12 +171,51 @@ def left_out_of(plant: Plant, night: date | None, removed: list[Removed]) -> tup
             tuple(dict.fromkeys(tag for one in group for tag in one.tags)),
             round(max(one.hours for one in group), 1),
             Message(WORDS[check][0], value=value),
-            (check == Check.METER_SCALE and value and _other_unit(plant, value)) or Message(WORDS[check][1]),
+            (check == Check.METER_SCALE and value and _other_unit(plant, value))
+            or Message(WORDS[check][1], setting=group[-1].setting),
             night,
             night,
         )
         for (check, value, _), group in groups.items()
     )
+
+
+def left_out_of_log(plant: Plant, clocks: Sequence[WrongClock]) -> tuple[LeftOutData, ...]:
+    """Clocks that the heat account finds wrong, with the setting to paste."""
+    tags = {
+        "flow": [meter.tag for meter in plant.field.meters],
+        "inlet": [subfield.inlet_tag for subfield in plant.file.subfields if subfield.inlet_tag],
+        "dni": plant.file.weather.tags("dni_tag"),
+    }
+    withheld = Message("Until that is mended, the heat account is not sure, and has no events.")
+    found = []
+    if of_sun := next((one for one in clocks if one.quantity == "dni"), None):
+        cause = Message("The DNI's day lies {minutes:+d} minutes from the sun's.", minutes=-of_sun.minutes)
+        places = {"start": 0, "middle": -30, "end": -60}
+        stamps = [
+            name for name, minutes in places.items() if minutes == places[plant.file.input.stamps] + of_sun.minutes
+        ]
+        remedy = Message("Check timezone under [input], and the longitude, in the plant file.")
+        if stamps:
+            remedy = joined(
+                [
+                    Message('If the rows are hourly means, set stamps = "{place}" under [input].', place=stamps[0]),
+                    remedy,
+                ]
+            )
+        found.append(LeftOutData("log_sun", tuple(tags["dni"]), 0.0, joined([cause, withheld]), remedy, None, None))
+    if others := [one for one in clocks if one.quantity != "dni" and tags[one.quantity]]:
+        offsets = ", ".join(
+            f"{{ tags = {json.dumps(tags[one.quantity], ensure_ascii=False)}, minutes = {one.minutes}"
+            + "".join(f", {key} = {day}" for key, day in (("since", one.since), ("until", one.until)) if day)
+            + " }"
+            for one in others
+        )
+        cause = Message("The clock of these tags differs from that of the outlets.")
+        remedy = Message("Add this under [input] in the plant file: {setting}", setting=f"time_offsets = [{offsets}]")
+        named = tuple(dict.fromkeys(tag for one in others for tag in tags[one.quantity]))
+        found.append(LeftOutData("log_clock", named, 0.0, joined([cause, withheld]), remedy, None, None))
+    return tuple(found)
 
 
 def refused_night(plant: Plant, night: date | None, problem: UnfitDataError) -> tuple[LeftOutData, ...]:

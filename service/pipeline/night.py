@@ -8,13 +8,14 @@ from typing import cast
 
 import numpy as np
 
+from heatloss.account.hours import Hours
 from heatloss.day.balance import DayBalance
 from heatloss.night.measurement import Measurement, TimedNight, measure_timed, time_night
 from heatloss.night.peak_method import PeakResult
 from ingest.nights import moment
 from ingest.samples import Samples, time_range_ns
 from messages import Message, joined, verbatim
-from service.pipeline.day import balance_of, daylight_of, trusted, with_hot_hours
+from service.pipeline.day import MeasuredDay, measure_day
 from service.pipeline.left_out import left_out_of, misfits_in, refused_night
 from service.pipeline.results import ENDS_EARLY, LoopNight, LoopStatus, NightResult, SpanNight
 from service.pipeline.traces import (
@@ -56,6 +57,7 @@ REASONS = {
     Cause.LOCKED: Message("Most loops were locked: their oil stood and cooled."),
     Cause.PUMPS_STOPPED: Message("The oil stood and cooled for nearly all of the night, so the pumps were stopped."),
 }
+NO_HOURS = Message("The day before has no hours with the DNI, a flow, an inlet and an outlet. Check the source.")
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class MeasuredNight:
     start_ns: int = 0
     problem: UnfitDataError | None = None
     day: DayBalance | None = None  # before it, which counts whether or not the night does
+    hours: Hours | None = None  # of that day
 
 
 @dataclass(frozen=True)
@@ -105,11 +108,17 @@ def prepare(
 ) -> Callable[[Earlier | None], MeasuredNight]:
     """Does all that needs no earlier night, so that nights can be worked on side by side. Returns the rest."""
     samples = with_time_offsets(plant, night, samples) if night else samples
-    daylight = daylight_of(plant, night, day) if night and day else None
+    if not plant.field.loops:
+        of_subfields = _with_day(
+            plant, _of_subfields(night, source), measure_day(plant, night, day, None) if night and day else None
+        )
+        return lambda _: of_subfields
 
     def refused(problem: UnfitDataError) -> MeasuredNight:
-        by_day = balance_of(plant, daylight) if daylight and not isinstance(problem, WrongUnitError) else None
-        return _with_early_end(plant, samples, replace(unmeasured(plant, night, source, problem), day=by_day))
+        by_day = (
+            measure_day(plant, night, day, None) if night and day and not isinstance(problem, WrongUnitError) else None
+        )
+        return _with_early_end(plant, samples, _with_day(plant, unmeasured(plant, night, source, problem), by_day))
 
     try:
         gridded = night_traces(plant, dark_bounds_ns(plant, night) if night else None, samples, last_before)
@@ -123,13 +132,28 @@ def prepare(
             measured = _measure(plant, night, gridded, timed, earlier)
         except UnfitDataError as problem:
             return refused(problem)
-        sound = daylight and trusted(plant, daylight, measured)
-        worded = _worded(
-            plant, night, source, samples, gridded, with_hot_hours(plant, measured, sound) if sound else measured
-        )
-        return _with_early_end(plant, samples, replace(worded, day=balance_of(plant, sound) if sound else None))
+        worded = _worded(plant, night, source, samples, gridded, measured)
+        by_day = measure_day(plant, night, day, measured) if night and day else None
+        return _with_early_end(plant, samples, _with_day(plant, worded, by_day))
 
     return finish
+
+
+def _of_subfields(night: date | None, source: str | None) -> MeasuredNight:
+    return MeasuredNight(NightResult(night, source, False, NO_HOURS, ()))
+
+
+def _with_day(plant: Plant, night: MeasuredNight, day: MeasuredDay | None) -> MeasuredNight:
+    """A plant without loops has nothing else to measure, so its night is usable if the day before it is."""
+    if not day:
+        return night
+    result = night.result
+    left_out = left_out_of(plant, result.date, list(day.removed))
+    result = replace(result, left_out=(*result.left_out, *(one for one in left_out if one.check != "sun")))
+    if not plant.field.loops and day.hours and day.hours.known.any():
+        result = replace(result, usable=True, reason=None, hours_used=float(day.hours.known.any(axis=0).sum()))
+    measured = replace(night.measurement, hot=day.hot) if night.measurement and day.hot else night.measurement
+    return replace(night, result=result, measurement=measured, day=day.balance, hours=day.hours)
 
 
 def _with_early_end(plant: Plant, samples: Samples, measured: MeasuredNight) -> MeasuredNight:

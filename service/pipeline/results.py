@@ -3,17 +3,20 @@
 import datetime
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Literal
 
 from pydantic_core import to_json
 
 from heatloss.night.peak_method import PeakResult
 from heatloss.results import (
+    Account,
     Day,
     Diagnosis,
+    FieldEvent,
     FieldState,
     FlowFinding,
+    HeatWorth,
     HydrogenState,
     IdleCollector,
     LoopFinding,
@@ -23,7 +26,9 @@ from heatloss.results import (
     Storm,
     Trend,
     Valve,
+    ValvePlan,
     Washing,
+    WashPlan,
     WeakCollector,
 )
 from messages import Message
@@ -113,7 +118,13 @@ def gathered_left_out(found: Iterable[LeftOutData]) -> tuple[LeftOutData, ...]:
         if before := gathered.get(one.key):
             tags = tuple(dict.fromkeys(before.tags + one.tags))
             hours = round(before.hours + one.hours, 1)
-            one = replace(one, tags=tags, hours=hours, first_night=before.first_night, nights=before.nights + 1)
+            one = replace(
+                one,
+                tags=tags,
+                hours=hours,
+                first_night=before.first_night,
+                nights=before.nights + (one.last_night != before.last_night or not one.last_night),
+            )
         gathered[one.key] = one
     return tuple(gathered.values())
 
@@ -133,6 +144,16 @@ def repeated_reasons(nights: Iterable[NightResult]) -> dict[Message, int]:
     """A number for each reason that several nights share, so that it is printed once."""
     counts = Counter(night.reason for night in nights if night.reason)
     return {reason: number for number, reason in enumerate((r for r, count in counts.items() if count > 1), 1)}
+
+
+@dataclass(frozen=True)
+class SpanEvidence:
+    """What one night by itself says of a span, corrected for flow, weather and the sensors' errors."""
+
+    loop: str
+    span: str
+    night: datetime.date
+    excess_loss_w: float | None
 
 
 @dataclass(frozen=True)
@@ -157,10 +178,34 @@ class Analysis:
     valves: tuple[Valve, ...] = ()
     lost_heat: LostHeat | None = None  # in the last day's month
     sensor_corrections: tuple[SensorCorrection, ...] = ()
+    wash_plan: WashPlan | None = None
+    valve_plan: ValvePlan | None = None
+    account: Account | None = None
+    events: tuple[FieldEvent, ...] = ()  # as in the account; a risen loss needs none
+    worth: HeatWorth | None = None
+    evidence: tuple[SpanEvidence, ...] = ()  # of the last usable nights; only in Python, as it would double the JSON
+
+    def __repr__(self) -> str:
+        tables = {name: value for name, value in vars(self).items() if isinstance(value, tuple) and value}
+        lines = [f"{name}: {len(rows)} rows" for name, rows in tables.items()]
+        lines += [name for name, value in vars(self).items() if is_dataclass(value)]
+        flagged = sum(row.verdict == "vacuum_loss" for row in self.ranking)
+        return (
+            f"<Analysis of {self.plant}, with a vacuum loss in {flagged} loops. It has:\n  " + "\n  ".join(lines) + ">"
+        )
 
     @classmethod
-    def of(cls, plant: str, nights: list[NightResult], found: Diagnosis, days: Iterable[Day] = ()) -> "Analysis":
-        of_days = ("collectors", "idle", "washing", "valves", "lost_heat") if found.by_day else ()
+    def of(
+        cls,
+        plant: str,
+        nights: list[NightResult],
+        found: Diagnosis,
+        days: Iterable[Day] = (),
+        of_log: Iterable[LeftOutData] = (),
+    ) -> "Analysis":
+        of_days = (
+            ("collectors", "idle", "washing", "valves", "lost_heat", "wash_plan", "valve_plan") if found.by_day else ()
+        )
         return cls(
             plant,
             tuple(nights),
@@ -170,13 +215,16 @@ class Analysis:
             found.trends,
             found.limits,
             found.state,
-            gathered_left_out(one for night in nights for one in night.left_out),
+            (*gathered_left_out(one for night in nights for one in night.left_out), *of_log),
             found.storms,
             found.hydrogen,
             tuple(days),
             **{name: getattr(found.by_day, name) for name in of_days},
             sensor_corrections=found.sensor_corrections,
+            account=found.account,
+            events=found.events,
+            worth=found.worth,
         )
 
     def to_json(self, **more: object) -> str:
-        return to_json(vars(self) | more, inf_nan_mode="null").decode()
+        return to_json(vars(self) | more, exclude={"evidence"}, inf_nan_mode="null").decode()

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, tzinfo
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from heatloss.account.hours import Sun
 from ingest.grid import LONGEST_DOOR_GAP_S, Resolution, on_grid, resolution, silent
 from ingest.nights import night_bounds_ns
 from ingest.samples import DAY_NS, SECOND_NS, Samples, Series, Times, count, time_range_ns
 from messages import Message, joined
 from service.errors import UserError
 from service.plant.loading import Plant
-from service.plant.sun import SUNRISE_DEG, elevation_deg
+from service.plant.sun import SUNRISE_DEG, across_rows, elevation_deg, up_west_south
 from tof.arrays import Bools, Floats, median
 from tof.screening.checks import Check, Removed
 from tof.screening.instruments import AIR_C, WIND_M_S, darkness, weather
@@ -30,11 +32,26 @@ def _sun_is_down(plant: Plant, time_ns: Times) -> Bools:
     return np.asarray(elevation_deg(time_ns, plant.file.latitude, plant.file.longitude) < SUNRISE_DEG)
 
 
+def sun_at(plant: Plant, time_ns: Times) -> Sun:
+    up, west, south = up_west_south(time_ns, plant.file.latitude or 0, plant.file.longitude or 0)
+    across = across_rows(west, south, plant.file.axis)
+    return Sun(np.degrees(np.arcsin(up)), np.degrees(np.arctan2(across, up)), np.hypot(across, up), west > 0)
+
+
 def dark_bounds_ns(plant: Plant, night: date) -> tuple[int, int]:
     """Sunset and sunrise, to the minute; noon and noon for a plant without a site."""
-    start_ns, end_ns = night_bounds_ns(night, plant.zone)
+    return _dark_bounds_ns(night, plant.zone, plant.file.latitude, plant.file.longitude)
+
+
+@lru_cache(maxsize=4096)
+def _dark_bounds_ns(
+    night: date, zone: tzinfo, latitude_deg: float | None, longitude_deg: float | None
+) -> tuple[int, int]:
+    start_ns, end_ns = night_bounds_ns(night, zone)
+    if latitude_deg is None or longitude_deg is None:
+        return start_ns, end_ns
     minutes_ns = np.arange(start_ns, end_ns + 1, 60 * SECOND_NS)
-    dark_ns = minutes_ns[_sun_is_down(plant, minutes_ns)]
+    dark_ns = minutes_ns[elevation_deg(minutes_ns, latitude_deg, longitude_deg) < SUNRISE_DEG]
     return (int(dark_ns[0]), int(dark_ns[-1])) if len(dark_ns) else (start_ns, end_ns)
 
 
@@ -127,7 +144,7 @@ def fineness(found: Resolution) -> tuple[bool, str]:
         if found.smallest_change
         else ""
     )
-    state = Message("Temperatures are {spacing_s:.3g} s apart{steps}", spacing_s=found.spacing_s, steps=steps)
+    state = Message("Temperatures are {spacing_s:,g} s apart{steps}", spacing_s=round(found.spacing_s, 1), steps=steps)
     if not asks:
         return True, Message("{state}: fine enough for the method.", state=state)
     fit = found.spacing_s <= COARSEST_SPACING_S and found.smallest_change <= COARSEST_CHANGE_K

@@ -3,11 +3,27 @@
 from collections.abc import Iterator
 
 from heatloss.diagnosis.intact import FEWEST_LOOPS
+from heatloss.results import Reason
+from heatloss.wording import sentence
 from messages import Message
 from service.plant.loading import Plant
 
 
 def abilities(plant: Plant) -> Iterator[str]:
+    if plant.subfields:
+        yield Message(
+            "It can give the heat account of the field and each subfield, with outages, a gain that has fallen and a "
+            "loss by night that has risen."
+        )
+    else:
+        yield Message("It cannot give the heat account. That needs the site, a flow meter and dni_tag.")
+    if plant.field.loops:
+        yield from _of_loops(plant)
+    else:
+        yield sentence(Reason("subfields_only"))
+
+
+def _of_loops(plant: Plant) -> Iterator[str]:
     field = plant.field
     weather = plant.file.weather
     if field.from_header.all():

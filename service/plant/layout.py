@@ -50,6 +50,9 @@ def loops_of(file: PlantFile) -> tuple[Loop, ...]:
                 most_loops=MOST_LOOPS,
             )
         )
+    if not file.loop.sensors_m and not any(one.sensors_m for one in (*file.subfields, *file.loops.values())):
+        _check_subfields_only(file)
+        return ()
     loops = tuple(
         _loop(file, subfield, name, number)
         for subfield in file.subfields
@@ -64,6 +67,29 @@ def loops_of(file: PlantFile) -> tuple[Loop, ...]:
             )
         )
     return loops
+
+
+def _check_subfields_only(file: PlantFile) -> None:
+    needs = {
+        "latitude": file.latitude is not None,
+        "loop.receivers_m": file.loop.receivers_m,
+        "weather.dni_tag": file.weather.dni_tag,
+    }
+    for one in file.subfields:
+        needs[f"subfields.{one.name}.flow_tag"] = one.flow_tag or file.flow_tag
+        needs[f"subfields.{one.name}.inlet_tag"] = one.inlet_tag
+        needs[f"subfields.{one.name}.outlet_tag"] = one.outlet_tag
+    if missing := [key for key, given in needs.items() if not given]:
+        raise UserError(
+            Message(
+                "loop.sensors_m is missing. Add it; or, for the heat account alone, add {keys}.", keys=some_of(missing)
+            )
+        )
+
+
+def members_of(file: PlantFile) -> dict[str, list[str]]:
+    """The names of each subfield's loops, whether or not they have sensors."""
+    return {subfield.name: _loop_names(subfield) for subfield in file.subfields}
 
 
 def _loop_names(subfield: Subfield) -> list[str]:
@@ -90,16 +116,16 @@ def row_lengths(subfield: Subfield) -> list[int]:
     return rows or []
 
 
-def meters_of(file: PlantFile, loops: tuple[Loop, ...]) -> tuple[Meter, ...]:
+def meters_of(file: PlantFile) -> tuple[Meter, ...]:
     """A tag that several subfields or loops name is one meter for all of them."""
     served: dict[str, dict[str, None]] = {}
-    subfields = {subfield.name: subfield for subfield in file.subfields}
-    for loop in loops:
-        own = file.loops.get(loop.name, OneLoop()).flow_tag
-        if not own and file.loop.flow_tag:
-            own = _tag_pattern(file, loop.subfield, loop.name, "flow_tag", "")
-        for tag in filter(None, (file.flow_tag, subfields[loop.subfield].flow_tag, own)):
-            served.setdefault(tag, {})[loop.name] = None
+    for subfield in file.subfields:
+        for name in _loop_names(subfield):
+            own = file.loops.get(name, OneLoop()).flow_tag
+            if not own and file.loop.flow_tag:
+                own = _tag_pattern(file, subfield.name, name, "flow_tag", "")
+            for tag in filter(None, (file.flow_tag, subfield.flow_tag, own)):
+                served.setdefault(tag, {})[name] = None
     return tuple(Meter(tag, tuple(names)) for tag, names in served.items())
 
 
@@ -129,6 +155,9 @@ def _loop(file: PlantFile, subfield: Subfield, name: str, number: int) -> Loop:
     if any(later < earlier for earlier, later in pairwise(ends_m)) or any(start == end for start, end in collectors_m):
         raise UserError(Message("{key}: list each as [start, end] along the flow, with no overlap.", key=key))
     key, given = _stated(file, subfield, name, "pipe")
+    if not given or not _stated(file, subfield, name, "sensors_m")[1]:
+        missing = "loop.sensors_m" if given else "pipe"
+        raise UserError(Message("{key} is missing, and loop {name} needs it. Add it.", key=missing, name=name))
     with at_key(key):
         pipe = Pipe(**given.model_dump())
     with at_key(_stated(file, subfield, name, "sensors_m")[0]):
@@ -218,7 +247,8 @@ def _focus_tags(file: PlantFile, subfield: Subfield, name: str, collectors: int)
             Message("loop.focus_tag needs collectors_m, which says where each collector lies. Add that key.")
         )
     pattern = _tag_pattern(file, subfield.name, name, "focus_tag", "{collector}")
-    return tuple(pattern.replace("{collector}", str(number)) for number in range(1, collectors + 1))
+    tags = tuple(pattern.replace("{collector}", str(number)) for number in range(1, collectors + 1))
+    return tags[::-1] if file.focus.counts_from == "outlet" else tags
 
 
 # What the plant file's `formerly` says: the names that loops, and so their tags, had before.

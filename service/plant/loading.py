@@ -13,9 +13,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
+from heatloss.account.hours import Subfields
+from heatloss.account.ledger import Ledger
 from heatloss.diagnoser import Diagnoser
+from heatloss.plant_diagnoser import PlantDiagnoser
 from heatloss.pricing import Operation, Prices
 from heatloss.receiver import Tube
 from ingest.errors import IngestError
@@ -25,7 +29,16 @@ from ingest.units import FLOWS, SPEEDS, TEMPERATURES, ExpectedUnit
 from messages import Message
 from service.errors import UserError
 from service.plant.instruments import with_instruments
-from service.plant.layout import FormerNames, LocationKey, former_names, locations_of, loops_of, meters_of, tubes_of
+from service.plant.layout import (
+    FormerNames,
+    LocationKey,
+    former_names,
+    locations_of,
+    loops_of,
+    members_of,
+    meters_of,
+    tubes_of,
+)
 from service.plant.problems import at_key, describe, load_toml, parsed_toml
 from service.plant.schema import Input, PlantFile, Weather
 from tof.field import Field
@@ -95,7 +108,7 @@ ONLY_EXAMPLES = Message(
     "The plant file's site or lengths are still examples, so there are no verdicts and no alerts. Replace them from "
     "your drawings, and remove the key examples; or confirm them in the set-up."
 )
-METHOD = 4  # raise it when nights must be worked out again after an upgrade
+METHOD = 5  # raise it when nights must be worked out again after an upgrade
 
 
 @dataclass(frozen=True)
@@ -126,14 +139,38 @@ class Plant:
         loop_tags = frozenset(self.temperature_tags + self.focus_tags)
         return Wanted(self.tags, self.input, self.former.tags, may_be_fewer, loop_tags, self.zone, self.path)
 
-    def diagnoser(self, priced: bool = True) -> Diagnoser:
-        operation = self.operation if priced else replace(self.operation, prices=None)
-        return Diagnoser(self.field, self.tube, operation, makes=self.tubes)
+    def diagnoser(self) -> PlantDiagnoser:
+        loops = Diagnoser(self.field, self.tube, self.operation, makes=self.tubes) if self.field.loops else None
+        meter_sigma = self.field.flow_meter_u95_percent / 200
+        return PlantDiagnoser(
+            loops, Ledger(self.subfields, self.tube, meter_sigma) if self.subfields else None, self.operation
+        )
+
+    @cached_property
+    def members(self) -> dict[str, list[str]]:
+        return members_of(self.file)
+
+    @cached_property
+    def subfields(self) -> Subfields | None:
+        """For the heat account. None without a site, a meter or the DNI."""
+        if self.file.latitude is None or not self.field.meters or not self.file.weather.dni_tag:
+            return None
+
+        def receivers_m(name: str) -> float:
+            loop = self.field.by_name.get(name)
+            of_sensors = loop and (sum(end - start for start, end in loop.collectors_m) or loop.sensors[-1].position_m)
+            return self.file.loop.receivers_m or of_sensors or 0.0
+
+        metres = np.array([sum(map(receivers_m, names)) for names in self.members.values()])
+        loops = np.array([len(names) for names in self.members.values()])
+        aperture_m = self.file.loop.aperture_m2 and self.file.loop.aperture_m2 * loops.sum() / metres.sum()
+        return Subfields(tuple(self.members), metres, loops, self.field.fluid, aperture_m)
 
     @cached_property
     def temperature_tags(self) -> list[str]:
         own = [sensor.tag for loop in self.field.loops for sensor in loop.sensors if not sensor.in_header]
-        return own + list(dict.fromkeys(filter(None, (subfield.inlet_tag for subfield in self.file.subfields))))
+        ends = (tag for subfield in self.file.subfields for tag in (subfield.inlet_tag, subfield.outlet_tag))
+        return own + list(dict.fromkeys(filter(None, ends)))
 
     @cached_property
     def focus_tags(self) -> list[str]:
@@ -147,7 +184,7 @@ class Plant:
     @cached_property
     def other_tags(self) -> list[str]:
         weather = [tag for key in Weather.model_fields for tag in self.file.weather.tags(key)]
-        return weather + [meter.tag for meter in self.field.meters]
+        return weather + [meter.tag for meter in self.field.meters] + list(filter(None, [self.file.power_tag]))
 
     @cached_property
     def measuring_digest(self) -> str:
@@ -226,7 +263,7 @@ def _build(file: PlantFile) -> Plant:
     given = file.input
     plant = Plant(
         file.name,
-        Field(loops, fluid, given.flow_meter_u95_percent, meters_of(file, loops)),
+        Field(loops, fluid, given.flow_meter_u95_percent, meters_of(file)),
         tubes_of(file),
         replace(Operation.usual_for(fluid), **file.operation.model_dump(exclude_none=True), prices=prices),
         zone,

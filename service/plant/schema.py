@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from heatloss.pricing import Operation, Prices
 from heatloss.receiver import Tube
-from ingest.settings import BrokenRows, ColumnRole, Compression, DateOrder, Scheme
+from ingest.settings import BrokenRows, ColumnRole, Compression, DateOrder, Scheme, Stamps
 from service.messages.language import Language
 from service.plant.sun import Axis
 from tof.field import Loop
@@ -49,7 +49,9 @@ class LoopSection(Section):
     tag: Name = "{loop}_T{sensor}"
     flow_tag: Name | None = None
     focus_tag: Name | None = None
-    sensors_m: SensorPositions
+    sensors_m: SensorPositions | None = None  # without it, the plant gets the heat account alone
+    aperture_m2: Positive | None = None
+    receivers_m: Positive | None = None
     collectors_m: list[Stretch] = []
     receiver_length_m: Annotated[float, Field(gt=0.1)] = Loop.receiver_length_m
 
@@ -87,6 +89,7 @@ class Subfield(Build):
     name: Name
     loops: Annotated[int, Field(ge=1, le=MOST_LOOPS)] | Annotated[list[Name], Field(min_length=1)]
     inlet_tag: Name | None = None
+    outlet_tag: Name | None = None
     loops_per_row: Count | Annotated[list[Count], Field(min_length=1)] | None = None
     map_place: Annotated[list[Annotated[int, Field(ge=1, le=20)]], Field(min_length=2, max_length=2)] | None = None
 
@@ -109,7 +112,9 @@ class Focus(Section):
     kind: Literal["state", "angle"] = "state"
     in_focus: list[float | Name] = [1.0]
     out_of_focus: list[float | Name] = [0.0]
-    noon_angle_deg: float = 90.0  # where a collector points straight up; it grows toward the west, or the south
+    noon_angle_deg: float = 90.0  # where a collector points straight up
+    angle_grows: Literal["west", "east"] = "west"  # south and north, for rows from east to west
+    counts_from: Literal["inlet", "outlet"] = "inlet"  # of {collector} in loop.focus_tag
     stow_tag: Name | None = None
     stowed: list[float | Name] = [1.0]
 
@@ -149,6 +154,7 @@ class Input(Section):
     flow_unit: FlowUnit = "kg/s"
     wind_unit: Literal["m/s", "km/h", "mph"] = "m/s"
     flow_meter_u95_percent: Annotated[float, Field(gt=0, le=20)] = 1.5
+    stamps: Stamps = "start"
     time_offsets: list[TimeOffset] = []
 
 
@@ -157,6 +163,8 @@ class OperationSection(Section):
     outlet_c: Annotated[float, Field(ge=50, le=650)] | None = None
     hours_per_year: Annotated[float, Field(ge=1, le=8784)] = Operation.hours_per_year
     electric_efficiency: Annotated[float, Field(ge=0.01, le=1)] = Operation.electric_efficiency
+    usable_share: Annotated[float, Field(gt=0, le=1)] | None = None
+    washed_loops_per_night: Count | None = None
 
 
 class PricesSection(Section):
@@ -164,6 +172,9 @@ class PricesSection(Section):
     receiver: Annotated[float, Field(ge=0)]
     loop_drain: Annotated[float, Field(ge=0)]
     argon: Annotated[float, Field(ge=0)] | None = None
+    wash: Annotated[float, Field(ge=0)] | None = None
+    valve_trim: Annotated[float, Field(ge=0)] | None = None
+    collector_repair: Annotated[float, Field(ge=0)] | None = None
     currency: Name = Prices.currency
     longest_payback_years: Positive = Prices.longest_payback_years
 
@@ -197,12 +208,13 @@ class PlantFile(Section):
     timezone: str | None = None
     latitude: Annotated[float, Field(ge=-66, le=66)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
-    axis: Axis = "north-south"  # of the collectors
+    axis: Axis | Annotated[float, Field(ge=-180, le=360)] = "north-south"  # of the rows; degrees from north to east
     fluid: str | FluidTable
     tube: str | TubeTable = "ptr70"
     tubes: dict[Name, str | TubeTable] = {}
     flow_tag: Name | None = None
-    pipe: PipeSection
+    power_tag: Name | None = None
+    pipe: PipeSection | None = None
     loop: LoopSection
     loops: dict[str, OneLoop] = {}
     subfields: Annotated[list[Subfield], Field(min_length=1)]

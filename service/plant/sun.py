@@ -1,4 +1,4 @@
-"""Where the sun stands."""
+"""Where the sun stands, and how the rows of collectors see it."""
 
 from typing import Literal
 
@@ -13,18 +13,20 @@ DAYS_1970_TO_J2000 = 10957.5
 
 
 def elevation_deg(time_ns: Times, latitude_deg: float, longitude_deg: float) -> NDArray[np.float64]:
-    return np.asarray(np.degrees(np.arcsin(_up_west_south(time_ns, latitude_deg, longitude_deg)[0])))
+    return np.asarray(np.degrees(np.arcsin(up_west_south(time_ns, latitude_deg, longitude_deg)[0])))
 
 
-def tracking_deg(
-    time_ns: Times, latitude_deg: float, longitude_deg: float, axis: Axis = "north-south"
-) -> NDArray[np.float64]:
-    """How far west of straight up a collector must point; or how far south, on an east-west axis."""
-    up, west, south = _up_west_south(time_ns, latitude_deg, longitude_deg)
-    return np.asarray(np.degrees(np.arctan2(west if axis == "north-south" else south, up)))
+def across_rows(west: NDArray[np.float64], south: NDArray[np.float64], axis: Axis | float) -> NDArray[np.float64]:
+    """The sun's part across the rows: toward the west, or toward the south for rows that lie more east-west.
+
+    A number is the rows' direction, in degrees from north toward east.
+    """
+    azimuth_deg = {"north-south": 0.0, "east-west": 90.0}[axis] if isinstance(axis, str) else axis
+    azimuth = np.radians((azimuth_deg + 135) % 180 - 135)
+    return np.asarray(west * np.cos(azimuth) - south * np.sin(azimuth))
 
 
-def _up_west_south(time_ns: Times, latitude_deg: float, longitude_deg: float) -> NDArray[np.float64]:
+def up_west_south(time_ns: Times, latitude_deg: float, longitude_deg: float) -> NDArray[np.float64]:
     """By the Astronomical Almanac's short formulas (Michalsky, Solar Energy 40, 1988), good to 0.01°."""
     days = time_ns / DAY_NS - DAYS_1970_TO_J2000
     anomaly = np.radians(357.528 + 0.9856003 * days)

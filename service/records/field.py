@@ -9,7 +9,7 @@ from heatloss.results import Diagnosis
 from heatloss.wording import worded
 from service.plant.loading import Plant
 from service.records.tubes import DatedSurvey, Reports
-from service.records.work_list import WorkFacts, WorkList, as_planned, camera_finding, work_list
+from service.records.work_list import RECORDS_BEFORE_D, WorkFacts, WorkList, as_planned, camera_finding, work_list
 from service.storage.folder import DataFolder
 from service.storage.inspections import Inspection
 from service.storage.work import MadeChange, StoredItem, items_in, open_items
@@ -66,13 +66,13 @@ class FieldRecords:
         if not stored:
             return None
         work = self.work_list()
-        return (stored[0], as_planned(self.plant, stored[1], work)) if work.date == stored[0] else stored
+        return (stored[0], as_planned(stored[1], work)) if work.date == stored[0] else stored
 
     def open_items(self, connection: sqlite3.Connection, night: datetime.date, found: Diagnosis) -> Diagnosis:
         """For what this night has found. Returns it with the work list's costs."""
         open_items(connection, self.plant.field, night, found)
         found = worded(priced(found, self.plant.operation))
-        return as_planned(self.plant, found, self._work_after(night, found, items_in(connection)))
+        return as_planned(found, self._work_after(night, found, items_in(connection)))
 
     def open_found(self) -> None:
         """An item for each span in which only a camera has found failed tubes."""
@@ -97,4 +97,6 @@ class FieldRecords:
         measured = self.nights.measured_since(min(days)) if days else {}
         sunny = self.nights.day_dates()
         self.has_days = bool(sunny)
-        return work_list(WorkFacts(self.plant, self.today(), night, found, reports, changes, measured, sunny), stored)
+        unseen_from = (night or self.today()) - datetime.timedelta(RECORDS_BEFORE_D * self.nights.has_undiagnosed())
+        facts = WorkFacts(self.plant, self.today(), night, found, reports, changes, measured, sunny, unseen_from)
+        return work_list(facts, stored)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.pricing import price_repair
 from heatloss.results import Cost
 from messages import Message
 from service.errors import UserError
@@ -48,7 +47,7 @@ def plan_outage(plant: Plant, work: WorkList, most_loops: int | None, budget: fl
             loop,
             tuple(item.span for item in own),
             tuple(item.id for item in own),
-            price_repair(plant.operation, [work.costs[item.id] for item in own], True),
+            work.tariff.repair([work.costs[item.id] for item in own], confirmed=True),
         )
         for loop in dict.fromkeys(item.loop for item in chosen)
         for own in [[item for item in chosen if item.loop == loop]]
@@ -88,7 +87,7 @@ def _best(plant: Plant, items: list[WorkItem], most_loops: int | None, budget: f
     if budget is not None and prices:
         costs = [*(item.tubes_to_order * prices.receiver for item in items), *[prices.loop_drain] * len(loops)]
         limits.append(LinearConstraint(costs, ub=budget))
-    saving_mwh = np.r_[[item.heat_mwh_per_year for item in items], np.zeros(len(loops))]
+    saving_mwh = np.r_[[item.electricity_mwh_per_year for item in items], np.zeros(len(loops))]
     best = milp(-saving_mwh, constraints=limits, integrality=1, bounds=Bounds(0, 1), options={"time_limit": SEARCH_S})
     if best.x is None:
         raise UserError(Message("No plan was found in time. Give a number of loops, or try again."))

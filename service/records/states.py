@@ -23,6 +23,10 @@ LOOKS_TO_REOPEN = {
     "weak_collector": 5,
     "idle_collector": 3,
     "unwashed": 3,
+    "overheating": 8,
+    "outage": 3,
+    "low_gain": 10,
+    "high_loss": 14,
 }
 NEW_FAULT_AFTER_D = 4  # one that begins later than this after a repair is another fault
 GONE = Message("The nights no longer show it.")
@@ -128,6 +132,15 @@ def after_latest_night(progress: ItemProgress, now: LatestLook | None, today: da
     if now and not now.size and not is_ordered and progress.finding not in CONFIRMING:
         return replace(progress, state="done", remark=GONE)
     return _when_due(progress, today)
+
+
+def after_outage(progress: ItemProgress, until: datetime.date, is_recent: bool) -> ItemProgress:
+    """One that has ended needs no repair, only an explanation. So people close it, or else time does."""
+    if progress.repaired:
+        return replace(progress, state="done")
+    if is_recent or progress.state != "open":
+        return progress
+    return replace(progress, state="done", remark=Message("It ended on {day}.", day=until))
 
 
 def by_camera(progress: ItemProgress, known: bool, found: datetime.date | None, today: datetime.date) -> ItemProgress:

@@ -9,7 +9,7 @@ from math import inf
 
 from heatloss.diagnosis.intact import losses_of
 from heatloss.diagnosis.kinds import Loss
-from heatloss.pricing import part_of, price_repair, worth_of, yearly_loss
+from heatloss.pricing import Tariff, part_of, priced_days, yearly_loss
 from heatloss.results import (
     FLAGGED,
     Advice,
@@ -22,14 +22,16 @@ from heatloss.results import (
     Verdict,
 )
 from heatloss.survey import SeenTube, receivers_of
-from service.messages.defects import SEEN_BY_DAY, Defect, DefectKind, defects_in
+from service.messages.defects import EVENTS, SEEN_BY_DAY, Defect, DefectKind, defects_in
 from service.plant.loading import Plant
 from service.records.states import (
+    LOOKS_TO_REOPEN,
     ItemProgress,
     LatestLook,
     after_change,
     after_inspection,
     after_latest_night,
+    after_outage,
     by_camera,
 )
 from service.records.tubes import KnownTubes, RepairCount, Reports
@@ -44,6 +46,7 @@ USUAL_REPAIR: dict[DefectKind | None, Finding] = {
     "idle_collector": "drive_repaired",
     "unwashed": "washed",
     "valve": "valve_trimmed",
+    "overheating": "valve_trimmed",
 }
 RECORDS_BEFORE_D = 15  # a defect is named days after it began, so work that is dated a little before its item counts
 
@@ -90,6 +93,14 @@ class WorkItem:
     title: str | None = None
     collector: int | None = None
     share: float | None = None  # of a defect: the light that is lost, or the change of flow
+    subfield: str | None = None  # of an event, whose `loop` is empty
+    until: datetime.date | None = None  # of an outage that has ended
+    repair_cost: float | None = None  # of a defect, where the plant file has its price
+    payback_years: float | None = None
+
+    @property
+    def is_to_do(self) -> bool:
+        return self.state not in ("accepted", "done", "withdrawn")
 
 
 @dataclass(frozen=True)
@@ -142,6 +153,9 @@ class WorkList:
     events: dict[int, list[Event]]  # by item, oldest first
     costs: dict[int, Cost]  # by item, if it were its loop's only one
     repaired: set[tuple[str, str]]  # loops and spans that wait for the nights
+    tariff: Tariff
+    washed: set[str]  # loops, since the last night that the diagnosis has taken in
+    trimmed: set[str]
 
     @cached_property
     def of_receivers(self) -> list[WorkItem]:
@@ -150,6 +164,14 @@ class WorkList:
     @cached_property
     def totals(self) -> Totals:
         return Totals.of(self.items)
+
+    @cached_property
+    def to_do(self) -> dict[DefectKind | None, list[WorkItem]]:
+        """By kind, None being receivers. The costliest kind comes first, and the costliest item in each."""
+        kinds = defaultdict[DefectKind | None, list[WorkItem]](list)
+        for item in sorted((one for one in self.items if one.is_to_do), key=lambda one: -one.electricity_mwh_per_year):
+            kinds[item.defect].append(item)
+        return dict(sorted(kinds.items(), key=lambda pair: -Subtotal.of(pair[1]).electricity_mwh_per_year))
 
 
 @dataclass(frozen=True)
@@ -164,6 +186,11 @@ class WorkFacts:
     changes: dict[int, list[MadeChange]]  # by item
     measured_nights: dict[str, list[datetime.date]]  # by loop
     sunny_days: list[datetime.date]
+    unseen_from: datetime.date  # the diagnosis has not taken in the records of this day and later
+
+    @cached_property
+    def tariff(self) -> Tariff:
+        return Tariff.of(self.plant.operation, self.found.measured_worth)
 
 
 @dataclass(frozen=True)
@@ -171,7 +198,7 @@ class _PricedItem:
     item: WorkItem
     cost: Cost
     events: list[Event]
-    is_repaired: bool
+    repaired: datetime.date | None
 
 
 def work_list(facts: WorkFacts, stored: list[StoredItem]) -> WorkList:
@@ -180,7 +207,11 @@ def work_list(facts: WorkFacts, stored: list[StoredItem]) -> WorkList:
         by_loop[item.loop].append(item)
     spans = {row.loop: row.spans for row in facts.found.ranking}
     defects = {(one.loop, one.subject): one for one in defects_in(facts.found)}
-    judged = []
+    judged = [
+        _of_defect(facts, None, one, one.last_flagged, defects.get(("", one.span)))
+        for one in stored
+        if not one.loop and isinstance(one.last_flagged, Defect)
+    ]
     for name, own in by_loop.items():
         loop = facts.plant.field.by_name[name]
         judged += _of_receivers(
@@ -205,10 +236,10 @@ def is_about(seen: Inspection, loop: Loop, defect: DefectKind | None, subject: s
     )
 
 
-def _of_defect(facts: WorkFacts, loop: Loop, item: StoredItem, last: Defect, now: Defect | None) -> _PricedItem:
+def _of_defect(facts: WorkFacts, loop: Loop | None, item: StoredItem, last: Defect, now: Defect | None) -> _PricedItem:
     first = item.opened - datetime.timedelta(RECORDS_BEFORE_D)
-    records = facts.reports.inspections.get(loop.name, ())
-    own = [seen for seen in records if seen.date >= first and is_about(seen, loop, last.kind, item.span)]
+    records = facts.reports.inspections.get(item.loop, ())
+    own = [seen for seen in records if loop and seen.date >= first and is_about(seen, loop, last.kind, item.span)]
     events = _in_order(own, facts.changes.get(item.id, []))
     progress = ItemProgress()
     for event in events:
@@ -216,13 +247,14 @@ def _of_defect(facts: WorkFacts, loop: Loop, item: StoredItem, last: Defect, now
             progress = after_inspection(progress, event, _size_of(last, event.date), RepairCount())
         else:
             progress = after_change(progress, event, _day_of(facts.plant, event))
-    looks = facts.sunny_days if last.kind in SEEN_BY_DAY else facts.measured_nights.get(loop.name, [])
-    look = LatestLook(
-        _size_of(now, facts.night) if now else None, (now or last).since, last.kind, looks, item.last_clear
-    )
-    progress = after_latest_night(progress, look, facts.today)
     defect = now or last
-    cost = worth_of(facts.plant.operation, defect.heat_mwh_per_year if now else 0.0)
+    if defect.until:
+        progress = after_outage(progress, defect.until, defect.is_recent(facts.night or facts.today))
+    else:
+        size = _size_of(now, facts.night) if now else None
+        look = LatestLook(size, defect.since, last.kind, _looks(facts, last), item.last_clear)
+        progress = after_latest_night(progress, look, facts.today)
+    cost = (now.cost if now else None) or facts.tariff.worth_of(0.0)
     shown = replace(
         _item(facts.plant, item, progress, events, cost),
         span="",
@@ -235,8 +267,20 @@ def _of_defect(facts: WorkFacts, loop: Loop, item: StoredItem, last: Defect, now
         title=defect.title,
         collector=defect.collector,
         share=defect.share,
+        subfield=defect.subfield,
+        until=defect.until,
+        repair_cost=cost.repair_cost,
+        payback_years=cost.payback_years,
     )
-    return _PricedItem(shown, cost, events, bool(progress.repaired))
+    return _PricedItem(shown, cost, events, progress.repaired)
+
+
+def _looks(facts: WorkFacts, defect: Defect) -> list[datetime.date]:
+    """The days or nights that could have shown it."""
+    if defect.kind in EVENTS:
+        last = facts.night or facts.today
+        return [last - datetime.timedelta(back) for back in range(LOOKS_TO_REOPEN[defect.kind], -1, -1)]
+    return facts.sunny_days if defect.kind in SEEN_BY_DAY else facts.measured_nights.get(defect.loop, [])
 
 
 def _size_of(defect: Defect, night: datetime.date | None) -> FaultSize:
@@ -263,7 +307,7 @@ def _of_span(facts: WorkFacts, loop: Loop, item: StoredItem, now: SpanFinding | 
     else:
         progress = after_latest_night(progress, _look_at(facts, item, now), facts.today)
     span, night = _finding(facts, item, now, progress, known)
-    cost = _cost(facts.plant, span, progress, known, progress.replaced_since(night))
+    cost = _cost(facts.tariff, span, progress, known, progress.replaced_since(night))
     is_due = (
         span.verdict == "vacuum_loss"
         or progress.finding in CONFIRMING
@@ -286,7 +330,7 @@ def _of_span(facts: WorkFacts, loop: Loop, item: StoredItem, now: SpanFinding | 
         on_round=progress.state == "open" and span.verdict in FLAGGED,
         to_repair=_is_waiting(progress) and is_due,
     )
-    return _PricedItem(shown, cost, events, bool(progress.repaired))
+    return _PricedItem(shown, cost, events, progress.repaired)
 
 
 def _is_waiting(progress: ItemProgress) -> bool:
@@ -364,14 +408,14 @@ def camera_finding(plant: Plant, loop: Loop, span: str, tubes: int, now: SpanFin
     return replace(now or SpanFinding(span, "unknown", None, None, None, None, receivers_of(loop, span), ""), cost=cost)
 
 
-def _cost(plant: Plant, span: SpanFinding, progress: ItemProgress, known: KnownTubes, replaced: int) -> Cost:
+def _cost(tariff: Tariff, span: SpanFinding, progress: ItemProgress, known: KnownTubes, replaced: int) -> Cost:
     """The loss is the nights', less the part of the tubes that were `replaced` since they measured it.
 
     The tubes to order are a camera's count, where there is one, and none once the span is repaired.
     """
     cost = span.cost or Cost(0.0, 0.0)
     if progress.repaired or progress.state in ("done", "withdrawn"):
-        return worth_of(plant.operation, cost.heat_mwh_per_year)
+        return tariff.without_repair(cost)
     if known.count:
         cost = replace(cost, tubes=known.count, fewest_tubes=known.count)
     elif replaced:
@@ -379,7 +423,7 @@ def _cost(plant: Plant, span: SpanFinding, progress: ItemProgress, known: KnownT
         cost = replace(cost, tubes=max((cost.tubes or 0) - replaced, fewest), fewest_tubes=fewest)
     if replaced and cost.tubes:
         cost = part_of(cost, cost.tubes / (cost.tubes + replaced))
-    return price_repair(plant.operation, [cost], confirmed=True)
+    return tariff.repair([cost], confirmed=True)
 
 
 def _item(plant: Plant, item: StoredItem, progress: ItemProgress, events: list[Event], cost: Cost) -> WorkItem:
@@ -415,13 +459,12 @@ def job_of(item: WorkItem) -> tuple[str, str | None]:
 
 
 def _in_order_of_urgency(facts: WorkFacts, judged: list[_PricedItem]) -> WorkList:
-    operation = facts.plant.operation
     costs = {one.item.id: one.cost for one in judged}
     jobs = defaultdict[tuple[str, str | None], list[WorkItem]](list)
     for item in sorted((one.item for one in judged), key=lambda item: (not item.to_repair, -item.heat_mwh_per_year)):
         jobs[job_of(item)].append(item)
     repairs = {
-        own[0].loop: price_repair(operation, [costs[item.id] for item in own if item.to_repair], confirmed=True)
+        own[0].loop: facts.tariff.repair([costs[item.id] for item in own if item.to_repair], confirmed=True)
         for own in jobs.values()
         if own[0].to_repair and not own[0].defect
     }
@@ -432,11 +475,7 @@ def _in_order_of_urgency(facts: WorkFacts, judged: list[_PricedItem]) -> WorkLis
             return True, not any(item.on_round for item in own), inf, -first.heat_mwh_per_year
         if not first.defect:
             return False, False, repairs[first.loop].payback_years or inf, -repairs[first.loop].heat_mwh_per_year
-        # Work without a price is ranked as if it cost as much as one tube.
-        payback_years = (
-            operation.prices.receiver / first.money_per_year if operation.prices and first.money_per_year else inf
-        )
-        return False, False, payback_years, -first.heat_mwh_per_year
+        return False, False, _payback_years(facts.tariff, first), -first.heat_mwh_per_year
 
     def with_job(item: WorkItem) -> WorkItem:
         if item.defect or not item.to_repair:
@@ -453,12 +492,32 @@ def _in_order_of_urgency(facts: WorkFacts, judged: list[_PricedItem]) -> WorkLis
         {item.loop: repairs[item.loop] for item in items if item.to_repair and not item.defect},
         {one.item.id: one.events for one in judged},
         costs,
-        {(one.item.loop, one.item.span) for one in judged if one.is_repaired and not one.item.defect},
+        {(one.item.loop, one.item.span) for one in judged if one.repaired and not one.item.defect},
+        facts.tariff,
+        _just_done(facts, judged, "unwashed"),
+        _just_done(facts, judged, "valve"),
     )
 
 
-def as_planned(plant: Plant, found: Diagnosis, work: WorkList) -> Diagnosis:
-    """The ranking with the work list's advice, cost and tubes. Without records or surveys, this changes nothing."""
+def _payback_years(tariff: Tariff, item: WorkItem) -> float:
+    """Work without a price is ranked as if it cost as much as one tube."""
+    if item.payback_years is not None:
+        return item.payback_years
+    prices = tariff.operation.prices
+    return prices.receiver / item.money_per_year if prices and item.money_per_year else inf
+
+
+def _just_done(facts: WorkFacts, judged: list[_PricedItem], kind: DefectKind) -> set[str]:
+    """The loops that have had this work, which the diagnosis does not know yet."""
+    recorded = (seen for own in facts.reports.inspections.values() for seen in own)
+    done = [(seen.loop, seen.date) for seen in recorded if seen.finding == USUAL_REPAIR[kind]]
+    done += [(one.item.loop, one.repaired) for one in judged if one.item.defect == kind and one.repaired]
+    return {loop for loop, day in done if day >= facts.unseen_from}
+
+
+def as_planned(found: Diagnosis, work: WorkList) -> Diagnosis:
+    """The ranking with the work list's advice, cost and tubes, and the plans less what has just been done."""
+    tariff = work.tariff
     to_repair = {(item.loop, item.span): work.costs[item.id] for item in work.of_receivers if item.to_repair}
 
     def of_span(loop: str, span: str, cost: Cost | None) -> Cost | None:
@@ -466,8 +525,8 @@ def as_planned(plant: Plant, found: Diagnosis, work: WorkList) -> Diagnosis:
         if (loop, span) in to_repair or not cost:
             return to_repair.get((loop, span))
         if (loop, span) in work.repaired:
-            return worth_of(plant.operation, cost.heat_mwh_per_year)
-        return price_repair(plant.operation, [cost], confirmed=False)
+            return tariff.without_repair(cost)
+        return tariff.repair([cost], confirmed=False)
 
     def planned(row: LoopFinding) -> LoopFinding:
         if not row.cost and row.loop not in work.jobs:
@@ -475,13 +534,16 @@ def as_planned(plant: Plant, found: Diagnosis, work: WorkList) -> Diagnosis:
         spans = tuple(replace(span, cost=of_span(row.loop, span.span, span.cost)) for span in row.spans)
         worst = [span for span in spans if span.verdict == row.verdict and span.cost]
         costs = [span.cost for span in worst if span.cost] or [row.cost or Cost(0, 0)]
-        waiting = price_repair(plant.operation, costs, confirmed=False)
+        waiting = tariff.repair(costs, confirmed=False)
         if not waiting.tubes:
-            waiting = worth_of(plant.operation, waiting.heat_mwh_per_year)
+            waiting = tariff.without_repair(waiting)
         due = [span for span in worst if (row.loop, span.span) in to_repair]
         if due and (row.loop, row.span) not in to_repair:  # the row names the span whose repair it prices
             first = max(due, key=lambda span: span.cost.heat_mwh_per_year if span.cost else 0)
             row = replace(row, span=first.span, since=first.since, kind=first.kind)
         return replace(row, cost=work.jobs.get(row.loop, waiting), spans=spans)
 
-    return replace(found, ranking=tuple(map(planned, found.ranking)))
+    by_day = found.by_day
+    if by_day and (work.washed or work.trimmed):
+        by_day = priced_days(by_day, tariff, work.washed, work.trimmed)
+    return replace(found, ranking=tuple(map(planned, found.ranking)), by_day=by_day)

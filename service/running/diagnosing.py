@@ -8,10 +8,10 @@ from datetime import date
 from threading import Event
 
 from heatloss.day.log import Upkeep
-from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.posterior.transitions import Repair, Sighting
+from heatloss.plant_diagnoser import PlantDiagnoser
 from service.alerts.rules import Alerter
-from service.pipeline.driver import add_to_diagnosis
+from service.pipeline.driver import NightFindings, add_to_diagnosis
 from service.records.field import FieldRecords
 from service.records.tubes import Reports
 from service.storage.checkpoints import Checkpoints, kept_nights
@@ -46,7 +46,7 @@ class Diagnosing:
         self._folder = folder
         self._alerter = alerter
         self._checkpoints = Checkpoints(folder.path / CACHE)
-        self._state: tuple[str, Diagnoser] | None = None  # after the night with this key
+        self._state: tuple[str, PlantDiagnoser] | None = None  # after the night with this key
         self._records: tuple[Reports, list[Record]] | None = None
         self._digests: dict[tuple[int, int], str] = {}
         self.nights_added = 0
@@ -112,7 +112,7 @@ class Diagnosing:
             self._digests = {}
         return self._records[1]
 
-    def _start(self, keys: dict[date, str], first: date) -> tuple[date, Diagnoser]:
+    def _start(self, keys: dict[date, str], first: date) -> tuple[date, PlantDiagnoser]:
         """The latest state before that night: the one at hand, a saved one, or none."""
         held = next(
             (night for night, key in keys.items() if self._state and key == self._state[0] and night < first), None
@@ -121,25 +121,29 @@ class Diagnosing:
             self._state = None  # which frees its memory
         if saved := self._checkpoints.latest(keys, first, held or date.min):
             return saved
-        return (held, self._state[1]) if held and self._state else (date.min, self._plant.diagnoser(priced=False))
+        return (held, self._state[1]) if held and self._state else (date.min, self._plant.diagnoser())
 
-    def _add(self, diagnoser: Diagnoser, night: StoredNight, records: list[Record]) -> None:
-        for record in records:
+    def _add(self, diagnoser: PlantDiagnoser, night: StoredNight, records: list[Record]) -> None:
+        for record in records if diagnoser.loops else ():
+            assert diagnoser.loops
             if isinstance(record, _NewSensor):
-                diagnoser.sensor_replaced(record.day, record.tag)
+                diagnoser.loops.sensor_replaced(record.day, record.tag)
             else:
-                diagnoser.record(record)
-        measured = day = None
+                diagnoser.loops.record(record)
+        store, found = self._folder.nights, NightFindings()
         try:
-            measured = self._folder.nights.measurement_for(self._plant, night)
-            day = self._folder.nights.day_before(self._plant, night)
+            found = NightFindings(
+                store.measurement_for(self._plant, night),
+                store.day_before(self._plant, night),
+                store.hours_before(self._plant, night),
+            )
         except DamagedNightError as error:
             self._folder.samples.losses.note("damaged_file", f"{night.date}/{night.version}", str(error))
-        add_to_diagnosis(diagnoser, self._plant, night.date, measured, day)
+        add_to_diagnosis(diagnoser, self._plant, night.date, found)
         self.nights_added += 1
 
     def _publish(
-        self, diagnoser: Diagnoser, night: StoredNight, key: str, next_imported: bool | None, reports: Reports
+        self, diagnoser: PlantDiagnoser, night: StoredNight, key: str, next_imported: bool | None, reports: Reports
     ) -> bool:
         """False if a record was made or withdrawn meanwhile. The next run takes it in."""
         found = diagnoser.diagnosis()

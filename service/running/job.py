@@ -63,7 +63,6 @@ class NightlyJob:
         self._records = records
         self._folder = folder
         self.diagnosing = Diagnosing(records, folder, alerter)
-        self._dark_ns: dict[date, tuple[int, int]] = {}
         self._prepared = False
         self._expired_ns = 0
         self.needed_from_ns = 0  # the samples of earlier times have been measured,
@@ -111,7 +110,11 @@ class NightlyJob:
         plant = self._plant
         store = self._folder.nights
         expired_ns = self._folder.samples.expired_before_ns
-        old = [n for n in store.nights() if n.digest != plant.measuring_digest and self._dark(n.date)[0] < expired_ns]
+        old = [
+            n
+            for n in store.nights()
+            if n.digest != plant.measuring_digest and dark_bounds_ns(self._plant, n.date)[0] < expired_ns
+        ]
         if old:
             then = store.stored_field(old[-1]) or plant.field
             changed = [loop.name for loop in plant.field.loops if loop != then.by_name.get(loop.name)]
@@ -135,9 +138,6 @@ class NightlyJob:
                 + Message(". To work them out again, import that period."),
                 slight=True,
             )
-
-    def _dark(self, night: date) -> tuple[int, int]:
-        return self._dark_ns.get(night) or self._dark_ns.setdefault(night, dark_bounds_ns(self._plant, night))
 
     def _measure_due(self, stop: Event) -> bool:
         self.needed_from_ns = self.scanned_ns = time.time_ns()
@@ -173,17 +173,17 @@ class NightlyJob:
         found = []
         for night in sorted({night_of(day * DAY_NS + edge, zone) for day in store.days() for edge in (0, DAY_NS - 1)}):
             # A night without a sample in the dark still gets a result, which says so.
-            dark_ns = self._dark(night)
+            dark_ns = dark_bounds_ns(self._plant, night)
             period_ns = dark_ns if store.last_arrival(*dark_ns).latest_ns else night_bounds_ns(night, zone)
             if (arrival := store.last_arrival(*period_ns)).latest_ns:
                 if self._plant.file.latitude is not None:  # the day before may have come later than the night
-                    arrival = store.last_arrival(self._dark(night - timedelta(1))[1], period_ns[1])
+                    arrival = store.last_arrival(dark_bounds_ns(self._plant, night - timedelta(1))[1], period_ns[1])
                 found.append(_DueNight(night, period_ns, arrival))
         self._expired_ns = store.expired_before_ns
         return found
 
     def _has_expired(self, night: date) -> bool:
-        return self._dark(night)[0] < self._expired_ns
+        return dark_bounds_ns(self._plant, night)[0] < self._expired_ns
 
     def _recent(self, stored: dict[date, StoredNight], night: date) -> list[StoredNight]:
         """The nights whose shares this one might borrow, newest first."""

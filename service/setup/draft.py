@@ -36,6 +36,7 @@ from service.setup.tags import (
     read_export,
     says,
     sort_tags,
+    subfield_log,
 )
 from service.setup.template import Draft, example_collectors_m, example_positions_m, plant_toml
 
@@ -157,6 +158,10 @@ def _of_both(listed: Instruments, export: Export) -> Draft:
 
 def _of_export(path: Path, export: Export) -> Draft:
     found = sort_tags(export.levels)
+    if log := subfield_log(found, export.levels):
+        ends = [*log.inlet_tags.values(), *log.outlet_tags.values()]
+        placed = [*ends, *add_meters(log, found, export.levels), *filter(None, [log.power_tag])]
+        return _finished(log, replace(found, temperatures=ends), export, placed)
     low = {tag: export.levels[tag].low for tag in found.temperatures}
     naming = find_naming(low)
     if any(says(tag, f"{INLET}|{OUTLET}") for tag in low):

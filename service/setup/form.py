@@ -1,28 +1,28 @@
 """The plant file's main keys as a form. Only what was changed is written, so comments and other keys stay."""
 
 import re
-import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
 
 import tomlkit
-from tomlkit.exceptions import TOMLKitError
 
 from heatloss.receiver import TUBES
 from messages import Message
 from service.errors import UserError
 from service.messages.language import _, typed_number
-from service.plant.problems import parsed_toml
 from service.plant.schema import FlowUnit
 from service.plant.sun import Axis
+from service.setup.changes import FormKey, leaves, parsed, set_key
 from tof.fluids import FLUIDS
 
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
 LONGEST_LOOP_M = 2000
 SERVER_FILES = (("instruments",), ("locations", "table"))
-FormKey = tuple[str | int, ...]
-_EXAMPLES: dict[str, list[FormKey]] = {"site": [("latitude",), ("longitude",)], "lengths": [("loop", "sensors_m")]}
+_EXAMPLES: dict[str, list[FormKey]] = {
+    "site": [("latitude",), ("longitude",)],
+    "lengths": [("loop", "sensors_m"), ("loop", "receivers_m"), ("loop", "aperture_m2")],
+}
 
 
 def _small(text: str, label: str) -> float:
@@ -76,12 +76,17 @@ def _entries(values: Mapping[str, Any]) -> Iterator[_FormEntry]:
     yield _FormEntry(("axis",), site, _("Axis of the collectors"), choices=get_args(Axis))
     yield _FormEntry(("fluid",), site, _("Heat transfer fluid"), choices=tuple(FLUIDS))
     yield _FormEntry(("tube",), site, _("Make of tube"), choices=tuple(TUBES))
-    yield _FormEntry(("loop", "sensors_m"), loop, _("Sensors, in metres along the flow"), _positions)
-    yield _FormEntry(("loop", "collectors_m"), loop, _("Collectors, in metres along the flow"), _stretches)
-    yield _FormEntry(("pipe", "inner_diameter_m"), loop, _("Absorber, inner diameter (m)"), _small)
-    yield _FormEntry(("pipe", "outer_diameter_m"), loop, _("Absorber, outer diameter (m)"), _small)
-    yield _FormEntry(("loop", "tag"), tags, _("Temperature tags"))
-    yield _FormEntry(("loop", "focus_tag"), tags, _("Focus tags, such as {tag}", tag="{loop}_SCA{collector}_TRACK"))
+    of_subfields = isinstance(values.get("loop"), dict) and "receivers_m" in values["loop"] and "pipe" not in values
+    if of_subfields:
+        yield _FormEntry(("loop", "aperture_m2"), loop, _("Aperture of its mirrors (m²)"), typed_number)
+        yield _FormEntry(("loop", "receivers_m"), loop, _("Length of its receivers (m)"), typed_number)
+    else:
+        yield _FormEntry(("loop", "sensors_m"), loop, _("Sensors, in metres along the flow"), _positions)
+        yield _FormEntry(("loop", "collectors_m"), loop, _("Collectors, in metres along the flow"), _stretches)
+        yield _FormEntry(("pipe", "inner_diameter_m"), loop, _("Absorber, inner diameter (m)"), _small)
+        yield _FormEntry(("pipe", "outer_diameter_m"), loop, _("Absorber, outer diameter (m)"), _small)
+        yield _FormEntry(("loop", "tag"), tags, _("Temperature tags"))
+        yield _FormEntry(("loop", "focus_tag"), tags, _("Focus tags, such as {tag}", tag="{loop}_SCA{collector}_TRACK"))
     yield _FormEntry(("input", "temperature_unit"), tags, _("Temperature unit"), choices=("C", "K", "F"))
     yield _FormEntry(
         ("input", "flow_unit"), tags, _("Flow unit"), choices=tuple(u for u in get_args(FlowUnit) if u.isascii())
@@ -90,19 +95,32 @@ def _entries(values: Mapping[str, Any]) -> Iterator[_FormEntry]:
     yield _FormEntry(("weather", "ambient_tag"), tags, _("Air temperature"))
     yield _FormEntry(("weather", "wind_tag"), tags, _("Wind speed"))
     yield _FormEntry(("weather", "dni_tag"), tags, _("Direct irradiance (DNI)"))
+    yield _FormEntry(("power_tag",), tags, _("Gross power of the turbine (MW)"))
     subfields = values.get("subfields")
     for at, subfield in enumerate(subfields if isinstance(subfields, list) else []):
         if isinstance(subfield, dict):
             name = subfield.get("name", "")
             group = _("Subfields")
             yield _FormEntry(("subfields", at, "flow_tag"), group, _("{name}: flow meter", name=name))
-            yield _FormEntry(("subfields", at, "loops_per_row"), group, _("{name}: loops in a row", name=name), _small)
+            if of_subfields:
+                yield _FormEntry(("subfields", at, "loops"), group, _("{name}: number of loops", name=name), _small)
+                yield _FormEntry(("subfields", at, "inlet_tag"), group, _("{name}: inlet", name=name))
+                yield _FormEntry(("subfields", at, "outlet_tag"), group, _("{name}: outlet", name=name))
+            else:
+                yield _FormEntry(
+                    ("subfields", at, "loops_per_row"), group, _("{name}: loops in a row", name=name), _small
+                )
     yield _FormEntry(("prices", "currency"), prices, _("Currency"))
     yield _FormEntry(
         ("prices", "electricity_per_mwh"), prices, _("What one more MWh of electricity earns"), typed_number
     )
     yield _FormEntry(("prices", "receiver"), prices, _("One tube, installed"), typed_number)
     yield _FormEntry(("prices", "loop_drain"), prices, _("Draining and refilling a loop"), typed_number)
+    if not of_subfields:
+        yield _FormEntry(("prices", "wash"), prices, _("Washing a loop"), typed_number)
+        yield _FormEntry(("operation", "washed_loops_per_night"), prices, _("Loops washed in a night"), _small)
+        yield _FormEntry(("prices", "valve_trim"), prices, _("Trimming a valve"), typed_number)
+        yield _FormEntry(("prices", "collector_repair"), prices, _("Repairing a collector"), typed_number)
 
 
 def _text(entry: _FormEntry, values: Any) -> str | None:
@@ -116,28 +134,18 @@ def _text(entry: _FormEntry, values: Any) -> str | None:
         return "; ".join(f"{name} = {position_m}" for name, position_m in values.items())
     if entry.read is _stretches and isinstance(values, list) and all(isinstance(ends, list) for ends in values):
         return "; ".join(" - ".join(map(str, ends)) for ends in values)
-    return None if isinstance(values, list | dict) else str(values)
-
-
-def _parsed(text: str) -> tomlkit.TOMLDocument:
-    try:
-        parsed_toml(text)
-        return tomlkit.parse(text)
-    except (TOMLKitError, tomllib.TOMLDecodeError) as error:
-        raise UserError(
-            Message("The plant file is not well-formed: {error}. Correct it under the form.", error=error)
-        ) from error
+    return None if isinstance(values, list | dict) or (entry.choices and not isinstance(values, str)) else str(values)
 
 
 def filled_in(text: str) -> dict[_FormEntry, str]:
-    values = _parsed(text).unwrap()
+    values = parsed(text).unwrap()
     return {entry: shown for entry in _entries(values) if (shown := _text(entry, values)) is not None}
 
 
 def with_changes(text: str, before: str, typed: Mapping[str, str]) -> str:
     """`before` is the file from which the form was filled, and `text` that file as the user has left it."""
-    document = _parsed(text)
-    for key in (key for key in SERVER_FILES if _leaves(text).get(key) != _leaves(before).get(key)):
+    document = parsed(text)
+    for key in (key for key in SERVER_FILES if leaves(text).get(key) != leaves(before).get(key)):
         raise UserError(
             Message("{key} names a file on the server, and cannot be changed here. Edit it there.", key=".".join(key))
         )
@@ -151,8 +159,8 @@ def with_changes(text: str, before: str, typed: Mapping[str, str]) -> str:
                     "{label} was changed both in the form and in the whole file. Change it in one.", label=entry.label
                 )
             )
-        _set(document, entry.key, (entry.read(now, entry.label) if entry.read else now) if now else None)
-    _confirm(document, _leaves(before), "confirmed" in typed)
+        set_key(document, entry.key, (entry.read(now, entry.label) if entry.read else now) if now else None)
+    _confirm(document, leaves(before), "confirmed" in typed)
     if document.get("prices") == {}:
         del document["prices"]
     return document.as_string()
@@ -162,48 +170,7 @@ def _confirm(document: tomlkit.TOMLDocument, before: dict[FormKey, Any], everyth
     """What the user has replaced is no example any more."""
     if not isinstance(marked := document.unwrap().get("examples"), list):
         return
-    now = _leaves(document.as_string())
+    now = leaves(document.as_string())
     replaced = [name for name, keys in _EXAMPLES.items() if any(now.get(key) != before.get(key) for key in keys)]
     if (left := [name for name in marked if name not in replaced and not everything]) != marked:
-        _set(document, ("examples",), left or None)
-
-
-def merged(mine: str, before: str, theirs: str) -> tuple[str, dict[str, object]]:
-    """Both were made from `before`. Returns theirs with my changes, and their values of the keys that both changed."""
-    document = _parsed(theirs)
-    clashes = dict[str, object]()
-    was = _leaves(before)
-    own = _leaves(mine)
-    other = _leaves(theirs)
-    if len({len(_parsed(text).get("subfields", ())) for text in (mine, before, theirs)}) > 1:
-        was, own, other = (_leaves(text, into_lists=False) for text in (before, mine, theirs))
-    for key in (key for key in was | own if own.get(key) != was.get(key)):
-        if other.get(key) not in (was.get(key), own.get(key)):
-            clashes[".".join(map(str, key))] = other.get(key, "")
-        _set(document, key, own.get(key))
-    return document.as_string(), clashes
-
-
-def _leaves(text: str, into_lists: bool = True) -> dict[FormKey, Any]:
-    def under(key: FormKey, value: Any) -> Iterator[tuple[FormKey, Any]]:
-        if isinstance(value, dict) and key[-1:] != ("sensors_m",):
-            parts = list(value.items())
-        elif key == ("subfields",) and isinstance(value, list) and into_lists:
-            parts = list(enumerate(value))
-        else:
-            parts = []
-            yield key, value
-        yield from (leaf for name, inner in parts for leaf in under((*key, name), inner))
-
-    return dict(under((), _parsed(text).unwrap()))
-
-
-def _set(document: tomlkit.TOMLDocument, key: FormKey, value: object) -> None:
-    """None takes the key out."""
-    table: Any = document
-    for part in key[:-1]:
-        table = table[part] if isinstance(part, int) else table.setdefault(part, tomlkit.table())
-    if value is None:
-        table.pop(key[-1], None)
-    else:
-        table[key[-1]] = value
+        set_key(document, ("examples",), left or None)

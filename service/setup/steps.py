@@ -1,6 +1,7 @@
 """The steps of a set-up in the browser, and its uploaded files."""
 
 import dataclasses
+import hashlib
 import logging
 import os
 import shutil
@@ -13,14 +14,18 @@ from tempfile import TemporaryDirectory
 from threading import Lock, Thread
 from typing import BinaryIO, TypeVar
 
+from pydantic import BaseModel
+
 from ingest.errors import IngestError
 from ingest.importing import ForeignFilesError
 from ingest.store.disk import sync
 from messages import Message, verbatim
 from service.errors import UserError
 from service.pipeline.progress import Progress
+from service.plant.instruments import read_instruments
 from service.plant.loading import Plant, plant_from
 from service.running.installation import Host
+from service.setup.changes import merged, with_listed
 from service.setup.draft import draft_from, is_list
 from service.setup.template import plant_toml
 from service.storage.importing import import_files
@@ -113,15 +118,23 @@ class _Task(Progress):
         self.notes = [*self.notes[1 - NOTES_KEPT :], text]
 
 
+class Editing(BaseModel):
+    """One person's changes that are not saved yet."""
+
+    text: str
+    base: str  # the plant file that was in use when they began
+    recognised: str = ""  # what the uploads last gave, where there is no plant file yet
+    used_lists: bool = False
+
+
 class SetupSteps:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._root = host.folder.path / "setup"
         self._lock = Lock()
-        self._draft, self.uploads = self._root / "draft.toml", _Uploads(self._root)
+        self.uploads = _Uploads(self._root)
         self.task: _Task | None = None
         self._doubts: dict[str, str] = {}
-        self._recognised_from: list[Path] = []  # the instrument lists behind the draft
 
     def doubts(self, text: str) -> list[str]:
         """Those that a draft's comments still have."""
@@ -132,35 +145,53 @@ class SetupSteps:
     def is_busy(self) -> bool:
         return self.task is not None and not self.task.ended
 
-    @property
-    def has_draft(self) -> bool:
-        return self._draft.exists()
+    def in_use(self) -> str:
+        """The plant file's text, or nothing."""
+        return self._host.plant_path.read_text(encoding="utf-8-sig") if self._host.plant_path.is_file() else ""
 
-    def text(self) -> str | None:
-        """The draft, or else the plant file in use."""
-        found = next((path for path in (self._draft, self._host.plant_path) if path.is_file()), None)
-        return found.read_text(encoding="utf-8-sig") if found else None
+    def editing(self, by: str) -> Editing:
+        """Without changes of theirs, the plant file in use."""
+        if self._path_of(by).is_file():
+            return Editing.model_validate_json(self._path_of(by).read_bytes())
+        return Editing(text=self.in_use(), base=self.in_use())
 
-    def keep(self, text: str) -> None:
+    def keep(self, by: str, **changes: object) -> None:
+        editing = self.editing(by).model_copy(update=changes)
         self._root.mkdir(0o700, exist_ok=True)
-        self._draft.write_text(text, encoding="utf-8")
+        self._path_of(by).write_bytes(editing.model_dump_json().encode())
+        if editing.text == editing.base:
+            self.discard(by)
 
-    def discard(self) -> None:
-        self._draft.unlink(missing_ok=True)
-        self._recognised_from = []
+    def discard(self, by: str) -> None:
+        self._path_of(by).unlink(missing_ok=True)
+
+    def _path_of(self, by: str) -> Path:
+        return self._root / f"changes-{hashlib.sha256(by.encode()).hexdigest()[:16]}.json"
 
     def loaded(self, text: str) -> Plant:
         path = self._host.plant_path
         return dataclasses.replace(plant_from(text, path.parent), path=str(path.absolute()))
 
-    def recognise(self) -> None:
-        self._start(_Task(imports=False), self._recognise)
+    def recognise(self, by: str) -> None:
+        self._start(_Task(imports=False), lambda task: self._recognise(task, by))
 
     def apply(self, text: str, replace: bool, by: str) -> None:
         plant = self.loaded(text)
         self._start(_Task(imports=True), lambda task: self._apply(task, text, plant, replace, by))
 
-    def _recognise(self, task: _Task) -> None:
+    def _recognise(self, task: _Task, by: str) -> None:
+        """What people have typed stays. A plant file in use takes only what an instrument list says."""
+        editing = self.editing(by)
+        if editing.base and self.uploads.lists:
+            text = with_listed(self.loaded(editing.text), read_instruments(self.uploads.lists[-1]))
+            self.loaded(text)
+            self.keep(by, text=text, used_lists=True)
+        elif not editing.base:
+            drafted = self._drafted(task)
+            text = merged(editing.text, editing.recognised, drafted)[0] if editing.recognised else drafted
+            self.keep(by, text=text, recognised=drafted, used_lists=bool(self.uploads.lists))
+
+    def _drafted(self, task: _Task) -> str:
         exports = self.uploads.exports
         few = len(exports) > 1 and sum(file.stat().st_size for file in exports) < BYTES_TO_DRAFT_FROM
         draft = draft_from([*([exports[0].parent] if few else exports[:1]), *self.uploads.lists[-1:]])
@@ -172,9 +203,8 @@ class SetupSteps:
                     count=len(draft.unplaced),
                 )
             )
-        self.keep(plant_toml(draft))
         self._doubts = {" ".join(doubt.split()): doubt for doubt in draft.unsure}
-        self._recognised_from = self.uploads.lists
+        return plant_toml(draft)
 
     def _apply(self, task: _Task, text: str, plant: Plant, replace: bool, by: str) -> None:
         """The import is all or nothing, and comes first. So a file that does not fit changes nothing."""
@@ -198,13 +228,13 @@ class SetupSteps:
                 new.unlink()
         if changed or not self._host.site:
             self._host.change_plant(plant, by)
-        used = self._recognised_from or not before
+        used = self.editing(by).used_lists or not before
         if self.uploads.lists and not used:
             task.note(
                 Message("The instrument list was not used. To take the field from it, press Recognise, and save again.")
             )
         self.uploads.remove([*exports, *(self.uploads.lists if used else ())])
-        self.discard()
+        self.discard(by)
 
     def _import(self, exports: list[Path], plant: Plant, clears: bool, task: _Task, by: str) -> None:
         try:

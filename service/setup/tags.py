@@ -102,9 +102,9 @@ OIL_RANGE = (30.0, 900.0)  # a circulating fluid's temperature, in any of the th
 ALIKE = 0.25  # the loops' sensors read within this share of each other at night
 LEAST_SWING = 1.0  # oil cools by more in an hour; a stowed collector's angle does not move
 _EDGE = r"(?<![a-z])"
-_FLOW = rf"flow|caudal|durchfluss|d[eé]bit|流量|{_EDGE}(f[ti]t?|cf)(?![a-z])"
+_FLOW = rf"flow|caudal|durchfluss|d[eé]bit|流量|{_EDGE}(f[ti]t?|cf|mf|mdot)(?![a-z])"
 _OTHER = (
-    r"angle|[aá]ngulo|winkel|press|presi|druck|valve|v[aá]lvula|setpoint|level|speed|humid|power|压力|角度"
+    r"angle|[aá]ngulo|winkel|press|presi|druck|valve|v[aá]lvula|setpoint|level|speed|humid|power|azim|elev|zenit|压力|角度"
     rf"|{_EDGE}(pos|ang|sp|dp|p[ti]t?|z[ti]|l[ti]|c[pgl])(?![a-z])"
 )
 ANGLE = rf"angle|[aá]ngulo|winkel|角度|{_EDGE}(pos|ang)(?![a-z])"
@@ -114,7 +114,7 @@ OUTLET = rf"{_EDGE}(t_?)?(out|sal|aus|hot)|出口"
 _STATE = rf"track|focus|foco|fokus|state|status|estado|mode|{STOW}|{ANGLE}"
 _WEATHER = {
     "ambient_tag": (r"amb|t_?air|air_?t|au(ss|ß)en|dry_?bulb|环境|气温", (-60, 335), TEMPERATURES),
-    "wind_tag": (r"(wind|viento|风速)(?!.*(dir|richt))|(?<![a-z])ws(?![a-z])", (0, 120), SPEEDS),
+    "wind_tag": (r"(wind|viento|风速)(?!.*(dir|richt))|(?<![a-z])ws(pd)?(?![a-z])", (0, 120), SPEEDS),
     "dni_tag": (r"dni|irradia|直射", (-30, 1300), ("W/m2",)),
 }
 
@@ -356,6 +356,10 @@ def _by_period(tags: list[str], low: dict[str, float]) -> _Naming | None:
 # Finds the place of the tags that are no loop's temperature: meters, the headers' inlets and the collectors' focus.
 
 LOOP_FLOWS = {"kg/s": 11.0, "t/h": 200.0, "kg/h": np.inf}  # the most that one loop reads in each unit
+NIGHT_FLOW_KG_S = 2.0  # of one loop
+LEAST_SUBFIELD_FLOW = 15.0  # by night; one loop reads less, in kg/s and in t/h
+MOST_SUBFIELDS, MOST_GUESSED_LOOPS = 12, 200
+_POWER = rf"gross|brut|turbine.*(power|mw)|{_EDGE}mwe?(?![a-z])"
 
 
 def add_meters(draft: Draft, found: Quantities, levels: dict[str, Level]) -> list[str]:
@@ -396,6 +400,36 @@ def add_flow_unit(draft: Draft, served: dict[str, int], levels: dict[str, Level]
                 flow_unit=draft.input["flow_unit"],
             )
         )
+
+
+def subfield_log(found: Quantities, levels: dict[str, Level]) -> Draft | None:
+    """If the temperatures are a few inlets and outlets, and the meters read more than one loop could carry."""
+    ends = {side: _by_place(found.temperatures, side) for side in (INLET, rf"{OUTLET}[a-z]*")}
+    inlets, outlets = ends.values()
+    places = [place for place in inlets if place in outlets]
+    meters = [tag for tag in found.meters if levels[tag].low > LEAST_SUBFIELD_FLOW]
+    if not (meters and "dni_tag" in found.weather and len(found.temperatures) / 4 < len(places) <= MOST_SUBFIELDS):
+        return None
+    words = [re.findall(r"[^\W_]+", place) for place in places]
+    shared = set(words[0]).intersection(*words) if len(places) > 1 else set()
+    names = ["_".join(word for word in own if word not in shared) or "FIELD" for own in words]
+    draft = Draft(sensors=[], subfields=dict.fromkeys(names, 1), weather=found.weather)
+    draft.inlet_tags = dict(zip(names, map(inlets.__getitem__, places), strict=True))
+    draft.outlet_tags = dict(zip(names, map(outlets.__getitem__, places), strict=True))
+    own_meters = _by_subfield(meters, draft)
+    for name in names:
+        flow = levels[own_meters[name]].low if name in own_meters else levels[meters[0]].low / len(names)
+        draft.subfields[name] = min(max(round(flow / NIGHT_FLOW_KG_S), 1), MOST_GUESSED_LOOPS)
+    draft.power_tag = next((tag for tag in levels if says(tag, _POWER)), None)
+    draft.unsure.append(
+        Message("This is a log of whole subfields. Their numbers of loops are guessed from the flow: correct them.")
+    )
+    return draft
+
+
+def _by_place(tags: list[str], side: str) -> dict[str, str]:
+    """Those that name this side, by the rest of their name."""
+    return {re.sub(side, " ", tag, flags=re.IGNORECASE): tag for tag in tags if says(tag, side)}
 
 
 def add_inlets(draft: Draft, free: list[str]) -> list[str]:

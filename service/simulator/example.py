@@ -106,6 +106,7 @@ def simulate_outdoor_test(
 
 NAME = "Simulated field"
 _PRICES = '\n[prices]\ncurrency = "EUR"\nelectricity_per_mwh = 100\nreceiver = 900\nloop_drain = 4000\n'
+_PRICES_BY_DAY = "wash = 40\nvalve_trim = 60\ncollector_repair = 1500\n"
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,10 @@ def planted(field: SimulatedField) -> list[Planted]:
     ]
 
 
+def flawed_collectors(field: SimulatedField) -> set[tuple[str, int]]:
+    return {(field.names[flaw.loop], flaw.collector + 1) for flaw in (field.optics.flaws if field.optics else ())}
+
+
 def may_write_to(folder: Path) -> bool:
     """True unless a plant file or a night's file is there that an earlier demo did not write."""
     if (folder / "plant.toml").exists():
@@ -157,6 +162,7 @@ def write_plant(field: SimulatedField, recording: Recording, folder: Path) -> Pa
         inlet_tags={name: f"{name}_TIN" for name in layout.subfields if layout.sensors == "outlet"},
         focus_tag="{loop}_SCA{collector}_TRACK" if layout.focus_tags else None,
     )
+    draft.axis = field.optics.rows_deg if field.optics else None
     if recording.meters:
         draft.flow_tags = {name: f"{name}_FLOW" for name in layout.subfields if layout.meters == "subfield"}
         draft.field_flow_tag = "FIELD_FLOW" if layout.meters == "field" else None
@@ -164,7 +170,7 @@ def write_plant(field: SimulatedField, recording: Recording, folder: Path) -> Pa
     for name in ("AMBIENT", "WIND", "DNI") if recording.weather else ():
         draft.weather[f"{name.lower()}_tag"] = [name + station_suffix(number) for number in range(layout.stations)]
     path = folder / "plant.toml"
-    path.write_text(plant_toml(draft, NAME) + _PRICES, encoding="utf-8")
+    path.write_text(plant_toml(draft, NAME) + _PRICES + (_PRICES_BY_DAY if field.optics else ""), encoding="utf-8")
     return path
 
 
@@ -190,6 +196,7 @@ DEMO_NIGHTS: tuple[NightKind, ...] = (
 USUAL_LOOPS = 40  # about 12 MW. A plant of 50 MW has 152
 REPAIR_DAY, REPAIRED_LOOP = 7, "SW02"
 REPAIRED_SPAN, REPAIRED_TUBES = 1, 8
+OUTAGE_DAY = DEMO_NIGHTS.index("cloudy")  # the whole field stands in stow before this night
 
 
 def _last_night() -> date:
@@ -221,6 +228,9 @@ def demo_field(loops: int = USUAL_LOOPS, until: date | None = None) -> Simulated
         PlantedSensorFault(at("SW06"), 2, "jump", since=5, size=-0.6),
     ]
     field.flow_share[[at("NE07"), at("SE10")]] = 0.6, 0.0
-    flaws = [Flaw(at("SE02"), 1, "weak", 0.2, since=5), Flaw(at("NW09"), 0, "stowed", since=4)]
-    field.optics = Optics(flaws=flaws, unwashed={at("SW03"): 0.08})
+    flaws = [Flaw(at("SE02"), 1, "weak", 0.2, since=5), Flaw(at("NW09"), 0, "stowed", since=6)]
+    field.optics = Optics(
+        flaws=flaws, unwashed={at("SW03"): 0.08}, dumping=True, stowed_days=range(OUTAGE_DAY, OUTAGE_DAY + 1)
+    )
+    field.nights = dict(enumerate(DEMO_NIGHTS))
     return field

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from service.simulator import thermal
-from service.simulator.operation import HOUR_S, NightOperation, wander
+from service.simulator.operation import HOUR_S, NightKind, NightOperation, wander
 from service.simulator.optics import Optics
 from service.simulator.thermal import CELL_M, Array, Indices
 
@@ -263,6 +263,7 @@ class SimulatedField:
         self.faults: list[Fault] = []
         self.sensor_faults: list[PlantedSensorFault] = []
         self.closed: dict[int, range] = {}  # the days on which a loop's valve is shut
+        self.nights: dict[int, NightKind] = {}  # the days whose night is not left to chance
         self.optics: Optics | None = None  # without it, all mirrors are alike and clean
         self.hardships: set[Hardship] = set()
         self._place = np.tile(np.arange(loops_per_subfield) % self.loops_per_row, len(layout.subfields))

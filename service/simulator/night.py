@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from service.simulator import thermal
-from service.simulator.day import DAY_WARM_UP_S, Light, operate_by_day
+from service.simulator.day import DAY_WARM_UP_S, DNI_PER_W_M, Light, afternoon, whole_day
 from service.simulator.field import SimulatedField, Sizes
 from service.simulator.operation import HOUR_S, MARGIN_S, NightKind, NightOperation, operate, ordinary_kind, wander
 from service.simulator.thermal import Array
@@ -67,8 +67,6 @@ def _through_door(read_c: Array, door_k: float) -> Array:
 
 # One night in the simulated field, or some hours of the day before, as its historian would record it.
 
-DNI_PER_W_M = 0.3
-
 
 @dataclass(frozen=True)
 class _SimulatedNight:
@@ -91,8 +89,18 @@ def operation_of(
     """Without a `kind`, the plant does what it ordinarily does."""
     random = np.random.default_rng([field.seed, day, 2])
     night = field.first_night + timedelta(day)
-    usual = operate(random, night, kind or ordinary_kind(field.seed, day), step_s, flow_kg_s, field.layout.salt)
+    kind = kind or field.nights.get(day) or ordinary_kind(field.seed, day)
+    usual = operate(random, night, kind, step_s, flow_kg_s, field.layout.salt)
     return field.years.in_season(night, day, usual, field.layout.salt) if field.years else usual
+
+
+def day_before(field: SimulatedField, day: int, night: NightOperation, step_s: float) -> tuple[NightOperation, Light]:
+    if not field.optics:
+        return afternoon(field, day, night, step_s)
+    random = np.random.default_rng([field.seed, day, 36])
+    first = operate(random, field.first_night - timedelta(1), "quiet", step_s, None, field.layout.salt)
+    before = operation_of(field, day - 1, None, step_s) if day else first
+    return whole_day(field, field.optics, day, before, night, step_s)
 
 
 def inlets_c(field: SimulatedField, truth: NightOperation) -> Array:
@@ -113,14 +121,17 @@ def inlets_c(field: SimulatedField, truth: NightOperation) -> Array:
 def simulate_night(
     field: SimulatedField, day: int, recording: Recording, kind: NightKind | None = None, flow_kg_s: float | None = None
 ) -> _SimulatedNight:
-    """Where the layout has focus tags, the record begins with some hours of the day before."""
+    """With optics the record begins with the day before, and else, if there are focus tags, with some hours of it."""
     truth = operation_of(field, day, kind, recording.scan_s, flow_kg_s)
     focus = np.broadcast_to(truth.sun_w_m > 0, (len(field.names), field.layout.collectors, len(truth.time_s)))
-    night = _recorded(field, day, recording, truth, Light(focus * truth.sun_w_m, 1.0 * focus), -MARGIN_S)
+    if field.optics:  # a closed loop is stowed
+        focus = focus & (field.shares(day) > 0)[:, None, None]
+    evening = Light(focus * truth.sun_w_m, 1.0 * focus, DNI_PER_W_M * truth.sun_w_m)
+    night = _recorded(field, day, recording, truth, evening, -MARGIN_S)
     kept = np.abs(night.time_s - truth.event_s) > HOUR_S / 2 if kind == "outage" else slice(None)
     parts = [replace(night, time_s=night.time_s[kept], tags={tag: values[kept] for tag, values in night.tags.items()})]
-    if field.layout.focus_tags:
-        by_day, light = operate_by_day(field, day, truth, recording.scan_s)
+    if field.layout.focus_tags or field.optics:
+        by_day, light = day_before(field, day, truth, recording.scan_s)
         parts.insert(0, _recorded(field, day, recording, by_day, light, by_day.time_s[0] + DAY_WARM_UP_S))
     tags = {tag: np.concatenate([part.tags[tag] for part in parts]) for tag in night.tags}
     return replace(night, time_s=np.concatenate([part.time_s for part in parts]), tags=tags)
@@ -162,7 +173,7 @@ def _recorded(
         suffix = station_suffix(number)
         own = random.normal(0, 0.2 * bool(number), (2, len(time_s)))
         tags |= {f"AMBIENT{suffix}": (air_c + own[0]).round(1), f"WIND{suffix}": np.abs(wind_m_s + own[1]).round(1)}
-        tags |= {f"DNI{suffix}": (DNI_PER_W_M * sampled(truth.sun_w_m) * (time_s < 0)).round()}
+        tags |= {f"DNI{suffix}": (sampled(light.dni_w_m2) * (time_s < 0)).round()}
     if recording.meters:
         scans_kg_s = _meters_kg_s(field, loops_kg_s)
         tags |= {tag: sampled(flow * random.normal(1, 0.004, flow.shape)).round(3) for tag, flow in scans_kg_s.items()}

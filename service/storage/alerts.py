@@ -16,7 +16,16 @@ from service.storage.database import Database, insert, now_text
 from tof.field import Loop
 
 AlertKind = Literal[
-    "new_fault", "fault_grown", "sensor_fault", "collector_fault", "no_data", "no_usable_night", "summary", "trouble"
+    "new_fault",
+    "fault_grown",
+    "sensor_fault",
+    "collector_fault",
+    "overheating",
+    "field_event",
+    "no_data",
+    "no_usable_night",
+    "summary",
+    "trouble",
 ]
 Delivery = Literal["pending", "delivered", "in_summary", "no_target"]
 

@@ -18,8 +18,8 @@ from typing import IO, Any
 
 import heatloss
 import tof
-from heatloss.diagnoser import Diagnoser
 from heatloss.diagnosis.observation import Likelihood
+from heatloss.plant_diagnoser import PlantDiagnoser
 from messages import Message
 
 RECENT_NIGHTS, MONTHS = 3, 24  # of older months, only each January's is kept
@@ -50,7 +50,7 @@ class Checkpoints:
     def __init__(self, root: Path) -> None:
         self._root = root
 
-    def latest(self, keys: NightDigests, before: date, after: date = date.min) -> tuple[date, Diagnoser] | None:
+    def latest(self, keys: NightDigests, before: date, after: date = date.min) -> tuple[date, PlantDiagnoser] | None:
         for night in (night for night in reversed(list(keys)) if after < night < before):
             if (path := self._path(keys[night], "state")).exists():
                 try:
@@ -61,7 +61,7 @@ class Checkpoints:
                         one.unlink(missing_ok=True)
         return None
 
-    def save(self, keys: NightDigests, night: date, diagnoser: Diagnoser) -> None:
+    def save(self, keys: NightDigests, night: date, diagnoser: PlantDiagnoser) -> None:
         names: list[str] = []
 
         def apart(part: object) -> str | None:

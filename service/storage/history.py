@@ -14,12 +14,12 @@ from service.storage.database import Database, insert, now_text
 
 # Who changed what. Records, surveys and work items keep their own past; the rest is noted here as it happens.
 
-HistoryKind = Literal["record", "survey", "work_item", "import", "plant_file", "token"]
-Action = Literal["added", "corrected", "changed", "withdrawn"]
+HistoryKind = Literal["record", "survey", "work_item", "import", "plant_file", "token", "alert"]
+Action = Literal["added", "corrected", "changed", "withdrawn", "acknowledged"]
 
 _RECORD = """'record ' || id || ': ' || loop || coalesce(' ' || tag, ' ' || span, '') AS subject, json_object(
     'finding', finding, 'date', date, 'receivers', receivers, 'tubes', json(tubes), 'note', note,
-    'corrects', corrects)"""
+    'corrects', corrects, 'collector', collector, 'cleanliness', cleanliness)"""
 _SURVEY = "'survey ' || id, json_object('date', date, 'source', source)"
 _ALL = f"""
     SELECT made_at, made_by, kind, action, subject, detail FROM history
@@ -31,6 +31,8 @@ _ALL = f"""
     UNION ALL SELECT made_at, made_by, 'work_item', 'changed',
         'item ' || item || ': ' || work.loop || ' ' || work.span, change
         FROM work_changes LEFT JOIN work ON work.id = item
+    UNION ALL SELECT acknowledged_at, coalesce(acknowledged_by, ''), 'alert', 'acknowledged', 'alert ' || id, title
+        FROM alerts WHERE acknowledged_at
     ORDER BY 1 DESC"""
 
 

@@ -157,7 +157,7 @@ class Inspection:
         """`subject` is a weak or idle collector's."""
         if self.loop != loop or not (self.collector or self.finding in OF_COLLECTORS):
             return False
-        return not self.collector or subject in (f"collector {self.collector}", f"drive {self.collector}")
+        return not self.collector or subject in (f"collector {self.collector}", f"drive {self.collector}", "drives")
 
     def tags(self, loop: Loop) -> list[str]:
         """The sensors that start anew."""

@@ -30,6 +30,8 @@ def _to_format_5(connection: sqlite3.Connection) -> None:
         INSERT INTO work (id, loop, span, opened, was_vacuum_loss, last_flagged, of_receivers)
             SELECT id, loop, subject, opened, 0, last_found, 0 FROM other_work;
         DROP TABLE other_work;
+        ALTER TABLE measurements ADD COLUMN hours BLOB;
+        CREATE TABLE account (one INTEGER PRIMARY KEY, night TEXT NOT NULL, account BLOB NOT NULL);
         ALTER TABLE inspections ADD COLUMN collector INTEGER;
         ALTER TABLE inspections ADD COLUMN closes_span INTEGER NOT NULL DEFAULT 0;
         UPDATE inspections SET closes_span = 1

@@ -6,6 +6,8 @@ import io
 import json
 import sqlite3
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -15,13 +17,14 @@ import numpy as np
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
+from heatloss.account.hours import Hours
 from heatloss.day.balance import DayBalance
 from heatloss.night.balance import Balance
 from heatloss.night.carrying import carried_over
 from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
 from heatloss.pricing import Operation, priced
-from heatloss.results import Day, Diagnosis, Verdict
+from heatloss.results import Account, Day, Diagnosis, Verdict
 from heatloss.wording import worded
 from ingest.store.parts import Arrival
 from messages import STORING, Message, as_stored
@@ -60,8 +63,8 @@ def _unpack(data: bytes) -> Measurement:
     return Measurement(**arrays, **records)
 
 
-def _pack_day(day: DayBalance) -> bytes:
-    np.savez_compressed(data := io.BytesIO(), **vars(day))
+def _pack_day(day: DayBalance | Hours, **beside: Any) -> bytes:
+    np.savez_compressed(data := io.BytesIO(), **{part.name: getattr(day, part.name) for part in fields(day)}, **beside)
     return data.getvalue()
 
 
@@ -117,6 +120,20 @@ class DamagedNightError(UserError):
     """A night's arrays cannot be unpacked."""
 
 
+@contextmanager
+def _naming_damage(night: datetime.date) -> Iterator[None]:
+    try:
+        yield
+    except (BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError) as error:
+        raise DamagedNightError(
+            Message(
+                "The stored measurement of {night} is damaged, and does not count. Take back that night's import, "
+                "and import it again.",
+                night=night,
+            )
+        ) from error
+
+
 @dataclass(frozen=True)
 class NightSummary:
     """A night without its loops."""
@@ -166,6 +183,7 @@ _DIAGNOSIS = TypeAdapter(Diagnosis)
 _DAY = TypeAdapter(Day)
 
 
+_ACCOUNT = TypeAdapter[Account | None](Account | None)
 _SUMMARIES = TypeAdapter(list[NightSummary])
 
 
@@ -186,6 +204,7 @@ class NightStore:
         self._database = database
         self._operation = operation
         self._diagnosis = lru_cache(maxsize=8)(self._read_diagnosis)
+        self._account = lru_cache(maxsize=1)(self._read_account)
         self._result = lru_cache(maxsize=LEFT_OUT_NIGHTS + 2)(self._read_result)
         self._fields = _FieldStore(database)
 
@@ -236,6 +255,7 @@ class NightStore:
                 result=_packed_result(result),
                 arrays=arrays,
                 day=measured.day and _pack_day(measured.day),
+                hours=measured.hours and _pack_day(measured.hours, subfields=list(plant.members)),
             )
             connection.execute("DELETE FROM loop_nights WHERE night = ?", [night])
             connection.executemany(
@@ -249,7 +269,7 @@ class NightStore:
 
     def delete(self, night: datetime.date) -> None:
         with self._database.writing() as connection:
-            for table in ("nights", "measurements", "diagnoses", "loop_nights", "days"):
+            for table in ("nights", "measurements", "diagnoses", "loop_nights", "days", "account"):
                 connection.execute(f"DELETE FROM {table} WHERE night = ?", [str(night)])
             reopen_from(connection, str(night))
 
@@ -257,7 +277,9 @@ class NightStore:
         self, connection: sqlite3.Connection, night: datetime.date, diagnosis: Diagnosis, digest: str
     ) -> None:
         connection.execute("UPDATE nights SET diagnosed = ? WHERE night = ?", [digest, str(night)])
-        insert(connection, "diagnoses", night=str(night), diagnosis=_packed(diagnosis))
+        insert(connection, "diagnoses", night=str(night), diagnosis=_packed(replace(diagnosis, account=None)))
+        if not connection.execute("SELECT 1 FROM nights WHERE night > ?", [str(night)]).fetchone():
+            insert(connection, "account", one=1, night=str(night), account=_packed(diagnosis.account))
         connection.execute("DELETE FROM days WHERE night = ?", [str(night)])
         if diagnosis.by_day:
             last = diagnosis.by_day.last
@@ -286,6 +308,15 @@ class NightStore:
     def _read_diagnosis(self, night: str, revision: int) -> Diagnosis:
         found = _DIAGNOSIS.validate_json(zlib.decompress(self._column("diagnoses", "diagnosis", night)))
         return worded(priced(found, self._operation) if self._operation else found)
+
+    def account(self) -> Account | None:
+        """As the last night has it. Later days say how good the field usually is, so it is not kept for each night."""
+        query = "SELECT night, revision FROM account JOIN diagnoses USING (night)"
+        return next((self._account(row["night"], row["revision"]) for row in self._database.rows(query)), None)
+
+    def _read_account(self, night: str, revision: int) -> Account | None:
+        account = _ACCOUNT.validate_json(zlib.decompress(self._column("account", "account", night)))
+        return account and replace(account, events=self._diagnosis(night, revision).events)
 
     def alerted_until(self) -> datetime.date:
         """The night that the alerts and the work list have reached."""
@@ -320,16 +351,8 @@ class NightStore:
 
     def measurement(self, night: datetime.date) -> Measurement | None:
         data = self._column("measurements", "arrays", str(night))
-        try:
+        with _naming_damage(night):
             return _unpack(data) if data else None
-        except (BadZipFile, zlib.error, ValueError, KeyError, EOFError) as error:
-            raise DamagedNightError(
-                Message(
-                    "The stored measurement of {night} is damaged, and does not count. Take back that night's import, "
-                    "and import it again.",
-                    night=night,
-                )
-            ) from error
 
     def measurement_for(self, plant: Plant, night: StoredNight) -> Measurement | None:
         """In the shape of today's plant file."""
@@ -345,18 +368,25 @@ class NightStore:
         """None too if it was measured with other sensors or loops than today's, and its samples have expired."""
         data = self._column("measurements", "day", str(night.date))
         then = self._fields.field(night.layout)
-        if not data or not then or not np.array_equal(then.positions_m, plant.field.positions_m, equal_nan=True):
+        if (
+            not data
+            or not then
+            or not plant.field.loops
+            or not np.array_equal(then.positions_m, plant.field.positions_m, equal_nan=True)
+        ):
             return None
-        try:
+        with _naming_damage(night.date):
             return _unpack_day(data)
-        except (BadZipFile, zlib.error, ValueError, TypeError, EOFError) as error:
-            raise DamagedNightError(
-                Message(
-                    "The stored day before {date} is damaged, and does not count. Take back its import, and import it "
-                    "again.",
-                    date=night.date,
-                )
-            ) from error
+
+    def hours_before(self, plant: Plant, night: StoredNight) -> Hours | None:
+        """None too if they are of other subfields than today's, and their samples have expired."""
+        data = self._column("measurements", "hours", str(night.date))
+        if not data:
+            return None
+        with _naming_damage(night.date), np.load(io.BytesIO(data)) as archive:
+            if len(archive["subfields"]) != len(plant.members):
+                return None
+            return Hours(*(archive[part.name] for part in fields(Hours)))
 
     def days(self, first: datetime.date = datetime.date.min, last: datetime.date = datetime.date.max) -> list[Day]:
         """The sunny ones, oldest first, each as the morning after it had it."""

@@ -14,7 +14,7 @@ _NAMING_LOOPS = ("loop_nights", "alerts", "inspections", "work")
 
 
 def stored_loops(folder: DataFolder, tables: tuple[str, ...] = _NAMING_LOOPS) -> set[str]:
-    query = " UNION ".join(f"SELECT loop FROM {table} WHERE loop IS NOT NULL" for table in tables)
+    query = " UNION ".join(f"SELECT loop FROM {table} WHERE loop <> ''" for table in tables)
     return {row["loop"] for row in folder.database.rows(query)}
 
 

@@ -11,7 +11,7 @@ from pydantic_core import to_json
 
 from heatloss.results import FLAGGED, Diagnosis, SpanFinding
 from messages import STORING
-from service.messages.defects import SEEN_BY_DAY, Defect, defects_in
+from service.messages.defects import EVENTS, SEEN_BY_DAY, Defect, defects_in
 from service.storage.alerts import about, acknowledge, unacknowledge, unclosed_alerts
 from service.storage.database import Database, insert, now_text
 from service.storage.inspections import FaultSize
@@ -117,10 +117,9 @@ def _note_clear_items(connection: sqlite3.Connection, night: datetime.date, foun
         "SELECT id, loop, span, of_receivers, json_extract(last_flagged, '$.kind') FROM work WHERE last_seen IS NOT ?"
     )
     for number, loop, span, of_receivers, kind in connection.execute(query, [str(night)]).fetchall():
-        if not of_receivers and kind in SEEN_BY_DAY:
-            connection.execute(
-                "UPDATE work SET last_clear = coalesce(?, last_clear) WHERE id = ?", [last_sunny, number]
-            )
+        if not of_receivers and kind in (*SEEN_BY_DAY, *EVENTS):
+            day = str(night) if kind in EVENTS else last_sunny
+            connection.execute("UPDATE work SET last_clear = coalesce(?, last_clear) WHERE id = ?", [day, number])
         elif not of_receivers or (loop, span) in clear:
             update = f"UPDATE work SET last_clear = ({_LAST_MEASURED}) WHERE id = :id"
             connection.execute(update, {"night": str(night), "id": number})
@@ -150,7 +149,7 @@ class WorkStore:
         """Oldest first."""
         return _CHANGES.validate_python(self._database.rows("SELECT * FROM work_changes ORDER BY id"))
 
-    def change(self, number: int, loop: Loop, then: FaultSize, change: WorkChange, by: str) -> None:
+    def change(self, number: int, loop: Loop | None, then: FaultSize, change: WorkChange, by: str) -> None:
         with self._database.writing() as connection:
             text = change.model_dump_json(exclude_unset=True)
             stood = to_json(then).decode()
@@ -158,11 +157,9 @@ class WorkStore:
                 connection, "work_changes", item=number, made_at=now_text(), made_by=by, change=text, span_then=stood
             )
             if change.state in ("accepted", "done"):
-                meant = (
-                    one
-                    for one in unclosed_alerts(connection, loop.name)
-                    if about(one, loop, then.span) or one.subject == then.span
-                )
-                acknowledge(connection, [one.id for one in meant if one.loop == loop.name], by, -number)
+                name = loop.name if loop else None
+                own = (one for one in unclosed_alerts(connection, name) if one.loop == name)
+                meant = [one.id for one in own if one.subject == then.span or (loop and about(one, loop, then.span))]
+                acknowledge(connection, meant, by, -number)
             elif change.state:
                 unacknowledge(connection, -number)

@@ -309,12 +309,12 @@ class Access:
         return keys
 
     def key_of_token(self, given: str) -> _Key | None:
-        return next((key for key in self._keys() if hmac.compare_digest(key.digest, digest_of(given))), None)
+        return next((key for key in self._keys() if hmac.compare_digest(key.digest, digest_of(given.strip()))), None)
 
     def key_of(self, request: Request, logged_out: bool) -> _Key | None:
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
         if scheme.lower() in ("bearer", "basic"):
-            return self.key_of_token(given.strip() if scheme.lower() == "bearer" else _basic_login(request)[1])
+            return self.key_of_token(given if scheme.lower() == "bearer" else _basic_login(request)[1])
         cookie = request.cookies.get(COOKIE, "")
         until = cookie.partition(".")[0]
         session = cookie.rpartition(".")[0]

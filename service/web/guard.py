@@ -26,7 +26,9 @@ MAX_LAB_BODY_BYTES = 8 << 20
 MAX_SURVEY_BYTES = 128 << 20
 MAX_EXPORT_BYTES = 2 << 30
 MAX_PLANT_FILE_BYTES = 4 << 20
-SETUP_LIMITS = {"/setup": MAX_PLANT_FILE_BYTES, "/setup/files": MAX_EXPORT_BYTES}
+SETUP_LIMITS = dict.fromkeys(("/setup", "/setup/remove", "/setup/recognise"), MAX_PLANT_FILE_BYTES) | {
+    "/setup/files": MAX_EXPORT_BYTES
+}
 SURVEY_PATHS = ("/api/v1/surveys", "/surveys")
 LAB_PATHS = ("/api/v1/lab/", "/lab/")
 POLICY = (

@@ -16,6 +16,7 @@ from ingest.files.report import describe_dropped
 from messages import Message
 from service.charts import COLOURS, laid_out
 from service.messages import wording
+from service.messages.defects import event_defect
 from service.messages.language import (
     LANGUAGES,
     Language,
@@ -28,8 +29,10 @@ from service.messages.language import (
     translate,
 )
 from service.records.surveys import count_name
+from service.records.work_list import Subtotal
 from service.storage.inspections import FINDINGS, UPKEEP
 from service.web.access import Right
+from service.web.content.account import days_chart, waterfall
 from service.web.content.morning import flagged_spans
 
 # The terms that the help beside each page explains.
@@ -105,6 +108,22 @@ TERMS = {
         Message("Screening"),
         Message("Checks that remove filled, held or clamped values before a night is measured."),
     ),
+    "available": (
+        Message("Available heat"),
+        Message("The light that the field, as good as usual and wholly in focus, would have put on its oil."),
+    ),
+    "shed": (
+        Message("Shed"),
+        Message("Light that the collectors turned away, because the plant could take no more heat."),
+    ),
+    "usable_share": (
+        Message("Usable share"),
+        Message("The part of a little more light that would have become steam. The rest would have been shed."),
+    ),
+    "gain": (
+        Message("Gain"),
+        Message("The light that a collector puts on its oil, over that of the median collector of its subfield."),
+    ),
     "tag": (Message("Tag"), Message("The name of a signal in the control system or the historian.")),
     "plant_file": (
         Message("Plant file"),
@@ -160,6 +179,7 @@ _IN_ENGLISH: dict[str, Callable[..., str]] = {
     "yearly_cost": wording.yearly_cost,
     "named_tubes": wording.named_tubes,
     "count_name": count_name,
+    "amount": wording.amount,
 }
 _HELPERS: dict[str, object] = {
     "_": _,
@@ -171,6 +191,12 @@ _HELPERS: dict[str, object] = {
     "dropped": describe_dropped,
     "laid_out": laid_out,
     "flagged_spans": flagged_spans,
+    "waterfall": waterfall,
+    "days_chart": days_chart,
+    "event_defect": event_defect,
+    "subtotal": Subtotal.of,
+    "ENERGIES": wording.ENERGIES,
+    "WORK_KINDS": wording.WORK_KINDS,
     "CHANGED": wording.CHANGED,
     "IMPORT_KINDS": wording.IMPORT_KINDS,
     "ACTIONS": wording.ACTIONS,
@@ -191,7 +217,9 @@ _HELPERS: dict[str, object] = {
     "LANGUAGES": LANGUAGES,
 }
 templates.globals.update(_HELPERS | {name: _localised(write) for name, write in _IN_ENGLISH.items()})
-templates.filters.update(zip=zip, translate=translate)
+templates.filters.update(
+    zip=zip, translate=translate, upper_first=lambda text: text[:1].upper() + text[1:], as_numbers=">{}".format
+)
 
 
 def language_of(request: Request) -> Language:

@@ -8,7 +8,8 @@ import pytest
 from heatloss.day.collectors import weak_collectors
 from heatloss.day.dirt import dirt_of
 from heatloss.day.gains import NightShares
-from service.plant.sun import tracking_deg
+from service.pipeline.traces import sun_at
+from service.plant.loading import load_plant
 
 LOOPS, DAYS = 16, 30
 
@@ -65,12 +66,17 @@ def test_the_days_show_whether_a_nights_own_share_lasts(lasts):
 def test_the_zigzag_of_a_sensors_error_is_no_weak_collector(gains, named):
     whole = np.random.default_rng(1).normal(1, 0.005, (10, LOOPS, 4))
     whole[:, 0] *= gains
-    assert sorted(one.collector for one in weak_collectors(whole, np.stack([whole] * 2, axis=3))) == named
+    assert (
+        sorted(one.collector for one in weak_collectors(whole, np.stack([whole] * 2, axis=3), 0 * whole[0] + 0.01))
+        == named
+    )
 
 
-def test_an_east_west_axis_follows_the_suns_height_at_noon():
+def test_an_east_west_axis_follows_the_suns_height_at_noon(small, tmp_path):
     """At an equinox the sun stands the latitude's angle from straight up, and all day as seen along such an axis."""
     noon_ns = np.datetime64(date(2025, 3, 20), "ns").astype(np.int64) + (12 * 3600 + 450) * 10**9
     times_ns = noon_ns + np.array([-2, 0, 2]) * int(timedelta(hours=1).total_seconds()) * 10**9
-    assert tracking_deg(times_ns, 37, 0, "east-west") == pytest.approx([37, 37, 37], abs=0.3)
-    assert np.sign(tracking_deg(times_ns, 37, 0).round()).tolist() == [-1, 0, 1]
+    times_ns += 737 * 10**9  # the plant lies 3.07° west
+    (path := tmp_path / "plant.toml").write_text('axis = "east-west"\n' + small.path.read_text("utf-8"), "utf-8")
+    assert sun_at(load_plant(path), times_ns).tracking_deg == pytest.approx([37.23] * 3, abs=0.3)
+    assert np.sign(sun_at(small.plant, times_ns).tracking_deg.round()).tolist() == [-1, 0, 1]

@@ -165,7 +165,7 @@ def test_a_new_fault_after_the_repair_of_an_old_one(field):
 
 def test_a_round_of_repairs_that_nobody_recorded_is_not_taken_for_noise():
     field, recording, outage = plant_through_years(8015, 40, 30)
-    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    diagnoser = (plant := plant_of(field, recording)).diagnoser().loops
     for number in (number for number in range(outage.stop + 6) if number not in outage):
         measured = summarised_night(field, plant.field, number, recording)
         diagnoser.add_night(field.first_night + timedelta(number), measured)
@@ -250,7 +250,7 @@ def test_a_new_fault_on_an_old_one_gives_their_sum_and_the_new_date(field):
 def test_a_header_whose_order_is_confirmed_late_brings_no_row_of_flags():
     """In this plant the oil's arrival first bears the order out in the 38th night."""
     field, recording, _ = plant_through_years(6007, 40, 365)
-    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    diagnoser = (plant := plant_of(field, recording)).diagnoser().loops
     for number in range(38):
         measured = summarised_night(field, plant.field, number, recording)
         diagnoser.add_night(field.first_night + timedelta(number), measured)
@@ -271,7 +271,7 @@ def test_an_order_that_was_borne_out_stays_so_while_its_evidence_wavers(monkeypa
 
 def test_rain_shows_in_the_level_of_the_span_with_the_cross_over_pipe():
     field, recording, _ = plant_through_years(8011, 40, 365)
-    diagnoser, wet = (plant := plant_of(field, recording)).diagnoser(), []
+    diagnoser, wet = (plant := plant_of(field, recording)).diagnoser().loops, []
     observer, smoother = diagnoser._observer, diagnoser._history.smoother
     for number in range(10, 22):
         when, measured = field.first_night + timedelta(number), summarised_night(field, plant.field, number, recording)
@@ -286,7 +286,7 @@ def test_rain_shows_in_the_level_of_the_span_with_the_cross_over_pipe():
 def test_a_first_rain_is_no_storm_of_failed_tubes(seed, nights):
     """In these plants it rains in the last four nights."""
     field, recording, _ = plant_through_years(seed, 40, 365)
-    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    diagnoser = (plant := plant_of(field, recording)).diagnoser().loops
     for number in range(nights):
         measured = summarised_night(field, plant.field, number, recording)
         diagnoser.add_night(field.first_night + timedelta(number), measured)
@@ -299,7 +299,7 @@ def test_a_level_that_rises_alike_in_all_cross_over_spans_is_no_rain(monkeypatch
     readings, read = [], RainGauge.wet_w_m_k
     monkeypatch.setattr(RainGauge, "wet_w_m_k", lambda *given: readings.append(read(*given)) or readings[-1])
     field, recording, _ = plant_through_years(9006, 40, 365)
-    diagnoser = (plant := plant_of(field, recording)).diagnoser()
+    diagnoser = (plant := plant_of(field, recording)).diagnoser().loops
     for number in range(16):
         measured = summarised_night(field, plant.field, number, recording)
         diagnoser.add_night(field.first_night + timedelta(number), measured)
@@ -405,9 +405,12 @@ def test_nights_must_come_in_order(field):
 )
 def test_price_and_advice(drain, tube, advice):
     sound, fault = losses_of(tube_named("ptr70")), (Loss("gas", 2140), 340)
-    cost = price(sound, Operation(prices=Prices(270, tube, drain)), *fault, confirmed=True)
+    cost = price(sound, Operation(prices=Prices(400, tube, drain)), *fault, confirmed=True)
     assert cost.heat_mwh_per_year == pytest.approx(2140 * (340 - 15) / 185 * 3000 / 1e6, rel=0.1)
-    assert cost.money_per_year == pytest.approx(cost.heat_mwh_per_year * 0.38 * 270, rel=0.01)
+    assert cost.night_heat_mwh_per_year == pytest.approx(2140 * (193 - 15) / 185 * 4380 / 1e6, rel=0.05)
+    assert cost.money_per_year == pytest.approx(
+        (cost.heat_mwh_per_year + cost.night_heat_mwh_per_year) * 0.4 * 0.38 * 400, rel=0.01
+    )
     assert (cost.repair_cost, cost.advice) == (drain + 3 * tube, advice)
     assert cost.payback_years == pytest.approx(cost.repair_cost / cost.money_per_year, abs=0.02)
     assert price(sound, Operation(), *fault, confirmed=True).money_per_year is None

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from ingest.errors import IngestError
 from ingest.files import sources
 from ingest.settings import zone_named
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from tests.support import forms
 from tests.support.reading import read
 

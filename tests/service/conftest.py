@@ -47,7 +47,7 @@ def two_spans(small, tmp_path_factory):
         later.faults = field.faults[repaired:] + [Fault(5, 0, more, since=6)] * bool(more)
         return write_night(later, day, Recording(), where, "waves")
 
-    site = Installation(plant_with(small, folder, ("mwh = 100", "mwh = 270")), folder / "data")
+    site = Installation(plant_with(small, folder, ("mwh = 100", "mwh = 450")), folder / "data")
     stream(site, *(files := [night(day, folder) for day in range(5)]))
     return SimpleNamespace(
         field=field, plant=site.plant, path=folder / "plant.toml", data=folder / "data", night=night, files=files

@@ -14,7 +14,7 @@ import pytest
 from heatloss.wording import significant
 from service.cli import summary
 from service.messages.wording import ADVICE
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from service.pipeline.results import Analysis
 from service.running.installation import Installation
 from service.simulator.example import Planted, planted
@@ -34,7 +34,7 @@ def test_the_faults_of_one_span_are_one_row(monkeypatch):
         Planted("NW02", "C-D", "air", 2, None, 1400),
         Planted("NW02", "C-D", "air", 1, day, 700),
     ]
-    summary.print_planted(Analysis("plant", (), (), (), (), (), ()), faults)
+    summary.print_planted(Analysis("plant", (), (), (), (), (), ()), faults, ())
     assert [row[:4] for row in rows] == [
         ("NW02", "C-D: 1 air, 2 air", "2,100", day),
         ("NW01", "B-C: 1 broken, 9 air", f"{2 * part_w:,.0f}", "the start"),
@@ -74,7 +74,7 @@ def test_advice_cost_and_counts_are_the_same_everywhere(demo, client):
     )
     for_people = {row["Loop"]: row for row in table(client, "/exports/ranking.csv")}
     for_programs = {row["loop"]: row for row in table(client, "/api/v1/ranking?format=csv")}
-    planner = " ".join(text_of(client.get(f"/planner?page={number}").text) for number in (1, 2))
+    planner = " ".join(text_of(client.get(f"/planner?page={number}").text) for number in (1, 2, 3))
     morning = " ".join(text_of(client.get(f"/?page={number}").text) for number in (1, 2))
     jobs = 0
     for row in ranking:
@@ -168,6 +168,10 @@ def test_the_report_has_the_saving_that_the_nights_measured(demo, client):
         "/surveys/1",
         "/data",
         "/report",
+        "/days",
+        "/days/washing",
+        "/days/valves",
+        "/loops/NW09",
         "/exports/ranking.csv",
     ],
 )
@@ -211,8 +215,13 @@ def test_a_trim_a_wash_and_a_reflectometer_reading_are_recorded_and_can_be_withd
         dirt_mwh = client.get("/api/v1/days").json()["lost_heat"]["dirt"]
         assert "needs its cleanliness" in record("NW01", "reflectometer_read", "2025-10-19").text
         record("NW01", "reflectometer_read", "2025-10-19", cleanliness=0.9).raise_for_status()
+        site.job.run(GO)
+        assert client.get("/api/v1/days").json()["lost_heat"]["dirt"] == dirt_mwh
+        for loop in ("NW02", "SE01"):
+            record(loop, "reflectometer_read", "2025-10-19", cleanliness=0.9).raise_for_status()
         record("SW03", "washed", "2025-10-19").raise_for_status()
         trim = record("NE07", "valve_trimmed", "2025-10-20").json()["id"]
+        assert "NE07" not in text_of(client.get("/days/valves").text)
         site.job.run(GO)
         washing = client.get("/api/v1/washing").json()
         assert washing["lasting_dirt_loss"] == pytest.approx(0.085, abs=0.02)

@@ -11,9 +11,9 @@ from ingest.messages.buffer import SampleBuffer
 from ingest.messages.decoding import Reading
 from ingest.samples import Flag, state_number
 from ingest.tags import TagMatcher
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from service.plant.loading import load_plant
-from service.plant.sun import tracking_deg
+from service.plant.sun import up_west_south
 from service.running.installation import Installation
 from service.simulator.example import write_night, write_plant
 from service.simulator.field import Fault, Layout, SimulatedField
@@ -61,7 +61,8 @@ def as_words(focus, time_ns):
 
 
 def as_angles(focus, time_ns):
-    return 90 + tracking_deg(time_ns, 37.23, -3.07)[:, None] + np.select([focus == 1, focus == 0], [0.1, -8], -2)
+    up, west, _ = up_west_south(time_ns, 37.23, -3.07)
+    return 90 + np.degrees(np.arctan2(west, up))[:, None] + np.select([focus == 1, focus == 0], [0.1, -8], -2)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 
 from ingest.errors import IngestError
 from service.alerts import delivery
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from service.pipeline.progress import SILENT
 from service.records.tubes import Tally, tally_of
 from service.running import job as job_module

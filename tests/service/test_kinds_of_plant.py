@@ -7,7 +7,7 @@ from datetime import date
 import pytest
 
 from service.alerts.delivery import targets_in
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from service.pipeline.progress import SILENT
 from service.plant.loading import load_plant
 from service.running.installation import Installation

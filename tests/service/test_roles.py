@@ -34,7 +34,9 @@ _ROUTES = {
             /api/v1/troubles /api/v1/history /api/v1/work /api/v1/work/plan /api/v1/work/{id} /api/v1/surveys
             /api/v1/surveys/{id} /api/v1/surveys/{id}/left-out
             /days /exports/valves.{format} /exports/sensor-corrections.{format} /api/v1/days /api/v1/days/{date}
-            /api/v1/collectors /api/v1/washing /api/v1/valves /api/v1/sensor-corrections""",
+            /api/v1/collectors /api/v1/washing /api/v1/valves /api/v1/sensor-corrections
+            /days/washing /days/valves /exports/washing.{format} /exports/account.{format} /api/v1/account
+            /api/v1/events""",
         "POST": """
             /lab/{model} /api/v1/lab/receiver /api/v1/lab/overprediction /api/v1/lab/emittance
             /api/v1/lab/tau-alpha""",  # they store nothing

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from service.pipeline.batch import analyze
 from service.pipeline.left_out import WORDS
 from service.pipeline.night import Earlier, measure
+from service.pipeline.notebook import analyze
 from service.simulator.field import HARDSHIPS, Layout, SimulatedField
 from service.simulator.night import Recording, simulate_night
 from tests.support.processes import ROOT
@@ -161,7 +161,7 @@ def test_all_tags_of_the_field_get_other_tags_values_for_half_a_night():
 
 def assert_no_vacuum_loss(rows, how, start, length, size, days):
     field, plant, nights = sound_nights()
-    diagnoser, earlier, tags = plant.diagnoser(), None, plant.temperature_tags
+    diagnoser, earlier, tags = plant.diagnoser().loops, None, plant.temperature_tags
     for day, samples in enumerate(nights):
         if day in days:
             clean_c = np.array([samples[tag].value for tag in tags])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from service.pipeline.batch import analyze
+from service.pipeline.notebook import analyze
 from service.plant.loading import load_plant
 from service.setup.tags import find_naming
 from service.simulator.example import write_night

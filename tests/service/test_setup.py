@@ -141,13 +141,16 @@ def test_an_instrument_list_that_comes_later_is_kept_until_it_is_used(client, sm
     settled(client)
     client.post("/setup", data={"apply": "1"})
     settled(client)
-    assert (len(load_plant(path).field.loops), client.app.state.setup.uploads.lists) == (2, [])
+    plant = load_plant(path)
+    assert [one.position_m for one in plant.field.by_name["NW02"].sensors][:2] == [70, 230]
+    assert (plant.field.loops[2:], client.app.state.setup.uploads.lists) == (small.plant.field.loops[2:], [])
+    assert plant.file.model_copy(update={"loops": {}}) == small.plant.file
 
 
 def test_the_draft_of_a_wrong_first_file_goes_with_it(client, small):
     assert "Loops: 16." in upload(client, "wrong.parquet", small.files[0].read_bytes())
     client.post("/setup/remove", data={"name": "wrong.parquet"})
-    assert ("Loops: 16." in settled(client), client.app.state.setup.has_draft) == (False, False)
+    assert ("Loops: 16." in settled(client), "NW_FLOW" in settled(client)) == (False, False)
 
 
 def test_the_form_clears_the_marks_of_what_it_has_replaced(client, small, tmp_path):

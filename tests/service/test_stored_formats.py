@@ -110,11 +110,11 @@ def test_a_folder_of_format_4_opens_whole_with_its_own_plant_file(cli, tmp_path,
     site = Installation(load_plant(tmp_path / "plant.toml"), tmp_path)
     if expired:
         site.folder.samples.expire(time.time_ns())
+    assert site.folder.nights.diagnosis()[1].by_day.lasting_dirt_loss > 0
     for _ in ("as stored", "after the job has looked at it"):
         work, by_day = site.records.work_list(), site.folder.nights.diagnosis()[1].by_day
         assert [(one.loop, one.collector) for one in by_day.collectors] == [("NW05", 2)]
         assert 0.9 in [seen.cleanliness for seen in site.folder.inspections.inspections()]
-        assert by_day.lasting_dirt_loss > 0
         assert [(one.loop, one.functional_location, one.tubes_to_order) for one in work.of_receivers] == [
             ("NW02", "SF-02", 1)
         ]

@@ -4,7 +4,7 @@ import pytest
 
 from service.errors import UserError
 from service.messages.language import typed_number
-from service.setup.form import merged
+from service.setup.changes import merged
 
 
 @pytest.mark.parametrize(

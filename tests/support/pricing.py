@@ -1,5 +1,5 @@
-from heatloss.pricing import price_repair, yearly_loss
+from heatloss.pricing import Tariff, yearly_loss
 
 
 def price(make, operation, loss, day_c, confirmed):
-    return price_repair(operation, [yearly_loss(make, operation, loss, day_c)], confirmed)
+    return Tariff.of(operation, None).repair([yearly_loss(make, operation, loss, day_c)], confirmed)

@@ -16,8 +16,7 @@ def score(script, *arguments):
     return not subprocess.run([sys.executable, SHARED / script, *arguments], check=False).returncode
 
 
-def analysed(script, name, *options, meters=True):
-    """Both flow and faults."""
+def analysed(script, name, *options, meters=True, parts=("flow", "faults")):
     with TemporaryDirectory() as scratch:
         plant, out, lines = (
             Path(scratch, "plant.toml"),
@@ -28,7 +27,7 @@ def analysed(script, name, *options, meters=True):
         out.write_bytes(
             subprocess.check_output([COMMAND, "analyze", *(DATA / name).glob("*.parquet"), "--plant", plant, "--json"])
         )
-        return min(score(script, what, out, DATA / name / "truth.json", *options) for what in ("flow", "faults"))
+        return min(score(script, what, out, DATA / name / "truth.json", *options) for what in parts)
 
 
 SCORERS = {
@@ -40,9 +39,15 @@ SCORERS = {
         for name in ("quiet", "worn", "varied")
     },
     "old": partial(analysed, "score_nights.py", "nights/old", "--new", "0.5"),
+    "rain": partial(analysed, "score_nights.py", "nights/rain", parts=("faults",)),
     "plants": partial(score, "score_plants.py", COMMAND, *(DATA / "plants" / name for name in PLANTS)),
     "dumping": partial(score, "score_plants.py", COMMAND, DATA / "plants/dumping"),
     "days": partial(score, "score_days.py", COMMAND, DATA / "days"),
+    "day-mishaps": partial(score, "score_day_mishaps.py", COMMAND, DATA / "days"),
+    **{
+        name: partial(score, "score_account.py", COMMAND, DATA / "whole-field" / name)
+        for name in ("aste", "aste-altered", "sam", "sam-storage")
+    },
     "year": partial(score, "score_year.py", COMMAND, DATA / "year"),
     "mishaps": partial(score, "score_mishaps.py", COMMAND, DATA / "plants/plain"),
     "exports": partial(score, "score_exports.py", COMMAND),

@@ -38,6 +38,11 @@ class Check(StrEnum):
     PARTIAL_FOCUS = "partial_focus"
     SETTLING = "settling"
     STALE_FOCUS = "stale_focus"
+    FOCUS_BACKWARDS = "focus_backwards"
+    FOCUS_CLOCK = "focus_clock"
+    FOCUS_MEANING = "focus_meaning"
+    FOCUS_UNFIT = "focus_unfit"
+    METER_RANGE = "meter_range"
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Removed:
     tags: tuple[str, ...]
     hours: float  # of the tag that lost most
     value: float | None = None  # what the check measured, such as the end of the range
+    setting: str | None = None  # of the plant file, that would mend it
 
 
 def removed_by(check: Check, mask: Bools, tags: list[str], step_s: float, value: float | None = None) -> list[Removed]:

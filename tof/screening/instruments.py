@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tof.arrays import Bools, Floats, median
+from tof.arrays import Bools, Floats, median, runs
 from tof.screening.checks import Check, Removed, removed_by
 from tof.screening.temperatures import EXACT_K, straight_lines
 
@@ -105,3 +105,26 @@ def darkness(stations: dict[str, Floats], sun_is_down: Bools | None, step_s: flo
             )
         )
     return ~shining & sun_is_down, removed
+
+
+RANGE_END_S = 1200.0  # no pump holds the very same flow for this long
+
+
+def beyond_range(time_s: Floats, readings: Floats) -> Bools:
+    """By day, a meter at the end of its range repeats that value, or reads nothing between two high readings."""
+    most = np.nanmax(readings, initial=0)
+    beyond = np.zeros(len(readings), bool)
+    at_top = readings == most
+    moves = np.diff(readings[~at_top & (readings != 0)]) != 0
+    if most <= 0 or moves.sum() <= len(moves) / 2:
+        return beyond
+    if any(end - start > 3 and time_s[end - 1] - time_s[start] >= RANGE_END_S for start, end in runs(at_top)):
+        beyond |= at_top
+    return beyond | _zeros_between_highs(readings, float(most))
+
+
+def _zeros_between_highs(readings: Floats, most: float) -> Bools:
+    zeros = np.zeros(len(readings), bool)
+    for start, end in runs(np.abs(readings) < 0.01 * most):
+        zeros[start:end] = start > 0 and end < len(readings) and min(readings[start - 1], readings[end]) > 0.85 * most
+    return zeros

@@ -1,6 +1,7 @@
 """`troughwatch demo`."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated
@@ -60,7 +61,7 @@ def demo(
             return
         usable = sum(night.usable for night in analysis.nights)
         typer.echo(f"A simulated field of {loops} loops: {usable} of {len(files)} nights were usable.\n")
-        print_planted(analysis, example.planted(field))
+        print_planted(analysis, example.planted(field), example.flawed_collectors(field))
         if site:
             _serve(site, folder / "plant.toml", port, context.find_root().command)
 
@@ -161,7 +162,7 @@ def _stored(site: "Installation", survey: "ReadSurvey") -> tuple["Analysis", "Su
     assert latest
     results = [result for night in store.nights() if (result := store.result(night.date))]
     outcome = outcome_of(survey.date, survey.tubes, store.as_of(survey.date))
-    return Analysis.of(site.plant.name, results, latest[1], store.days()), outcome
+    return Analysis.of(site.plant.name, results, replace(latest[1], account=store.account()), store.days()), outcome
 
 
 def _serve(site: "Installation", plant_path: Path, port: int, commands: object) -> None:

@@ -87,9 +87,11 @@ def init(
     for line in [*(f"Check: {doubt}" for doubt in draft.unsure), *unplaced]:
         err.print(plain(line), soft_wrap=True)
     loops = sum(loops if isinstance(loops, int) else len(loops) for loops in draft.subfields.values())
+    sensors = f"the sensor{'s' * (len(draft.sensors) > 1)} {', '.join(draft.sensors)}"
+    subfields = f"the subfield{'s' * (len(draft.subfields) > 1)} {', '.join(draft.subfields)}, with no loop's sensors"
+    field = f"{counted(loops, 'loop')} with {sensors}" if draft.sensors else subfields
     typer.echo(
-        f"Wrote {out}: {counted(loops, 'loop')} with the sensor{'s' * (len(draft.sensors) > 1)} "
-        f"{', '.join(draft.sensors)}. "
+        f"Wrote {out}: {field}. "
         "Its site and lengths are examples: replace them from your drawings, and remove the line `examples`."
     )
     typer.echo("\n".join(["What this set-up can show:", *(f"- {line}" for line in abilities(loaded(out, draft)))]))

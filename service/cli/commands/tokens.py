@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from service.cli.options import Data, option, user_name
+from service.errors import UserError
 
 app = typer.Typer(help="A token of its own for each person or program.", no_args_is_help=True, rich_markup_mode=None)
 NameArgument = Annotated[
@@ -24,6 +25,8 @@ def add(name: NameArgument, data: Data, role: Annotated[_RoleName, option("role"
     """Make a token and print it. It works at once, and cannot be shown again."""
     from service.storage.folder import DataFolder
 
+    if not data.is_dir():
+        raise UserError(f"{data}: there is no such folder. Check --data; for a new service, make the folder first.")
     typer.echo(DataFolder(data).tokens.add(name, role.value, user_name()))
 
 

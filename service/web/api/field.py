@@ -1,15 +1,22 @@
 """The routes for what the nights and the days show."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 from fastapi import APIRouter, HTTPException, Response
+from pydantic_core import to_json
 
 from heatloss.results import (
     FLAGGED,
+    Account,
+    AccountDay,
+    AccountMonth,
     Diagnosis,
+    FieldEvent,
     FieldState,
     FlowFinding,
+    HeatWorth,
     HydrogenState,
     IdleCollector,
     LoopFinding,
@@ -20,19 +27,24 @@ from heatloss.results import (
     Storm,
     Trend,
     Valve,
+    ValvePlan,
     Washing,
+    WashPlan,
     WeakCollector,
 )
+from messages import Message
+from service.errors import UserError
 from service.pipeline.results import LeftOutData, LoopNight, Misfit
 from service.records.field import NOTHING_YET, FieldRecords
 from service.running.job import CatchingUp
 from service.storage.nights import LoopPoint, NightSummary
-from service.web.api.tables import Page, Paging
+from service.web.api.tables import Page, Paging, csv_response
 from service.web.context import Records, Status
 
 # The routes for the field's results.
 
 router = APIRouter(prefix="/api/v1", tags=["field"])
+EARLIEST_YEAR = 1980
 
 
 @dataclass
@@ -254,11 +266,13 @@ class Collectors(AfterNight):
 class WashingList(AfterNight):
     washing: list[Washing]
     lasting_dirt_loss: float | None = None  # that no wash removes, by the recorded reflectometer readings
+    plan: WashPlan | None = None
 
 
 @dataclass
 class Valves(AfterNight):
     valves: list[Valve]
+    plan: ValvePlan | None = None
 
 
 @dataclass
@@ -292,7 +306,7 @@ def collectors(records: Records, paging: Paging, date: datetime.date | None = No
 
 @router.get("/washing", response_model=WashingList)
 def washing(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
-    """Every loop, first the one that a wash would help most."""
+    """Every loop, first the one that a wash would help most. `plan` has tonight's list, in driving order."""
     date, found = diagnosis_of(records, date)
     return paging.answer(
         "washing",
@@ -300,14 +314,16 @@ def washing(records: Records, paging: Paging, date: datetime.date | None = None)
         found.by_day.washing if found.by_day else (),
         date=date,
         lasting_dirt_loss=found.by_day and found.by_day.lasting_dirt_loss,
+        plan=found.by_day and found.by_day.wash_plan,
     )
 
 
 @router.get("/valves", response_model=Valves)
 def valves(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
-    """For every loop, the change of flow that gives its subfield one outlet temperature."""
+    """For every loop, the change of flow that gives its subfield one outlet temperature. `plan` has the set to trim."""
     date, found = diagnosis_of(records, date)
-    return paging.answer("valves", Valve, found.by_day.valves if found.by_day else (), date=date)
+    by_day = found.by_day
+    return paging.answer("valves", Valve, by_day.valves if by_day else (), date=date, plan=by_day and by_day.valve_plan)
 
 
 @router.get("/sensor-corrections", response_model=Corrections)
@@ -315,3 +331,61 @@ def sensor_corrections(records: Records, paging: Paging, date: datetime.date | N
     """What to add to each sensor's reading. The nights alone give this."""
     date, found = diagnosis_of(records, date)
     return paging.answer("sensor_corrections", SensorCorrection, found.sensor_corrections, date=date)
+
+
+# The heat account.
+
+
+@dataclass(frozen=True)
+class AccountAnswer(Account):
+    """`worth` is what the prices use."""
+
+    worth: HeatWorth | None = None
+
+
+def month_of(records: FieldRecords, month: str) -> datetime.date:
+    """Its first day."""
+    today = records.today()
+    try:
+        first = datetime.date.fromisoformat(f"{month}-01")
+    except ValueError as error:
+        text = Message("The month is {month!r}. Write it like {today:%Y-%m}.", month=month[:20], today=today)
+        raise UserError(text) from error
+    if not EARLIEST_YEAR <= first.year <= today.year + 1:
+        text = Message("The month is {month!r}. Give one from {earliest_year} up to now.")
+        raise UserError(text.format(month=month[:20], earliest_year=EARLIEST_YEAR))
+    return first
+
+
+def account_of(records: FieldRecords, month: str) -> Account | None:
+    """All of it, or that of one month."""
+    first = month_of(records, month) if month else None
+    account = records.nights.account()
+    return account.of_month(first) if account and first else account
+
+
+@router.get("/account", response_model=AccountAnswer)
+def account(records: Records, month: str = "", format: Literal["json", "csv"] = "json") -> Response:
+    """Where the light went, for the field and each subfield: by month, and with `month=2026-07` also by day."""
+    if not (found := account_of(records, month)):
+        found = Account((), None, None, (), (), ())
+    elif month and not found.months:
+        raise HTTPException(404, f"The account has no month {month}. /api/v1/account lists them.")
+    if format == "csv":
+        return csv_response("account", *((AccountDay, found.days) if month else (AccountMonth, found.months)))
+    if not month:
+        found = replace(found, days=(), subfields=tuple(replace(one, days=()) for one in found.subfields))
+    answer = vars(found) | {"worth": diagnosis_of(records, None)[1].worth}
+    return Response(to_json(answer, inf_nan_mode="null"), media_type="application/json")
+
+
+@dataclass
+class Events(AfterNight):
+    events: list[FieldEvent]
+
+
+@router.get("/events", response_model=Events)
+def events(records: Records, paging: Paging, date: datetime.date | None = None) -> Response:
+    """Outages, and times of low gain or of high loss by night, oldest first. The last kind needs no account."""
+    date, found = diagnosis_of(records, date)
+    return paging.answer("events", FieldEvent, found.events, date=date)

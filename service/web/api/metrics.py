@@ -13,10 +13,11 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from heatloss.results import ByDay, FieldState, HydrogenState
+from heatloss.results import Account, ByDay, FieldState, HydrogenState
 from ingest.samples import Flag
 from ingest.store.losses import LossKind
 from service.alerts.troubles import KINDS
+from service.messages.wording import ENERGIES
 from service.pipeline.traces import dark_bounds_ns
 from service.records.field import FieldRecords
 from service.running.installation import ServiceStatus
@@ -69,6 +70,22 @@ def _by_day(found: ByDay) -> Iterator[Metric]:
     yield _family("month_lost_heat_mwh", "In this month so far.", "cause", lost)
 
 
+def _account(account: Account) -> Iterator[Metric]:
+    parts = {key.removesuffix("_mwh"): key for key in (*ENERGIES, "night_loss_mwh")}
+    for period in ("day", "month"):
+        text = f"The heat account of the latest {period}."
+        whole, *own = (place.days[-1] if period == "day" else place.months[-1] for place in account.places)
+        of_field = ((part, getattr(whole, key)) for part, key in parts.items())
+        yield _family(f"field_{period}_heat_mwh", text, "part", of_field)
+        by_name = zip((one.subfield for one in account.subfields), own, strict=True)
+        rows = ((name, part, getattr(energies, key)) for name, energies in by_name for part, key in parts.items())
+        yield _family(f"subfield_{period}_heat_mwh", text, "subfield part", rows)
+    shares = (("month", account.months[-1].usable_share), ("year", account.usable_share))
+    yield _family("usable_share_ratio", "Of a little more light, the part that becomes steam.", "period", shares)
+    losses = ((one.subfield, one.night_loss_w_m) for one in account.subfields)
+    yield _family("night_loss_watts_per_meter", "Of receiver, at reference conditions.", "subfield", losses)
+
+
 def _hydrogen(state: HydrogenState) -> Iterator[Metric]:
     counts = (("measured", state.spans_measured), ("hydrogen", state.spans_with_hydrogen))
     yield _family("hot_spans", "Spans measured out of focus by day, and those with hydrogen.", "finding", counts)
@@ -112,6 +129,11 @@ class _Readings(Collector):
         night = store.result(latest[0])
         found = latest[1]
         yield from _by_day(found.by_day) if found.by_day else ()
+        yield from _account(account) if (account := store.account()) else ()
+        lasting = ((one.kind, one.subfield or "", 1) for one in found.events if not one.until)
+        yield _family(
+            "field_event_info", "Each event that lasts. The whole field has no subfield.", "kind subfield", lasting
+        )
         for rows, name, part, text in (
             (
                 night.loops if night else (),

@@ -12,7 +12,7 @@ from fastapi import Depends, Query, Response
 from pydantic_core import to_json, to_jsonable_python
 
 from heatloss.night.peak_method import PeakResult
-from heatloss.results import Cost
+from heatloss.results import Cost, LostHeat
 from heatloss.survey import Agreement
 from service.messages.wording import named_tubes, places
 from service.records.work_list import WorkItem
@@ -56,7 +56,7 @@ def _workbook(title: str, header: Sequence[str], rows: Iterable[Sequence[object]
 
 # Paging, and tables as JSON or CSV.
 
-_NESTED = {"cost": Cost, "peak_method": PeakResult, "agreement": Agreement}
+_NESTED = {"cost": Cost, "peak_method": PeakResult, "agreement": Agreement, "lost_heat": LostHeat}
 _LISTS = ("spans", "out_of_sight", "spans_then", "by_count", "notes", "reasons")  # too deep for a cell
 
 

@@ -95,5 +95,5 @@ def change_item(records: Records, name: UserName, id: Id, change: WorkChange) ->
         then = FaultSize(
             old.subject or old.span, old.verdict, found.date, old.excess_loss_w, old.excess_loss_u95_w, share=old.share
         )
-        records.work.change(id, records.plant.field.by_name[old.loop], then, change, name)
+        records.work.change(id, records.plant.field.by_name.get(old.loop), then, change, name)
     return known_item(records, id)[1]

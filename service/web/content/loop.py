@@ -98,12 +98,12 @@ def _brackets(loop: Loop, flagged: list[SpanFinding], start_m: float, end_m: flo
 
 
 @dataclass(frozen=True)
-class _Evidence:
+class Evidence:
     chart: Chart
     caption: str
 
 
-def evidence_of(found: Diagnosis, row: LoopFinding | None, inspections: list[Inspection]) -> list[_Evidence]:
+def evidence_of(found: Diagnosis, row: LoopFinding | None, inspections: list[Inspection]) -> list[Evidence]:
     """The worst span first. For hydrogen the hot hours come before the nights, which may show nothing."""
     pictures = []
     for span in sorted(row.spans, key=lambda span: span.span != row.span) if row else ():
@@ -115,7 +115,7 @@ def evidence_of(found: Diagnosis, row: LoopFinding | None, inspections: list[Ins
     return pictures
 
 
-def _by_night(found: Diagnosis, loop: str, span: SpanFinding, repairs: list[date]) -> _Evidence | None:
+def _by_night(found: Diagnosis, loop: str, span: SpanFinding, repairs: list[date]) -> Evidence | None:
     nights = found.readings.nights
     own = next((one for one in found.readings.spans if (one.loop, one.span) == (loop, span.span)), None)
     if not own or all(value is None for value in own.excess_loss_w):
@@ -131,7 +131,7 @@ def _by_night(found: Diagnosis, loop: str, span: SpanFinding, repairs: list[date
     name = _("9 in 10 of the same span in other loops")
     envelope = Envelope(name, nights, band.low_w, band.high_w) if band else None
     title = _("Span {span}, night by night", span=span.span)
-    return _Evidence(
+    return Evidence(
         Chart(title, _("Night"), _("Excess loss at 200 °C (W)"), lines, marks, envelope=envelope),
         _(
             "The points and the band are corrected for flow, weather and the estimated sensor offsets. "
@@ -153,7 +153,7 @@ def _fitted(nights: tuple[date, ...], span: SpanFinding, repaired: date) -> Line
     )
 
 
-def _by_day(found: Diagnosis, loop: str, span: SpanFinding) -> _Evidence:
+def _by_day(found: Diagnosis, loop: str, span: SpanFinding) -> Evidence:
     measured = {
         row.loop: one
         for row in found.ranking
@@ -168,7 +168,7 @@ def _by_day(found: Diagnosis, loop: str, span: SpanFinding) -> _Evidence:
 
     lines = [line(_("This span"), [loop], True), line(_("Other loops"), sorted(measured.keys() - {loop}), False)]
     title = _("Span {span}, out of focus by day", span=span.span)
-    return _Evidence(
+    return Evidence(
         Chart(title, _("Loop"), _("Excess loss at 350 °C (W)"), lines),
         _("Hydrogen shows only while the tubes are hot. Each bar is a 95% interval."),
     )

@@ -11,8 +11,9 @@ from heatloss.results import FLAGGED, Diagnosis, FieldState, HydrogenState, Loop
 from heatloss.wording import with_interval
 from messages import Message
 from service.charts import Chart, Line
+from service.messages.defects import defects_in
 from service.messages.language import _, _n, translate
-from service.messages.wording import ADVICE, KINDS, loop_path, size
+from service.messages.wording import ADVICE, KINDS, loop_path, size, some_of
 from service.pipeline.results import LoopNight, NightResult
 
 # What the morning page shows.
@@ -73,6 +74,18 @@ def _turns(now: Diagnosis, before: Diagnosis | None) -> Iterator[_News]:
             yield _News(row.loop, "", _("new advice: {advice}", advice=ADVICE[advice]))
 
 
+def _of_defects(now: Diagnosis, before: Diagnosis | None, night: date | None) -> Iterator[_News]:
+    """Sensors, the days' findings and events. The trims are a set, and share a line."""
+    known = {(one.loop, one.subject, one.fault) for one in defects_in(before)} if before else set()
+    new = [one for one in defects_in(now) if (one.loop, one.subject, one.fault) not in known]
+    for one in (one for one in new if one.kind != "valve" and one.is_recent(night or date.min)):
+        text = one.title if one.loop else Message("{place}: {title}", place=one.place, title=one.title)
+        dated = Message("{text}, since {day}", text=text, day=one.since) if one.since and not one.fault else text
+        yield _News(one.loop or None, "", translate(dated))
+    if trims := [one.loop for one in new if one.kind == "valve"]:
+        yield _News(None, "", _("New valves to adjust: {loops}", loops=some_of(trims)))
+
+
 def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[_News]:
     """What last night changed comes first, then the faults of the last week. Old ones share a line."""
     was = {(row.loop, span.span): span for row in before.ranking for span in row.spans} if before else {}
@@ -105,14 +118,11 @@ def news(now: Diagnosis, before: Diagnosis | None, night: date | None) -> list[_
             cleared.append(_News(loop, "ok", _("span {span} is no longer flagged", span=span.span)))
     if len(old) > MOST_OLD:
         old = [_News(None, "", _("{count} old faults were found. The ranking lists them.", count=len(old)))]
-    known = {(sensor.tag, sensor.fault) for sensor in before.sensors} if before else set()
-    sensors = [
-        _News(one.loop, "", _("sensor {tag}: {fault}", tag=one.tag, fault=Message(one.fault)))
-        for one in now.sensors
-        if (one.tag, one.fault) not in known
-    ]
     newest = [line for _order, line in sorted(begun, key=lambda pair: pair[0], reverse=True)]
-    return sorted([*newest, *old, *_turns(now, before), *sensors, *cleared], key=lambda line: not line.last_night)
+    return sorted(
+        [*newest, *old, *_turns(now, before), *_of_defects(now, before, night), *cleared],
+        key=lambda line: not line.last_night,
+    )
 
 
 def newly_flagged(now: Diagnosis, before: Diagnosis | None, night: date | None) -> set[str]:

@@ -6,17 +6,32 @@ from typing import Literal
 
 from fastapi import APIRouter, Response
 
+from heatloss.results import Account, AccountDay
+from messages import Message
+from service.messages.defects import WHOLE_FIELD
 from service.messages.language import _, translate
-from service.messages.wording import ACTIONS, ADVICE, CHANGED, KINDS, STATES, VERDICTS, count_range, named_tubes, places
+from service.messages.wording import (
+    ACTIONS,
+    ADVICE,
+    CHANGED,
+    ENERGIES,
+    KINDS,
+    STATES,
+    VERDICTS,
+    count_range,
+    named_tubes,
+    places,
+)
 from service.records.field import FieldRecords
 from service.records.outage import in_walking_order
 from service.records.work_list import WorkItem
 from service.storage.history import HistoryKind
-from service.web.api.field import diagnosis_of
+from service.web.api.field import account_of, diagnosis_of
 from service.web.api.tables import csv_of_cells, xlsx_of_cells
 from service.web.content.morning import flagged_spans, ranking_rows, spans_in_words
 from service.web.context import Records
 from service.web.pages.planner import fits, planned
+from service.web.pages.records import in_words
 
 router = APIRouter()
 Format = Literal["xlsx", "csv"]
@@ -31,7 +46,7 @@ def table(name: str, night: datetime.date | None, format: Format, rows: Sequence
     return xlsx_of_cells(name, header, cells) if format == "xlsx" else csv_of_cells(name, header, cells, bom=True)
 
 
-def _in_money(records: FieldRecords, cells: ExportRow) -> ExportRow:
+def in_money(records: FieldRecords, cells: ExportRow) -> ExportRow:
     prices = records.plant.operation.prices
     return {f"{heading} ({prices.currency})": value for heading, value in cells.items()} if prices else {}
 
@@ -58,7 +73,7 @@ def _ranking(
             _("Failed receivers"): row.failed_receivers and translate(count_range(row.failed_receivers)),
             _("Tubes to order"): cost and cost.tubes,
             _("Electricity lost (MWh a year)"): cost and cost.electricity_mwh_per_year,
-            **_in_money(
+            **in_money(
                 records, {_("Cost a year"): cost and cost.money_per_year, _("Repair"): cost and cost.repair_cost}
             ),
             _("Advice"): cost and cost.advice and translate(ADVICE[cost.advice]),
@@ -84,7 +99,7 @@ def _located(records: FieldRecords, loop: str, collectors: Sequence[str]) -> Exp
 
 def _place(item: WorkItem) -> ExportRow:
     return {
-        _("Loop"): item.loop,
+        _("Loop"): item.loop or item.subfield,
         _("Span"): item.subject or item.span,
         _("Work item"): item.id,
         _("Where"): translate(places(item.where)),
@@ -102,10 +117,8 @@ def _work(records: Records, format: Format, state: str = "all", search: str = ""
             _("State"): translate(STATES[item.state]),
             _("Verdict"): translate(VERDICTS[item.verdict]),
             _("Excess loss (W)"): item.excess_loss_w,
-            **_in_money(
-                records, {_("Cost a year"): item.money_per_year, _("The loop's repair"): item.loop_repair_cost}
-            ),
-            _("Payback (years)"): item.loop_payback_years,
+            **in_money(records, {_("Cost a year"): item.money_per_year, _("The loop's repair"): item.loop_repair_cost}),
+            _("Payback (years)"): item.loop_payback_years or item.payback_years,
             _("Advice"): item.loop_advice and translate(ADVICE[item.loop_advice]),
             _("Assignee"): item.assignee,
             _("Work order"): item.work_order,
@@ -131,7 +144,7 @@ def _outage(records: Records, format: Format, loops: str = "", budget: str = "")
         {_("Subfield"): loop.subfield}
         | _place(item)
         | {_("Make of tube"): loop.make or _usual_make(records), _("Work order"): item.work_order, _("Done"): None}
-        | _in_money(
+        | in_money(
             records, {_("Saves a year"): item.money_per_year, _("The loop's repair"): repairs.pop(item.loop, None)}
         )
         | {_("Electricity saved (MWh a year)"): item.electricity_mwh_per_year}
@@ -140,9 +153,25 @@ def _outage(records: Records, format: Format, loops: str = "", budget: str = "")
         for loop in [field.by_name[item.loop]]
     ]
     total: ExportRow = {_("Subfield"): _("Total"), _("Tubes to order"): plan.tubes}
-    total |= _in_money(records, {_("Saves a year"): plan.money_per_year, _("The loop's repair"): plan.repair_cost})
+    total |= in_money(records, {_("Saves a year"): plan.money_per_year, _("The loop's repair"): plan.repair_cost})
     total[_("Electricity saved (MWh a year)")] = plan.electricity_mwh_per_year
     return table("outage", records.work_list().date, format, [*rows, *(dict.fromkeys(row) | total for row in rows[:1])])
+
+
+@router.get("/exports/account.{format}")
+def _account(records: Records, format: Format, month: str = "") -> Response:
+    """A row for each month, or for each day of one month; first for the whole field, then for each subfield."""
+    account = account_of(records, month)
+    headings = ENERGIES | {"night_loss_mwh": Message("Heat loss by night")}
+    rows: list[ExportRow] = [
+        {_("Where"): translate(WHOLE_FIELD) if isinstance(place, Account) else place.subfield}
+        | ({_("Day"): period.date} if isinstance(period, AccountDay) else {_("Month"): period.month})
+        | {f"{translate(heading)} (MWh)": getattr(period, key) for key, heading in headings.items()}
+        | {_("Usable share"): period.usable_share, _("Recorded hours"): period.recorded_hours}
+        for place in (account.places if account else ())
+        for period in (place.days if month else place.months)
+    ]
+    return table("-".join(filter(None, ["account", month])), None, format, rows)
 
 
 @router.get("/exports/history.{format}")
@@ -154,7 +183,7 @@ def _history(records: Records, format: Format, kind: HistoryKind | None = None) 
             _("Kind"): translate(CHANGED[one.kind]),
             _("Change"): translate(ACTIONS[one.action]),
             _("Subject"): one.subject,
-            _("Detail"): one.detail,
+            _("Detail"): in_words(one),
         }
         for one in records.history.changes(kind)
     ]

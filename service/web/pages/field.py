@@ -8,10 +8,14 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
 from heatloss.night.peak_method import QUADRANT_ADVICE
-from heatloss.results import LoopFinding
+from heatloss.results import Diagnosis, LoopFinding
 from ingest.nights import moment, night_of
+from ingest.samples import Samples
 from ingest.store.losses import LossKind
-from service.messages.language import _
+from messages import Message
+from service.charts import Chart
+from service.messages.defects import Defect, defects_in
+from service.messages.language import _, translate
 from service.pipeline.results import ends_early
 from service.pipeline.traces import dark_bounds_ns
 from service.records.field import FieldRecords
@@ -21,18 +25,28 @@ from service.storage.nights import LEFT_OUT_NIGHTS, NightStore
 from service.web.api.field import diagnosis_of, known_loop
 from service.web.api.records import take_back_import
 from service.web.api.tables import csv_response
-from service.web.content.days import gain_chart
+from service.web.content.days import day_chart, gain_chart, trims_chart
 from service.web.content.field_map import MAPS, field_map
-from service.web.content.loop import drawing, evidence_of, history_charts
+from service.web.content.loop import Evidence, drawing, evidence_of, history_charts
 from service.web.content.morning import hydrogen_charts, newly_flagged, news, quadrant_chart, ranking_rows, state_chart
 from service.web.content.night import night_charts
 from service.web.context import Id, Records, Status, UserName
+from service.web.pages.records import in_words
 from service.web.rendering import Paged, PageNumber, page
+from tof.field import Loop
 
 router = APIRouter()
 ROWS_A_PAGE = 30
 CALENDAR_MONTHS = 12
 LOSSES_SHOWN = 50
+BY_GAIN = ("weak_collector", "unwashed")
+CAPTIONS = {
+    "weak_collector": Message("Dirt lowers all collectors of a loop together. A weak one lies below the others."),
+    "unwashed": Message("A wash raises the gain of all collectors of a loop in one step. This loop shows none."),
+    "idle_collector": Message("The oil warms little between the sensors on both sides of an idle collector."),
+    "overheating": Message("The last sunny day, as means over five minutes. A short peak may lie higher."),
+    "valve": Message("With these changes, all loops would reach one outlet temperature with clean mirrors."),
+}
 
 
 @router.get("/")
@@ -53,13 +67,14 @@ def _morning(
     instead = None if date else _before_cut_off_night(store)
     date, found = diagnosis_of(records, date or instead)
     if instead:
-        found = as_planned(records.plant, found, records.work_list())
+        found = as_planned(found, records.work_list())
     if date is None:
         return page(
             request, "empty.html", title=_("Morning"), troubles=status.troubles(), catching_up=status.job.catching_up()
         )
     nights = store.published()
     night = store.result(date)
+    account = store.account()
     rows = ranking_rows(found, night, search.strip(), verdict, sort)
     if format == "csv":
         return csv_response(f"ranking-{date}", LoopFinding, [row for row, _night in rows])
@@ -69,13 +84,12 @@ def _morning(
     work = None if later and "date" in request.query_params else records.work_list()
     return page(
         request,
-        "morning.html",
+        "morning.html" if records.plant.field.loops else "morning_of_subfields.html",
+        account=account and account.of_month((date - datetime.timedelta(1)).replace(day=1)),
         date=date,
         night=night,
         found=found,
         nights=nights,
-        earlier=earlier,
-        later=later,
         days_old=0 if later else (datetime.datetime.now(records.plant.zone).date() - date).days,
         news=news((store.diagnosis(date) or (date, found))[1], before[1] if before else None, date),
         catching_up=status.job.catching_up(),
@@ -88,7 +102,7 @@ def _morning(
         open_work={item.loop for item in work.items if item.to_repair or item.on_round} if work else set(),
         open_alerts=len(records.alerts.alerts(only_open=True)),
         replaced=_waiting(work, records, date),
-        maps=[field_map(records.plant, found, shown)],
+        maps=[field_map(records.plant, found, shown)] if records.plant.field.loops else [],
         choices=MAPS,
         chosen={"map": shown, "search": search, "verdict": verdict, "sort": sort, "page": number}
         | ({"date": pinned} if pinned else {}),
@@ -138,9 +152,7 @@ def _loop_page(
     result = store.result(shown)
     measured = store.measurement_for(plant, stored)
     dark_ns = dark_bounds_ns(plant, shown)
-    tags = [sensor.tag for sensor in loop.sensors]
-    former = [old for old, tag in plant.former.tags.items() if tag in tags]
-    samples = plant.former.under_todays_tags(records.samples.peek(*dark_ns, tags + former))
+    samples = _samples_of(records, loop, dark_ns)
     inspections = [seen for seen in records.inspections.inspections(withdrawn_too=True) if seen.loop == name]
     work = records.work_list()
     reports = records.reports()
@@ -149,9 +161,18 @@ def _loop_page(
     inspections = [seen for seen in inspections if is_latest or seen.date < date]
     standing = [seen for seen in inspections if not seen.withdrawn_at]
     tubes = (reports.tubes[name] if is_latest else reports.before(loop, date)).named
+    defects = [one for one in defects_in(found) if one.loop == name and one.kind != "sensor"]
+    of_receivers_mwh = finding.cost.electricity_mwh_per_year if finding and finding.cost else -1.0
+    judged = [(one, _evidence_by_day(records, found, date, one)) for one in defects]
+    worse = [
+        pair for pair in judged if (pair[0].cost.electricity_mwh_per_year if pair[0].cost else 0) > of_receivers_mwh
+    ]
+    gains = None if any(one.kind in BY_GAIN for one in defects) else gain_chart(store, name, date)
     return page(
         request,
         "loop.html",
+        worse=worse,
+        lesser=judged[len(worse) :],
         date=date,
         shown=shown,
         loop=loop,
@@ -170,11 +191,32 @@ def _loop_page(
         traces=night_charts(plant, index, samples, stored.start_ns or dark_ns[0], measured, zoom),
         zoom=zoom,
         evidence=evidence_of(found, finding, standing),
-        charts=history_charts(history, finding, standing) + gain_chart(store, name, date),
+        charts=history_charts(history, finding, standing) + ([gains] if gains else []),
         alerts=[alert for alert in records.alerts.alerts(only_open=True) if alert.loop == name and is_latest],
         inspections=inspections,
         replaced=_waiting(work if is_latest else None, records, date),
     )
+
+
+def _samples_of(records: FieldRecords, loop: Loop, bounds_ns: tuple[int, int]) -> Samples:
+    tags = [sensor.tag for sensor in loop.sensors]
+    former = [old for old, tag in records.plant.former.tags.items() if tag in tags]
+    return records.plant.former.under_todays_tags(records.samples.peek(*bounds_ns, tags + former))
+
+
+def _evidence_by_day(records: FieldRecords, found: Diagnosis, night: datetime.date, defect: Defect) -> Evidence | None:
+    assert found.by_day
+    plant = records.plant
+    loop = plant.field.by_name[defect.loop]
+    if defect.kind == "valve":
+        chart: Chart | None = trims_chart(plant, found.by_day, loop)
+    elif defect.kind in BY_GAIN:
+        chart = gain_chart(records.nights, loop.name, night, defect.collector)
+    else:
+        day = found.by_day.last.date
+        bounds_ns = dark_bounds_ns(plant, day)[1], dark_bounds_ns(plant, day + datetime.timedelta(1))[0]
+        chart = day_chart(plant, loop, day, bounds_ns, _samples_of(records, loop, bounds_ns))
+    return Evidence(chart, translate(CAPTIONS[defect.kind])) if chart else None
 
 
 @router.get("/quadrants")
@@ -189,7 +231,13 @@ def _quadrants(request: Request, records: Records, status: Status, date: datetim
 
 @router.get("/history")
 def _history(request: Request, records: Records, kind: HistoryKind | None = None, number: PageNumber = 1) -> Response:
-    return page(request, "history.html", kind=kind, listed=Paged.of(request, records.history.changes(kind), number))
+    return page(
+        request,
+        "history.html",
+        kind=kind,
+        in_words=in_words,
+        listed=Paged.of(request, records.history.changes(kind), number),
+    )
 
 
 @router.get("/imports")

@@ -63,7 +63,7 @@ def _entries(kind: type[LabRequest]) -> list[_Entry]:
         value = example.get(name, None if info.is_required() else info.get_default(call_default_factory=True))
         if is_dataclass(value):
             entries += [
-                _Entry(f"{name}.{f.name}", f.name, _text(getattr(value, f.name)), group=info.title or "")
+                _Entry(f"{name}.{f.name}", kind.settings[f.name], _text(getattr(value, f.name)), group=info.title or "")
                 for f in fields(value)
             ]
         elif info.title:
@@ -110,7 +110,9 @@ def _evaluate(request: Request, model: str, typed: dict[str, str] | None, upload
         view = asked.view(asked.run())
     except (ValidationError, UserError, InputError, IngestError) as error:
         problem = describe(error, kind) if isinstance(error, ValidationError) else str(error)
-        problem = with_labels(problem, {entry.name: translate(entry.label) for entry in entries})
+        problem = with_labels(
+            problem, {key: translate(e.label) for e in entries for key in (e.name, e.name.rpartition(".")[2])}
+        )
     return page(
         request,
         "lab.html",

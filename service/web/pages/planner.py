@@ -3,11 +3,11 @@
 from collections import Counter
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Annotated
+from typing import Any
 from urllib.parse import urlencode
 
 import numpy as np
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 from starlette.concurrency import run_in_threadpool
 
@@ -40,9 +40,7 @@ class _Stop:
 
 def fits(item: WorkItem, state: str, search: str) -> bool:
     texts = (item.loop, item.subject or "", item.assignee or "", item.work_order or "")
-    in_state = (
-        state == "all" or item.state == state or (not state and item.state not in ("accepted", "done", "withdrawn"))
-    )
+    in_state = state in ("all", item.state) or (not state and item.is_to_do)
     return in_state and any(search.strip().casefold() in text.casefold() for text in texts)
 
 
@@ -107,29 +105,32 @@ def planned(records: FieldRecords, loops: str, budget: str) -> OutagePlan:
 
 @router.get("/planner/outage")
 def _outage(request: Request, records: Records, loops: str = "", budget: str = "") -> Response:
-    plan = planned(records, loops, budget)
-    jobs = records.work_list().jobs
-    return page(request, "outage.html", plan=plan, loops=loops, budget=budget, jobs=jobs)
+    work = records.work_list()
+    try:
+        plan, problem = planned(records, loops, budget), None
+    except UserError as error:
+        plan, problem = None, error.args[0]
+    shown = {"plan": plan, "problem": problem, "loops": loops, "budget": budget, "work": work}
+    return page(request, "outage.html", 422 if problem else 200, **shown)
+
+
+def _within(typed: str, label: str, least: float, most: float) -> float:
+    if not least <= (number := typed_number(typed, label)) <= most:
+        raise UserError(_("{name} must be a number from {least:g} to {most:g}.", name=label, least=least, most=most))
+    return number
 
 
 @router.get("/planner/sheet")
-def _inspection_sheet(
-    request: Request,
-    records: Records,
-    ambient_c: Annotated[float, Query(ge=-40, le=60)] = 20,
-    wind_m_s: Annotated[float, Query(ge=0, le=30)] = 2,
-) -> Response:
+def _inspection_sheet(request: Request, records: Records, ambient_c: str = "20", wind_m_s: str = "2") -> Response:
     work = records.work_list()
-    around = Surroundings.outdoors(ambient_c, wind_m_s)
+    shown: dict[str, Any] = {"date": work.date, "ambient_c": ambient_c, "wind_m_s": wind_m_s}
+    try:
+        weather = _within(ambient_c, _("Air (°C)"), -40, 60), _within(wind_m_s, _("Wind (m/s)"), 0, 30)
+    except UserError as error:
+        return page(request, "sheet.html", 422, problem=error.args[0], **shown)
     items = in_walking_order(records.plant, (item for item in work.items if item.on_round))
-    return page(
-        request,
-        "sheet.html",
-        date=work.date,
-        stops=_stops(records.plant, items, around),
-        ambient_c=ambient_c,
-        wind_m_s=wind_m_s,
-    )
+    stops = _stops(records.plant, items, Surroundings.outdoors(*weather))
+    return page(request, "sheet.html", problem=None, stops=stops, weather=weather, **shown)
 
 
 def _stops(plant: Plant, items: list[WorkItem], around: Surroundings) -> list[_Stop]:

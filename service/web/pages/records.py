@@ -1,11 +1,12 @@
 """The forms that plan an item, and that record, correct and withdraw an inspection."""
 
 import datetime
+import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from threading import Lock
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Form, Request, Response
 from fastapi.responses import RedirectResponse
@@ -21,7 +22,8 @@ from service.plant.loading import Plant
 from service.plant.problems import describe
 from service.records.field import FieldRecords
 from service.records.work_list import USUAL_REPAIR, WorkItem, is_about
-from service.storage.inspections import Inspection, NewInspection
+from service.storage.history import HistoryEntry
+from service.storage.inspections import FINDINGS, Inspection, NewInspection
 from service.storage.work import WorkChange
 from service.web.api.records import acknowledge_many, known_inspection, withdraw_inspection
 from service.web.api.work import change_item, known_item
@@ -59,7 +61,7 @@ def once_of(request: Request) -> Once:
 
 def with_labels(problem: str, labels: Mapping[str, str]) -> Message:
     """`labels` are by the keys that `problem` names."""
-    return verbatim(problem).with_texts(lambda name, text: labels.get(text, text) if name == "key" else text)
+    return verbatim(problem).with_texts(lambda name, text: labels.get(text, text) if name in ("key", "name") else text)
 
 
 # The form for a record: what it shows, and what was typed into it.
@@ -148,6 +150,23 @@ def _labels() -> dict[str, str]:
     }
 
 
+def in_words(entry: HistoryEntry) -> str:
+    """Its detail, with the labels of the forms."""
+    if entry.kind not in ("record", "survey", "work_item"):
+        return entry.detail
+    names = labels() | _labels() | {"receivers": _("Receivers"), "source": _("File"), "corrects": _("Corrects record")}
+
+    def text(key: str, value: Any) -> str:
+        if not value:
+            return "–"
+        if key == "tubes":
+            return ", ".join(f"{tube['collector']}/{tube['receiver']}" for tube in value)
+        return translate(FINDINGS[value] if key == "finding" else STATES[value] if key == "state" else str(value))
+
+    values = json.loads(entry.detail).items()
+    return " ".join(f"{names[key]}: {text(key, value)}." for key, value in values if value or entry.kind == "work_item")
+
+
 def _shown(item: WorkItem) -> dict[str, str]:
     return {key: str(getattr(item, key) or "") for key in WorkChange.model_fields}
 
@@ -183,11 +202,11 @@ def show_item(
     problem: str | None = None,
 ) -> Response:
     work, item = known_item(records, number)
-    loop = records.plant.field.by_name[item.loop]
+    loop = records.plant.field.by_name.get(item.loop)
     path = f"/planner/work/{number}"
     now = _shown(item)
     usual = {"loop": item.loop, "span": item.span, "back": path}
-    if item.defect:
+    if item.defect and loop:
         usual["finding"] = USUAL_REPAIR[item.defect]
         usual["tag"] = (item.subject or "") if item.defect == "sensor" else ""
         usual["collector"] = str(item.collector or "")
@@ -197,14 +216,17 @@ def show_item(
         "item.html",
         409 if problem else 200,
         item=item,
+        worth=work.tariff.worth,
         problem=problem,
         labels=_labels(),
         now=now,
         typed=now | _changed(planning or {}, now),
         job=work.jobs.get(item.loop) if item.to_repair and not item.defect else None,
-        others=[other for other in work.items if other.loop == item.loop and other is not item],
+        others=[other for other in work.items if loop and other.loop == item.loop and other is not item],
         changes=[event for event in reversed(work.events[number]) if not isinstance(event, Inspection)],
-        inspections=[seen for seen in inspections if is_about(seen, loop, item.defect, item.subject or item.span)],
+        inspections=[
+            seen for seen in inspections if loop and is_about(seen, loop, item.defect, item.subject or item.span)
+        ],
         form=record_form(records.plant, usual | entered),
     )
 

@@ -1,17 +1,14 @@
 """The month's report."""
 
 import calendar
-import datetime
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 from fastapi import APIRouter, Request, Response
 
-from heatloss.pricing import worth_of
-from heatloss.results import Cost, Diagnosis, FieldState, LostHeat, SpanFinding
-from messages import Message
+from heatloss.pricing import part_of
+from heatloss.results import Account, Cost, Diagnosis, FieldEvent, FieldState, LostHeat, SpanFinding
 from service.charts import Chart, Envelope, Line
-from service.errors import UserError
 from service.messages.language import _
 from service.pipeline.results import LeftOutData, gathered_left_out
 from service.records.field import FieldRecords
@@ -19,6 +16,7 @@ from service.records.work_list import WorkItem, WorkList
 from service.storage.inspections import REPAIRS, Inspection
 from service.storage.nights import NightSummary
 from service.storage.work import MadeChange
+from service.web.api.field import diagnosis_of, month_of
 from service.web.content.days import lost_heat_of, lost_heat_rows
 from service.web.content.morning import state_chart
 from service.web.context import Records
@@ -57,6 +55,8 @@ class _Month:
     saving: Cost
     left_out: tuple[LeftOutData, ...]
     lost_heat: LostHeat | None
+    account: Account | None
+    events: list[FieldEvent]
 
 
 def _month_of(records: FieldRecords, first: date) -> _Month:
@@ -75,7 +75,9 @@ def _month_of(records: FieldRecords, first: date) -> _Month:
         for repair in _repairs(records, work)
         if first <= repair.day <= last
     ]
-    saved_mwh = sum(repair.saving.heat_mwh_per_year for repair in repairs if repair.saving)
+    savings = [repair.saving for repair in repairs if repair.saving]
+    saved_mwh = (sum(one.heat_mwh_per_year for one in savings), sum(one.night_heat_mwh_per_year for one in savings))
+    account = store.account()
     results = filter(None, (store.result(night.date) for night in nights))
     return _Month(
         first,
@@ -85,9 +87,11 @@ def _month_of(records: FieldRecords, first: date) -> _Month:
         _trend(states) if len(states) > 1 else None,
         [item for item in work.items if first <= item.opened <= last and item.state != "withdrawn"],
         repairs,
-        worth_of(records.plant.operation, saved_mwh),
+        work.tariff.worth_of(*saved_mwh),
         gathered_left_out(one for result in results for one in result.left_out),
         lost_heat_of(store, first, last),
+        account and account.of_month(first),
+        [one for one in diagnosis_of(records, None)[1].events if one.reaches_into(first)],
     )
 
 
@@ -133,7 +137,7 @@ def _measured(records: FieldRecords, repair: _MeasuredRepair, nights: list[date]
     saved_mwh = min(
         before.cost.heat_mwh_per_year - left_mwh, before.cost.heat_mwh_per_year * fall_w / before.excess_loss_w
     )
-    saving = worth_of(records.plant.operation, saved_mwh)
+    saving = records.work_list().tariff.without_repair(part_of(before.cost, saved_mwh / before.cost.heat_mwh_per_year))
     return replace(repair, fall_w=fall_w, fall_u95_w=u95_w, saving=saving)
 
 
@@ -145,7 +149,6 @@ def _span(then: tuple[date, Diagnosis] | None, loop: str, name: str) -> SpanFind
 # The month's report.
 
 router = APIRouter()
-EARLIEST_YEAR = 1980
 
 
 @router.get("/report")
@@ -153,27 +156,19 @@ def _report(request: Request, records: Records, month: str = "") -> Response:
     """Of the latest night's month, unless another is asked for."""
     nights = [night.date for night in records.nights.published()]
     days = [*nights, *(seen.date for own in records.reports().inspections.values() for seen in own)]
-    today = datetime.datetime.now(records.plant.zone).date()
-    try:
-        first = datetime.date.fromisoformat(f"{month}-01") if month else max(nights, default=today).replace(day=1)
-    except ValueError as error:
-        raise UserError(
-            Message("The month is {month!r}. Write it like {today:%Y-%m}.", month=month[:20], today=today)
-        ) from error
-    if not EARLIEST_YEAR <= first.year <= today.year + 1:
-        raise UserError(
-            Message(
-                "The month is {month!r}. Give one from {earliest_year} up to now.",
-                month=month[:20],
-                earliest_year=EARLIEST_YEAR,
-            )
-        )
+    today = records.today()
+    account = records.nights.account()
+    days += [day.date for day in account.days] if account else []
+    last = max(nights, default=today)
+    if account and account.days[-1].date == last - timedelta(1):  # on the first morning, the month that has just ended
+        last = account.days[-1].date
+    first = month_of(records, month) if month else last.replace(day=1)
     found = _month_of(records, first)
     return page(
         request,
         "month.html",
         month=found,
-        lost_heat=lost_heat_rows(records.plant, found.lost_heat),
+        lost_heat=lost_heat_rows(records.work_list().tariff, found.lost_heat, account),
         months=sorted({first, *(day.replace(day=1) for day in [*days, today])}, reverse=True),
         work=records.work_list(),
         state_chart=state_chart(found.found.state if found.found else None),

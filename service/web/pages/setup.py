@@ -1,28 +1,32 @@
 """Set-up and later uploads in the browser."""
 
+from collections.abc import Callable
 from itertools import groupby
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Form, Request, Response, UploadFile
+from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
 from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import FormData, UploadFile
 
 from messages import Message
 from service.errors import UserError
 from service.messages.language import _
 from service.plant.abilities import abilities
 from service.records.field import NOTHING_YET
-from service.setup.form import filled_in, merged, with_changes
+from service.setup.changes import differences, merged
+from service.setup.form import filled_in, with_changes
 from service.setup.steps import SetupSteps
 from service.web.content.field_map import field_map
 from service.web.content.loop import drawing
 from service.web.guard import MAX_EXPORT_BYTES, MAX_PLANT_FILE_BYTES
 from service.web.pages.login import LOGIN_FIELDS
-from service.web.pages.records import once_of, with_labels
+from service.web.pages.records import once_of, parted, with_labels
 from service.web.rendering import page
 
 router = APIRouter(prefix="/setup")
 MOST_FILES = 1000
+MOST_FIELDS = 20_000
 
 
 def _steps(request: Request) -> SetupSteps:
@@ -35,12 +39,16 @@ AtSteps = Annotated[SetupSteps, Depends(_steps)]
 
 def _page(request: Request, steps: SetupSteps, problems: list[str], typed: dict[str, str] | None = None) -> Response:
     """`typed` is a form that could not be taken, and is shown again as it was."""
-    text = (typed or {}).get("before") or steps.text()
+    editing = steps.editing(request.state.name)
+    text = (typed or {}).get("before") or editing.text or None
+    base = (typed or {}).get("base", editing.base)
+    changes = []
     shown = None
     entries = {}
     if text is not None:
         try:
             entries = filled_in(text)
+            changes = differences(base, text) if base else []
             shown = steps.loaded(text)
         except UserError as error:
             problems = problems or [str(error)]
@@ -52,12 +60,14 @@ def _page(request: Request, steps: SetupSteps, problems: list[str], typed: dict[
         problems=[with_labels(one, {entry.name: entry.label for entry in entries}) for one in problems],
         steps=steps,
         text=text,
+        base=base,
+        changes=changes,
         typed={entry.name: value for entry, value in entries.items()} | {"text": text} | (typed or {}),
         groups=[(group, list(members)) for group, members in groupby(entries, lambda entry: entry.group)],
         shown=shown,
-        doubts=steps.doubts(text or ""),
-        map=shown and field_map(shown, NOTHING_YET, "excess"),
-        drawing=shown and drawing(shown.field.loops[0], None),
+        doubts=[] if base else steps.doubts(text or ""),
+        map=shown and shown.field.loops and field_map(shown, NOTHING_YET, "excess"),
+        drawing=shown and shown.field.loops and drawing(shown.field.loops[0], None),
         abilities=list(abilities(shown)) if shown else [],
         most_gb=MAX_EXPORT_BYTES >> 30,
         most_files=MOST_FILES,
@@ -83,62 +93,103 @@ def _refuse_while_busy(steps: SetupSteps) -> None:
     steps.task = None
 
 
-@router.post("/files")
-def _upload(request: Request, steps: AtSteps, file: list[UploadFile]) -> Response:
-    _refuse_while_busy(steps)
-    problems = []
-    for one in file:
+def _keep_typed(steps: SetupSteps, by: str, typed: dict[str, str]) -> str:
+    """Returns the whole text. What others have saved meanwhile is taken in; what they have not saved is not."""
+    editing = steps.editing(by)
+    before = typed.get("before") or editing.text
+    base = typed.get("base", editing.base if before == editing.text else before)
+    text = with_changes(typed.get("text", before), before, typed)
+    now = steps.in_use()
+    if base != now:
+        text, clashes = merged(text, base, now)
+        if clashes:
+            typed |= {"before": now, "base": now, "text": now}
+            typed |= {entry.name: shown for entry, shown in filled_in(text).items()}
+            typed["text"] = now if with_changes(now, now, typed) == text else text
+            theirs = " ".join(f"{key}: {value}." for key, value in clashes.items())
+            said = _("Someone else has just saved other values. The form shows yours: save again to keep them.")
+            raise UserError(Message("{said} {theirs}", said=said, theirs=theirs))
+    steps.loaded(text)
+    steps.keep(by, text=text, base=now)
+    return text
+
+
+async def _beside_form(request: Request, steps: SetupSteps, act: Callable[[FormData], list[str] | None]) -> Response:
+    """A step with the files, which keeps what was typed below them. `act` gives its problems, or None to recognise."""
+    by = request.state.name
+
+    def take(form: FormData) -> Response:
+        _refuse_while_busy(steps)
+        typed = parted(_typed(form))[1]
+        problems = act(form)
         try:
-            steps.uploads.add(one.filename or "", one.file)
+            if typed:
+                _keep_typed(steps, by, typed)
         except UserError as error:
-            problems.append(str(error))
-    if problems:
-        return _page(request, steps, problems)
-    return _recognise(steps) if steps.text() is None else RedirectResponse("/setup", 303)
+            return _page(request, steps, [*(problems or ()), str(error)], typed)
+        if problems:
+            return _page(request, steps, problems)
+        editing = steps.editing(by)
+        has_files = steps.uploads.exports or steps.uploads.lists
+        if has_files and (problems is None or not editing.text):
+            steps.recognise(by)
+            return RedirectResponse("/setup/progress", 303)
+        if not has_files and editing.text == editing.recognised:  # it came from those files alone
+            steps.discard(by)
+        return RedirectResponse("/setup", 303)
+
+    async with request.form(max_files=MOST_FILES, max_fields=MOST_FIELDS, max_part_size=MAX_PLANT_FILE_BYTES) as form:
+        return await run_in_threadpool(take, form)
+
+
+def _typed(form: FormData) -> dict[str, str]:
+    texts = ((key, value) for key, value in form.items() if isinstance(value, str))
+    return {key: value.replace("\r\n", "\n") for key, value in texts if key not in LOGIN_FIELDS}
+
+
+@router.post("/files")
+async def _upload(request: Request, steps: AtSteps) -> Response:
+    def add(form: FormData) -> list[str]:
+        files = [one for one in form.getlist("file") if isinstance(one, UploadFile)]
+        problems: list[str] = [] if files else [Message("No file was chosen. Choose an export.")]
+        for one in files:
+            try:
+                steps.uploads.add(one.filename or "", one.file)
+            except UserError as error:
+                problems.append(str(error))
+        return problems
+
+    return await _beside_form(request, steps, add)
 
 
 @router.post("/recognise")
-def _recognise(steps: AtSteps) -> Response:
+async def _recognise(request: Request, steps: AtSteps) -> Response:
     if not (steps.uploads.exports or steps.uploads.lists):
         raise UserError(Message("There is no upload to recognise a field from. Upload an export first."))
-    steps.recognise()
-    return RedirectResponse("/setup/progress", 303)
+    return await _beside_form(request, steps, lambda _form: None)
 
 
 @router.post("/remove")
-def _remove(request: Request, steps: AtSteps, name: Annotated[str, Form()]) -> Response:
-    _refuse_while_busy(steps)
-    steps.uploads.remove([file for file in (*steps.uploads.exports, *steps.uploads.lists) if file.name == name])
-    if not request.app.state.host.site:  # the draft came from those files
-        steps.discard()
-        return _recognise(steps) if steps.uploads.exports or steps.uploads.lists else RedirectResponse("/setup", 303)
-    return RedirectResponse("/setup", 303)
+async def _remove(request: Request, steps: AtSteps) -> Response:
+    def remove(form: FormData) -> list[str] | None:
+        files = (*steps.uploads.exports, *steps.uploads.lists)
+        steps.uploads.remove([file for file in files if file.name == form.get("name")])
+        return [] if steps.in_use() else None
+
+    return await _beside_form(request, steps, remove)
 
 
 @router.post("/discard")
-def _discard(steps: AtSteps) -> Response:
+def _discard(request: Request, steps: AtSteps) -> Response:
     _refuse_while_busy(steps)
-    steps.discard()
+    steps.discard(request.state.name)
     return RedirectResponse("/setup", 303)
 
 
 def _save(request: Request, steps: SetupSteps, typed: dict[str, str]) -> Response:
-    before = typed.get("before") or steps.text() or ""
     try:
         _refuse_while_busy(steps)
-        text = with_changes(typed.get("text", before), before, typed)
-        now = steps.text() or ""
-        if before != now:
-            text, clashes = merged(text, before, now)
-            if clashes:
-                typed = {"before": now, "text": now} | {entry.name: shown for entry, shown in filled_in(text).items()}
-                typed["text"] = now if with_changes(now, now, typed) == text else text
-                theirs = " ".join(f"{key}: {value}." for key, value in clashes.items())
-                said = _("Someone else has just saved other values. The form shows yours: save again to keep them.")
-                raise UserError(Message("{said} {theirs}", said=said, theirs=theirs))
-        steps.loaded(text)
-        if text != now:
-            steps.keep(text)
+        text = _keep_typed(steps, request.state.name, typed)
         if "apply" not in typed:
             return RedirectResponse("/setup", 303)
         steps.apply(text, "replace" in typed, request.state.name)
@@ -149,9 +200,9 @@ def _save(request: Request, steps: SetupSteps, typed: dict[str, str]) -> Respons
 
 @router.post("")
 async def save(request: Request, steps: AtSteps) -> Response:
-    async with request.form(max_fields=20_000, max_part_size=MAX_PLANT_FILE_BYTES) as form:
-        typed = {key: str(value).replace("\r\n", "\n") for key, value in form.items() if key not in LOGIN_FIELDS}
-    return await run_in_threadpool(once_of(request).taken, typed, lambda: _save(request, steps, typed))
+    async with request.form(max_fields=MOST_FIELDS, max_part_size=MAX_PLANT_FILE_BYTES) as form:
+        typed = _typed(form)
+    return await run_in_threadpool(once_of(request).taken, typed, lambda: _save(request, steps, dict(typed)))
 
 
 @router.get("/progress")

@@ -7,5 +7,6 @@ document.addEventListener("submit", (event) => {
 });
 document.addEventListener("formdata", ({ target, formData }) => {
   const other = target.dataset.also && document.querySelector(target.dataset.also);
-  for (const field of other?.elements ?? []) if (field.name) formData.append(`also.${field.name}`, field.value);
+  const typed = [...other?.elements ?? []].filter((field) => field.name && field.type !== "submit");
+  for (const field of typed) if (field.type !== "checkbox" || field.checked) formData.append(`also.${field.name}`, field.value);
 }, true);

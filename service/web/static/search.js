@@ -5,7 +5,8 @@ box.addEventListener("input", () => {
   const words = box.value.toLowerCase().split(/\s+/).filter((word) => word.length > 1);
   const inTitle = (section) => words.filter((word) => section.title.toLowerCase().includes(word)).length;
   const held = (section) => words.filter((word) => `${section.title} ${section.text}`.toLowerCase().includes(word)).length;
-  const found = SECTIONS.filter((section) => 2 * held(section) > words.length);
+  const most = Math.max(1, ...SECTIONS.map(held));
+  const found = SECTIONS.filter((section) => held(section) === most || 2 * held(section) > words.length);
   const items = found.sort((a, b) => held(b) + inTitle(b) - held(a) - inTitle(a)).slice(0, 12).map((section) => {
     const [item, link] = ["li", "a"].map((name) => document.createElement(name));
     const from = Math.max(section.text.toLowerCase().indexOf(words[0]) - 60, 0);
