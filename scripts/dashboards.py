@@ -1,4 +1,4 @@
-"""Writes the two Grafana dashboards: python scripts/dashboards.py"""
+"""Writes the Grafana dashboards: python scripts/dashboards.py"""
 
 import json
 from pathlib import Path
@@ -9,27 +9,41 @@ FOLDER = Path(__file__).parents[1] / "dashboards"
 SOURCE = {"type": "prometheus", "uid": "${datasource}"}
 HERE = 'instance="$instance"'
 EXCESS = f"troughwatch_loop_excess_loss_watts{{{HERE}}}"
+SCRAPE_INTERVAL = "1m"  # Grafana takes 15 s unless it is told, and a rate needs two scrapes
 ONE_LOOP = f'{{{HERE},loop="$loop"}}'
 
 
 def panel(kind: str, title: str, size: tuple[int, int], unit: str, *queries: tuple[str, str], **more: Any) -> Json:
     over_time = kind == "timeseries"
+    in_order = over_time or "repeat" in more  # Prometheus sorts the series of a range query only
     targets = [
-        {"refId": "ABCD"[at], "expr": query, "legendFormat": legend, "instant": not over_time, "range": over_time}
+        {"refId": "ABCD"[at], "expr": query, "legendFormat": legend, "instant": not in_order, "range": in_order}
         | {"format": "table" if kind == "table" else "time_series", "datasource": SOURCE}
+        | ({"interval": SCRAPE_INTERVAL} if "$__rate_interval" in query else {})
         for at, (query, legend) in enumerate(queries)
     ]
     steps = [{"color": colour, "value": value} for value, colour in more.pop("steps", [(None, "text")])]
     colour = {"mode": "palette-classic" if over_time else "thresholds"}
     defaults = {"unit": unit, "color": colour, "thresholds": {"mode": "absolute", "steps": steps}}
+    overrides = []
+    if kind == "table":  # a unit for all columns would show a loop named 101 as "101 W"
+        of_numbers = [{"id": "unit", "value": defaults.pop("unit")}]
+        overrides = [
+            {"matcher": {"id": "byType", "options": "number"}, "properties": of_numbers},
+            {"matcher": {"id": "byType", "options": "string"}, "properties": [{"id": "unit", "value": "string"}]},
+        ]
     return {
         "type": kind,
         "title": title,
         "datasource": SOURCE,
         "gridPos": {"w": size[0], "h": size[1]},
         "targets": targets,
-        "fieldConfig": {"defaults": defaults, "overrides": []},
+        "fieldConfig": {"defaults": defaults, "overrides": overrides},
     } | more
+
+
+def row(title: str) -> Json:
+    return {"type": "row", "title": title, "collapsed": False, "gridPos": {"w": 24, "h": 1}}
 
 
 def columns(names: dict[str, str], value: str | None) -> list[Json]:
@@ -63,6 +77,19 @@ def dashboard(name: str, since: str, variables: list[Json], panels: list[Json]) 
         "templating": {"list": [source, instance, *variables]},
         "panels": panels,
     }
+
+
+def account() -> list[Json]:
+    def series(title: str, unit: str, metric: str, label: str) -> Json:
+        return panel("timeseries", title, (12, 7), unit, (f"troughwatch_{metric}{{{HERE}}}", f"{{{{{label}}}}}"))
+
+    return [
+        row("Heat account"),
+        series("Heat of the last day (MWh)", "none", "field_day_heat_mwh", "part"),
+        series("Heat of this month (MWh)", "none", "field_month_heat_mwh", "part"),
+        series("Loss by night, for a metre of receiver", "suffix: W/m", "night_loss_watts_per_meter", "subfield"),
+        series("Usable share of more light", "percentunit", "usable_share_ratio", "period"),
+    ]
 
 
 def field() -> Json:
@@ -144,15 +171,18 @@ def field() -> Json:
             "watt",
             (
                 f"(max by (loop) ({flagged}) or max by (loop) (0 * {EXCESS})) "
-                f'and on (loop) {EXCESS[:-1]},subfield="$subfield"}}',
+                f'and on (loop) {EXCESS[:-1]},subfield=~"$subfield"}}',
                 "{{loop}}",
             ),
             steps=[(None, "transparent"), (1, "#fdbe85"), (1500, "#f07f2e"), (5000, "#a63603")],
             options={"colorMode": "background_solid", "graphMode": "none", "textMode": "value_and_name"},
+            timeFrom="10m",
+            hideTimeOverride=True,
             repeat="subfield",
             repeatDirection="h",
             maxPerRow=2,
         ),
+        *account(),
     ]
     subfields = variable(
         "subfield",
@@ -224,10 +254,52 @@ def service() -> Json:
     return dashboard("service", "2d", [], panels)
 
 
+SPANISH = {
+    "troughwatch-field": "troughwatch-field-es",
+    "troughwatch: field": "troughwatch: campo",
+    "Data source": "Fuente de datos",
+    "Ranking of the flagged loops": "Clasificación de los lazos señalados",
+    "Loop": "Lazo",
+    "Verdict": "Veredicto",
+    "Span": "Tramo",
+    "Excess loss": "Pérdida en exceso",
+    "Sensor faults": "Fallos de sensores",
+    "Tag": "Señal",
+    "Fault": "Fallo",
+    "$loop: excess loss and its 95% interval": "$loop: pérdida en exceso y su intervalo del 95%",
+    "excess": "exceso",
+    "upper": "superior",
+    "lower": "inferior",
+    "$loop: mass flow": "$loop: caudal másico",
+    "flow": "caudal",
+    "A sound loop at 200 °C": "Un lazo sano a 200 °C",
+    "Hydrogen: loss at 350 °C over the receiver model's, from hours out of focus": (
+        "Hidrógeno: pérdida a 350 °C sobre la del modelo del receptor, en horas desenfocadas"
+    ),
+    "Hydrogen: spans": "Hidrógeno: tramos",
+    "By day: heat lost in this month (MWh)": "De día: calor perdido este mes (MWh)",
+    "By day: faulty collectors": "De día: colectores con fallo",
+    "Map of $subfield: excess loss of the flagged loops": "Mapa de $subfield: pérdida en exceso de los lazos señalados",
+    "Heat account": "Balance de calor",
+    "Heat of the last day (MWh)": "Calor del último día (MWh)",
+    "Heat of this month (MWh)": "Calor de este mes (MWh)",
+    "Loss by night, for a metre of receiver": "Pérdida nocturna, por metro de receptor",
+    "Usable share of more light": "Fracción aprovechable de más luz",
+}
+
+
+def in_spanish(part: Any) -> Any:
+    if isinstance(part, dict):
+        return {key: in_spanish(value) for key, value in part.items()}
+    if isinstance(part, list):
+        return list(map(in_spanish, part))
+    return SPANISH.get(part, part)
+
+
 def texts() -> dict[Path, str]:
     return {
         FOLDER / f"{made['uid']}.json": json.dumps(made, indent=1, ensure_ascii=False) + "\n"
-        for made in (field(), service())
+        for made in (field(), in_spanish(field()), service())
     }
 
 

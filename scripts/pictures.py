@@ -20,6 +20,7 @@ PICTURES, TROUGHWATCH = DOCS / "pictures", [sys.executable, "-m", "service"]
 SHOTS = {
     "morning": "/",
     "evidence": "/loops/SE06",
+    "days": "/days",
     "planner": "/planner",
     "report": "/report",
     "setup": "/setup#recognised",

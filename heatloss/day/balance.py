@@ -136,7 +136,8 @@ def day_balance(field: Field, day: DayTraces, sun: Sun, oil: OilWitness) -> tupl
     lengths_m = collector_lengths_m(field)
     tags = in_blocks(day.focus, day.step_s).mean(axis=-1)
     out = oil.out | (np.isnan(oil.light) & (tags < 1 - C.in_focus))
-    focused = _spans_without(oil.may_shed | out | (tags < C.in_focus), lengths_m)
+    untagged_and_hot = np.isnan(tags) & _may_shed(field, day, lengths_m, as_held=False) & _short_of_flow(field, day)
+    focused = _spans_without(oil.may_shed | untagged_and_hot | out | (tags < C.in_focus), lengths_m)
     compared = _compared(field, day, sun, focused)
     used = focused & np.isfinite(compared.own) & (compared.steady & compared.lit)[:, None]
     late = in_blocks(sun.after_noon, day.step_s).mean(axis=-1) > 0.5
@@ -189,14 +190,25 @@ def _of_loop(marked: Bools, lengths_m: Floats) -> Floats:
     return np.asarray(np.einsum("lc,lcb->lb", metres / np.maximum(metres.sum(axis=1, keepdims=True), 1), marked))
 
 
-def _may_shed(field: Field, day: DayTraces, lengths_m: Floats) -> Bools:
-    """A collector sheds when its oil would get too hot, so the hottest outlets show where the plant holds them."""
+def _may_shed(field: Field, day: DayTraces, lengths_m: Floats, as_held: bool = True) -> Bools:
+    """A collector sheds when its oil would get too hot, so the hottest outlets show where the plant holds them.
+
+    Without `as_held`, it is as any plant might shed.
+    """
     hottest_c = np.fmax.reduce(in_blocks(day.temperature_c, day.step_s), axis=-1)
-    outlets_c = np.nan_to_num(np.fmax.reduce(hottest_c, axis=1))
+    highest_c = in_blocks(day.temperature_c, day.step_s).mean(axis=-1) + C.sheds_within_k  # beyond it, it overshoots
+    outlets_c = np.nan_to_num(np.fmax.reduce(np.fmin(hottest_c, highest_c), axis=1))
     lowest_c = min(field.fluid.usual_range_c[1] + 7, _limit_c(field)) - C.holds_from_k
-    held_c = np.quantile(np.r_[outlets_c[outlets_c > lowest_c], lowest_c], 0.75)
+    held_c = np.quantile(np.r_[outlets_c[outlets_c > lowest_c], lowest_c], 0.75) if as_held else lowest_c
     near = (hottest_c > held_c - C.sheds_within_k) * 1.0
     return np.asarray((lengths_m > 0).swapaxes(1, 2) @ near > 0)
+
+
+def _short_of_flow(field: Field, day: DayTraces) -> Bools:
+    """(loops, 1, blocks): its oil is clearly hotter than the usual loop's, so it is the first to shed."""
+    oil_c = in_blocks(day.temperature_c, day.step_s).mean(axis=-1)
+    above_k = oil_c - field.subfield_medians(oil_c)[field.subfield_index]
+    return np.asarray(np.fmax.reduce(above_k, axis=1, keepdims=True) > C.sheds_within_k)
 
 
 def _spans_without(marked: Bools, lengths_m: Floats) -> Bools:
@@ -293,7 +305,7 @@ class _UnusedLight:
 
 
 def _unused_light(field: Field, compared: _Compared, may_shed: Bools, out: Bools, level: Floats) -> _UnusedLight:
-    """`level` is each span's light while it sheds nothing. A hot loop has no use for more light, so it is not idle."""
+    """`level` is each span's light while it sheds nothing. A hot loop sheds from its end: those are not idle."""
     lengths_m = collector_lengths_m(field)
     metres = _metres(lengths_m)
     of_loop = np.nan_to_num(median(level, 1), nan=1.0)[:, None]
@@ -302,7 +314,9 @@ def _unused_light(field: Field, compared: _Compared, may_shed: Bools, out: Bools
     hot = np.asarray(may_shed.any(axis=1))
     short = np.nan_to_num(1 - mean(compared.own, metres, 1) / mean(level + 0 * compared.own, metres, 1).clip(0.1))
     too_hot = np.where(hot, short - _of_loop(out, lengths_m), 0)
-    cool_and_out = out & ~hot[:, None]
+    tracks = ~out & (lengths_m.sum(axis=1) > 0)[..., None]
+    one_after_tracks = np.logical_or.accumulate(tracks[:, ::-1], axis=1)[:, ::-1]
+    cool_and_out = out & (~hot[:, None] | (one_after_tracks & ~may_shed))
     groups = field.subfield_index == np.arange(len(field.subfields))[:, None]
     alike = np.einsum("sl,lcb->scb", groups * 1.0, cool_and_out)[field.subfield_index]
     ordered = cool_and_out & (alike >= np.maximum(C.together * groups.sum(axis=1), 2)[field.subfield_index, None, None])

@@ -64,6 +64,9 @@ def weak_collectors(whole: Floats, halves: Floats, sigma: Floats) -> list[Weakne
         falls = np.array([course.fall * course.is_clear * ~named for course in courses])
         falls[0] *= (courses[0].first > 0) | (falls[0] > C.most_zigzag) | ~_zigzags(whole)
         falls[0] *= falls[0] > C.doubt_sigmas * sigma * (courses[0].first == 0)
+        for side, contrast in enumerate((morning, afternoon), 1):  # its neighbour reads high on that side, not low
+            since = np.arange(len(whole))[:, None, None] >= courses[side].first
+            falls[side] *= mean(np.where(since, contrast, np.nan)) < -falls[side]
         if not falls.any():
             break
         for loop in np.flatnonzero(falls.any(axis=(0, 2))).tolist():

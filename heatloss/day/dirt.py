@@ -29,6 +29,7 @@ class _DirtConstants:
     least_noise: Assumed = 0.003
     odd_days: Assumed = 0.2  # their density: one day in a hundred is off by some 5%
     missed_from: Assumed = 0.04  # below the field's median loop
+    sudden_a_day: Assumed = 0.025  # dust that comes faster is not the truck's fault
     iterations: Assumed = 6
 
 
@@ -87,8 +88,8 @@ def dirt_of(field: Field, sunny: Ints, level: Floats, washed: Bools) -> Dirt:
     loss = -np.expm1(-(ages[sunny] * _dirt_of_states(model)).sum(axis=2))
     missed = (
         (last_wash == 0)
-        & (np.diff(loss, axis=0, prepend=loss[:1]).max(axis=0) < DUST[0])  # dust is not the truck's fault
-        & (loss[-1] > np.median(loss.max(axis=0)))
+        & (np.diff(loss, axis=0) < C.sudden_a_day * np.diff(sunny)[:, None]).all(axis=0)
+        & (loss[-1] > np.median(loss.max(axis=0)) * max(1, min(model.round_d / (sunny[-1] + 1), 2)))
         & (mean(level) < (1 - C.missed_from) * median(mean(level)))
     )
     seen = np.isfinite(level).any(axis=0)

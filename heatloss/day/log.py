@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from math import isnan
 from typing import Literal
@@ -115,7 +115,7 @@ class DayFindings:
     by_day: ByDay
     days: list[Day]  # the sunny ones
     lost_heat: dict[date, LostHeat]  # by month
-    faults_mwh: dict[date, Floats]  # by day and subfield: the light that idle collectors and imbalance turned away
+    faults_mwh: dict[date, Floats]  # by day and subfield: the light of idle collectors, closed loops and imbalance
 
 
 class DayLog:
@@ -162,12 +162,19 @@ class DayLog:
         dirt = self._dirt(sunny, level)
         lasting = self._lasting_dirt(sunny, dirt)
         all_dirt = 1 - (1 - dirt.loss) * (1 - (lasting or 0))
-        idle = self._idle_days(sunny.share_now > 0)
+        has_flow = sunny.share_now > 0
+        idle = self._idle_days(has_flow)
         losses = {
             when: _losses_of_day(day, metres, level[at], all_dirt[at], weak_loss[at], idle[number])
             for number, (when, day) in enumerate(self._days)
             for at in [sunny.nearest(when)]
         }
+        index = self._field.subfield_index
+        faults_mwh = {
+            when: np.bincount(index, one.idle + one.imbalance + one.shed_on_purpose * ~has_flow).astype(float)
+            for when, one in losses.items()
+        }
+        losses = {when: replace(one, shed_on_purpose=one.shed_on_purpose * has_flow) for when, one in losses.items()}
         a_year = 3600 * hours_per_year / np.maximum(sum(day.lit_s for _, day in self._days), 1.0)
         light_mwh = np.sum([day.light_j_m for _, day in self._days], axis=0)[:, None] * metres / J_A_MWH
         yearly_mwh = light_mwh * a_year[:, None]
@@ -188,8 +195,6 @@ class DayLog:
             round(float(np.median(light_mwh.sum(axis=1))) / ((self._days[-1][0] - self._days[0][0]).days + 1), 2),
             round(float(imbalance_mwh.sum()), 1),
         )
-        index = self._field.subfield_index
-        faults_mwh = {when: np.bincount(index, one.idle + one.imbalance).astype(float) for when, one in losses.items()}
         return DayFindings(by_day, days, lost_heat, faults_mwh)
 
     def _before_repair(self, sunny: _Sunny) -> Bools:
@@ -219,7 +224,7 @@ class DayLog:
         ]
         gain = np.array([one.whole.mean for one in found])
         sigma = np.array([one.whole.sigma for one in found])
-        rank = (C.good_days * np.isfinite(gain).sum(axis=0, keepdims=True)).astype(int)
+        rank = np.ceil(C.good_days * (np.isfinite(gain).sum(axis=0, keepdims=True) - 1)).astype(int)
         (best,) = np.take_along_axis(np.sort(sigma, axis=0), rank, axis=0)
         loop = np.array([one.loop for one in found])
         sharp = np.where(sigma <= C.sharp_within * best, gain, np.nan)
@@ -322,6 +327,7 @@ class DayLog:
         won_mwh = np.zeros(len(rise))
         for own in self._field.subfield_index == np.arange(len(self._field.subfields))[:, None]:
             change[own] = rise[own] / mean(rise[own], sunny.share_now[own]) - 1
+            change[own & dirt.missed] = np.nan  # nobody has seen its mirrors clean
             won_mwh[own] = gains_of_trims(change[own], imbalance_mwh[own])
         last = self._days[-1][0]
         over_h = sum(day.over_limit_s for when, day in self._days if (last - when).days < C.over_limit_for_d) / 3600

@@ -127,7 +127,9 @@ def celsius(values: Floats, unit: str) -> Floats:
 
 
 def temperature_resolution(plant: Plant, samples: Samples) -> Resolution | None:
-    """In seconds and kelvin."""
+    """In seconds and kelvin, of the loops' sensors. The heat account needs only hourly means."""
+    if not plant.file.loop.sensors_m and not plant.file.pipe:
+        return None
     found = resolution(samples[tag] for tag in plant.temperature_tags if tag in samples)
     scale = _TO_CELSIUS[plant.file.input.temperature_unit.lstrip("°")][0]
     return found and replace(found, smallest_change=found.smallest_change * scale)

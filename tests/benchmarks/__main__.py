@@ -21,6 +21,7 @@ BENCHMARKS = {
     "morning": serving.morning,
     "pages": serving.pages,
     "days": analysis.days,
+    "hourly": analysis.hourly,
     "watch": importing.watch,
     "restart": serving.restart,
     "memory": serving.memory,

@@ -9,9 +9,11 @@ from functools import partial
 from heatloss.diagnoser import Diagnoser
 from service.plant.loading import load_plant
 from service.simulator import example
-from service.simulator.field import FIRST_NIGHT, SimulatedField
+from service.simulator.field import FIRST_NIGHT, Layout, SimulatedField
 from service.simulator.night import Recording
+from service.simulator.optics import Optics
 from tests.benchmarks.measuring import RELEASE, children_cpu_s, medians_s, process, released, say, warm_process
+from tests.support.days import hourly_log, plant_of_log, rows_of
 from tests.support.processes import TROUGHWATCH
 from tests.support.summaries import summarised_night
 from tests.validation.days import planted_field
@@ -78,7 +80,7 @@ def year(folder):
 
 def days(folder):
     """Ten whole days of 38 loops with their nights, beside those nights alone."""
-    field, commands = planted_field(0, 10), []
+    field, commands = planted_field(0, 10, "usual"), []
     for name in ("days", "nights"):
         (own := folder / name).mkdir()
         files = [example.write_night(field, day, Recording(), own) for day in range(10)]
@@ -94,5 +96,23 @@ def days(folder):
             )
         )
         field.layout = replace(field.layout, focus_tags=False)
+        field.optics = None
     days_s, nights_s = medians_s(*commands, runs=1)
     say(f"with the days {days_s:.1f} s, without {nights_s:.1f} s; {days_s / nights_s:.1f} times")
+
+
+def hourly(folder):
+    """A year of a subfield's hourly rows, beside the program's start: the same command on two days of them."""
+    field = SimulatedField(1, 4, layout=Layout(("NW",), focus_tags=True))
+    field.optics = Optics()
+    rows = hourly_log(field, range(365), (rows_of(field, day) for day in range(365)))
+    (plant := folder / "plant.toml").write_text(plant_of_log(field), encoding="utf-8")
+    rows.to_csv(folder / "year.csv", index=False)
+    rows[:48].to_csv(folder / "days.csv", index=False)
+    commands = [
+        (*TROUGHWATCH, "analyze", folder / name, "--plant", plant, "--json") for name in ("year.csv", "days.csv")
+    ]
+    year_s, days_s, help_s = medians_s(
+        *(partial(process, *one) for one in (*commands, (*TROUGHWATCH, "--help"))), runs=3
+    )
+    say(f"a year {year_s:.1f} s; two days {days_s:.1f} s; --help {help_s:.1f} s")

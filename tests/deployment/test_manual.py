@@ -55,6 +55,16 @@ def test_the_plant_file_page(desk):
     assert load_plant("plant.toml").field.loops[6].sensors[-1].tag == "NW07_TC_NEW"
 
 
+def test_the_plant_file_of_the_account_page(tmp_path):
+    (tmp_path / "plant.toml").write_text(blocks("account.md", "toml")[0], encoding="utf-8")
+    assert list(load_plant(tmp_path / "plant.toml").members) == ["NW"]
+
+
+def test_each_path_on_the_architecture_page_exists():
+    paths = re.findall(r"`((?:tof|heatloss|ingest|service|messages)/[\w/.]+)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    assert (len(paths) > 20, [path for path in paths if not (ROOT / path).exists()]) == (True, [])
+
+
 def test_each_set_up_loads(tmp_path):
     head, _, pipe = blocks("plant-file.md", "toml")[0].partition("[loop]")[0].partition("[pipe]")
     sizes = []

@@ -16,7 +16,21 @@ PAGES = [
     *("/", "/?map=flow", "/loops/NE10", "/loops/SW02", "/planner", "/planner/sheet", "/planner/work/1"),
     *("/planner/outage?loops=3", "/planner/alerts", "/planner/inspections", "/planner/inspections/1", "/surveys"),
     "/surveys/1",
-    *("/quadrants", "/data", "/days", "/history", "/report", "/setup", "/login", "/lab/receiver", "/lab/tau-alpha"),
+    *(
+        "/quadrants",
+        "/data",
+        "/days",
+        "/history",
+        "/report",
+        "/days/washing",
+        "/days/valves",
+        "/loops/NW09",
+        "/imports",
+        "/setup",
+        "/login",
+        "/lab/receiver",
+        "/lab/tau-alpha",
+    ),
     *("/manual/method.html", "/manual/reference/commands.html"),
 ]
 AXE = SERVERS / "node_modules/axe-core/axe.min.js"
@@ -53,7 +67,7 @@ def test_from_the_morning_page_to_a_recorded_replacement(small, data):
     ):
         page.goto("/")
         expect(page.get_by_label("Token")).to_be_focused()
-        page.keyboard.type("write-secret\n")
+        page.keyboard.type("write-secret \n")
         expect(page.get_by_role("heading", name="The night was usable")).to_be_visible()
         page.locator(".map").get_by_role("link", name="SE03: Vacuum loss").press("Enter")
         expect(page.get_by_role("heading", name="Vacuum loss in span C-D")).to_be_visible()
@@ -134,7 +148,7 @@ def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, 
 def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
     with serving(small.path, data) as client, browsing(str(client.base_url)) as page:
         page.goto("/")
-        rows = page.locator("#ranking-table tbody tr")
+        rows = page.locator("#ranking-table tbody")
         page.get_by_role("link", name="Loop", exact=True).click()
         expect(rows.first).to_contain_text("NE01")
         page.get_by_label("Verdict", exact=True).select_option("vacuum_loss")
@@ -183,6 +197,12 @@ def test_from_an_empty_folder_to_the_map(small, tmp_path):
         page.get_by_role("button", name="Upload").click()
         expect(page.locator("#recognised .cell")).to_have_count(16)
         page.get_by_label("Name of the plant").fill("Llano <1>")
+        page.get_by_role("button", name=f"Remove {small.files[6].name}").click()
+        expect(page.get_by_text("3 files are waiting")).to_be_visible()
+        page.get_by_label("Drop exports").set_input_files(small.files[6])
+        page.get_by_role("button", name="Upload").click()
+        expect(page.get_by_text("4 files are waiting")).to_be_visible()
+        expect(page.get_by_label("Name of the plant")).to_have_value("Llano <1>")
         page.get_by_label("Latitude").fill("north")
         page.get_by_label("NW: loops in a row").fill("2")
         page.get_by_role("button", name="Save and import").click()
@@ -283,7 +303,7 @@ def test_two_people_lose_no_work_on_one_item(small, data):
         page.goto("/planner/sheet")
         expect(page.get_by_role("button", name="Print")).to_be_visible()
         page.goto("/manual/")
-        page.get_by_label("Search the manual").fill("connect a SQL historian")
+        page.get_by_label("Search the manual").fill("connect SQL")
         expect(page.locator("#results")).to_contain_text("Data sources: SQL")
         page.get_by_role("link", name="Back to troughwatch").click()
         expect(page.locator("#first")).to_contain_text("Look first at")
@@ -299,3 +319,63 @@ def test_the_faults_of_the_day_have_a_price_and_a_phone_shows_the_cost(demo, tmp
         page.get_by_role("link", name="By day").click()
         for section, loop in (("collectors", "NW09"), ("collectors", "SE02"), ("washing", "SW03"), ("valves", "NE07")):
             expect(page.locator(f"#{section} tr", has_text=loop)).to_contain_text(re.compile(r"[1-9][\d,]* EUR"))
+
+
+@pytest.mark.xdist_group("demo")
+def test_an_operator_is_led_to_each_kind_of_finding_and_keeps_a_bad_form(demo, tmp_path):
+    data = shutil.copytree(demo.data, tmp_path / "data")
+    with serving(demo.path, data) as client, browsing(str(client.base_url), 390) as page:
+        page.goto("/")
+        expect(page.locator("#first")).to_contain_text(re.compile(r"Look first at \w+ [A-E]-[A-E]"))
+        expect(page.locator("#first-other")).to_contain_text("EUR a year")
+        for row in page.locator("#ranking-table tbody tr").all()[:12]:
+            assert len(re.findall(r"[A-E]-[A-E]|inlet-A", row.inner_text())) <= 1
+        page.goto("/loops/NW09")
+        expect(page.locator("main h2").first).to_have_text("Collector 1 stands idle")
+        expect(page.locator("main h2").nth(1)).to_contain_text("Temperatures on")
+        gains = {row["loop"]: row["gain"] for row in client.get("/api/v1/days/2025-10-19").json()["loops"]}
+        assert gains["NW09"][0] is None
+
+        page.goto("/days")
+        marked = page.locator("#map a.collectors:has(.high1, .high2, .high3)").all()
+        named = page.locator("#collectors tbody a, #collectors td a").all_inner_texts()
+        assert sorted(one.get_attribute("title").split(":")[0] for one in marked) == sorted(named) == ["NW09", "SE02"]
+        page.locator("select[name=date]").select_option("2025-10-11")
+        page.get_by_role("button", name="Show").click()
+        expect(page.locator("#collectors")).to_have_text("None.")
+        idle = next(one for one in client.get("/api/v1/alerts").json()["alerts"] if "idle" in one["title"])
+        page.goto(f"/?date={idle['night']}")
+        expect(page.locator("#news")).to_contain_text("collector 1 stands idle")
+
+        page.goto("/report")
+        for kind in ("Failed receivers", "Idle collectors", "Weak collectors", "Valves to adjust", "Outages"):
+            expect(page.get_by_role("cell", name=kind, exact=True).last).to_be_visible()
+        to_do = page.get_by_role("link", name="To do").inner_text().split()[-1]
+        page.get_by_role("link", name="To do").click()
+        expect(page.locator("main")).to_contain_text(re.compile(rf"Total\s*{to_do}"))
+
+        for path, name in (("/planner/outage?budget=much", "budget"), ("/planner/sheet?ambient_c=much", "ambient_c")):
+            page.goto(path)
+            expect(page.get_by_role("alert")).to_be_visible()
+            assert page.locator(f"input[name={name}]").get_attribute("value") == "much"
+        for model in MODELS:
+            page.goto(f"/lab/{model}")
+            assert [text for text in page.locator("label").all_inner_texts() if re.match(r"\w+_\w+", text)] == []
+
+
+def test_a_list_changes_only_what_it_lists_and_shows_that_first(small, data, tmp_path):
+    (path := tmp_path / "plant.toml").write_bytes(small.path.read_bytes())
+    (listed := tmp_path / "list.csv").write_text("tag,loop,sensor\nNEW_TAG,NW02,B\nNW02_TA,NW02,A\n", encoding="utf-8")
+    with serving(path, data) as client, browsing(str(client.base_url)) as page:
+        page.goto("/setup")
+        page.get_by_label("Drop exports").set_input_files(listed)
+        page.get_by_role("button", name="Upload").click()
+        page.get_by_role("button", name="Recognise the field").click()
+        expect(page.locator("#changes td")).to_have_text(["loops.NW02.tags.B", "–", "NEW_TAG"])
+        expect(page.get_by_label("Name of the plant")).to_have_value(small.plant.name)
+        assert path.read_bytes() == small.path.read_bytes()
+        alert = client.get("/api/v1/alerts").json()["alerts"][0]
+        client.post(f"/api/v1/alerts/{alert['id']}/acknowledge").raise_for_status()
+        page.goto("/history")
+        expect(page.locator("main")).to_contain_text("Acknowledged")
+        assert "{" not in page.locator("main").inner_text()

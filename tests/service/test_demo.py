@@ -19,6 +19,7 @@ from service.pipeline.results import Analysis
 from service.running.installation import Installation
 from service.simulator.example import Planted, planted
 from service.storage.checkpoints import Checkpoints
+from tests.support.days import true_light_mwh
 from tests.support.sites import GO, client_of
 
 pytestmark = pytest.mark.xdist_group("demo")
@@ -284,3 +285,27 @@ def test_a_saved_state_with_days_hot_hours_and_records_can_be_read(demo):
     checkpoints, nights = Checkpoints(demo.data / "cache"), demo.site.folder.nights.nights()
     night, diagnoser = checkpoints.latest({one.date: one.diagnosed for one in nights}, date.max)
     assert (night, bool(diagnoser.diagnosis().by_day)) == (nights[-1].date, True)
+
+
+def test_the_report_agrees_with_the_simulator(demo, client):
+    true = true_light_mwh(demo.field, range(len(demo.files)))
+    account = client.get("/api/v1/account?month=2025-10").json()
+    (month,) = account["months"]
+    said = month["lost_heat"] | {cause: month[f"{cause}_mwh"] for cause in ("available", "shed", "outage")}
+    for cause in ("available", "shed", "outage", "dirt", "weak_collectors", "imbalance"):
+        assert said[cause] == pytest.approx(true[cause], rel=0.2, abs=0.01 * true["available"]), cause
+    assert said["idle"] == pytest.approx(true["idle"], rel=0.2)
+    assert [(one["kind"], one["since"]) for one in account["events"]] == [("outage", "2025-10-12")]
+    report = text_of(client.get("/report?month=2025-10").text)
+    places = [report.index(part) for part in (f"Available{month['available_mwh']:,.0f}", "little heat", "by cause")]
+    assert places == sorted(places)
+
+
+def test_a_recorded_wash_leaves_tonights_list_before_the_next_night(demo, tmp_path):
+    with client_of(Installation(demo.site.plant, shutil.copytree(demo.data, tmp_path / "data"))) as client:
+        order = [loop.name for loop in demo.site.plant.field.loops]
+        before = [row["Loop"] for row in table(client, "/exports/washing.csv")]
+        assert ("SW03" in before, before) == (True, sorted(before, key=order.index))
+        client.post("/api/v1/inspections", json={"loop": "SW03", "finding": "washed", "date": "2025-10-20"})
+        assert "SW03" not in [one["loop"] for one in client.get("/api/v1/washing").json()["plan"]["tonight"]]
+        assert "SW03" not in text_of(client.get("/days/washing").text)

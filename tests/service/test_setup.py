@@ -11,7 +11,7 @@ from fastapi.testclient import TestClient
 from service.plant.loading import load_plant
 from service.running.installation import Host, Installation
 from service.storage.folder import DataFolder
-from service.web.access import Access
+from service.web.access import Access, Proxy, Right
 from service.web.app import create_app
 from tests.support.processes import eventually, stored
 
@@ -159,3 +159,22 @@ def test_the_form_clears_the_marks_of_what_it_has_replaced(client, small, tmp_pa
         client.post("/setup", data={"apply": "1", **typed})
         assert ("still examples" in settled(client)) == bool(left)
         assert load_plant(tmp_path / "data/plant.toml").file.examples == left
+
+
+def test_one_administrators_check_does_not_go_live_with_anothers_save(small, tmp_path):
+    (tmp_path / "data").mkdir()
+    (path := tmp_path / "data/plant.toml").write_bytes(small.path.read_bytes())
+    proxy = Proxy.of("X-Forwarded-Groups", "X-Forwarded-User", {Right.ADMINISTRATOR: "it"})
+    with client_for(tmp_path / "data", Access(proxy=proxy)) as client:
+        first, second = ({"X-Forwarded-Groups": "it", "X-Forwarded-User": name} for name in ("shift-a", "shift-b"))
+        client.post("/setup", data={"name": "Only checked"}, headers=first)
+        client.post("/setup", data={"apply": "1", "latitude": "37.5"}, headers=second)
+        eventually(lambda: not client.app.state.setup.is_busy, "the task ends")
+        assert (load_plant(path).name, load_plant(path).file.latitude) == (small.plant.name, 37.5)
+        assert ["Only checked" in client.get("/setup", headers=one).text for one in (first, second)] == [True, False]
+        history = html.unescape(client.get("/history", headers=first).text)
+        assert ("shift-b" in history, "shift-a" in history.partition("<main")[2], '{"' in history) == (
+            True,
+            False,
+            False,
+        )
