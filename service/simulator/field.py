@@ -264,6 +264,7 @@ class SimulatedField:
         self.sensor_faults: list[PlantedSensorFault] = []
         self.closed: dict[int, range] = {}  # the days on which a loop's valve is shut
         self.nights: dict[int, NightKind] = {}  # the days whose night is not left to chance
+        self.rainy_days: list[int] = []  # on which rain gets into the lagging of every span's joints
         self.optics: Optics | None = None  # without it, all mirrors are alike and clean
         self.hardships: set[Hardship] = set()
         self._place = np.tile(np.arange(loops_per_subfield) % self.loops_per_row, len(layout.subfields))
@@ -373,6 +374,10 @@ class SimulatedField:
                 else max(rained[0], 0.4 * rained[1])
             )
             cells[thermal.FITTINGS] *= 1 + wet * leaky * (1 - self.layout.is_receiver)
+        if rained := [day - wet_day for wet_day in self.rainy_days if wet_day <= day]:
+            leaks = np.random.default_rng([self.seed, 24]).lognormal(np.log(self.sizes.wet_lagging / 6), 1, self._spans_shape)
+            soaked = np.exp(-min(rained) / 1.3) * random.lognormal(0, 0.25, self._spans_shape)
+            cells[thermal.FITTINGS] *= 1 + self._by_span(soaked * leaks) * np.where(self.layout.is_receiver, 1, 6)
         if self.years:
             pace = self._by_span(np.random.default_rng([self.seed, 22]).lognormal(0, 0.5, self._spans_shape))
             cells[thermal.COATING] *= 1 + self.years.ageing_a_year * pace * day / YEAR_D

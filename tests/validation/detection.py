@@ -20,7 +20,7 @@ ROUTINE = ("settling", "partial_focus", "stale_focus")  # of the day, which the 
 def run(scenario, seed, days):
     simulated = planted_field(scenario, seed, days)
     plant, tally = plant_of(simulated, scenario.recording), Tally(simulated)
-    diagnoser = plant.diagnoser()
+    diagnoser = plant.diagnoser().loops
     for day, (night, found) in enumerate(measured_nights(simulated, scenario.recording, [scenario.night] * days)):
         if found.measurement:
             diagnoser.add_night(simulated.first_night + timedelta(day), found.measurement)

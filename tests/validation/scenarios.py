@@ -37,6 +37,7 @@ class Scenario:
     hail: bool = False
     unbroken: bool = False
     creeping: bool = False
+    rain: bool = False  # a wet fortnight
     gettered: float = 0.0  # the share of loops with hydrogen that the nights cannot see
 
 
@@ -65,6 +66,8 @@ PLANTS = {
     "5 min means": Scenario(recording=Recording(300)),
     "Defocusing, with hydrogen": Scenario(replace(ONE, focus_tags=True), gettered=0.5),
     "Defocusing, no hydrogen": Scenario(replace(ONE, focus_tags=True)),
+    "A wet fortnight": Scenario(rain=True),
+    "A wet fortnight, new tubes, no meter": Scenario(age="new", recording=Recording(meters=False), rain=True),
 }
 
 
@@ -92,6 +95,9 @@ def planted_field(scenario, seed, days, new_per_day=NEW_FAULTS_A_DAY):
     simulated.faults += hail_faults(simulated, days // 3) if scenario.hail else []
     simulated.faults += gettered_faults(simulated, scenario.gettered) if scenario.gettered else []
     _plant_sensor_faults(simulated, random, days)
+    if scenario.rain:
+        first = int(random.integers(2, days // 2))
+        simulated.rainy_days = [day for day in range(first, first + 14) if random.random() < 0.7]
     if scenario.events:
         _plant_events(simulated, random, loops, days)
     return simulated
