@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heatloss.diagnosis.conditions import Conditions
 from heatloss.diagnosis.intact import FEWEST_LOOPS, IntactField
 from heatloss.night.balance import Balance
 from heatloss.origin import Assumed, Measured, Tuned
@@ -204,10 +203,6 @@ class _InferredWeatherConstants:
     least_wind: Assumed = 0.25  # of a whole night
     memory: Assumed = 0.8  # of the level in the reference wind, from one night with a tag to the next
     ageing: Assumed = 0.005  # how fast it follows nights without one
-    least_lagged: Assumed = 0.05  # of a span's length, beyond the other spans'
-    dry_noise_w_m_k: Assumed = 0.06  # of insulated pipe: how far the driest night reads below a usual dry one
-    wet_over_apart: Tuned = 2.0  # rain raises the level by at most this many times what it adds to the spread
-    dry_rise_w_m_k: Assumed = 0.002  # a night, so that the seasons and ageing do not pass for rain
 
 
 INFERRED_WEATHER = _InferredWeatherConstants()
@@ -248,32 +243,6 @@ class WindGauge:
             else min(self._level + INFERRED_WEATHER.ageing * np.nan_to_num(tonight - self._level), calm)
         )
         return np.asarray(np.nan_to_num((level - self._level) / INFERRED_WEATHER.level_in_wind).clip(-1, 2.5))
-
-
-class RainGauge:
-    """Wet insulation shows in the level of the spans that hold much of it, such as the cross-over pipe.
-
-    Wind moves that level too, but alike in all loops. Rain also moves the loops apart.
-    """
-
-    def __init__(self) -> None:
-        self._dry_w_m_k = self._dry_apart_w_m_k = np.inf
-
-    def wet_w_m_k(self, now: Conditions, level: Floats, innovation_k: Floats) -> float:
-        """What the typical insulated pipe loses beyond the driest of the last nights. The innovation is as if dry."""
-        lagged = median(now.intact.insulated_m / now.intact.lengths_m)[1:]
-        by_place = mean(mean(level, axis=1))[1:] * mean((now.model_w_m / now.lift_k).ravel())
-        apart_w_k = spread(mean(innovation_k * now.rate_w_k / now.lift_k, axis=1))[1:]
-        known = np.isfinite(lagged + by_place + apart_w_k)
-        if known.sum() < 2 or np.ptp(lagged[known]) < INFERRED_WEATHER.least_lagged:
-            return 0.0
-        most = np.where(known, lagged, 0).argmax()
-        level_w_m_k = float(np.polyfit(lagged[known], by_place[known], 1)[0])
-        apart_w_m_k = float(apart_w_k[most] / median(now.intact.insulated_m)[1:][most])
-        self._dry_w_m_k = min(self._dry_w_m_k + INFERRED_WEATHER.dry_rise_w_m_k, level_w_m_k)
-        self._dry_apart_w_m_k = min(self._dry_apart_w_m_k + INFERRED_WEATHER.dry_rise_w_m_k, apart_w_m_k)
-        by_level = max(level_w_m_k - self._dry_w_m_k - INFERRED_WEATHER.dry_noise_w_m_k, 0.0)
-        return min(by_level, INFERRED_WEATHER.wet_over_apart * (apart_w_m_k - self._dry_apart_w_m_k))
 
 
 def refined_weather(innovation_k: Floats, by_air_k: Floats, by_wind_k: Floats) -> tuple[Floats, Floats]:

@@ -14,6 +14,7 @@ from tof.field import Field
 REFERENCE_FLUID_C = 200.0
 REFERENCE_LIFT_K = REFERENCE_FLUID_C - REFERENCE_AMBIENT_C  # "lift" is the temperature above ambient
 REFERENCE = Surroundings.outdoors(REFERENCE_AMBIENT_C, REFERENCE_WIND_M_S)
+JOINT_M = 0.2  # of lagged pipe that takes in as much rain as one receiver's joint; assumed
 FITTINGS_W_M_K = 0.08  # brackets, bellows, joints and insulated pipe; assumed, and corrected by each hour's level
 SMALLEST_FAULT = 0.5  # of one air-filled receiver; a change below this is no failed tube
 FEWEST_LOOPS = 6  # in a comparison; with fewer, two faulty loops could pass for the norm
@@ -104,6 +105,11 @@ class IntactField:
     @cached_property
     def insulated_m(self) -> Floats:
         return np.asarray(np.nan_to_num(self.lengths_m - self.receivers * self.makes[""].length_m).clip(0))
+
+    @cached_property
+    def lagged_m(self) -> Floats:
+        """All that rain can soak: the pipes, and the joint at each receiver."""
+        return self.insulated_m + JOINT_M * self.receivers
 
     @cached_property
     def intact_w_m(self) -> Floats:

@@ -33,6 +33,7 @@ class _NoiseConstants:
     loop_hour: Assumed = 0.003  # a flow that wavers; mirrors being washed
     least_flow: Assumed = 0.003
     insulation_w_m_k: Assumed = 0.05  # rain soaks it for a night or two
+    wet_night: Assumed = 0.3  # a joint takes in more or less of each rain
     insulation_hour: Assumed = 0.15  # of that, as it dries
     transient: Assumed = 0.005  # of the heat that oil and steel store, and of its change from hour to hour
     header_k: Assumed = 0.01
@@ -54,7 +55,7 @@ NOISE = _NoiseConstants()
 
 
 @dataclass(frozen=True)
-class _NoiseComponent:
+class NoiseComponent:
     """One source of noise. It takes one random value for each span, sensor or loop, anew each night or each hour."""
 
     pattern: NoisePattern
@@ -69,7 +70,7 @@ class _NoiseComponent:
         pattern = {"span": np.eye(spans), "sensor": across(spans), "loop": np.ones((spans, 1))}[self.pattern]
         return self.size_k[..., None] * (pattern if self.weight is None else pattern * self.weight[:, None, None, :])
 
-    def of(self, loops: slice) -> "_NoiseComponent":
+    def of(self, loops: slice) -> "NoiseComponent":
         return replace(self, size_k=self.size_k[loops], weight=None if self.weight is None else self.weight[loops])
 
 
@@ -80,12 +81,13 @@ class Expected:
     intact: Floats
     gas: Floats
     bare: Floats
+    wet: Floats
     header: Floats
     unexpected: Floats  # the night's mean innovation
     stem_in_wind: Floats  # (loops, sensors): in K, how far the wind moves each sensor
 
 
-def components(now: Conditions, measured: Measurement, expected: Expected) -> dict[str, _NoiseComponent]:
+def components(now: Conditions, measured: Measurement, expected: Expected) -> dict[str, NoiseComponent]:
     """Those whose scale is estimated."""
     intact = now.intact
     balance = measured.balance
@@ -101,26 +103,26 @@ def components(now: Conditions, measured: Measurement, expected: Expected) -> di
     edge_k = (NOISE.edge_intact * expected.intact + NOISE.edge_gas * gas_k + insulation_k / 2) * wind_film(now.wind_m_s)
     edge_k += NOISE.edge_bare * bare_k
     return {
-        "sensor by night": _NoiseComponent("sensor", True, NOISE.sensor_night_k * ones),
-        "sensor by hour": _NoiseComponent(
+        "sensor by night": NoiseComponent("sensor", True, NOISE.sensor_night_k * ones),
+        "sensor by hour": NoiseComponent(
             "sensor", False, np.hypot(balance.sensor_noise_k[..., None], NOISE.sensor_hour_k * averaging) * ones
         ),
-        "stem by night": _NoiseComponent(
+        "stem by night": NoiseComponent(
             "sensor", True, NOISE.stem_night * wind_film(now.wind_m_s) * ones, expected.stem_in_wind
         ),
-        "lag by night": _NoiseComponent("sensor", True, NOISE.lag_night_s * now.warming_k_s),
-        "intact by night": _NoiseComponent("span", True, NOISE.intact_night * expected.intact),
-        "intact by hour": _NoiseComponent("span", False, NOISE.intact_hour * expected.intact * averaging),
-        "flow": _NoiseComponent("loop", True, flow_sigma * (expected.intact + gas_k + bare_k + stored_k)),
-        "loop by hour": _NoiseComponent("loop", False, NOISE.loop_hour * (expected.intact + gas_k + 3 * bare_k)),
-        "insulation": _NoiseComponent("span", True, insulation_k),
-        "insulation by hour": _NoiseComponent("span", False, NOISE.insulation_hour * insulation_k),
-        "transient": _NoiseComponent("span", False, NOISE.transient * now.transit_s * unsteady_k_s * averaging),
-        "header by night": _NoiseComponent("span", True, header_k),
-        "header by hour": _NoiseComponent("span", False, header_k * averaging * (1 + 300 * unsteady_k_s)),
-        "excess by night": _NoiseComponent("span", True, np.hypot(NOISE.gas_night * gas_k, NOISE.bare_night * bare_k)),
-        "excess by hour": _NoiseComponent("span", False, NOISE.excess_hour * (gas_k + bare_k)),
-        "edge": _NoiseComponent("loop", True, np.where(intact.at_edge, 1, NOISE.inner_row)[:, None, None] * edge_k),
+        "lag by night": NoiseComponent("sensor", True, NOISE.lag_night_s * now.warming_k_s),
+        "intact by night": NoiseComponent("span", True, NOISE.intact_night * expected.intact),
+        "intact by hour": NoiseComponent("span", False, NOISE.intact_hour * expected.intact * averaging),
+        "flow": NoiseComponent("loop", True, flow_sigma * (expected.intact + gas_k + bare_k + stored_k)),
+        "loop by hour": NoiseComponent("loop", False, NOISE.loop_hour * (expected.intact + gas_k + 3 * bare_k)),
+        "insulation": NoiseComponent("span", True, insulation_k),
+        "insulation by hour": NoiseComponent("span", False, NOISE.insulation_hour * insulation_k),
+        "transient": NoiseComponent("span", False, NOISE.transient * now.transit_s * unsteady_k_s * averaging),
+        "header by night": NoiseComponent("span", True, header_k),
+        "header by hour": NoiseComponent("span", False, header_k * averaging * (1 + 300 * unsteady_k_s)),
+        "excess by night": NoiseComponent("span", True, np.hypot(NOISE.gas_night * gas_k, NOISE.bare_night * bare_k)),
+        "excess by hour": NoiseComponent("span", False, NOISE.excess_hour * (gas_k + bare_k)),
+        "edge": NoiseComponent("loop", True, np.where(intact.at_edge, 1, NOISE.inner_row)[:, None, None] * edge_k),
     }
 
 
@@ -134,10 +136,10 @@ def fixed_covariance(now: Conditions, measured: Measurement, drops: Drops, expec
     moved_k = expected.intact + now.transit_s * np.abs(now.warming_k_s)
     unexpected_k = NOISE.unexpected_night * expected.unexpected
     parts = [
-        _NoiseComponent("span", False, np.hypot(np.nan_to_num(scatter_k), unexpected_k / 3)),
-        _NoiseComponent("span", False, off_pace * measured.shared_flow_sigma[:, None, None] * moved_k),
-        _NoiseComponent("span", True, unexpected_k),
-        _NoiseComponent(
+        NoiseComponent("span", False, np.hypot(np.nan_to_num(scatter_k), unexpected_k / 3)),
+        NoiseComponent("span", False, off_pace * measured.shared_flow_sigma[:, None, None] * moved_k),
+        NoiseComponent("span", True, np.hypot(unexpected_k, NOISE.wet_night * expected.wet)),
+        NoiseComponent(
             "span", True, NOISE.closed_beyond_k * (_closed_beyond(now)[:, None] * intact.from_header)[:, None]
         ),
     ]
@@ -147,11 +149,11 @@ def fixed_covariance(now: Conditions, measured: Measurement, drops: Drops, expec
     return total
 
 
-def within(component: _NoiseComponent, valid: Bools) -> _NoiseComponent:
+def within(component: NoiseComponent, valid: Bools) -> NoiseComponent:
     return replace(component, size_k=np.where(valid, np.nan_to_num(component.size_k), 0))
 
 
-def covariance(parts: list[_NoiseComponent], scales: Floats) -> Floats:
+def covariance(parts: list[NoiseComponent], scales: Floats) -> Floats:
     """Of each loop's drops, (loops, windows · spans, windows · spans)."""
     loops, windows, spans = parts[0].size_k.shape
     effects = {True: list[Floats](), False: list[Floats]()}
@@ -198,10 +200,6 @@ class _NoiseScalesConstants:
     prior_nights: Assumed = 2.0  # likewise, nights of one span or loop
     own_memory: Assumed = 0.98
     lasting: Tuned = 0.4  # the share of a night's noise from insulation and wind that outlasts it
-    wet_from: Assumed = 1.3  # times the insulation's noise in a dry night,
-    dry_rise: Assumed = 1.03  # which may rise by this factor a night
-    soaking: Tuned = 4.0  # rain soaks a few spans this many times more than the rest,
-    prior_wet_nights: Assumed = 3.0  # until wet nights have shown which
     iterations: Assumed = 8
     settled: Assumed = 0.15  # the largest change of a scale, at which they stop
     most_drops: Assumed = 5000  # that are looked at; a large field is sampled
@@ -236,11 +234,10 @@ class NoiseScales:
 
     def __init__(self, loops: int, spans: int) -> None:
         self.usual: dict[str, float] = {}
-        self._dry, self._wet_nights = np.inf, 0.0  # the scale of the insulation in a dry night
         self._seen = {"insulation": np.zeros((loops, spans)), "edge": np.zeros((loops, 1))}
         self._due = {name: seen.copy() for name, seen in self._seen.items()}
 
-    def with_own_size(self, name: str, part: _NoiseComponent) -> _NoiseComponent:
+    def with_own_size(self, name: str, part: NoiseComponent) -> NoiseComponent:
         """Rain soaks some spans' insulation more than others', and the wind reaches some rows more."""
         if name not in OWN_SIZE:
             return part
@@ -250,7 +247,7 @@ class NoiseScales:
         return (NOISE_SCALES.prior_nights + self._seen[name]) / (NOISE_SCALES.prior_nights + self._due[name])
 
     def note_own_sizes(
-        self, parts: dict[str, _NoiseComponent], scales: dict[str, float], precision: Floats, innovation_k: Floats
+        self, parts: dict[str, NoiseComponent], scales: dict[str, float], precision: Floats, innovation_k: Floats
     ) -> None:
         """The same fixed point, for each span or loop over the nights. A new fault counts only up to a limit."""
         for name in self._seen:
@@ -260,29 +257,14 @@ class NoiseScales:
             self._seen[name] = NOISE_SCALES.own_memory * self._seen[name] + seen
             self._due[name] = NOISE_SCALES.own_memory * self._due[name] + due
 
-    def wetting_k(self, parts: dict[str, _NoiseComponent], scales: dict[str, float], gauged: float) -> Floats:
-        """What of tonight's noise may last for nights: a part of the usual, and all that rain has added.
+    def as_usual(self, parts: dict[str, NoiseComponent]) -> Floats:
+        return np.array([self.usual.get(name, NOISE_SCALES.first_scale**part.nightly) for name, part in parts.items()])
 
-        `gauged` is the rain gauge's reading as a scale of the insulation. The term `soaking` takes that much out of the
-        noise, but its prior has no long tail.
-        """
-        insulation_k, edge_k = (scales[name] * parts[name].size_k for name in ("insulation", "edge"))
-        self._dry = min(self._dry * NOISE_SCALES.dry_rise, scales["insulation"])
-        in_noise, in_gauge = (
-            max(scale - NOISE_SCALES.wet_from * self._dry, 0) for scale in (scales["insulation"], gauged)
-        )
-        tail = NOISE_SCALES.soaking / (1 + self._wet_nights / NOISE_SCALES.prior_wet_nights)
-        self._wet_nights += max(in_noise / scales["insulation"], in_gauge / (1 + in_gauge))
-        rain_k = max((1 + tail) * in_noise, tail * in_gauge) * parts["insulation"].size_k
-        return np.asarray(np.hypot(NOISE_SCALES.lasting * np.hypot(insulation_k, edge_k), rain_k))
-
-    def estimate(self, parts: dict[str, _NoiseComponent], known: Floats, innovation_k: Floats) -> Floats:
+    def estimate(self, parts: dict[str, NoiseComponent], known: Floats, innovation_k: Floats) -> Floats:
         """Tonight's scales. `known` is the rest of the innovations' covariance: the state's, and the fixed noise."""
         some = slice(None, None, int(innovation_k.size // NOISE_SCALES.most_drops) + 1)
         sampled = [part.of(some) for part in parts.values()]
-        scales = usual = np.array(
-            [self.usual.get(name, NOISE_SCALES.first_scale**part.nightly) for name, part in parts.items()]
-        )
+        scales = usual = self.as_usual(parts)
         for _ in range(int(NOISE_SCALES.iterations)):
             precision = np.linalg.inv(known[some] + covariance(sampled, scales))
             weights = _Weights.of(precision, innovation_k[some], sampled[0].size_k.shape[2])
@@ -302,6 +284,12 @@ class NoiseScales:
         return np.asarray(np.maximum(scales, later))
 
 
+def lasting_k(parts: dict[str, NoiseComponent], scales: dict[str, float]) -> Floats:
+    """What of tonight's noise may last for some nights, as wind from one side does."""
+    insulation_k, edge_k = (scales[name] * parts[name].size_k for name in ("insulation", "edge"))
+    return np.asarray(NOISE_SCALES.lasting * np.hypot(insulation_k, edge_k))
+
+
 def outlier_variance_k2(precision: Floats, innovation_k: Floats) -> Floats:
     """What to add for each drop that the loop's other drops do not explain, so that it counts for little."""
     alone = np.diagonal(precision, axis1=1, axis2=2)
@@ -309,14 +297,14 @@ def outlier_variance_k2(precision: Floats, innovation_k: Floats) -> Floats:
     return np.asarray(np.where(score2 > NOISE_SCALES.hour_sigmas**2, (score2 - 1) / alone, 0))
 
 
-def _scatter(part: _NoiseComponent, weights: _Weights) -> tuple[float, float]:
+def _scatter(part: NoiseComponent, weights: _Weights) -> tuple[float, float]:
     """Over a component's random values: the sum of their squared scores, and what that sum should be."""
     score2, due = _scores(part, weights)
     counted = score2 <= NOISE_SCALES.outlier_sigmas**2 * due
     return float(score2[counted].sum()), float(due[counted].sum())
 
 
-def _scores(part: _NoiseComponent, weights: _Weights) -> tuple[Floats, Floats]:
+def _scores(part: NoiseComponent, weights: _Weights) -> tuple[Floats, Floats]:
     effect = part.effect_k
     weighted = weights.weighted
     blocks = weights.hourly

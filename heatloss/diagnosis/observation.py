@@ -8,19 +8,21 @@ import numpy as np
 
 from heatloss.diagnosis import common_mode, noise
 from heatloss.diagnosis.conditions import Conditions, Drops, night_conditions, night_drops
-from heatloss.diagnosis.intact import IntactField
+from heatloss.diagnosis.intact import REFERENCE_LIFT_K, IntactField
 from heatloss.diagnosis.noise import NoiseScales, outlier_variance_k2
 from heatloss.diagnosis.state_space import (
     BARE_IN_WIND,
     FILM_POWER,
     GAS_IN_WIND,
     Gaussian,
+    Normal,
     across,
     apply,
     design_matrix,
     layout_of,
     wind_film,
 )
+from heatloss.diagnosis.wet_lagging import Wetness, wetness_of
 from heatloss.night.balance import REFERENCE_WIND_M_S, weather_or_reference
 from heatloss.night.measurement import Measurement
 from tof.arrays import Bools, Floats, mean, median
@@ -93,6 +95,15 @@ class _Anomalies:
 
 
 @dataclass(frozen=True)
+class _NoiseBudget:
+    """The covariance of the innovations, by its sources."""
+
+    parts: dict[str, noise.NoiseComponent]  # whose scales are estimated
+    fixed: Floats
+    of_state: Floats
+
+
+@dataclass(frozen=True)
 class _Noise:
     covariance: Floats  # of each loop's drops
     wetting_k: Floats  # (loops, windows, spans): the standard deviation of what tonight adds to the wet state
@@ -105,7 +116,6 @@ class Observer:
         self._intact = intact
         self._scales = NoiseScales(*intact.lengths_m.shape)
         self._gauge = common_mode.WindGauge()
-        self._rain = common_mode.RainGauge()
 
     def observe(self, night: date, measured: Measurement, predicted: Gaussian) -> tuple[Likelihood, FieldLevel]:
         balance = measured.balance
@@ -131,13 +141,15 @@ class Observer:
                     self._gauge.wind(level) if no_wind and not measured.unmetered else np.zeros(len(level)),
                 )
             )
-        direct = (np.where(drops.direct, values, np.nan) for values in (found.level, found.innovation_k))
-        if wet_w_m_k := self._rain.wet_w_m_k(found.now, *direct):
-            found = _anomalies(replace(found.now, wet_w_m_k=wet_w_m_k), drops, measured.unmetered, predicted)
+        budget = _noise_budget(found, drops, measured, self._scales)
+        wetness = _wetness(found, budget, self._scales)
+        if wetness.w_m_k:
+            found = _anomalies(replace(found.now, wet_w_m_k=wetness.w_m_k), drops, measured.unmetered, predicted)
+            budget = _noise_budget(found, drops, measured, self._scales)
         film = mean(wind_film(found.now.wind_m_s[..., 0]))
         if not no_wind:
             self._gauge.note(level, film)
-        tonight = _noise(found, drops, measured, self._scales)
+        tonight = _noise(found, budget, self._scales, wetness)
         weight = np.where(drops.direct, balance.duration_s[..., None], np.nan)
         return _likelihood(night, found, drops, tonight, float(mean(film)) if no_wind else None), FieldLevel(
             found.now, found.level, weight
@@ -177,10 +189,9 @@ def _inferred_weather(
     return now.air_c[..., 0] + air_k, REFERENCE_WIND_M_S * film ** (1 / FILM_POWER)
 
 
-def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: NoiseScales) -> _Noise:
+def _noise_budget(found: _Anomalies, drops: Drops, measured: Measurement, scales: NoiseScales) -> _NoiseBudget:
     now = found.now
     valid = np.isfinite(found.anomaly_k)
-    loops = len(found.anomaly_k)
     innovation_k = found.innovation_k
     observed = found.design.shape[3]
     design = found.valid_design
@@ -190,6 +201,7 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
     expected = noise.Expected(
         np.abs(found.level * now.model_k),
         *_split_excess_k(found),
+        np.abs(found.predicted_k("soaking")),
         np.abs(found.predicted_k("header_loss")) + np.abs(found.predicted_k("header_delay")),
         unexpected_k,
         np.hypot(of_sensors["stem_in_wind"], of_sensors["stem"] / 4),
@@ -198,14 +210,35 @@ def _noise(found: _Anomalies, drops: Drops, measured: Measurement, scales: Noise
         name: scales.with_own_size(name, noise.within(part, valid))
         for name, part in noise.components(now, measured, expected).items()
     }
-    fixed = noise.fixed_covariance(now, measured, drops, expected, valid)
-    flat_k = np.nan_to_num(innovation_k).reshape(loops, -1)
+    return _NoiseBudget(parts, noise.fixed_covariance(now, measured, drops, expected, valid), of_state)
+
+
+def _wetness(dry: _Anomalies, budget: _NoiseBudget, scales: NoiseScales) -> Wetness:
+    """By generalised least squares for each span, with the noise as it usually is."""
+    now = dry.now
+    loops, _, spans = dry.anomaly_k.shape
+    soaked_k = np.where(np.isfinite(dry.anomaly_k), 1000 * now.lift_k / REFERENCE_LIFT_K / now.rate_w_k, 0)
+    design = (np.nan_to_num(soaked_k)[..., None] * np.eye(spans)).reshape(loops, -1, spans)
+    usual = noise.covariance(list(budget.parts.values()), scales.as_usual(budget.parts))
+    weighted = np.linalg.solve(budget.fixed + budget.of_state + usual, design).swapaxes(1, 2)
+    covariance = np.linalg.inv(weighted @ design + 1e-3 * np.eye(spans))
+    loss_kw = apply(covariance @ weighted, np.nan_to_num(dry.innovation_k).reshape(loops, -1))
+    leakiness = dry.state.along(np.eye(dry.state.mean.shape[1])[layout_of(spans).of["soaking"]])
+    tonight_kw = Normal(loss_kw, np.sqrt(np.einsum("lss->ls", covariance)))
+    return wetness_of(tonight_kw, leakiness, now.intact.lagged_m * REFERENCE_LIFT_K / 1000)
+
+
+def _noise(found: _Anomalies, budget: _NoiseBudget, scales: NoiseScales, wetness: Wetness) -> _Noise:
+    now = found.now
+    parts, fixed, of_state = budget.parts, budget.fixed, budget.of_state
+    flat_k = np.nan_to_num(found.innovation_k).reshape(len(fixed), -1)
     tonight = dict(zip(parts, scales.estimate(parts, fixed + of_state, flat_k).tolist(), strict=True))
     total = fixed + noise.covariance(list(parts.values()), np.array(list(tonight.values())))
     precision = np.linalg.inv(total + of_state)
     scales.note_own_sizes(parts, tonight, precision, flat_k)
     np.einsum("lii->li", total)[...] += outlier_variance_k2(precision, flat_k)
-    return _Noise(total, scales.wetting_k(parts, tonight, now.wet_w_m_k / noise.NOISE.insulation_w_m_k))
+    elsewhere_k = wetness.elsewhere_w_m_k * now.intact.lagged_m[:, None] * now.lift_k / now.rate_w_k
+    return _Noise(total, np.hypot(noise.lasting_k(parts, tonight), np.nan_to_num(elsewhere_k)))
 
 
 def _split_excess_k(found: _Anomalies) -> tuple[Floats, Floats]:

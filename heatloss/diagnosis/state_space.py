@@ -115,7 +115,7 @@ def _release(now: Conditions) -> Floats:
 
 def _soaking(now: Conditions) -> Floats:
     """A share of what rain adds in the typical span: some insulation takes in water at every rain, and some never."""
-    return now.wet_w_m_k * now.intact.insulated_m[:, None] * now.lift_k / now.rate_w_k
+    return now.wet_w_m_k * now.intact.lagged_m[:, None] * now.lift_k / now.rate_w_k
 
 
 def _flow_bias(now: Conditions) -> Floats:

@@ -61,7 +61,9 @@ def test_the_plant_file_of_the_account_page(tmp_path):
 
 
 def test_each_path_on_the_architecture_page_exists():
-    paths = re.findall(r"`((?:tof|heatloss|ingest|service|messages)/[\w/.]+)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    paths = re.findall(
+        r"`((?:tof|heatloss|ingest|service|messages)/[\w/.]+)`", (ROOT / "docs/architecture.md").read_text("utf-8")
+    )
     assert (len(paths) > 20, [path for path in paths if not (ROOT / path).exists()]) == (True, [])
 
 

@@ -67,7 +67,10 @@ def mornings(seed, loops, days):
     """The plant, and by day what was said of each span, with the range of the count."""
     field, recording, outage = plant_through_years(seed, loops, days)
     plant, said = plant_of(field, recording), {}
-    diagnoser, spans = plant.diagnoser().loops, dict(zip(field.layout.spans, field.layout.receivers_in_span, strict=True))
+    diagnoser, spans = (
+        plant.diagnoser().loops,
+        dict(zip(field.layout.spans, field.layout.receivers_in_span, strict=True)),
+    )
     for day in (day for day in range(days) if day not in outage):
         diagnoser.add_night(field.first_night + timedelta(day), summarised_night(field, plant.field, day, recording))
         found = diagnoser.diagnosis()
