@@ -374,11 +374,11 @@ class SimulatedField:
                 else max(rained[0], 0.4 * rained[1])
             )
             cells[thermal.FITTINGS] *= 1 + wet * leaky * (1 - self.layout.is_receiver)
-        if rained := [day - wet_day for wet_day in self.rainy_days if wet_day <= day]:
+        if days_since_rain := [day - wet_day for wet_day in self.rainy_days if wet_day <= day]:
             leaks = np.random.default_rng([self.seed, 24]).lognormal(
                 np.log(self.sizes.wet_lagging / 6), 1, self._spans_shape
             )
-            soaked = np.exp(-min(rained) / 1.3) * random.lognormal(0, 0.25, self._spans_shape)
+            soaked = np.exp(-min(days_since_rain) / 1.3) * random.lognormal(0, 0.25, self._spans_shape)
             cells[thermal.FITTINGS] *= 1 + self._by_span(soaked * leaks) * np.where(self.layout.is_receiver, 1, 2)
         if self.years:
             pace = self._by_span(np.random.default_rng([self.seed, 22]).lognormal(0, 0.5, self._spans_shape))

@@ -7,7 +7,6 @@ import sys
 
 import pytest
 
-import service
 import troughwatch
 from tests.support.processes import ROOT
 
@@ -39,7 +38,7 @@ def test_the_bundle_installs_with_no_index_holds_every_file_and_runs_the_demo_wh
     subprocess.run(["sh", tmp_path / "bundle/install.sh", tmp_path / "opt"], env=offline, check=True)
     (site,), packages = (
         tmp_path.glob("opt/lib/*/site-packages"),
-        ("tof", "heatloss", "ingest", "service", "troughwatch"),
+        ("messages", "tof", "heatloss", "ingest", "service", "troughwatch"),
     )
     sources = [path for name in packages for path in (ROOT / name).rglob("*") if "__pycache__" not in path.parts]
     assert [path for path in sources if not (site / path.relative_to(ROOT)).exists()] == []
@@ -51,6 +50,8 @@ def test_the_bundle_installs_with_no_index_holds_every_file_and_runs_the_demo_wh
             (folder / "__pycache__").touch()
     command = [tmp_path / "opt/bin/troughwatch", "demo", "--json", "--out", tmp_path / "demo"]
     done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True)
-    first = service.analyze(min(tmp_path.glob("demo/*.parquet")), service.load_plant(tmp_path / "demo/plant.toml"))
+    first = troughwatch.analyze(
+        min(tmp_path.glob("demo/*.parquet")), troughwatch.load_plant(tmp_path / "demo/plant.toml")
+    )
     assert json.loads(done.stdout)["nights"][0] == json.loads(first.to_json())["nights"][0]
     assert "Set NUMBA_CACHE_DIR" in done.stderr

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from heatloss.diagnoser import Diagnoser
-from heatloss.diagnosis.common_mode import RainGauge
 from heatloss.diagnosis.intact import losses_of
 from heatloss.diagnosis.kinds import Loss
 from heatloss.diagnosis.posterior.hypotheses import Hypotheses, StepEvidence, _repair_odds
@@ -269,18 +268,6 @@ def test_an_order_that_was_borne_out_stays_so_while_its_evidence_wavers(monkeypa
     assert trusted == [False, True, True, False, False]
 
 
-def test_rain_shows_in_the_level_of_the_span_with_the_cross_over_pipe():
-    field, recording, _ = plant_through_years(8011, 40, 365)
-    diagnoser, wet = (plant := plant_of(field, recording)).diagnoser().loops, []
-    observer, smoother = diagnoser._observer, diagnoser._history.smoother
-    for number in range(10, 22):
-        when, measured = field.first_night + timedelta(number), summarised_night(field, plant.field, number, recording)
-        level = observer.observe(when, measured, smoother.predicted(when))[1]
-        wet.append((level.now.wet_w_m_k, field.years.wetness(when, number)))
-    assert np.corrcoef(np.transpose(wet))[0, 1] > 0.9
-    assert wet[0][0] == 0 < 0.15 < max(wet)[0]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("seed", "nights"), [(9018, 30), (10001, 36)], ids=["heavy", "that soaks a few spans"])
 def test_a_first_rain_is_no_storm_of_failed_tubes(seed, nights):
@@ -294,16 +281,13 @@ def test_a_first_rain_is_no_storm_of_failed_tubes(seed, nights):
     assert flagged <= {field.names[fault.loop] for fault in field.faults if 0 <= fault.since < nights}
 
 
-def test_a_level_that_rises_alike_in_all_cross_over_spans_is_no_rain(monkeypatch):
-    """This plant stays dry while the level of those spans moves by 0.2 W/(m K)."""
-    readings, read = [], RainGauge.wet_w_m_k
-    monkeypatch.setattr(RainGauge, "wet_w_m_k", lambda *given: readings.append(read(*given)) or readings[-1])
-    field, recording, _ = plant_through_years(9006, 40, 365)
-    diagnoser = (plant := plant_of(field, recording)).diagnoser().loops
-    for number in range(16):
-        measured = summarised_night(field, plant.field, number, recording)
-        diagnoser.add_night(field.first_night + timedelta(number), measured)
-    assert (len(readings), max(readings) < 0.08) == (16, True)
+def test_rain_in_the_joints_of_every_span_raises_no_flag_wet_or_dry_and_a_tube_is_still_found():
+    field = Run(15)
+    field.source.hardships = set(HARDSHIPS)
+    field.source.rainy_days = [6, 7, 8, 11, 12]
+    field.source.faults = [Fault(3, 1, 3, since=9)]
+    row = field.until(20)["NW04"]
+    assert (row.verdict, field.ever_flagged) == ("vacuum_loss", {"NW04"})
 
 
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():
