@@ -10,7 +10,6 @@ from heatloss.day.balance import DayBalance
 from heatloss.day.gains import NightCalibration
 from heatloss.day.log import DayFindings, DayLog, Upkeep
 from heatloss.diagnosis.common_mode import HeaderOrder
-from heatloss.diagnosis.field_logs import FlowLog, LevelHistory
 from heatloss.diagnosis.intact import IntactField
 from heatloss.diagnosis.mixture.fit import Baselines
 from heatloss.diagnosis.observation import Observer
@@ -18,6 +17,7 @@ from heatloss.diagnosis.posterior.history import LoopAndSensor, SpanHistory
 from heatloss.diagnosis.posterior.spans import Stretches, span_posteriors
 from heatloss.diagnosis.posterior.transitions import Repair, Sighting
 from heatloss.diagnosis.verdict import Verdicts, verdicts
+from heatloss.findings.field_logs import FlowLog, LevelHistory
 from heatloss.findings.field_state import Surveyed, field_state
 from heatloss.findings.ranking import Estimates, limits, rank, storms_in
 from heatloss.findings.readings import ReadingLog

@@ -8,7 +8,6 @@ from math import hypot, inf, isnan
 import numpy as np
 
 from heatloss.diagnosis.common_mode import HeaderOrder
-from heatloss.diagnosis.field_logs import SHORTEST_TREND_D, YEAR_D, FlowLog
 from heatloss.diagnosis.intact import FEWEST_LOOPS, IntactField
 from heatloss.diagnosis.kinds import HotSpan, receivers_between
 from heatloss.diagnosis.mixture.components import AT_REFERENCE
@@ -17,6 +16,7 @@ from heatloss.diagnosis.posterior.hypotheses import SIZE, step_classes, step_odd
 from heatloss.diagnosis.posterior.spans import SpanPosterior, Stretches
 from heatloss.diagnosis.state_space import EXCESS, Normal
 from heatloss.diagnosis.verdict import VERDICT, Verdicts
+from heatloss.findings.field_logs import SHORTEST_TREND_D, YEAR_D, FlowLog
 from heatloss.findings.spans import Judged, LoopFacts, judged_spans
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, flagged_ranks, quadrants
 from heatloss.origin import Assumed
