@@ -6,6 +6,7 @@ from datetime import date
 
 import numpy as np
 
+from heatloss.clocks import drifting_clocks
 from heatloss.day.balance import DayBalance
 from heatloss.day.gains import NightCalibration
 from heatloss.day.log import DayFindings, DayLog, Upkeep
@@ -17,16 +18,18 @@ from heatloss.diagnosis.posterior.history import LoopAndSensor, SpanHistory
 from heatloss.diagnosis.posterior.spans import Stretches, span_posteriors
 from heatloss.diagnosis.posterior.transitions import Repair, Sighting
 from heatloss.diagnosis.verdict import Verdicts, verdicts
+from heatloss.exchanges import Exchanges
 from heatloss.findings.field_logs import FlowLog, LevelHistory
 from heatloss.findings.field_state import Surveyed, field_state
-from heatloss.findings.ranking import Estimates, limits, rank, storms_in
+from heatloss.findings.limits import limits
+from heatloss.findings.ranking import Estimates, rank, storms_in
 from heatloss.findings.readings import ReadingLog
-from heatloss.hydrogen import HotLog
-from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
+from heatloss.hydrogen import HotLog, HotLosses
+from heatloss.night.measurement import Measurement
 from heatloss.pricing import Operation, priced
 from heatloss.receiver import PTR70, Tube
-from heatloss.results import Diagnosis, FieldEvent, Readings, Trend
-from heatloss.sensors import Exchanges, SensorLog, corrections, drifting_clocks, errors_k
+from heatloss.results import Diagnosis, FieldEvent, Readings, Trend, Verdict
+from heatloss.sensors import SensorLog, corrections, errors_k
 from heatloss.wording import worded
 from tof.arrays import Bools, median
 from tof.errors import InputError
@@ -61,7 +64,7 @@ class Diagnoser:
         self._day_findings: DayFindings | None = None  # until anything is added
         self._night: date | None = None
         self._unmetered = False
-        self._swapped = np.zeros(field.positions_m.shape, bool)
+        self._hot_losses: HotLosses | None = None
         self._new_sensors: list[LoopAndSensor] = []  # since the last usable night
         self._survey: tuple[date, Surveyed] | None = None
         self._stretches: list[Stretches] = []
@@ -86,6 +89,8 @@ class Diagnoser:
             self._judge()
         else:
             self.take_records()
+            if measured.hot and self._history.baselines:
+                self._decide()
 
     def add_day(self, day: date, balance: DayBalance) -> None:
         self._days.add_day(day, balance)
@@ -148,6 +153,20 @@ class Diagnoser:
         """The verdicts as they stand."""
         return worded(priced(self.findings(), self._operation))
 
+    def span_verdicts(self) -> dict[LoopAndSensor, Verdict]:
+        """Of the spans in sight, by loop and last sensor. A flag across a dead sensor counts for each of its spans."""
+        found = dict[LoopAndSensor, Verdict]()
+        for loop, (stretches, known) in enumerate(zip(self._stretches, self._verdicts, strict=False)):
+            for one in (*stretches.single, *stretches.merged):
+                verdict = known[one.first, one.last]
+                if one.no_evidence != "not_measured" and (one.last == one.first + 1 or verdict == "vacuum_loss"):
+                    found |= {(loop, span): verdict for span in range(one.first + 1, one.last + 1)}
+        return found
+
+    @property
+    def intact(self) -> IntactField:
+        return self._intact
+
     def readings(self) -> Readings:
         """Of every span. A diagnosis has only those of the flagged ones."""
         if not self._history.baselines:
@@ -160,23 +179,23 @@ class Diagnoser:
         estimates = state = None
         trends = tuple[Trend, ...]()
         events = []
-        hot = self._hot.nothing()
+        hot = self._hot_losses
         if history.baselines:
             in_sight = self._in_sight()
-            hot = self._hot.judged(history)
-            estimates = Estimates.of(history, self._stretches, self._verdicts, hot.spans, self._flows, in_sight)
+            estimates = Estimates.of(history, self._stretches, self._verdicts, self._flows)
             state = field_state(self._operation, history, in_sight, self._survey_today())
             events = self._level.rises()
             trends = _at_floor(field, self._level.fit()[1], history.baselines, events)
         ranking = rank(self._intact, self._operation, estimates, self._flows)
         reasons = (
-            *limits(field, self._order, ranking, self._flows),
+            *limits(history, self._order, ranking, self._flows),
             *self._hot.limits(hot, self._operation),
             *drifting_clocks(history),
         )
         found = (self._sensors.findings(history, self._exchanges), self._flows.findings(), trends, self._flows.nights)
         readings = self._readings.readings(history, ranking) if estimates else Readings()
-        whole = Diagnosis(ranking, *found, (), state, storms_in(ranking), hot.field, reasons, readings)
+        hydrogen = self._hot.state(hot, ranking) if hot else None
+        whole = Diagnosis(ranking, *found, (), state, storms_in(ranking), hydrogen, reasons, readings)
         if not history.baselines:
             return whole
         days = self.day_findings()
@@ -196,7 +215,8 @@ class Diagnoser:
 
     def _observe(self, night: date, measured: Measurement) -> None:
         history = self._history
-        for loop, sensor in dict.fromkeys(self._new_sensors + self._newly_swapped(measured)):
+        swapped = self._exchanges.newly_swapped(measured)  # they take their offsets with them
+        for loop, sensor in dict.fromkeys(self._new_sensors + (swapped if history.nights else [])):
             history.sensor_changed(loop, sensor, night)
             self._hot.forget(loop, range(sensor, sensor + 2), night)
         self._new_sensors = []
@@ -211,17 +231,14 @@ class Diagnoser:
 
     def _judge(self) -> None:
         self._history.weigh(lambda: self._level.fit()[0], self._order.trusted, self._unmetered)
-        self._stretches = span_posteriors(self._history, self._in_sight())
-        self._verdicts = verdicts(self._stretches, self._verdicts)
+        self._decide()
 
-    def _newly_swapped(self, measured: Measurement) -> list[LoopAndSensor]:
-        """Sensors that change places take their offsets with them."""
-        before = self._swapped
-        tonight = measured.sensor_faults[..., NIGHTLY_SENSOR_FAULTS.index("swapped")]
-        self._swapped = np.where(np.isfinite(measured.mass_flow_kg_s)[:, None], tonight, before)
-        return [
-            (loop, sensor) for loop, sensor in np.argwhere(self._swapped != before).tolist() if self._history.nights
-        ]
+    def _decide(self) -> None:
+        self._hot_losses = self._hot.losses(self._history)
+        hot = self._hot_losses.spans if self._hot_losses else [{} for _ in self._verdicts]
+        undried_w = self._observer.undried_w(self._history.smoother.tonight)
+        self._stretches = span_posteriors(self._history, self._in_sight(), hot, undried_w)
+        self._verdicts = verdicts(self._stretches, self._verdicts)
 
     def _in_sight(self) -> Bools:
         """(loops, spans). Span 0 needs the header's temperature at that loop: from the order along it, or a sensor."""

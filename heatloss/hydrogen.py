@@ -7,13 +7,13 @@ from dataclasses import dataclass, fields
 from datetime import date, timedelta
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, logit, ndtr
 
 from heatloss.diagnosis.conditions import Conditions, conditions_of
 from heatloss.diagnosis.intact import REFERENCE, IntactField, excess_w
-from heatloss.diagnosis.kinds import HotSpan
 from heatloss.diagnosis.mixture.components import SPAN_TERMS
 from heatloss.diagnosis.posterior.history import SpanHistory
+from heatloss.diagnosis.posterior.spans import HotSpan
 from heatloss.diagnosis.state_space import Normal, design_matrix
 from heatloss.night import hot_hours
 from heatloss.night.balance import weather_or_reference
@@ -22,7 +22,7 @@ from heatloss.night.measurement import Measurement
 from heatloss.origin import Assumed, Tuned
 from heatloss.pricing import Operation
 from heatloss.receiver import Annulus
-from heatloss.results import HotDay, HotPlace, HydrogenState, Reason
+from heatloss.results import HotDay, HotPlace, HydrogenState, LoopFinding, Reason
 from tof.arrays import Z95, Floats, mean, median
 
 # Each span's excess loss with the oil at 350 °C, and how much of it is hydrogen.
@@ -49,24 +49,26 @@ class _HotSpanConstants:
     flag_sigmas: Tuned = 3.5
     least_tubes: Assumed = 4.0  # with hydrogen; fewer could be air, whose loss by day is not known better
     most_hydrogen: Assumed = 1.6  # times what all tubes of a span would lose with it; more is a wrong sensor
-    fewest_days: Assumed = 2
-    by_night: Assumed = 0.9  # a fault this probable by the nights stands in for one of those days
+    at_threshold: Assumed = 0.99  # the probability of hydrogen at the least size that those two constants allow
+    steepness: Assumed = 20.0  # of its log odds, with the size over that least one
+    by_one_day: Assumed = 0.955  # at most, as a focus tag may be wrong for a day
 
 
 HOT_SPAN = _HotSpanConstants()
 
 
 @dataclass(frozen=True)
-class _HotLosses:
+class HotLosses:
     """In W at 350 °C. The arrays are (loops, spans), but for `by_day_w`, which has the days between those."""
 
     spans: list[dict[int, HotSpan]]
     model_w: Floats
     intact_w: Floats
     by_day_w: Floats  # the excess
+    days: list[date]
 
 
-def _hot_losses(days: HotBalance, history: SpanHistory) -> _HotLosses:
+def _hot_losses(dates: list[date], days: HotBalance, history: SpanHistory) -> HotLosses:
     """Each array of `days` is (loops, days, spans)."""
     assert history.baselines
     assert history.course
@@ -103,10 +105,10 @@ def _hot_losses(days: HotBalance, history: SpanHistory) -> _HotLosses:
         hydrogen_w * np.hypot(HOT_SPAN.release_sigma, HOT_SPAN.getter_sigma_k * apart_k),
     )
     tube_w = _by_tube(intact, "hydrogen")
-    large = hydrogen_w > np.maximum(
-        HOT_SPAN.flag_sigmas * sigma_w, np.maximum(HOT_SPAN.least_tubes * tube_w, by_night_w / 2)
-    )
-    flagged = large & (count + (1 - history.course.ways.weight[..., 0] > HOT_SPAN.by_night) >= HOT_SPAN.fewest_days)
+    least_w = np.maximum(HOT_SPAN.flag_sigmas * sigma_w, np.maximum(HOT_SPAN.least_tubes * tube_w, by_night_w / 2))
+    probability = expit(logit(HOT_SPAN.at_threshold) + HOT_SPAN.steepness * (hydrogen_w / least_w - 1))
+    large_once = (count == 1) & (probability > HOT_SPAN.by_one_day)
+    probability[large_once] = HOT_SPAN.by_one_day
     at_reference_w = hydrogen_w * intact.each_tube("hydrogen_w") / tube_w
     spans: list[dict[int, HotSpan]] = [{} for _ in intact.field.loops]
     for loop, span in np.argwhere(np.isfinite(u95_w) & (hydrogen_w > -HOT_SPAN.flag_sigmas * sigma_w)).tolist():
@@ -114,11 +116,10 @@ def _hot_losses(days: HotBalance, history: SpanHistory) -> _HotLosses:
         whole_w, u95, own_w, cooled_w = (
             float(w[at]) for w in (hydrogen_w + by_night_w, u95_w, hydrogen_w, at_reference_w)
         )
-        once = bool(count[at] < HOT_SPAN.fewest_days)
-        spans[loop][span] = HotSpan(whole_w, u95, own_w, bool(large[at]), bool(flagged[at]), cooled_w, once)
+        spans[loop][span] = HotSpan(whole_w, u95, own_w, float(probability[at]), cooled_w, bool(large_once[at]))
     model_w = hot.model_w_m[:, 0] * intact.lengths_m
     by_day_w = unexplained_w + (by_night_w - shift.mean * usual_w)[:, None]
-    return _HotLosses(spans, model_w, (baseline[:, 0] + shift.mean) * model_w, by_day_w)
+    return HotLosses(spans, model_w, (baseline[:, 0] + shift.mean) * model_w, by_day_w, dates)
 
 
 def _day_conditions(intact: IntactField, days: HotBalance) -> Conditions:
@@ -221,12 +222,6 @@ class _HotLogConstants:
 HOT_LOG = _HotLogConstants()
 
 
-@dataclass(frozen=True)
-class Hot:
-    spans: list[dict[int, HotSpan]]  # by loop and span
-    field: HydrogenState | None
-
-
 class HotLog:
     def __init__(self, intact: IntactField) -> None:
         self._intact = intact
@@ -247,22 +242,19 @@ class HotLog:
         for _, balance in (one for one in self._days if one[0] < before):
             balance.drop_k[loop, spans.start : spans.stop] = np.nan
 
-    def nothing(self) -> Hot:
-        return Hot([{} for _ in self._intact.field.loops], None)
-
-    def judged(self, history: SpanHistory) -> Hot:
+    def losses(self, history: SpanHistory) -> HotLosses | None:
         if not self._days:
-            return self.nothing()
+            return None
         days = HotBalance(
             *(np.stack([getattr(day, part.name) for _, day in self._days], axis=1) for part in fields(HotBalance))
         )
         dates = np.array([day for day, _ in self._days])
         for (loop, sensor), onset in history.sensor_onsets().items():  # the nights know it only as it is since then
             days.drop_k[loop, dates < onset, sensor : sensor + 2] = np.nan
-        found = _hot_losses(days, history)
-        return Hot(found.spans, self._state(found)) if any(found.spans) else self.nothing()
+        found = _hot_losses(dates.tolist(), days, history)
+        return found if any(found.spans) else None
 
-    def limits(self, hot: Hot, operation: Operation) -> Iterator[Reason]:
+    def limits(self, hot: HotLosses | None, operation: Operation) -> Iterator[Reason]:
         field = self._intact.field
         if not field.fluid.is_oil:
             return
@@ -273,7 +265,7 @@ class HotLog:
             if operation.fluid_c(loop, span - 1, span)
             > operation.outlet_c - 0.45 * (operation.outlet_c - operation.inlet_c)
         ]
-        if hot.field:
+        if hot:
             if unseen := sum(span not in hot.spans[at] for at, span in due):
                 yield Reason("hydrogen_partly_seen", {"count": unseen, "spans": len(due)})
             return
@@ -300,13 +292,19 @@ class HotLog:
         test = {"days": HOT_LOG.test_days, "minutes": HOT_LOG.test_minutes, "first": last // 2 + 1, "last": last}
         yield Reason("hydrogen_test", {**test, "electricity": electricity_mwh})
 
-    def _state(self, found: _HotLosses) -> HydrogenState:
+    def state(self, found: HotLosses, ranking: tuple[LoopFinding, ...]) -> HydrogenState:
         excess_w = np.full(found.model_w.shape, np.nan)
         flagged = np.zeros(found.model_w.shape, bool)
-        for loop, spans in enumerate(found.spans):
+        named = {
+            (row.loop, one.span)
+            for row in ranking
+            for one in row.spans
+            if one.verdict == "vacuum_loss" and one.kind == "hydrogen"
+        }
+        for at, (loop, spans) in enumerate(zip(self._intact.field.loops, found.spans, strict=True)):
             for span, one in spans.items():
-                excess_w[loop, span] = one.excess_w
-                flagged[loop, span] = one.is_hydrogen
+                excess_w[at, span] = one.excess_w
+                flagged[at, span] = (loop.name, loop.span_name(span - 1, span)) in named
         seen = np.isfinite(excess_w)
         longest = max(self._intact.field.loops, key=lambda loop: len(loop.sensors))
         loss_w = found.intact_w + excess_w
@@ -322,11 +320,11 @@ class HotLog:
             for at in np.flatnonzero(seen.any(axis=0)).tolist()
         )
         ratios = (
-            ((found.by_day_w + found.intact_w[:, None]) / model_w[:, None]).swapaxes(0, 1).reshape(len(self._days), -1)
+            ((found.by_day_w + found.intact_w[:, None]) / model_w[:, None]).swapaxes(0, 1).reshape(len(found.days), -1)
         )
         days = tuple(
             HotDay(day, int(np.isfinite(ratio).sum()), round(float(mean(ratio)), 2))
-            for (day, _), ratio in zip(self._days, ratios, strict=True)
+            for day, ratio in zip(found.days, ratios, strict=True)
             if np.isfinite(ratio).any()
         )
         ratio = round(float(np.nansum(loss_w) / np.nansum(model_w)), 2)

@@ -5,6 +5,7 @@ from datetime import date, timedelta
 
 from heatloss.account.hours import Hours
 from heatloss.account.ledger import Ledger
+from heatloss.clocks import wrong_clocks
 from heatloss.day.balance import DayBalance
 from heatloss.diagnoser import Diagnoser
 from heatloss.night.measurement import Measurement
@@ -63,7 +64,7 @@ class PlantDiagnoser:
         days = self.loops.day_findings() if self.loops else None
         lost_heat = (days.lost_heat if days else {}) | self._lost_heat
         account = ledger.account((days.faults_mwh if days else {}) | self._faults_mwh, lost_heat)
-        clocks = ledger.wrong_clocks()
+        clocks = wrong_clocks(ledger.hours, ledger.subfields)
         own = (one for one in account.events if not clocks and (one.kind != "high_loss" or not found.trends))
         events = tuple(sorted((*found.events, *own), key=lambda one: one.since))
         return replace(

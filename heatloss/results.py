@@ -229,6 +229,8 @@ class SpanFinding:
     hot_excess_loss_u95_w: float | None = None
     probability: float | None = None  # that it holds a failed tube
     reasons: tuple[Reason, ...] = ()
+    smallest_old_fault_w: float | None = None  # from which nine such faults in ten would be flagged by now
+    smallest_new_fault_w: float | None = None  # likewise, after three nights
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,11 +1,9 @@
-"""Each sensor's error and faults, and tags that have been exchanged."""
+"""Each sensor's error and faults."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
-from itertools import permutations
-from typing import Any, TypeVar, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,11 +11,12 @@ from heatloss.diagnosis.change_points import SMALLEST_CHANGE_K
 from heatloss.diagnosis.intact import REFERENCE_FLUID_C, REFERENCE_LIFT_K
 from heatloss.diagnosis.posterior.history import LoopAndSensor, SpanHistory
 from heatloss.diagnosis.state_space import CALIBRATION, FILM_POWER, READING, REFERENCE_FLOW_KG_S, Normal
+from heatloss.exchanges import Exchanges, crossed_sensors
 from heatloss.night.balance import class_a_tolerance_k
-from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS, Measurement
+from heatloss.night.measurement import NIGHTLY_SENSOR_FAULTS
 from heatloss.origin import Assumed, Measured
 from heatloss.results import Reason, SensorCorrection, SensorFault, SensorFinding
-from tof.arrays import Z95, Bools, Floats, Ints, mean, median
+from tof.arrays import Z95, Bools, median
 from tof.field import Field
 
 # Each sensor's error, as all nights so far show it.
@@ -55,83 +54,6 @@ def corrections(history: SpanHistory, outlet_c: float) -> tuple[SensorCorrection
     )
 
 
-# Tags that have been exchanged, between two loops or two neighbours.
-#
-# Its sensors' errors give each loop a pattern of drops that no other has.
-
-T = TypeVar("T")
-FEWEST_SPANS = 3  # fewer could match by chance
-LEAST_CHANGE_K = 0.15  # in the mean over a loop's spans: one air-filled tube in each
-CLEARLY_BETTER = 3.0
-REVERSED = 1.2  # times its usual drop, by which a span's has fallen
-_SIDES = ((1, 0), slice(-1)), ((0, 1), slice(1, None))
-MEMORY = 0.7  # of the pattern, from one night to the next
-
-
-class Exchanges:
-    """The loops keep the names that they had. `pairs` gives each exchanged loop's partner, and since when."""
-
-    def __init__(self, loops: int, sensors: int) -> None:
-        self._pattern_k = np.full((loops, sensors - 1), np.nan)
-        self.pairs: dict[int, tuple[int, date]] = {}
-
-    def forget(self, loop: int) -> None:
-        """Its tags are right as they are now."""
-        self._pattern_k[loop] = np.nan
-
-    def undone(self, night: date, measured: Measurement) -> Measurement:
-        drop_k = -np.diff(measured.balance.parcel_c)
-        flow_kg_s = measured.balance.mass_flow_kg_s
-        pattern_k = mean(drop_k - (usual_k := median(drop_k * flow_kg_s) / flow_kg_s), axis=1)
-        source = self._sources(pattern_k)
-        moved = np.flatnonzero(source != np.arange(len(source))).tolist()
-        self.pairs = {loop: (int(source[loop]), self.pairs.get(loop, (0, night))[1]) for loop in moved}
-        pattern_k, traded = (
-            pattern_k[source],
-            _traded(pattern_k[source] - self._pattern_k, mean(usual_k, axis=1)[source]),
-        )
-        pattern_k[traded[:, 1:] | traded[:, :-1]] = np.nan
-        both = np.stack([self._pattern_k, pattern_k])
-        self._pattern_k = mean(both, np.array([MEMORY, 1 - MEMORY])[:, None, None])
-        if not moved and not traded.any():
-            return measured
-        balance = _in_order(measured.balance, source)
-        hot = measured.hot and _in_order(measured.hot, source)
-        balance.parcel_c[traded.any(axis=1)] = balance.entry_c[traded.any(axis=1)] = np.nan  # their flow is wrong too
-        undone = replace(_in_order(measured, source), balance=balance, hot=hot, course_kg_s=measured.course_kg_s)
-        undone.sensor_faults[traded, NIGHTLY_SENSOR_FAULTS.index("swapped")] = True
-        return undone
-
-    def _sources(self, pattern_k: Floats) -> Ints:
-        """By loop: under whose tags its values came tonight."""
-        source = np.arange(len(pattern_k))
-        own_k = _apart_k(self._pattern_k, pattern_k)
-        odd = np.flatnonzero(own_k > LEAST_CHANGE_K)
-        cross_k = _apart_k(self._pattern_k[odd, None], pattern_k[odd])
-        fits = np.triu((CLEARLY_BETTER * cross_k < own_k[odd, None]) & (own_k[odd] > CLEARLY_BETTER * cross_k.T), 1)
-        for one, other in odd[np.argwhere(fits)].tolist():
-            if (source[one], source[other]) == (one, other):
-                source[[one, other]] = other, one
-        return source
-
-
-def _traded(change_k: Floats, usual_k: Floats) -> Bools:
-    """Neighbours that have changed places without the timing showing it: their span now gains what it lost."""
-    beside_k = np.fmin(*(np.pad(change_k, ((0, 0), side), constant_values=np.nan)[:, at] for side, at in _SIDES))
-    reversed_ = (change_k < -np.maximum(REVERSED * usual_k, LEAST_CHANGE_K)) & (beside_k > -change_k / 4)
-    return np.asarray(np.pad(reversed_, ((0, 0), (0, 1))) | np.pad(reversed_, ((0, 0), (1, 0))))
-
-
-def _apart_k(one_k: Floats, other_k: Floats) -> Floats:
-    squares_k2 = (one_k - other_k) ** 2
-    return np.where(np.isfinite(squares_k2).sum(axis=-1) >= FEWEST_SPANS, np.sqrt(mean(squares_k2, axis=-1)), np.nan)
-
-
-def _in_order(record: T, source: Ints) -> T:
-    arrays: dict[str, Any] = {name: one for name, one in vars(record).items() if isinstance(one, np.ndarray)}
-    return replace(record, **{name: one[source] for name, one in arrays.items() if len(one) == len(source)})  # type: ignore[type-var]
-
-
 # Sensor faults: those that one night shows, and those that only the history can.
 
 
@@ -145,8 +67,6 @@ class _SensorFaultConstants:
     out_of_well_k: Assumed = 1.5  # by which a sensor has begun to read toward the air
     follows_air_k: Assumed = 0.4  # for 10 K of air; a sound transmitter moves a tenth of a kelvin
     round_sensors: Assumed = 6  # that jump in one night, from which a crew was at work
-    crossed_within: Assumed = 0.3  # of two jumps: how nearly they must cancel
-    late_s: Assumed = 40.0  # a well and late polling make up to half of that
 
 
 C = _SensorFaultConstants()
@@ -237,9 +157,8 @@ def _jumped_together(field: Field, found: Found) -> Found:
                 at: (night, (*found[at][1], Reason("calibration_round", {"count": len(jumps_k)}))) for at in jumps_k
             }
             continue
-        for (at, one_k), (other, other_k) in permutations(jumps_k.items(), 2):
-            if at[1] == other[1] and abs(one_k + other_k) < C.crossed_within * abs(one_k - other_k):
-                named[at] = night, (Reason("crossed", {"tag": field.loops[other[0]].sensors[other[1]].tag}),)
+        for at, other in crossed_sensors(jumps_k):
+            named[at] = night, (Reason("crossed", {"tag": field.loops[other[0]].sensors[other[1]].tag}),)
     return named
 
 
@@ -256,11 +175,3 @@ def _damaged(history: SpanHistory, onsets: dict[LoopAndSensor, date]) -> Found:
                 (Reason(key, {"change": round(float(size.mean[loop, sensor]), 1)}),),
             )
     return found
-
-
-def drifting_clocks(history: SpanHistory) -> Iterator[Reason]:
-    """A sensor whose clock is off seems to lag, or to lead, by more than a well could."""
-    lag_s = history.smoother.tonight.along(history.smoother.layout.values({"lag": 1.0}))
-    off = np.abs(lag_s.mean) > np.maximum(C.late_s, C.sigmas * lag_s.sigma)
-    if tags := [tag for tag, is_off in zip(history.intact.field.padded_tags, off.ravel(), strict=True) if is_off]:
-        yield Reason("clocks_apart", {"count": len(tags), "tags": ", ".join(tags[:3])})

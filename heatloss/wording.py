@@ -62,7 +62,7 @@ TEMPLATES = {
     "settle_by_sensor": "More nights, some at a clearly different flow, or a check of {tags} would decide it.",
     "settle_by_camera": "More nights, some at a clearly different flow, or an infrared look would decide it.",
     "no_excess": "No excess loss shows.",
-    "no_excess_in_loop": "No excess loss shows; an old fault would from {smallest:,.0f} W.",
+    "no_excess_in_loop": "No excess loss shows; an old fault from {smallest:,.0f} W would show nine times in ten.",
     "of_span": "Span {span}:",
     "kind_broken_glass": "It follows the wind, as a tube without its glass does.",
     "kind_gas": "The data cannot tell air from hydrogen.",
@@ -71,6 +71,10 @@ TEMPLATES = {
     "{size} at night. That is hydrogen, which the getters take back as the tubes cool.",
     "one_hot_day": "On one day out of focus, span {span} lost {hot} more than an intact one at 350 °C. That may "
     "be hydrogen, and a second such day will tell.",
+    "may_be_hydrogen": "Out of focus by day, span {span} loses {hot} more than an intact one at 350 °C. That may be "
+    "hydrogen, and more such days will tell.",
+    "may_be_wet": "Span {span} loses {size} more since a night in which many spans rose together. That is probably "
+    "wet insulation, and may be a storm. Dry nights will tell.",
     "cured": "The replacement of {day} worked.",
     "not_cured": "The replacement of {day} did not cure it.",
     "missing": "It gave no good sample while the others did. Check its wiring and its tag.",
@@ -106,9 +110,16 @@ TEMPLATES = {
     "subfields_only": "The plant file has no loop sensors. With the temperatures along each loop, it could also name "
     "the spans with failed receivers, weak collectors, the loops to wash and the valves to trim.",
     "no_verdicts": "No verdicts yet: they need a usable night with a date.",
-    "smallest": "A fault older than the data shows from about {old:,.0f} W, and a new one from {new:,.0f} W.",
-    "smallest_old": "A fault older than the data shows from about {old:,.0f} W, and a new one needs more nights.",
+    "smallest": "In a typical span, nine faults in ten are found from about {old:,.0f} W if they are older than the "
+    "data, and from {new:,.0f} W within three nights if they are new.",
+    "smallest_old": "In a typical span, nine faults in ten are found from about {old:,.0f} W if they are older than "
+    "the data. A new one needs more nights.",
     "few_loops": "There are few loops to compare, so each span is judged against its own past and the receiver model.",
+    "helps_most": "The data holds this back. The first of the following changes would help most.",
+    "no_weather": "There is no wind tag, so a sensor's error and an old fault look alike. Name tags for the wind and "
+    "the air's temperature in the plant file.",
+    "coarse_archive": "The archive is coarse, which hides small new faults. Store the loop temperatures to 0.1 K, at "
+    "least once a minute, without compression.",
     "one_flow": "The flow has stayed near {flow:.1f} kg/s a loop, so a sensor's offset and an old fault look alike. "
     "Two nights at half or twice that flow would separate them.",
     "out_of_sight": "{count:,} receivers are out of sight, before the first or beyond the last working sensor.",

@@ -9,12 +9,11 @@ from itertools import groupby
 import numpy as np
 
 from heatloss.account.balance import FieldBalance, fit_balance, loss_sigma_w_m
-from heatloss.account.clocks import wrong_clocks
 from heatloss.account.events import Episode, high_losses, low_gains, outages
 from heatloss.account.hours import Hours, Subfields
 from heatloss.diagnosis.intact import losses_of
 from heatloss.receiver import Tube
-from heatloss.results import Account, AccountDay, AccountMonth, FieldEvent, LostHeat, SubfieldAccount, WrongClock
+from heatloss.results import Account, AccountDay, AccountMonth, FieldEvent, LostHeat, SubfieldAccount
 from tof.arrays import Z95, Bools, Floats
 
 KEPT_D = 400  # older days stay as they were booked when they left
@@ -50,7 +49,7 @@ class Ledger:
         today = date.fromordinal(hours.day[0])
         if self._days and hours.day[0] - self._days[0].day[0] > KEPT_D + 30:
             first = today - timedelta(KEPT_D)
-            whole = self._with_settled(self._book(Hours.joined(self._days), faults_mwh)[0])
+            whole = self._with_settled(self._book(self.hours, faults_mwh)[0])
             count = sum(day < first for day in whole.days)
             self._events_from = first + timedelta(EVENTS_SETTLE_D)
             events = [replace(one, until=one.until or today) for one in whole.events if one.since < self._events_from]
@@ -58,15 +57,17 @@ class Ledger:
             self._days = deque(day for day in self._days if day.day[0] >= first.toordinal())
         self._days.append(hours)
 
-    def wrong_clocks(self) -> tuple[WrongClock, ...]:
-        return tuple(wrong_clocks(Hours.joined(self._days), self.subfields)) if self._days else ()
+    @property
+    def hours(self) -> Hours:
+        """Of the days that are not settled yet."""
+        return Hours.joined(self._days)
 
     def account(self, faults_mwh: Mapping[date, Floats], causes: Mapping[date, LostHeat]) -> Account:
         """The loops have shown that `faults_mwh` of each subfield's light was turned away by faults, and not shed.
 
         `causes` is by month.
         """
-        booked, balance = self._book(Hours.joined(self._days), faults_mwh)
+        booked, balance = self._book(self.hours, faults_mwh)
         whole = self._with_settled(booked)
         known = np.isfinite(balance.nights.loss_w_m).sum(axis=1) > 0
         u95_w_m = Z95 * loss_sigma_w_m(balance, self._meter_sigma)

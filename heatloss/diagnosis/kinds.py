@@ -44,19 +44,6 @@ class Loss:
         return self.bare_w / tube.bare_w + self.gas_w / tube.oxidised_w + self.hydrogen_w / tube.hydrogen_w
 
 
-@dataclass(frozen=True)
-class HotSpan:
-    """What the hot hours say of a span, with the oil at 350 °C."""
-
-    excess_w: float
-    excess_u95_w: float
-    hydrogen_w: float  # the part of it that the nights do not explain
-    may_be_hydrogen: bool  # by one day alone
-    is_hydrogen: bool
-    hydrogen_at_reference_w: float  # what those tubes would lose at 200 °C, were the gas not taken back
-    one_day_only: bool
-
-
 def loss_of(tube: TubeLosses, span: SpanPosterior) -> Loss:
     """Bare steel follows the wind. By night, air and hydrogen look alike."""
     bare = span.bare

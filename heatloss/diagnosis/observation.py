@@ -110,12 +110,19 @@ class _Noise:
 
 
 class Observer:
-    """Remembers only how noisy the field usually is, and its level in the reference wind."""
+    """Remembers only how noisy the field usually is, its level in the reference wind, and whether it is wet."""
 
     def __init__(self, intact: IntactField) -> None:
         self._intact = intact
         self._scales = NoiseScales(*intact.lengths_m.shape)
         self._gauge = common_mode.WindGauge()
+        self._wetness = Wetness()  # of the last night
+        self._leakiness_when_dry: Floats = np.zeros(intact.lengths_m.shape)
+
+    def undried_w(self, state: Gaussian) -> Floats:
+        """(loops, spans): what the last night's rain adds in places where no rain before the last dry night did."""
+        new = _leakiness(state, self._intact).mean - self._leakiness_when_dry.clip(0)
+        return np.asarray(self._wetness.w_m_k * new * self._intact.lagged_m * REFERENCE_LIFT_K)
 
     def observe(self, night: date, measured: Measurement, predicted: Gaussian) -> tuple[Likelihood, FieldLevel]:
         balance = measured.balance
@@ -142,7 +149,9 @@ class Observer:
                 )
             )
         budget = _noise_budget(found, drops, measured, self._scales)
-        wetness = _wetness(found, budget, self._scales)
+        if not self._wetness.w_m_k:
+            self._leakiness_when_dry = _leakiness(predicted, self._intact).mean
+        self._wetness = wetness = _wetness(found, budget, self._scales)
         if wetness.w_m_k:
             found = _anomalies(replace(found.now, wet_w_m_k=wetness.w_m_k), drops, measured.unmetered, predicted)
             budget = _noise_budget(found, drops, measured, self._scales)
@@ -223,9 +232,12 @@ def _wetness(dry: _Anomalies, budget: _NoiseBudget, scales: NoiseScales) -> Wetn
     weighted = np.linalg.solve(budget.fixed + budget.of_state + usual, design).swapaxes(1, 2)
     covariance = np.linalg.inv(weighted @ design + 1e-3 * np.eye(spans))
     loss_kw = apply(covariance @ weighted, np.nan_to_num(dry.innovation_k).reshape(loops, -1))
-    leakiness = dry.state.along(np.eye(dry.state.mean.shape[1])[layout_of(spans).of["soaking"]])
     tonight_kw = Normal(loss_kw, np.sqrt(np.einsum("lss->ls", covariance)))
-    return wetness_of(tonight_kw, leakiness, now.intact.lagged_m * REFERENCE_LIFT_K / 1000)
+    return wetness_of(tonight_kw, _leakiness(dry.state, now.intact), now.intact.lagged_m * REFERENCE_LIFT_K / 1000)
+
+
+def _leakiness(state: Gaussian, intact: IntactField) -> Normal:
+    return state.along(np.eye(state.mean.shape[1])[layout_of(intact.lengths_m.shape[1]).of["soaking"]])
 
 
 def _noise(found: _Anomalies, budget: _NoiseBudget, scales: NoiseScales, wetness: Wetness) -> _Noise:

@@ -20,11 +20,10 @@ class _WetConstants:
     struck_in_storm: Assumed = 0.15
     alike: Tuned = 0.6  # neighbouring spans share a sensor, so each counts for this much
     least_log_odds: Tuned = 4.0
-    longest_spell: Assumed = 45  # nights. What has not dried by then is no rain
 
 
 C = _WetConstants()
-WETNESS_W_M_K = np.r_[0, np.geomspace(0.01, 2, 24)]
+WETNESS_W_M_K = np.r_[0, np.geomspace(0.01, 2, 24)]  # the last is too much for rain, and stands for spoilt data
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,8 @@ def wetness_of(tonight_kw: Normal, leakiness: Normal, lagged_kw: Floats) -> Wetn
 
     as_known = soaked(WETNESS_W_M_K[:, None], 0.0)
     wetness = float(WETNESS_W_M_K[as_known.argmax()])
+    if wetness == WETNESS_W_M_K[-1]:
+        return Wetness()
     with_others = soaked(wetness, WETNESS_W_M_K[:, None]) - C.least_log_odds * (WETNESS_W_M_K > 0)
     if with_others.max() - no_rain < C.least_log_odds or not _leans_upward(loss_kw / noise_kw):
         return Wetness()

@@ -23,6 +23,7 @@ from tof.traces import TimingStatus
 
 AVERAGED_NIGHTS = 30  # for the published method, so that a repaired loop is not flagged for ever
 THROTTLED_SHARE = 0.75  # of the subfield's median; loops of a balanced field lie within about 15%
+COARSE_NOISE_K = 0.02  # of a sensor in an hour
 
 
 class FlowLog:
@@ -36,6 +37,7 @@ class FlowLog:
         self._share = np.full(len(field.loops), np.nan)
         self.flow_sigma = np.zeros(len(field.loops))
         self._fluids_c: deque[float] = deque(maxlen=AVERAGED_NIGHTS)
+        self._coarse: deque[bool] = deque(maxlen=AVERAGED_NIGHTS)
         self.nights = 0
 
     def add(self, measured: Measurement) -> None:
@@ -53,7 +55,13 @@ class FlowLog:
         hourly_kg_s = np.r_[median(measured_kg_s), median(flow_kg_s)]
         self._medians_kg_s.append((float(np.nanmin(hourly_kg_s)), float(np.nanmax(hourly_kg_s))))
         self._fluids_c.append(float(median(measured.balance.parcel_c.ravel())))
+        self._coarse.append(bool(median(measured.balance.sensor_noise_k.ravel()) > COARSE_NOISE_K))
         self.nights += 1
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the archive's rounding or compression is the main noise in most nights."""
+        return 2 * sum(self._coarse) > len(self._coarse)
 
     @property
     def fluid_c(self) -> float:

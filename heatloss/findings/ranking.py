@@ -1,94 +1,27 @@
-"""The loops in order, worst first; what the data could not have shown; and storms."""
+"""The loops in order, worst first; and storms."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import timedelta
 from math import hypot, inf, isnan
 
 import numpy as np
 
-from heatloss.diagnosis.common_mode import HeaderOrder
-from heatloss.diagnosis.intact import FEWEST_LOOPS, IntactField
-from heatloss.diagnosis.kinds import HotSpan, receivers_between
+from heatloss.diagnosis.intact import IntactField
+from heatloss.diagnosis.kinds import receivers_between
 from heatloss.diagnosis.mixture.components import AT_REFERENCE
 from heatloss.diagnosis.posterior.history import SpanHistory
-from heatloss.diagnosis.posterior.hypotheses import SIZE, step_classes, step_odds
 from heatloss.diagnosis.posterior.spans import SpanPosterior, Stretches
 from heatloss.diagnosis.state_space import EXCESS, Normal
-from heatloss.diagnosis.verdict import VERDICT, Verdicts
+from heatloss.diagnosis.verdict import Verdicts
 from heatloss.findings.field_logs import SHORTEST_TREND_D, YEAR_D, FlowLog
+from heatloss.findings.limits import smallest_new_w, smallest_old_w
 from heatloss.findings.spans import Judged, LoopFacts, judged_spans
 from heatloss.night.peak_method import FLAGGED_QUADRANT, QUADRANT_ADVICE, PeakResult, flagged_ranks, quadrants
 from heatloss.origin import Assumed
 from heatloss.pricing import Operation, as_at_night_w, yearly_loss
 from heatloss.results import FLAGGED, VERDICTS, LoopFinding, Reason, ReceiverRange, Storm
-from tof.arrays import Z95, Bools, Floats, median
-from tof.field import Field, Loop
-
-# What the data could not have shown. The smallest faults come from the same rule that gives the verdicts.
-
-VARIED_FLOW = 1.25  # highest over lowest; less leaves offsets and old faults hard to part
-
-
-def _smallest_old_w(history: SpanHistory) -> Floats:
-    """(loops, spans): the excess that would just be `vacuum_loss`, were all else in the loop usual."""
-    assert history.baselines
-    classes = history.classes
-    baselines = history.baselines
-    return _just_flagged_w(
-        baselines.prior, classes.mean_kw, classes.variance_kw2, classes.failed, baselines.resolution_kw
-    )
-
-
-def _smallest_new_w(history: SpanHistory) -> Floats:
-    """Likewise the step, after three nights."""
-    makes = [step_classes(tube) for tube in history.intact.tubes]
-    mean_kw = np.array([[one.mean @ SIZE] for one in makes])
-    variance_kw2 = np.array([[one.sigma**2 @ SIZE**2] for one in makes])
-    return _just_flagged_w(
-        step_odds(makes[0]), mean_kw, variance_kw2, makes[0].tubes > 0, history.smoother.step_sigma_kw
-    )
-
-
-def _just_flagged_w(prior: Floats, mean_kw: Floats, variance_kw2: Floats, failed: Bools, sigma_kw: Floats) -> Floats:
-    """By bisection. The classes are on the last axis of all but `sigma_kw`, where NaN gives NaN."""
-    variance_kw2 = variance_kw2 + sigma_kw[..., None] ** 2
-    low_kw = 0 * sigma_kw
-    high_kw = 10 * sigma_kw + 1
-    for _ in range(10):
-        middle_kw = (low_kw + high_kw) / 2
-        odds = prior * np.exp(-((middle_kw[..., None] - mean_kw) ** 2) / variance_kw2 / 2) / np.sqrt(variance_kw2)
-        flagged = odds @ failed > VERDICT.raise_flag * odds.sum(axis=2)
-        low_kw = np.where(flagged, low_kw, middle_kw)
-        high_kw = np.where(flagged, middle_kw, high_kw)
-    return 1000 * high_kw
-
-
-def limits(field: Field, order: HeaderOrder, ranking: tuple[LoopFinding, ...], flows: FlowLog) -> Iterator[Reason]:
-    """For the typical loop."""
-    old_w = [row.smallest_old_fault_w for row in ranking if row.smallest_old_fault_w]
-    new_w = [row.smallest_new_fault_w for row in ranking if row.smallest_new_fault_w]
-    if not old_w:
-        yield Reason("no_verdicts")
-        return
-    smallest = {"old": float(np.median(old_w))} | ({"new": float(np.median(new_w))} if new_w else {})
-    yield Reason("smallest" if new_w else "smallest_old", dict(smallest))
-    if len(field.loops) < FEWEST_LOOPS:
-        yield Reason("few_loops")
-    low_kg_s, high_kg_s = flows.flow_range_kg_s
-    if high_kg_s < VARIED_FLOW * low_kg_s:
-        yield Reason("one_flow", {"flow": low_kg_s})
-    if unseen := sum(part.last_receiver - part.first_receiver + 1 for row in ranking for part in row.out_of_sight):
-        yield Reason("out_of_sight", {"count": unseen})
-    if len(order.trusted) < len(order.stated):
-        yield Reason("order_belied")
-    elif len(field.loops) >= FEWEST_LOOPS and any(
-        loop.has_inlet_span and not loop.header_place for loop in field.loops
-    ):
-        yield Reason("order_unknown")
-
-
-# Puts the loops in order, worst first.
+from tof.arrays import Z95, Floats
+from tof.field import Loop
 
 
 @dataclass(frozen=True)
@@ -98,8 +31,6 @@ class Estimates:
     facts: list[LoopFacts]
     reference_w: Floats  # from the first sensor to the last
     trend_w_d: Normal | None
-    smallest_old_w: Floats
-    smallest_new_w: Floats
 
     @classmethod
     def of(
@@ -107,17 +38,12 @@ class Estimates:
         history: SpanHistory,
         stretches: list[Stretches],
         verdicts: Verdicts,
-        hot: list[dict[int, HotSpan]],
         flows: FlowLog,
-        in_sight: Bools,
     ) -> "Estimates":
         assert history.baselines
         intact = history.intact
         layout = history.smoother.layout
-        repairs = [dict[int, tuple[date, int]]() for _ in hot]
-        for (loop, span), repair in history.repairs.items():
-            repairs[loop][span] = repair
-        fluid_c = [flows.fluid_c] * len(hot)
+        fluid_c = [flows.fluid_c] * len(stretches)
         by_loop = (
             intact.tubes,
             intact.field.loops,
@@ -125,8 +51,8 @@ class Estimates:
             fluid_c,
             stretches,
             verdicts,
-            hot,
-            repairs,
+            smallest_old_w(history),
+            smallest_new_w(history),
         )
         own_kw = history.baselines.own.mean @ history.variables.sums(AT_REFERENCE).T
         steps_kw = history.with_argon(history.smoother.tonight).mean @ layout.steps({"gas": 1.0, "bare": 1.0}).T
@@ -134,10 +60,6 @@ class Estimates:
             list(map(LoopFacts, *by_loop)),
             1000 * np.nansum((history.baselines.floor_kw + own_kw + steps_kw)[:, 1:], axis=1),
             _trend_w_d(history),
-            *(
-                median(np.where(in_sight, smallest(history), np.nan), axis=1)
-                for smallest in (_smallest_old_w, _smallest_new_w)
-            ),
         )
 
 
@@ -195,20 +117,14 @@ def _judged(row: LoopFinding, operation: Operation, estimates: Estimates, at: in
     trend = estimates.trend_w_d
     verdict = min((one.finding.verdict for one in spans), key=VERDICTS.index)
     worst = sorted((one for one in spans if one.finding.verdict == verdict), key=lambda one: -weight_w(one))
-    # What has been flagged could be seen.
-    flagged = [
-        one.finding
-        for one in spans
-        if one.loss and one.finding.verdict == "vacuum_loss" and one.loss.kind != "hydrogen"
-    ]
-    old_w = min([float(estimates.smallest_old_w[at]), *(f.excess_loss_w or inf for f in flagged if not f.rise_w)])
-    new_w = min([float(estimates.smallest_new_w[at]), *(f.rise_w for f in flagged if f.rise_w)])
-    told = [one.finding for one in spans if one.repaired or verdict == "unknown"]
+    old_w = max(filter(None, (one.finding.smallest_old_fault_w for one in spans)), default=None)
+    new_w = max(filter(None, (one.finding.smallest_new_fault_w for one in spans)), default=None)
+    told = [one.finding for one in spans if one.span.repaired_on or verdict == "unknown"]
     reasons = [reason for one in told for reason in (Reason("of_span", {"span": one.span}), *one.reasons)]
     row = replace(
         row,
         verdict=verdict,
-        reasons=tuple(reasons) or (Reason("no_excess_in_loop", {"smallest": round(old_w, -1)}),),
+        reasons=tuple(reasons) or (Reason("no_excess_in_loop", {"smallest": old_w}),),
         excess_loss_w=sum(one.finding.excess_loss_w or 0 for one in worst) if verdict != "unknown" else None,
         excess_loss_u95_w=round(hypot(*(one.finding.excess_loss_u95_w or 0 for one in worst)))
         if verdict != "unknown"
@@ -216,8 +132,8 @@ def _judged(row: LoopFinding, operation: Operation, estimates: Estimates, at: in
         reference_loss_w=round(estimates.reference_w[at]),
         trend_w_per_year=round(trend.mean[at] * YEAR_D) if trend else None,
         trend_u95_w_per_year=round(Z95 * trend.sigma[at] * YEAR_D) if trend else None,
-        smallest_old_fault_w=old_w // 10 * 10,
-        smallest_new_fault_w=None if isnan(new_w) else new_w // 10 * 10,
+        smallest_old_fault_w=old_w,
+        smallest_new_fault_w=new_w,
         out_of_sight=_out_of_sight(facts.loop, facts.stretches.single),
         spans=tuple(one.finding for one in spans),
     )

@@ -5,11 +5,12 @@ from datetime import date
 from math import hypot, isinf, isnan
 
 from heatloss.diagnosis.intact import REFERENCE_FLUID_C, SMALLEST_FAULT, TubeLosses
-from heatloss.diagnosis.kinds import HotSpan, Loss, failed_receivers, loss_of, receivers_between
+from heatloss.diagnosis.kinds import Loss, failed_receivers, loss_of, receivers_between
 from heatloss.diagnosis.posterior.spans import SpanPosterior, Stretches, Watts
+from heatloss.diagnosis.verdict import VERDICT, is_suspect
 from heatloss.origin import Assumed
 from heatloss.results import FLAGGED, Reason, SpanFinding, Verdict
-from tof.arrays import Z95
+from tof.arrays import Z95, Floats
 from tof.field import Loop
 
 
@@ -31,12 +32,11 @@ class Judged:
     span: SpanPosterior
     finding: SpanFinding
     loss: Loss | None = None
-    repaired: bool = False  # lately
 
 
 @dataclass(frozen=True)
 class LoopFacts:
-    """All that the findings of one loop rest on. `hot` and `repairs` are by span."""
+    """All that the findings of one loop rest on."""
 
     tube: TubeLosses
     loop: Loop
@@ -44,8 +44,8 @@ class LoopFacts:
     fluid_c: float  # in a usual night
     stretches: Stretches
     verdicts: dict[tuple[int, int], Verdict]
-    hot: dict[int, HotSpan]
-    repairs: dict[int, tuple[date, int]]  # and the nights measured since
+    smallest_old_w: Floats  # by span
+    smallest_new_w: Floats
 
     def with_interval(self, size: Watts, span: SpanPosterior) -> tuple[int, int]:
         in_wind_w = min(max(span.bare.mean, 0), abs(size.mean)) * (C.unknown_wind if isinf(span.bare.sigma) else 1)
@@ -58,41 +58,90 @@ def judged_spans(facts: LoopFacts) -> list[Judged]:
 
     The inlet's comes last, and only where it is in sight.
     """
-    inlet, *found = (_judged(facts, one, facts.hot.get(one.last)) for one in facts.stretches.single)
+    inlet, *found = (_judged(facts, one) for one in facts.stretches.single)
     for stretch in facts.stretches.merged:
         inside = [one for one in found if stretch.first <= one.span.first < stretch.last]
         if all(one.finding.verdict != "vacuum_loss" for one in inside):
-            found = [one for one in found if one not in inside] + [_judged(facts, stretch, None)]
+            found = [one for one in found if one not in inside] + [_judged(facts, stretch)]
     return sorted(found, key=lambda one: one.span.first) + [inlet] * (not isnan(inlet.span.resolution_w))
 
 
-def _judged(facts: LoopFacts, span: SpanPosterior, hot: HotSpan | None) -> Judged:
+def _judged(facts: LoopFacts, span: SpanPosterior) -> Judged:
     loop = facts.loop
     verdict = facts.verdicts[span.first, span.last]
     name = loop.span_name(span.first, span.last)
-    ends_m = (loop.position_m(span.first), loop.position_m(span.last))
-    where = receivers_between(loop, *ends_m)
-    flagged = verdict in FLAGGED
+    where = receivers_between(loop, loop.position_m(span.first), loop.position_m(span.last))
+    if span.no_evidence:
+        reason = Reason(span.no_evidence, {"span": name, "day": span.repaired_on})
+        return Judged(span, SpanFinding(name, verdict, None, None, None, None, where, "", reasons=(reason,)))
+    found = _explanation(facts, span, verdict, name)
+    loss = found.loss
     receivers = sum(part.last_receiver - part.first_receiver + 1 for part in where)
-    repair = max(
-        (facts.repairs[at] for at in range(span.first + 1, span.last + 1) if at in facts.repairs), default=None
+    of_repair = [Reason("not_cured" if loss else "cured", {"day": span.repaired_on})] if span.repaired_on else []
+    inside = slice(span.first + 1, span.last + 1)
+    finding = SpanFinding(
+        name,
+        verdict,
+        found.since,
+        *found.size,
+        failed_receivers(facts.tube, loss, found.size[1], receivers) if loss else None,
+        where,
+        "",
+        loss.kind if loss else None,
+        found.rise[0],
+        found.rise[1],
+        hot_excess_loss_w=round(span.hot.excess_w) if span.hot else None,
+        hot_excess_loss_u95_w=round(span.hot.excess_u95_w) if span.hot else None,
+        probability=round(min(span.probability, 0.999), 3),
+        smallest_old_fault_w=_largest(facts.smallest_old_w[inside]),
+        smallest_new_fault_w=_largest(facts.smallest_new_w[inside]),
+        reasons=(*found.reasons, *of_repair),
     )
+    return Judged(span, finding, loss)
 
-    def unknown(key: str, **figures: object) -> Judged:
-        finding = SpanFinding(name, "unknown", None, None, None, None, where, "", reasons=(Reason(key, figures),))
-        return Judged(span, finding, None, bool(repair))
 
-    if verdict == "unknown":
-        return unknown("not_measured")
-    if repair and not repair[1]:
-        return unknown("just_replaced", day=repair[0])
+def _largest(sizes_w: Floats) -> float | None:
+    return None if isnan(largest_w := float(sizes_w.max())) else round(largest_w, -1)
+
+
+@dataclass(frozen=True)
+class _Explanation:
+    """Of a verdict. Each size has its interval."""
+
+    size: tuple[int, int]
+    reasons: list[Reason]
+    loss: Loss | None = None
+    since: date | None = None
+    rise: tuple[int, int] | tuple[None, None] = (None, None)
+
+
+def _explanation(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, name: str) -> _Explanation:
+    """By the evidence that carries the verdict: the nights, the hot hours, both, or a loss that has not dried."""
+    hot = span.hot
+    if verdict == "watch" and not is_suspect(span):
+        size = facts.with_interval(Watts(span.undried_w, span.undried_w / 2), span)
+        return _Explanation(size, [Reason("may_be_wet", {"span": name, "size": size})], Loss("gas", span.undried_w))
+    if verdict == "ok" or not hot or hot.probability < min(VERDICT.watch, span.by_night):
+        return _by_night(facts, span, verdict, name)
+    nights = _by_night(facts, span, verdict if span.by_night >= VERDICT.lower_flag else "ok", name)
+    size = max(nights.size[0], 0), nights.size[1]  # hydrogen in all loops can raise the nights' baseline above it
+    loss = nights.loss or Loss("gas", size[0])
+    figures = {"span": name, "size": size, "hot": (round(hot.excess_w), round(hot.excess_u95_w))}
+    if verdict == "watch":
+        reason = Reason("one_hot_day" if hot.is_large_once else "may_be_hydrogen", figures)
+        return replace(nights, size=size, reasons=[reason], loss=Loss("gas", size[0]))
+    reasons = [one for one in nights.reasons if nights.loss and not one.key.startswith("kind_")]
+    loss = replace(loss, kind="hydrogen", hydrogen_w=hot.hydrogen_at_reference_w)
+    return replace(nights, size=size, reasons=[*reasons, Reason("hydrogen", figures)], loss=loss)
+
+
+def _by_night(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, name: str) -> _Explanation:
+    flagged = verdict in FLAGGED
     excess = span.if_failed if flagged else Watts(span.overall.mean, max(span.overall.sigma, span.resolution_w))
     size = facts.with_interval(excess, span)
-    if size[0] - size[1] > max(receivers or (ends_m[1] - ends_m[0]) / loop.receiver_length_m, 1) * facts.tube.bare_w:
-        return unknown("impossible", span=name)
     rise = facts.with_interval(span.rise, span) if flagged and span.rise else (None, None)
-    since, loss = (span.since, loss_of(facts.tube, span)) if flagged else (None, None)
-    figures: dict[str, object] = {
+    since = span.since if flagged else None
+    figures = {
         "span": name,
         "day": since,
         "size": size,
@@ -100,48 +149,11 @@ def _judged(facts: LoopFacts, span: SpanPosterior, hot: HotSpan | None) -> Judge
         "seen_on": span.seen_on,
         "count": span.known_tubes,
     }
-    reasons = _reasons(facts, span, verdict, figures)
-    as_gas = Loss("gas", max(excess.mean, 0))
-    probability = span.probability
-    of_hot = {"span": name, "hot": (round(hot.excess_w), round(hot.excess_u95_w))} if hot else {}
-    # Hydrogen does not come in one night. A sudden rise and one day of a far larger loss may both be one wrong sensor.
-    in_doubt = bool(hot and hot.may_be_hydrogen and hot.one_day_only and since and not span.seen_on)
-    if hot and hot.is_hydrogen and not in_doubt:
-        size = max(size[0], 0), size[1]  # hydrogen in all loops can raise the nights' baseline above this span
-        if verdict != "vacuum_loss" or not loss:
-            reasons = []
-            since = None
-            loss = as_gas
-        loss = replace(loss, kind="hydrogen", hydrogen_w=hot.hydrogen_at_reference_w)
-        verdict = "vacuum_loss"
-        probability = 1
-        reasons.append(Reason("hydrogen", of_hot | {"size": size}))
-    elif loss and verdict == "vacuum_loss" and not in_doubt:
+    reasons = _reasons(facts, span, verdict, dict(figures))
+    loss = loss_of(facts.tube, span) if flagged else None
+    if loss and verdict == "vacuum_loss":
         reasons.append(Reason(f"kind_{loss.kind}"))
-    elif hot and hot.may_be_hydrogen:
-        reasons = [Reason("one_hot_day", of_hot)]
-        verdict = "watch"
-        loss = as_gas
-    if repair:
-        reasons.append(Reason("not_cured" if loss else "cured", {"day": repair[0]}))
-    finding = SpanFinding(
-        name,
-        verdict,
-        since,
-        size[0],
-        size[1],
-        failed_receivers(facts.tube, loss, size[1], receivers) if loss else None,
-        where,
-        "",
-        loss.kind if loss else None,
-        rise[0],
-        rise[1],
-        hot_excess_loss_w=round(hot.excess_w) if hot else None,
-        hot_excess_loss_u95_w=round(hot.excess_u95_w) if hot else None,
-        probability=round(min(probability, 0.999), 3),
-        reasons=tuple(reasons),
-    )
-    return Judged(span, finding, loss, bool(repair))
+    return _Explanation(size, reasons, loss, since, rise)
 
 
 def _reasons(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, figures: dict[str, object]) -> list[Reason]:

@@ -23,6 +23,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     demo.demo,
     offline.init,
     offline.analyze,
+    offline.self_test,
     storing.import_,
     storing.survey,
     storing.export,

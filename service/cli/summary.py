@@ -1,4 +1,4 @@
-"""An analysis and a survey, as the terminal shows them."""
+"""An analysis, a self-test and a survey, as the terminal shows them."""
 
 import logging
 from collections import Counter
@@ -7,12 +7,25 @@ from datetime import datetime
 from pathlib import Path
 
 from heatloss.results import FLAGGED, FieldEvent, LoopFinding, SpanFinding
+from heatloss.self_test import SelfTest
 from heatloss.wording import DASH, significant, with_interval
 from ingest.files.sources import sources_in
 from messages import Message
 from service.cli.terminal import TerminalProgress, out, plain, print_table
 from service.messages.defects import defects_by_day, event_defect
-from service.messages.wording import ADVICE, ENERGIES, amount, count_range, counted, places, some_of, yearly_cost
+from service.messages.wording import (
+    ADVICE,
+    AGES,
+    ENERGIES,
+    SELF_TEST_SCOPE,
+    amount,
+    count_range,
+    counted,
+    found_share,
+    places,
+    some_of,
+    yearly_cost,
+)
 from service.pipeline.files import listed_files
 from service.pipeline.results import Analysis, LoopNight, NightResult, repeated_reasons
 from service.pipeline.surveys import ReadSurvey, read_survey
@@ -73,6 +86,24 @@ def print_analysis(analysis: Analysis, every_loop: bool) -> None:
         ),
     )
     out.print(plain(" ".join(analysis.limits)))
+
+
+def print_self_test(found: SelfTest) -> None:
+    counts = (">Added", ">Found", ">Share (95% interval)")
+    print_table(
+        "By size",
+        ("Fault", ">Tubes", ">Loss (W)", ">Nights waited", *counts),
+        (
+            (AGES[r.age], r.tubes, f"{r.excess_loss_w:,.0f}", r.nights, r.planted, r.found, found_share(r))
+            for r in found.rows
+        ),
+    )
+    print_table(
+        "By span, all sizes together",
+        ("Fault", "Span", *counts),
+        ((AGES[r.age], r.span, r.planted, r.found, found_share(r)) for r in found.spans),
+    )
+    out.print(plain(SELF_TEST_SCOPE.format(first=found.first_night, last=found.last_night)))
 
 
 def _print_nights(analysis: Analysis, usable: int) -> None:

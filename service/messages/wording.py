@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from urllib.parse import quote
 
 from heatloss.results import Cost, ReceiverRange, SpanFinding
+from heatloss.self_test import FoundShare
 from heatloss.survey import SeenTube
 from heatloss.wording import DASH, significant, with_interval
 from messages import Message, joined
@@ -72,6 +73,11 @@ WORK_KINDS = {  # None is for receivers
     "low_gain": Message("Low gain"),
     "high_loss": Message("High loss by night"),
 }
+AGES = {"new": Message("New"), "old": Message("Older than the data")}
+SELF_TEST_SCOPE = Message(
+    "The loss of tubes with air in them was added to a copy of the nights from {first} to {last}. Only a verdict of "
+    "vacuum loss counts as found. This test does not show whether a flag is true: only a camera can."
+)
 KINDS = {
     "hydrogen": Message("hydrogen"),
     "broken_glass": Message("broken glass"),
@@ -82,6 +88,11 @@ def count_range(counts: tuple[int, int] | None) -> str:
     if not counts or counts[0] == counts[1]:
         return str(counts[0]) if counts else DASH
     return Message("{fewest} to {most}", fewest=counts[0], most=counts[1])
+
+
+def found_share(one: FoundShare) -> Message:
+    low, high = one.share_range
+    return Message("{share:.0%} ({low:.0%} to {high:.0%})", share=one.found / one.planted, low=low, high=high)
 
 
 def places(ranges: Iterable[ReceiverRange]) -> str:

@@ -3,12 +3,12 @@
 import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from datetime import date, datetime, time
 
 import numpy as np
 
-from heatloss.night.measurement import Measurement, measure_night
+from heatloss.exchanges import partners_of_strays
+from heatloss.night.measurement import Measurement
 from heatloss.results import WrongClock
 from messages import Message, joined
 from service.pipeline.results import LeftOutData, Misfit, NightResult
@@ -322,7 +322,7 @@ def _strays(field: Field, night: NightTraces, measured: Measurement) -> Iterator
     strays = _out_of_step(field, measured) & (np.isfinite(night.temperature_c[..., ::20]).mean(axis=2) > 0.5)
     if not 0 < strays.sum() <= MOST_STRAYS:
         return
-    partner = _exchanged(field, night, strays)
+    partner = partners_of_strays(field, night, strays)
     for loop, sensor in np.argwhere(strays).tolist():
         own = field.loops[loop]
         other = partner.get((loop, sensor))
@@ -334,22 +334,3 @@ def _strays(field: Field, night: NightTraces, measured: Measurement) -> Iterator
             tag,
             joined([astray.format(tag=tag, loop=own.name), exchanged.format(other=other) if other else misplaced]),
         )
-
-
-def _exchanged(field: Field, night: NightTraces, strays: Bools) -> dict[tuple[int, int], str]:
-    """Where two loops have the same sensor astray, the other loop, if both keep pace once they have changed places."""
-    pairs = {int(sensor): np.flatnonzero(strays[:, sensor]) for sensor in np.flatnonzero(strays.sum(axis=0) == 2)}
-    if not pairs:
-        return {}
-    temperature_c = night.temperature_c.copy()
-    for sensor, loops in pairs.items():
-        temperature_c[loops, sensor] = temperature_c[loops[::-1], sensor]
-    struck = np.isin(field.subfield_index, field.subfield_index[np.concatenate(list(pairs.values()))])
-    temperature_c[~struck] = np.nan  # which spares timing the other subfields again
-    transit_kg = measure_night(field, replace(night, temperature_c=temperature_c)).transit_kg
-    return {
-        (int(loop), sensor): field.loops[other].name
-        for sensor, loops in pairs.items()
-        if np.isfinite(transit_kg[loops, sensor]).all()
-        for loop, other in (loops, loops[::-1])
-    }

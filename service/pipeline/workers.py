@@ -8,7 +8,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
 from functools import partial
 from math import ceil
 from pathlib import Path
@@ -27,13 +27,15 @@ _shared: object = None  # in a worker
 class Workers:
     """Each piece of work gets `shared` as its first argument. With one core, it runs in this process when asked for."""
 
-    def __init__(self, size: int, shared: object) -> None:
+    def __init__(self, size: int, shared: object, stop: threading.Event | None = None) -> None:
+        """With `stop`, even one worker is a process, and a wait for it ends in CancelledError once that is set."""
+        self._stop = stop
         self.size = size
         self._shared = shared
         self._pool: Any = None
 
     def __enter__(self) -> Self:
-        if self.size > 1:
+        if self.size > 1 or self._stop:
             from loky import ProcessPoolExecutor
 
             # A fork saves loading the libraries again, and is safe only while no other thread can hold a lock.
@@ -60,12 +62,15 @@ class Workers:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DeprecationWarning)  # of a fork, for the libraries' idle threads
-                return partial(_result, self._pool.submit(_with_shared, work, *arguments))
+                return partial(_result, self._pool.submit(_with_shared, work, *arguments), self._stop)
         except BrokenExecutor as error:
             raise _death() from error
 
 
-def _result(future: Future[T]) -> T:
+def _result(future: Future[T], stop: threading.Event | None) -> T:
+    while stop and not wait([future], 0.2).done:
+        if stop.is_set():
+            raise CancelledError
     try:
         return future.result()
     except BrokenExecutor as error:

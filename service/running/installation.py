@@ -29,6 +29,7 @@ from service.alerts.troubles import Trouble, TroubleAlerter, troubles_of
 from service.plant.loading import Plant
 from service.records.field import FieldRecords
 from service.running.job import NightlyJob
+from service.running.self_testing import SelfTesting
 from service.storage.folder import DataFolder
 from service.storage.history import keep_plant
 from service.storage.migrations import note_fields_of_format_1
@@ -94,6 +95,7 @@ class ServiceStatus:
     job_state: SourceState
     source_states: list[SourceState]
     targets: list[Target]
+    self_testing: SelfTesting
 
     @property
     def states(self) -> list[SourceState]:
@@ -134,7 +136,8 @@ class Installation:
         self._seen_change_ns = 0
         self._waiting = True
         states = [source.state for source in self.sources]
-        self.status = ServiceStatus(plant, self.folder, self.job, self.job_state, states, self.targets)
+        self_testing = SelfTesting(plant, self.folder.nights, self.job)
+        self.status = ServiceStatus(plant, self.folder, self.job, self.job_state, states, self.targets, self_testing)
 
     @property
     def is_up_to_date(self) -> bool:
@@ -157,6 +160,7 @@ class Installation:
         if with_job:
             chores += [(self.job_state, self.work), (SourceState(Message("watch on troubles")), self.tell_troubles)]
             chores += [(SourceState(f"delivery to {t.name}"), partial(self._deliver, t)) for t in self.targets]
+            chores.append((SourceState(Message("self-test")), self.status.self_testing.run))
         else:
             chores.append((self.job_state, lambda _: self._tidy(expire=False)))
         threads = [Thread(target=_keep_doing, args=(*chore, stop), name=chore[0].name, daemon=True) for chore in chores]

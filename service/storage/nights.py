@@ -25,6 +25,7 @@ from heatloss.night.hot_hours import HotBalance
 from heatloss.night.measurement import Measurement
 from heatloss.pricing import Operation, priced
 from heatloss.results import Account, Day, Diagnosis, Verdict
+from heatloss.self_test import SelfTest
 from heatloss.wording import worded
 from ingest.store.parts import Arrival
 from messages import STORING, Message, as_stored
@@ -176,6 +177,14 @@ class LoopPoint:
     excess_loss_u95_w: float | None
 
 
+@dataclass(frozen=True)
+class StoredSelfTest:
+    made_at: datetime.datetime
+    digest: str  # of the plant file and the method
+    result: SelfTest
+
+
+_SELF_TEST = TypeAdapter(StoredSelfTest)
 _NIGHTS = TypeAdapter(list[StoredNight])
 _POINTS = TypeAdapter(list[LoopPoint])
 _RESULT = TypeAdapter(NightResult)
@@ -317,6 +326,14 @@ class NightStore:
     def _read_account(self, night: str, revision: int) -> Account | None:
         account = _ACCOUNT.validate_json(zlib.decompress(self._column("account", "account", night)))
         return account and replace(account, events=self._diagnosis(night, revision).events)
+
+    def self_test(self) -> StoredSelfTest | None:
+        rows = self._database.rows("SELECT value FROM marks WHERE name = 'self_test'")
+        return _SELF_TEST.validate_json(rows[0]["value"]) if rows else None
+
+    def save_self_test(self, found: StoredSelfTest) -> None:
+        with self._database.writing() as connection:
+            insert(connection, "marks", name="self_test", value=_SELF_TEST.dump_json(found).decode())
 
     def alerted_until(self) -> datetime.date:
         """The night that the alerts and the work list have reached."""

@@ -431,9 +431,9 @@ def test_a_flag_is_raised_at_one_probability_and_lowered_at_another(
     span = SimpleNamespace(
         probability=probability, new_probability=new_probability, if_failed=SimpleNamespace(mean=size_w)
     )
-    span.resolution_w = 300.0
+    span.no_evidence, span.undried_w = None, 0
     assert verdict(span, yesterday) == today
-    span.resolution_w = np.nan
+    span.no_evidence = "just_replaced"
     assert verdict(span, yesterday) == "unknown"
 
 

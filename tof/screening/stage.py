@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tof.arrays import Bools, Floats, Ints, median
+from tof.arrays import Bools, Floats, Ints
 from tof.errors import InputError
 from tof.field import Field, Meter
 from tof.screening import temperatures
 from tof.screening.checks import Check, Removed, removed_by
-from tof.screening.clocks import clock_shifts, late_sunlit, meter_shift, set_back
+from tof.screening.clocks import after_sunlit_oil, set_meter_clocks, set_subfield_clocks
 from tof.screening.instruments import AIR_C, WIND_M_S, screened_meter, weather
 from tof.screening.temperatures import EXACT_K, fluid_range_c, tags_in_fahrenheit
 from tof.signal.cleaning import CleanTraces, clean
@@ -17,7 +17,6 @@ from tof.traces import NightTraces
 
 FEWEST_SAMPLES = 12
 COARSE_QUANTUM_K = 0.35
-LOOPS_FOR_A_CLOCK = 7
 SHORTEST_FROZEN_S = 3600.0
 
 
@@ -53,12 +52,12 @@ def screen(field: Field, night: NightTraces) -> Screened:
     missing = (samples == 0) & np.isfinite(field.positions_m) & (samples >= FEWEST_SAMPLES).any()
     temperature_c, held, coarse, removed = screened_temperatures(field, night.temperature_c, night.step_s)
     meters = night.meters(field)
-    removed += _set_clocks(field, night, temperature_c, meters)
-    night, of_sun = _after_sunlit_oil(field, night, temperature_c)
+    removed += set_subfield_clocks(field, night, temperature_c, meters)
+    night, of_sun = after_sunlit_oil(field, night, temperature_c)
     for meter, flow_kg_s in meters.items():
         meters[meter], found = screened_meter(meter.tag, flow_kg_s, len(meter.loops), night.step_s)
         removed += found
-    removed += _set_meters_clocks(field, night, temperature_c, meters)
+    removed += set_meter_clocks(field, night, temperature_c, meters)
     ambient_c, of_air = weather({"ambient_c": night.ambient_c}, AIR_C, night.step_s)
     wind_m_s, of_wind = weather({"wind_m_s": night.wind_m_s}, WIND_M_S, night.step_s)
 
@@ -122,57 +121,6 @@ def _screened_inlets(inlet_c: Floats, step_s: float, field: Field) -> Floats:
     cleaned = clean(inlet_c, step_s, *fluid_range_c(field.fluid))
     spoilt = temperatures.held(inlet_c, archive, 1) | temperatures.filled(inlet_c, archive, 1)
     return np.where(np.isfinite(inlet_c) & ~spoilt, cleaned.filled_c, np.nan)
-
-
-def _ends_c(field: Field, temperature_c: Floats, loops: Ints) -> Floats:
-    """The median of these loops' first sensors, and that of their last."""
-    return np.array([median(temperature_c[loops, 0]), median(temperature_c[loops, field.last_sensor[loops]])])
-
-
-def _set_clocks(field: Field, night: NightTraces, temperature_c: Floats, meters: dict[Meter, Floats]) -> list[Removed]:
-    """Moves the traces of a subfield whose clock disagrees with the others, and those of its own meters."""
-    members = [np.flatnonzero(field.subfield_index == at) for at in range(len(field.subfields))]
-    if len(members) < 2:
-        return []
-    first_c, last_c = np.stack([_ends_c(field, temperature_c, loops[:LOOPS_FOR_A_CLOCK]) for loops in members], axis=1)
-    removed = []
-    for part, loops, ahead in zip(
-        field.parts, members, clock_shifts(first_c, last_c, night.dark, night.step_s).tolist(), strict=True
-    ):
-        if ahead:
-            own = [meter for meter in meters if set(meter.loops) <= part.by_name.keys()]
-            temperature_c[loops] = set_back(temperature_c[loops], ahead)
-            meters |= {meter: set_back(meters[meter], ahead) for meter in own}
-            tags = (*filter(None, dict.fromkeys(part.padded_tags)), *(meter.tag for meter in own))
-            removed.append(
-                Removed(Check.CLOCK, tags, abs(ahead) * night.step_s / 3600, round(ahead * night.step_s / 60))
-            )
-    return removed
-
-
-def _after_sunlit_oil(field: Field, night: NightTraces, temperature_c: Floats) -> tuple[NightTraces, list[Removed]]:
-    some = np.arange(0, len(field.loops), max(len(field.loops) // LOOPS_FOR_A_CLOCK, 1))
-    first_c, last_c = _ends_c(field, temperature_c, some)
-    if not (late := late_sunlit(first_c, last_c, night.dark, night.step_s)):
-        return night, []
-    dark = night.dark & (np.arange(len(night.dark)) > night.dark.argmax() + late)
-    late_s = late * night.step_s
-    return replace(night, dark=dark), [Removed(Check.LATE_SUN, (), late_s / 3600, round(late_s / 60))]
-
-
-def _set_meters_clocks(
-    field: Field, night: NightTraces, temperature_c: Floats, meters: dict[Meter, Floats]
-) -> list[Removed]:
-    """Moves the trace of each meter that was logged in another clock than the temperatures."""
-    removed = []
-    for meter, flow_kg_s in meters.items():
-        loops = [field.find_loop(name) for name in meter.loops[:LOOPS_FOR_A_CLOCK]]
-        oil_c = median(temperature_c[loops, : field.last_sensor[loops].min() + 1])
-        if ahead := meter_shift(np.where(night.dark, oil_c, np.nan), flow_kg_s, night.step_s):
-            meters[meter] = set_back(flow_kg_s, ahead)
-            minutes = round(ahead * night.step_s / 60)
-            removed.append(Removed(Check.METER_CLOCK, (meter.tag,), abs(minutes) / 60, minutes))
-    return removed
 
 
 def _still(traces: CleanTraces) -> Bools:

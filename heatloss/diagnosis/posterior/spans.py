@@ -1,8 +1,9 @@
 """The posterior of each stretch: whether it holds failed tubes today, how many watts, and since when."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from math import inf
+from typing import Literal
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from heatloss.diagnosis.posterior.history import LoopAndSensor, SpanHistory
 from heatloss.diagnosis.smoother import C as WINDOW
 from heatloss.diagnosis.state_space import EXCESS, Normal
 from heatloss.origin import Assumed, Tuned
-from tof.arrays import Bools, Floats, Ints, runs
+from tof.arrays import Z95, Bools, Floats, Ints, runs
 
 
 @dataclass(frozen=True)
 class _SpanPosteriorConstants:
     spoilt_night: Assumed = 0.05  # that a loop's night is wrong in a way that only other nights can show
     calibrated_after: Tuned = 90  # nights; before that, errors that only the seasons show offset the priors' caution
+    least_of_size: Assumed = 0.75  # a loss is surely this much of its size, whatever the shelter and the flow's error
 
 
 C = _SpanPosteriorConstants()
@@ -36,6 +38,21 @@ class Watts:
     sigma: float
 
 
+@dataclass(frozen=True)
+class HotSpan:
+    """What the hot hours say of a span, with the oil at 350 °C."""
+
+    excess_w: float
+    excess_u95_w: float
+    hydrogen_w: float  # the part of it that the nights do not explain
+    probability: float  # of hydrogen, by these hours alone
+    hydrogen_at_reference_w: float  # what those tubes would lose at 200 °C, were the gas not taken back
+    is_large_once: bool  # that part is large enough for hydrogen, but only one day has shown it
+
+
+NoEvidence = Literal["not_measured", "just_replaced", "impossible"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class SpanPosterior:
     """Of the stretch from sensor `first`, which may be the inlet, to sensor `last`. Sizes are excess losses."""
@@ -43,6 +60,11 @@ class SpanPosterior:
     first: int
     last: int
     probability: float  # that it holds a failed tube today
+    by_night: float  # the same, without the hot hours
+    hot: HotSpan | None = None
+    no_evidence: NoEvidence | None = None  # why the data says nothing of it
+    undried_w: float = 0.0  # a new loss that is taken for rain, and has had no dry night yet
+    repaired_on: date | None = None  # lately
     new_probability: float = 0.0  # that it does, and a step has shown it
     if_failed: Watts
     overall: Watts  # failed or not
@@ -63,7 +85,10 @@ class Stretches:
     merged: list[SpanPosterior]  # across sensors that are out of use
 
 
-def span_posteriors(history: SpanHistory, in_sight: Bools) -> list[Stretches]:
+def span_posteriors(
+    history: SpanHistory, in_sight: Bools, hot: list[dict[int, HotSpan]], undried_w: Floats
+) -> list[Stretches]:
+    """From the nights and the records, and then the hot hours, which are by loop and span."""
     baselines = history.baselines
     known = history.anchors
     classes = history.classes
@@ -91,16 +116,25 @@ def span_posteriors(history: SpanHistory, in_sight: Bools) -> list[Stretches]:
     seen_on = most(known.seen_on)
     bare_tubes = if_failed.weight @ classes.bare_tubes
     creeping = _creeping(history)
+    wet_w = most(undried_w)
+    largest_w = (marked * _largest_loss_w(history)[:, None]).sum(axis=2)
 
     def posterior(loop: int, row: int) -> SpanPosterior:
         at = (loop, row)
         (first, last) = ends[loop][row]
         risen = course.rise.probability[at] > probability[at] / 2
         crept = min((creeping[loop, span] for span in range(first, last) if (loop, span) in creeping), default=None)
-        return SpanPosterior(
+        repairs = [history.repairs[loop, span] for span in range(first, last) if (loop, span) in history.repairs]
+        repaired_on, nights_since = max(repairs, default=(None, 1))
+        least_w = max(C.least_of_size * one.mean - Z95 * one.sigma for one in (failed[loop][row], overall[loop][row]))
+        span = SpanPosterior(
             first=first - 1,
             last=last - 1,
             probability=float(calibrated[at]),
+            by_night=float(calibrated[at]),
+            no_evidence=_no_evidence(resolution_w[at], nights_since, least_w > largest_w[at]),
+            undried_w=float(wet_w[at]),
+            repaired_on=repaired_on,
             new_probability=float(min(course.rise.probability[at], probability[at])),
             if_failed=failed[loop][row],
             overall=overall[loop][row],
@@ -112,10 +146,37 @@ def span_posteriors(history: SpanHistory, in_sight: Bools) -> list[Stretches]:
             seen_on=date.fromordinal(int(seen_on[at])) if seen_on[at] else None,
             known_tubes=round(counted[at]),
         )
+        return _with_hot_hours(span, hot[loop][first]) if last == first + 1 and first in hot[loop] else span
 
     rows = [[posterior(loop, row) for row in range(len(pairs))] for loop, pairs in enumerate(ends)]
     counts = [len(loop.sensors) for loop in history.intact.field.loops]
     return [Stretches(row[:count], row[count:]) for count, row in zip(counts, rows, strict=True)]
+
+
+def _with_hot_hours(span: SpanPosterior, hot: HotSpan) -> SpanPosterior:
+    """The nights and the hot hours are two chances to see a failed tube.
+
+    But hydrogen does not come in one night. A sudden rise and one day of a far larger loss may be one wrong sensor,
+    so together they count no more than that day does.
+    """
+    if hot.is_large_once and span.since and not span.seen_on:
+        return replace(span, hot=hot, probability=hot.probability)
+    return replace(span, hot=hot, probability=1 - (1 - span.by_night) * (1 - hot.probability))
+
+
+def _no_evidence(resolution_w: float, nights_since_repair: int, is_too_large: bool) -> NoEvidence | None:
+    if np.isnan(resolution_w):
+        return "not_measured"
+    if not nights_since_repair:
+        return "just_replaced"
+    return "impossible" if is_too_large else None
+
+
+def _largest_loss_w(history: SpanHistory) -> Floats:
+    """(loops, spans): with no glass on any tube. A span without receivers counts by its length."""
+    intact = history.intact
+    by_length = np.nan_to_num(intact.lengths_m) / intact.makes[""].length_m
+    return np.asarray(np.where(intact.receivers, intact.receivers, by_length).clip(1) * intact.each_tube("bare_w"))
 
 
 def _bare_kw(history: SpanHistory, marked: Floats) -> Normal:

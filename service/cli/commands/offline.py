@@ -1,4 +1,4 @@
-"""`analyze` and `init`, which need no data folder."""
+"""`analyze`, `self-test` and `init`, which need no data folder."""
 
 import logging
 from pathlib import Path
@@ -58,6 +58,28 @@ def analyze(
     if outcome:
         typer.echo()
         print_outcome(outcome)
+
+
+def self_test(files: Files, plant: PlantPath, as_json: Json = False) -> None:
+    """Add failed tubes to a copy of these nights, and say which of them the diagnosis finds."""
+    from pydantic_core import to_json
+
+    from service.cli.summary import print_self_test
+    from service.cli.terminal import TerminalProgress
+    from service.pipeline.batch import measured_nights
+    from service.pipeline.files import listed_files
+    from service.pipeline.self_test import self_test_of
+    from service.pipeline.workers import usable_cores
+    from service.plant.loading import load_plant
+
+    loaded = load_plant(plant)
+    progress = TerminalProgress()
+    nights = measured_nights(listed_files(files, progress), loaded, progress)
+    found = self_test_of(loaded, ((one.result.date, one.measurement) for _, one in nights), usable_cores())
+    if as_json:
+        typer.echo(to_json(found))
+    else:
+        print_self_test(found)
 
 
 def init(

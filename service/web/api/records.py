@@ -1,11 +1,13 @@
-"""The routes for alerts, inspections and troubles."""
+"""The routes for alerts, inspections, the self-test and troubles."""
 
+import datetime
 from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import APIRouter, Body, HTTPException, Response
 from pydantic import ValidationError
 
+from heatloss.self_test import SelfTest
 from ingest.store.origins import Import
 from service.alerts.troubles import Trouble
 from service.errors import UserError
@@ -46,6 +48,32 @@ class Imports(Page):
 @dataclass
 class Troubles(Page):
     troubles: list[Trouble]
+
+
+@dataclass
+class SelfTestState:
+    made_at: datetime.datetime | None
+    running: bool
+    result: SelfTest | None
+    tally: Tally
+
+
+@router.get("/self-test")
+def self_test(records: Records, status: Status) -> SelfTestState:
+    """The last self-test, and how often a camera has confirmed a flag."""
+    last = records.nights.self_test()
+    tally = tally_of(records.plant, records.inspections.inspections(withdrawn_too=True))
+    running = status.self_testing.is_wanted
+    return SelfTestState(last.made_at if last else None, running, last.result if last else None, tally)
+
+
+@router.post("/self-test", status_code=202)
+def run_self_test(records: Records, status: Status) -> SelfTestState:
+    """Run it as soon as the nightly job is idle."""
+    if hindrance := status.self_testing.hindrance():
+        raise UserError(hindrance)
+    status.self_testing.is_wanted = True
+    return self_test(records, status)
 
 
 @router.get("/alerts", response_model=Alerts)

@@ -16,6 +16,7 @@ from messages import Message
 from service.charts import Chart
 from service.messages.defects import Defect, defects_in
 from service.messages.language import _, translate
+from service.messages.wording import AGES, SELF_TEST_SCOPE, found_share
 from service.pipeline.results import ends_early
 from service.pipeline.traces import dark_bounds_ns
 from service.records.field import FieldRecords
@@ -23,7 +24,7 @@ from service.records.work_list import WorkList, as_planned
 from service.storage.history import HistoryKind
 from service.storage.nights import LEFT_OUT_NIGHTS, NightStore
 from service.web.api.field import diagnosis_of, known_loop
-from service.web.api.records import take_back_import
+from service.web.api.records import run_self_test, self_test, take_back_import
 from service.web.api.tables import csv_response
 from service.web.content.days import day_chart, gain_chart, trims_chart
 from service.web.content.field_map import MAPS, field_map
@@ -282,3 +283,24 @@ def _data(request: Request, records: Records, status: Status) -> Response:
         targets=[target.name for target in status.targets],
         undelivered=len(records.alerts.pending()),
     )
+
+
+@router.get("/self-test")
+def _self_test(request: Request, records: Records, status: Status) -> Response:
+    state = self_test(records, status)
+    return page(
+        request,
+        "self_test.html",
+        state=state,
+        scope=state.result and SELF_TEST_SCOPE.format(first=state.result.first_night, last=state.result.last_night),
+        hindrance=status.self_testing.hindrance(),
+        limits=diagnosis_of(records, None)[1].limits,
+        AGES=AGES,
+        found_share=found_share,
+    )
+
+
+@router.post("/self-test")
+def _run_self_test(records: Records, status: Status) -> Response:
+    run_self_test(records, status)
+    return RedirectResponse("/self-test", 303)

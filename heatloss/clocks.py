@@ -1,5 +1,9 @@
-"""Clocks that disagree in an hourly log: a meter's or an inlet's with the outlet's, and all of them with the sun."""
+"""Clocks that many days or nights show to be wrong: a meter's, an inlet's, a loop sensor's, or all of them.
 
+What a single night shows is set right before it is timed, in `tof/screening/clocks.py`.
+"""
+
+from collections.abc import Iterator
 from datetime import date
 from itertools import groupby, product
 
@@ -7,7 +11,8 @@ import numpy as np
 
 from heatloss.account.balance import C as BALANCE
 from heatloss.account.hours import HOUR_S, Hours, Subfields, heat_w
-from heatloss.results import WrongClock
+from heatloss.diagnosis.posterior.history import SpanHistory
+from heatloss.results import Reason, WrongClock
 from tof.arrays import Floats, median
 
 SHIFTS_H = (0, -1, 1, -2, 2, -3, 3)
@@ -15,10 +20,20 @@ CHANGE_COSTS_D = 3.0  # a clock is taken to change only if that explains this ma
 FEWEST_DAYS = 5
 LEAST_MISFIT_W_M = 100.0  # the root of a day's sum of squares; hourly means alone leave less
 SUN_OFF_MINUTES = 20.0  # clouds move the middle of a day's light by less
+LATE_S = 40.0  # a sensor's well and late polling make up to half of that
+LATE_SIGMAS = 4.5
 
 
-def wrong_clocks(hours: Hours, subfields: Subfields) -> list[WrongClock]:
-    return [*_against_sun(hours), *_against_outlet(hours.of_field(subfields), subfields)]
+def drifting_clocks(history: SpanHistory) -> Iterator[Reason]:
+    """A sensor whose clock is off seems to lag, or to lead, by more than a well could."""
+    lag_s = history.smoother.tonight.along(history.smoother.layout.values({"lag": 1.0}))
+    off = np.abs(lag_s.mean) > np.maximum(LATE_S, LATE_SIGMAS * lag_s.sigma)
+    if tags := [tag for tag, is_off in zip(history.intact.field.padded_tags, off.ravel(), strict=True) if is_off]:
+        yield Reason("clocks_apart", {"count": len(tags), "tags": ", ".join(tags[:3])})
+
+
+def wrong_clocks(hours: Hours, subfields: Subfields) -> tuple[WrongClock, ...]:
+    return (*_against_sun(hours), *_against_outlet(hours.of_field(subfields), subfields))
 
 
 def _against_sun(hours: Hours) -> list[WrongClock]:
