@@ -6,6 +6,9 @@ image:
 
 # Your plant file. Every install and every upgrade needs it: --set-file plant=plant.toml
 plant: ""
+# The files that it names, such as an instrument list or a table of locations, by their names. Together they may have 1 MB:
+# --set-file 'files.tags\.xlsx=tags.xlsx'
+files: {}
 
 # A Secret of yours, whose keys become variables: TROUGHWATCH_READ_TOKEN, TROUGHWATCH_WRITE_TOKEN,
 # TROUGHWATCH_ALERT_URLS, TROUGHWATCH_KAFKA_PASSWORD, TROUGHWATCH_OPCUA_PASSWORD, TROUGHWATCH_SQL_PASSWORD,

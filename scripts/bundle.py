@@ -19,8 +19,20 @@ INSTALL = """#!/bin/sh
 set -eu
 target="${{1:-/opt/troughwatch}}"
 "${{PYTHON:-python3}}" -m venv "$target"
-"$target/bin/pip" install --quiet --no-index --find-links "$(dirname "$0")/wheels" troughwatch
+"$target/bin/pip" install --quiet --no-index --find-links "$(dirname "$0")/wheels" "troughwatch{extras}"
 echo "Installed. Try $target/bin/troughwatch demo"
+"""
+INSTALL_ON_WINDOWS = r"""@echo off
+rem Installs troughwatch into a new environment, with no package index. It needs {python} on {system}.
+setlocal
+set "target=%~1"
+if not defined target set "target=C:\troughwatch"
+if not defined PYTHON set "PYTHON=python"
+"%PYTHON%" -m venv "%target%"
+if errorlevel 1 exit /b 1
+"%target%\Scripts\python.exe" -m pip install --quiet --no-index --find-links "%~dp0wheels" troughwatch
+if errorlevel 1 exit /b 1
+echo Installed. Try "%target%\Scripts\troughwatch" demo
 """
 
 
@@ -34,25 +46,43 @@ def described(wheel: Path) -> tuple[str, str, str]:
     return stated["Name"], stated["Version"], licence or "not stated: see the wheel"
 
 
-def build(folder: Path) -> None:
+def build(folder: Path, kerberos: bool) -> None:
     if folder.exists() and any(folder.iterdir()):
         sys.exit(f"{folder} is not empty. Name a new folder.")
-    wheels = ["wheel", "--quiet", "-c", ROOT / "constraints.txt", "-w", folder / "wheels", ROOT]
+    extras = "[kerberos]" if kerberos else ""
+    wheels = ["wheel", "--quiet", "-c", ROOT / "constraints.txt", "-w", folder / "wheels", f"{ROOT}{extras}"]
     if subprocess.run([sys.executable, "-m", "pip", *wheels], check=False).returncode:
-        sys.exit("pip could not fetch the packages. Run this on a machine that reaches a package index.")
+        sys.exit(
+            "pip could not fetch or build the packages. Run this on a machine that reaches a package index. On Linux, "
+            "Kerberos needs gcc and libkrb5-dev: install them, or add --no-kerberos."
+        )
     with (folder / "packages.csv").open("w", encoding="utf-8", newline="") as file:
         packages = sorted(map(described, (folder / "wheels").glob("*.whl")), key=lambda row: row[0].casefold())
         csv.writer(file).writerows([("package", "version", "licence"), *packages])
-    python, system = (
-        f"Python {sys.version_info.major}.{sys.version_info.minor}",
-        f"{platform.system()} {platform.machine()}",
+    needs = {
+        "python": f"Python {sys.version_info.major}.{sys.version_info.minor}",
+        "system": f"{platform.system()} {platform.machine()}",
+    }
+    script = write_installer(folder, needs | {"extras": extras}, sys.platform == "win32")
+    print(
+        f"Wrote {len(packages)} packages for {needs['python']} on {needs['system']}. Copy {folder}, and run {script}."
     )
-    (folder / "install.sh").write_text(INSTALL.format(python=python, system=system), encoding="utf-8")
+
+
+def write_installer(folder: Path, needs: dict[str, str], for_windows: bool) -> str:
+    """And the description of the service. Returns the installer's name."""
+    if for_windows:
+        (folder / "install.cmd").write_text(INSTALL_ON_WINDOWS.format(**needs), encoding="ascii", newline="\r\n")
+        shutil.copy(ROOT / "deploy/troughwatch-service.xml", folder)
+        return "install.cmd"
+    (folder / "install.sh").write_text(INSTALL.format(**needs), encoding="utf-8")
     shutil.copy(ROOT / "deploy/troughwatch.service", folder)
-    print(f"Wrote {len(packages)} packages for {python} on {system}. Copy {folder}, and run `sh install.sh` in it.")
+    return "install.sh"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    build(parser.parse_args().folder)
+    parser.add_argument("--no-kerberos", action="store_true", help="leave out PI's login by Kerberos on Linux")
+    given = parser.parse_args()
+    build(given.folder, not given.no_kerberos)

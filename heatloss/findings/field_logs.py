@@ -23,7 +23,6 @@ from tof.traces import TimingStatus
 
 AVERAGED_NIGHTS = 30  # for the published method, so that a repaired loop is not flagged for ever
 THROTTLED_SHARE = 0.75  # of the subfield's median; loops of a balanced field lie within about 15%
-COARSE_NOISE_K = 0.02  # of a sensor in an hour
 
 
 class FlowLog:
@@ -55,12 +54,12 @@ class FlowLog:
         hourly_kg_s = np.r_[median(measured_kg_s), median(flow_kg_s)]
         self._medians_kg_s.append((float(np.nanmin(hourly_kg_s)), float(np.nanmax(hourly_kg_s))))
         self._fluids_c.append(float(median(measured.balance.parcel_c.ravel())))
-        self._coarse.append(bool(median(measured.balance.sensor_noise_k.ravel()) > COARSE_NOISE_K))
+        self._coarse.append(measured.coarse)
         self.nights += 1
 
     @property
     def is_coarse(self) -> bool:
-        """Whether the archive's rounding or compression is the main noise in most nights."""
+        """Whether most nights come from a rounded or compressed archive."""
         return 2 * sum(self._coarse) > len(self._coarse)
 
     @property

@@ -20,7 +20,7 @@ from tof.arrays import Bools, Floats
 class _LimitsConstants:
     """A fault that would just be flagged is so half of the time. The margins, in sigmas, make that nine in ten."""
 
-    old_margin: Tuned = 1.28
+    old_margin: Tuned = 1.6
     new_margin: Tuned = 1.28
     varied_flow: Assumed = 1.25  # highest over lowest; less leaves offsets and old faults hard to part
 

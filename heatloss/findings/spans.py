@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import date
 from math import hypot, isinf, isnan
+from statistics import NormalDist
 
 from heatloss.diagnosis.intact import REFERENCE_FLUID_C, SMALLEST_FAULT, TubeLosses
 from heatloss.diagnosis.kinds import Loss, failed_receivers, loss_of, receivers_between
@@ -23,6 +24,7 @@ class _FindingConstants:
 
 
 C = _FindingConstants()
+TAIL = 0.025  # of a 95% interval
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ def _explanation(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, name: 
 
 def _by_night(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, name: str) -> _Explanation:
     flagged = verdict in FLAGGED
-    excess = span.if_failed if flagged else Watts(span.overall.mean, max(span.overall.sigma, span.resolution_w))
+    excess = span.if_failed if flagged else _whether_failed_or_not(span)
     size = facts.with_interval(excess, span)
     rise = facts.with_interval(span.rise, span) if flagged and span.rise else (None, None)
     since = span.since if flagged else None
@@ -154,6 +156,14 @@ def _by_night(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, name: str
     if loss and verdict == "vacuum_loss":
         reasons.append(Reason(f"kind_{loss.kind}"))
     return _Explanation(size, reasons, loss, since, rise)
+
+
+def _whether_failed_or_not(span: SpanPosterior) -> Watts:
+    """The interval reaches as far into the chance of a failed tube as it must to hold 95%."""
+    sigmas = NormalDist().inv_cdf(1 - TAIL / max(span.probability, 2 * TAIL))
+    reach_w = span.if_failed.mean + sigmas * span.if_failed.sigma - span.overall.mean
+    of_failed_w = reach_w / Z95 if span.probability > 2 * TAIL else 0
+    return Watts(span.overall.mean, max(span.overall.sigma, span.resolution_w, of_failed_w))
 
 
 def _reasons(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, figures: dict[str, object]) -> list[Reason]:

@@ -65,6 +65,7 @@ def carried_over(measured: Measurement, then: Field, now: Field, metered: Bools)
     )
     return Measurement(
         status=status_of(cause),
+        coarse=measured.coarse,
         cause=cause,
         carried=measured.carried[match.loop] & (match.loop != NONE),
         mass_flow_kg_s=scaled(match.rows(measured.mass_flow_kg_s)),

@@ -140,6 +140,7 @@ class Measurement:
     shares: Shares  # for the nights that follow
     removed: tuple[Removed, ...] = ()  # by screening and by the check of the fit
     hot: HotBalance | None = None  # of the day before
+    coarse: bool = False  # the archive is rounded or compressed, as screening has found
 
     @property
     def usual_flows_kg_s(self) -> Floats:
@@ -241,6 +242,7 @@ def measure_timed(field: Field, timed: TimedNight, earlier: Shares | None) -> Me
         sensor_faults=_sensor_faults(field, screened.sensors, parts),
         shares=remembered(field, parts, shares),
         removed=(*screened.removed, *removed),
+        coarse=any(one.check in (Check.COMPRESSED, Check.ROUNDED) for one in screened.removed),
     )
 
 

@@ -30,7 +30,7 @@ spec:
     metadata:
       labels: {{- include "troughwatch.labels" . | nindent 8 }}
       annotations:
-        checksum/plant: {{ .Values.plant | sha256sum | quote }}
+        checksum/plant: {{ include (print $.Template.BasePath "/configmap.yaml") . | sha256sum | quote }}
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false  # they would set TROUGHWATCH_PORT to a URL

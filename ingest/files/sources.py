@@ -19,7 +19,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ingest.errors import IngestError, NeedsSettingError
+from ingest.errors import IngestError, LoginRefusedError, NeedsSettingError
 from ingest.labels import Hint, hint_of
 from messages import Message, joined
 
@@ -168,7 +168,7 @@ def blaming(name: str) -> Iterator[None]:
             text = joined([name, text], ", " if text.startswith(("line ", "row ", "sheet ")) else ": ")
         if isinstance(error, NeedsSettingError):
             raise type(error)(text, *error.choices) from error
-        raise IngestError(text) from error
+        raise (LoginRefusedError if isinstance(error, LoginRefusedError) else IngestError)(text) from error
     except MemoryError as error:
         raise IngestError(
             Message("{name}: there is not enough memory to read it. Export shorter periods.", name=name)

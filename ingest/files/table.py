@@ -90,6 +90,10 @@ def decimal_mark_of(cells: Iterable[str]) -> str:
 def as_text(column: pa.Array) -> pa.Array:
     if pa.types.is_nested(column.type):
         return pa.array(["state"] * len(column), pa.string())
+    if pa.types.is_timestamp(column.type) and column.type.tz:  # Arrow has no table of zones on Windows
+        return pc.binary_join_element_wise(
+            column.cast(pa.timestamp(column.type.unit)).cast(pa.string()), "Z", ""
+        ).fill_null("")
     return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
 
 

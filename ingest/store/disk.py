@@ -3,40 +3,45 @@
 import json
 import os
 import shutil
-import stat
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock
 
 from ingest.errors import IngestError
+from ingest.privacy import ON_WINDOWS
 from messages import Message
 
 # All-or-nothing changes to a folder, and its format version.
 
 STAGING, JOURNAL, LOCK, FORMAT = ".staging", "_journal.json", ".lock", "_format"
+REMOVED = "_removed.json"  # files that no longer count, but that Windows would not delete as a program had them open
+PAUSES_S = (0.01, 0.03, 0.1, 0.3, 1, 3, 5)
+T = TypeVar("T")
+
+
+def patiently(step: Callable[[], T]) -> T:
+    """Windows refuses to replace a file while it is being read, and to read it while it is being replaced."""
+    for pause_s in PAUSES_S if ON_WINDOWS else ():
+        with suppress(PermissionError):
+            return step()
+        time.sleep(pause_s)
+    return step()
 
 
 def sync(path: Path) -> None:
-    if path.is_dir() and os.name == "nt":  # Windows cannot open a folder, and does not need to
+    if path.is_dir() and ON_WINDOWS:  # Windows cannot open a folder, and does not need to
         return
-    descriptor = os.open(path, os.O_RDWR if path.is_file() else os.O_RDONLY)
+    descriptor = patiently(partial(os.open, path, os.O_RDWR if path.is_file() else os.O_RDONLY))
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-def keep_private(path: Path) -> None:
-    """From other users. A group that may also write, as on a shared volume, has been let in on purpose."""
-    status = path.stat()
-    mode = stat.S_IMODE(status.st_mode)
-    private = mode & ~(stat.S_IRWXO if mode & stat.S_IWGRP else stat.S_IRWXO | stat.S_IRWXG)
-    if private != mode and os.name != "nt" and os.geteuid() in (0, status.st_uid) and os.access(path, os.W_OK):
-        path.chmod(private)
 
 
 class FolderChange:
@@ -71,7 +76,7 @@ class FolderChange:
         draft.write_text(json.dumps(plan))
         sync(draft)
         sync(draft.parent)
-        draft.replace(self._root / JOURNAL)
+        patiently(partial(draft.replace, self._root / JOURNAL))
         sync(self._root)
 
 
@@ -82,13 +87,45 @@ def _finish(root: Path) -> None:
         for name, target in plan["move"]:
             (root / target).parent.mkdir(parents=True, exist_ok=True)
             if (root / STAGING / name).exists():
-                (root / STAGING / name).replace(root / target)
-        for target in plan["remove"]:
-            (root / target).unlink(missing_ok=True)
+                patiently(partial((root / STAGING / name).replace, root / target))
+        _remove(root, plan["remove"])
         for folder in {root, *((root / target).parent for _, target in plan["move"])}:
             sync(folder)
-        (root / JOURNAL).unlink()
+        patiently((root / JOURNAL).unlink)
+    elif (root / REMOVED).exists():
+        _remove(root, [])
     shutil.rmtree(root / STAGING, ignore_errors=True)
+
+
+def _remove(root: Path, targets: list[str]) -> None:
+    """And those that were left before. A file of samples may be open for long, and its name is never used again."""
+    before = removed_but_there(root)
+    left = set()
+    for target in {*before, *targets}:
+        unlink = partial((root / target).unlink, missing_ok=True)
+        if not target.startswith("day="):
+            patiently(unlink)
+            continue
+        try:
+            unlink()
+        except PermissionError:
+            if not ON_WINDOWS:
+                raise
+            left.add(target)
+    if left and left != before:
+        (draft := root / f"{REMOVED}.new").write_text(json.dumps(sorted(left)))
+        sync(draft)
+        patiently(partial(draft.replace, root / REMOVED))
+    elif before and not left:
+        patiently((root / REMOVED).unlink)
+
+
+def removed_but_there(root: Path) -> set[str]:
+    """By their paths within the folder."""
+    try:
+        return set(json.loads(patiently((root / REMOVED).read_bytes)))
+    except FileNotFoundError:
+        return set()
 
 
 @contextmanager
@@ -102,7 +139,7 @@ def holding(root: Path) -> Iterator[None]:
 @contextmanager
 def changing(root: Path) -> Iterator[FolderChange]:
     with holding(root):
-        (root / STAGING).mkdir()
+        (root / STAGING).mkdir(exist_ok=True)
         try:
             yield (change := FolderChange(root))
             change.commit()

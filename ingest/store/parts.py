@@ -8,7 +8,7 @@ import uuid
 import zlib
 from collections.abc import Callable
 from datetime import date, timedelta
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import NamedTuple, TypeVar
@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 from ingest.errors import IngestError
 from ingest.nights import moment
 from ingest.samples import DAY_NS, MINUTE_NS, Samples, Series, Times, group
-from ingest.store.disk import FolderChange
+from ingest.store.disk import FolderChange, patiently, removed_but_there
 from ingest.store.losses import DataLosses
 from ingest.store.origins import BEFORE_ORIGINS, SampleRows
 from messages import Message
@@ -161,10 +161,12 @@ class PartFiles:
 
     def between(self, first_ns: int, last_ns: int, superseded_too: bool = False) -> list[Part]:
         endings = (".parquet", SUPERSEDED_ENDING) if superseded_too else (".parquet",)
+        removed = removed_but_there(self.root)
         found = []
         for day in range(first_ns // DAY_NS, last_ns // DAY_NS + 1):
             folder = day_folder(self.root, day)
             names = sorted(os.listdir(folder)) if folder.is_dir() else []  # noqa: PTH208 (much faster)
+            names = [name for name in names if f"{folder.name}/{name}" not in removed] if removed else names
             for path in (folder / name for name in names if name.endswith(endings)):
                 try:
                     found.append(Part.at(path))
@@ -238,7 +240,7 @@ def last_arrival(root: Path, start_ns: int, end_ns: int) -> Arrival:
 
 def _stamps_ns(path: Path) -> Times:
     try:
-        return np.asarray(np.load(path), np.int64).reshape(2, 1440)
+        return np.asarray(patiently(partial(np.load, path)), np.int64).reshape(2, 1440)
     except (ValueError, EOFError, TokenError, SyntaxError):
         logging.getLogger(__name__).warning("%s is damaged, so all of that day counts as newly imported.", path)
         return np.outer([0, path.stat().st_mtime_ns], np.ones(1440, np.int64))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import os
 import shutil
 import time
@@ -156,7 +157,7 @@ class SampleStore:
         """For a page, which should not wait for a long import. It may miss what is being written."""
         try:
             return self._read(start_ns, end_ns, tags)
-        except FileNotFoundError:  # compacted meanwhile
+        except (FileNotFoundError, PermissionError):  # compacted meanwhile
             return self.read(start_ns, end_ns, tags)
 
     def _read(self, start_ns: int, end_ns: int, tags: list[str] | None) -> Samples:
@@ -208,7 +209,12 @@ class SampleStore:
                 sync(draft)
                 draft.replace(self.root / EXPIRED)
             for day in old:
-                shutil.rmtree(day_folder(self.root, day))
+                try:
+                    shutil.rmtree(day_folder(self.root, day))
+                except PermissionError as error:
+                    logging.getLogger(__name__).warning(
+                        "%s has expired, and is deleted later: %s", error.filename, error
+                    )
         self._delete_needless_uploads()
 
     @property

@@ -87,7 +87,6 @@ FLUSH_S = 2.0
 FLUSH_SAMPLES = 200_000
 MOST_REJECTED_BYTES_A_DAY = 200 << 20
 REJECTED_KEPT_D = 30
-RETRY_S = 3.0
 REFUSALS_THAT_BLOCK = 5  # in a row; fewer may be one bad sender
 AFTER_CLOCK_RESETS_NS = 1_104_537_600 * 10**9  # 2005; a clock that lost its battery starts at 1970, 1980, 2000 or 2001
 REFUSAL_SHOWN_S = 86400.0

@@ -8,11 +8,14 @@ from email.utils import parsedate_to_datetime
 from threading import Event
 from typing import Protocol
 
+from ingest.errors import IngestError, LoginRefusedError
 from ingest.files.report import describe_dropped
 from messages import Message
 
 # What every live source is, and how it says how it is doing.
 
+RETRY_S = 3.0
+AFTER_REFUSAL_S = 900.0  # a domain locks an account after a few wrong logins in a short time
 log = logging.getLogger(__name__)
 
 
@@ -43,6 +46,16 @@ class SourceState:
             log.log(logging.INFO if ready else logging.WARNING, "%s: %s", self.name, detail)
         self.ready = ready
         self.detail = detail
+
+    def back_off(self, error: IngestError, stop: Event) -> None:
+        """Says that it has failed, and waits until the next try is due."""
+        if not isinstance(error, LoginRefusedError):
+            self.report(False, str(error))
+            stop.wait(RETRY_S)
+            return
+        text = Message("{error} The next try is in {after_refusal_s:.0f} minutes, or at a restart.")
+        self.report(False, text.format(error=error, after_refusal_s=AFTER_REFUSAL_S / 60))
+        stop.wait(AFTER_REFUSAL_S)
 
     def concern(self, subject: str, text: str | None) -> None:
         """None ends it."""

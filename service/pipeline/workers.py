@@ -7,12 +7,15 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, wait
+from contextlib import contextmanager, suppress
 from functools import partial
 from math import ceil
 from pathlib import Path
 from typing import Any, Self, TypeVar
+
+import psutil
 
 from messages import Message
 from service.errors import UserError
@@ -60,11 +63,27 @@ class Workers:
         if not self._pool:
             return partial(work, self._shared, *arguments)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), _ctrl_c_held_back():
                 warnings.simplefilter("ignore", DeprecationWarning)  # of a fork, for the libraries' idle threads
                 return partial(_result, self._pool.submit(_with_shared, work, *arguments), self._stop)
         except BrokenExecutor as error:
             raise _death() from error
+
+
+@contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """A pool that is interrupted while it starts cannot be shut down."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    pressed = []
+    usual = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if pressed:
+        signal.raise_signal(signal.SIGINT)
 
 
 def _result(future: Future[T], stop: threading.Event | None) -> T:
@@ -95,14 +114,15 @@ def _start_worker(shared: object, parent: int) -> None:
     _shared = shared
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     limit_threads(1)
-    if sys.platform != "win32":
-        os.nice(5)  # the parent works through the nights in order, so all else waits for it
-        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    # The parent works through the nights in order, so all else waits for it.
+    psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS if sys.platform == "win32" else os.nice(0) + 5)
+    threading.Thread(target=_end_with, args=(psutil.Process(parent),), daemon=True).start()
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
+def _end_with(parent: psutil.Process) -> None:
+    with suppress(psutil.NoSuchProcess):
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(1)
     os._exit(0)
 
 

@@ -231,8 +231,9 @@ def _keep_doing(state: SourceState, chore: Callable[[Event], None], stop: Event)
 
 
 def stop_on_sigterm() -> None:
-    """Like Ctrl-C, so that what is held gets stored and committed."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Like Ctrl-C, so that what is held gets stored and committed. Windows may stop a service by Ctrl-Break."""
+    for name in {"SIGTERM", "SIGBREAK"} & set(dir(signal)):
+        signal.signal(getattr(signal, name), signal.default_int_handler)
 
 
 # Runs one installation at a time. There is none before a plant file exists, and a new one after that has changed.

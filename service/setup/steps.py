@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import logging
 import os
+import re
 import shutil
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
@@ -54,7 +55,8 @@ class _Uploads:
     def add(self, given_name: str, stream: BinaryIO) -> None:
         """A file that cannot be read is not kept, and none takes the place of another."""
         name = "".join(filter(str.isprintable, given_name)).replace("\\", "/").rpartition("/")[2]
-        name = name.encode()[-LONGEST_NAME:].decode(errors="ignore").lstrip(". ") or "export"
+        name = name.encode()[-LONGEST_NAME:].decode(errors="ignore").strip(". ") or "export"
+        name = re.sub(r"(?i)^(?=(con|prn|aux|nul|com\d|lpt\d) *(\.|$))|[<>:\"|?*]", "_", name)  # as Windows demands
         self._root.mkdir(0o700, exist_ok=True)
         with TemporaryDirectory(dir=self._root) as scratch:
             with (file := Path(scratch, name)).open("wb") as kept:

@@ -8,11 +8,12 @@ from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
 from ingest.files.sources import MAX_PACKING, PACKING_CHECKED_FROM_BYTES
+from ingest.privacy import new_private_file
 from ingest.store.disk import LOCK, STAGING, sync
 from ingest.store.parts import DAMAGED
 from ingest.stream.kafka.identity import give_own_group
 from service.errors import UserError
-from service.storage.folder import DATABASE, SAMPLES, DataFolder
+from service.storage.folder import DATABASE, SAMPLES, DataFolder, make_data_folder
 from service.storage.history import kept_files
 
 
@@ -27,7 +28,7 @@ def back_up(folder: DataFolder, archive: Path) -> None:
         raise UserError(f"{archive}: there is no folder {archive.parent}. Create it first.")
     with TemporaryDirectory(dir=archive.parent, prefix=".backup-") as scratch:
         folder.database.copy_to(Path(scratch, DATABASE))
-        Path(scratch, "archive").touch(0o600)
+        new_private_file(Path(scratch, "archive"))
         with zipfile.ZipFile(Path(scratch, "archive"), "w") as packed, folder.samples.checked():
             packed.write(Path(scratch, DATABASE), DATABASE, zipfile.ZIP_DEFLATED)
             for path in sorted(folder.samples.root.rglob("*")):
@@ -53,7 +54,7 @@ def restore(archive: Path, folder: Path, by: str, keep_tokens: bool = False) -> 
         raise UserError(
             f"{folder} holds data already. Stop the service and move it away, or restore into another folder."
         )
-    folder.mkdir(parents=True, exist_ok=True)
+    make_data_folder(folder)
     with TemporaryDirectory(dir=folder, prefix=".restore-") as scratch:
         try:
             with zipfile.ZipFile(archive) as packed:

@@ -11,8 +11,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from heatloss.pricing import Operation
+from ingest.privacy import keep_private, restrict_on_windows
 from ingest.store import store
-from ingest.store.disk import FORMAT, LOCK, holding, keep_private, sync
+from ingest.store.disk import FORMAT, LOCK, holding, sync
 from ingest.store.store import SampleStore
 from ingest.stream.kafka.identity import CONSUMERS, give_own_group
 from messages import Message
@@ -106,6 +107,13 @@ def _copy_database(source: Path, target: Path) -> None:
 SAMPLES, DATABASE, CACHE = "samples", "troughwatch.sqlite", "cache"
 
 
+def make_data_folder(path: Path) -> None:
+    """A folder that is there already keeps the rights that its administrator gave it."""
+    if not path.is_dir():
+        path.mkdir(parents=True, exist_ok=True)
+        restrict_on_windows(path)
+
+
 class DataFolder:
     """Opening it creates or migrates both stores. Diagnoses are priced by `operation` as they are read."""
 
@@ -114,7 +122,7 @@ class DataFolder:
         if way_back:
             _keep_way_back(path, path / SAMPLES, path / DATABASE)
         if not (path / SAMPLES).exists():
-            path.mkdir(parents=True, exist_ok=True)
+            make_data_folder(path)
             with FileLock(path / "new.lock"):
                 if not (path / SAMPLES).exists():
                     give_own_group(path)

@@ -49,7 +49,7 @@ def _pack(measured: Measurement) -> bytes:
     arrays: dict[str, Any] = {name: values for name, values in vars(measured).items() if isinstance(values, np.ndarray)}
     for record in filter(partial(getattr, measured), _RECORDS):
         arrays |= {f"{record}_{name}": values for name, values in vars(getattr(measured, record)).items()}
-    np.savez_compressed(data := io.BytesIO(), **arrays)
+    np.savez_compressed(data := io.BytesIO(), coarse=measured.coarse, **arrays)
     return data.getvalue()
 
 
@@ -61,7 +61,7 @@ def _unpack(data: bytes) -> Measurement:
         for record, kind in _RECORDS.items()
         if record != "hot" or "hot_drop_k" in arrays
     }
-    return Measurement(**arrays, **records)
+    return Measurement(coarse=bool(arrays.pop("coarse", False)), **arrays, **records)
 
 
 def _pack_day(day: DayBalance | Hours, **beside: Any) -> bytes:

@@ -19,6 +19,7 @@ from urllib.parse import unquote
 from starlette.datastructures import Headers
 from starlette.requests import Request
 
+from ingest.privacy import new_private_file
 from service.errors import UserError
 from service.storage.folder import DataFolder
 from service.storage.tokens import Token, TokenStore, digest_of, plain_name
@@ -198,7 +199,8 @@ class _OwnTokens:
     def secret(self) -> str:
         """It is in no backup, so that nobody can make a session from one."""
         if not (path := self._folder.path / "sessions.key").exists() or not path.stat().st_size:
-            path.touch(0o600)
+            path.unlink(missing_ok=True)
+            new_private_file(path)
             path.write_text(secrets.token_hex(32))
         return path.read_text()
 

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import mimetypes
 import socket
 import sqlite3
 from collections.abc import Iterator
@@ -44,6 +45,7 @@ from tof.errors import InputError
 
 # The FastAPI app.
 
+_MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml", ".png": "image/png"}
 _STORAGE = (sqlite3.DatabaseError, OSError)
 
 
@@ -79,6 +81,8 @@ def create_app(host: Host, access: Access, commands: object = None) -> FastAPI:
         login,
     ):
         app.include_router(pages.router, include_in_schema=False)
+    for ending, media_type in _MEDIA_TYPES.items():  # Windows' registry may call a script plain text
+        mimetypes.add_type(media_type, ending)
     app.mount("/static", StaticFiles(packages=[("service.web", "static")]))
     for kind in (HTTPException, RequestValidationError, UserError, InputError, IngestError, *_STORAGE):
         app.add_exception_handler(kind, _refusal)

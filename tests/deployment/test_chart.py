@@ -1,3 +1,4 @@
+import base64
 import json
 import re
 import subprocess
@@ -81,6 +82,14 @@ def test_behind_a_proxy_only_it_and_prometheus_may_connect_and_the_scrape_has_it
     assert "authorization" not in without_tokens["spec"]["endpoints"][0]
     closed = ("--set", "networkPolicy.prometheus=null")
     assert "networkPolicy.prometheus" in run("helm", "template", "helm", *PLANT, *FULL, *closed, status=1)
+
+
+def test_the_plant_files_tables_lie_beside_it_and_a_changed_one_restarts_the_pod(tmp_path):
+    (tmp_path / "tags.xlsx").write_bytes(content := bytes(range(256)))
+    manifests = rendered("--set-file", rf"files.tags\.xlsx={tmp_path}/tags.xlsx")
+    assert base64.b64decode(manifests["ConfigMap", "troughwatch"]["binaryData"]["tags.xlsx"]) == content
+    pods = [one["StatefulSet", "troughwatch"]["spec"]["template"] for one in (manifests, rendered())]
+    assert pods[0]["metadata"]["annotations"] != pods[1]["metadata"]["annotations"]
 
 
 def test_the_chart_demands_the_plant_file():

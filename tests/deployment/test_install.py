@@ -32,6 +32,7 @@ def test_the_bundle_installs_with_no_index_holds_every_file_and_runs_the_demo_wh
     with (tmp_path / "bundle/packages.csv").open(encoding="utf-8") as file:
         licences = {row["package"]: row["licence"] for row in csv.DictReader(file)}
     assert (len(licences), "BSD" in licences["numpy"]) == (len(list(tmp_path.glob("bundle/wheels/*"))), True)
+    assert {"pymssql", "gssapi"} <= licences.keys()
     (tmp_path / "home").touch()
     env = {"HOME": str(tmp_path / "home"), "PATH": os.defpath, "PYTHON": sys.executable, "TROUGHWATCH_WORKERS": "1"}
     offline = env | {"PIP_NO_INDEX": "1", "PIP_CONFIG_FILE": os.devnull, "PIP_NO_COMPILE": "0"}

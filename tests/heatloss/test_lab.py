@@ -51,6 +51,8 @@ def test_budget_of_effertz_pernpeintner_and_schiricke_2017():
     assert point.budget.monte_carlo_u95 == pytest.approx(point.emittance_u95, rel=0.03)
     assert sum(part.share for part in point.budget.contributions) == pytest.approx(1)
     assert hl.EmittanceBench().thermocouple_error_k(100, 300) == pytest.approx(15.35, abs=0.005)
+    (measured,) = hl.evaluate_emittance([hl.SteadyPoint(300, 100, gap_w=4.8)]).points
+    assert (round(measured.correction_k, 2), round(measured.emittance, 3)) == (14.67, 0.171)
     assert hl.evaluate_emittance([hl.SteadyPoint(557.8 - 273.15, 100)], bench).points[0].gap_w == pytest.approx(
         2.52, abs=0.01
     )

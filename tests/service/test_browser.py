@@ -26,6 +26,7 @@ PAGES = [
         "/days/valves",
         "/loops/NW09",
         "/imports",
+        "/self-test",
         "/setup",
         "/login",
         "/lab/receiver",

@@ -3,14 +3,16 @@
 import os
 import re
 import sqlite3
-from contextlib import closing, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import count
 from pathlib import Path
 from threading import Event
 
+import pandas as pd
 import pytest
+import sqlalchemy
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -22,9 +24,13 @@ from ingest.stream import folder as watching
 from ingest.stream.historian import source
 from ingest.stream.historian.pi import PiHistorian
 from ingest.stream.historian.sql import SqlHistorian
-from service.running.installation import Installation, folder_feed, historian_feed
+from ingest.stream.opcua.connection import OpcServer
+from service.running.installation import Installation, folder_feed, historian_feed, opcua_feed
 from tests.support import pi_server as stand_in
-from tests.support.processes import killed, stored
+from tests.support.certificates import certificate
+from tests.support.opc_server import OpcPlant
+from tests.support.postgres import postgres
+from tests.support.processes import ROOT, free_port, killed, stored
 from tests.support.sites import client_of, plant_with
 
 START = datetime.now(UTC).replace(second=0, microsecond=0) - timedelta(hours=5)
@@ -176,14 +182,64 @@ def test_an_answer_that_is_cut_at_a_row_limit_is_asked_for_in_parts(small, tmp_p
     assert [len(series.time_ns) for series in samples.values()] == [700] * 3
 
 
-def test_tables_by_month_bounds_in_the_text_and_integer_tags(small, tmp_path):
-    midnight = datetime(2025, 9, 30, 22, tzinfo=UTC)
-    for month, second, row in (("09", -60, (None, 150.5)), ("10", 60, (151, None))):
-        rows = [("NW01_TA", 1000 * (int(midnight.timestamp()) + second), *row, 192)]
-        table(tmp_path / "h.db", rows, f"sqlt_data_1_2025_{month}", "tag, time, intvalue, floatvalue, dataintegrity")
-    query = "SELECT * FROM sqlt_data_1_{year}_{month} WHERE time >= {start_ms} AND time < {end_ms}"
-    samples, _ = fetched(SqlHistorian(f"sqlite:///{tmp_path}/h.db", query), small.plant, midnight - timedelta(hours=1))
-    assert samples["NW01_TA"].value.tolist() == [150.5, 151]
+def recipe(name):
+    manual = (ROOT / "docs/data-sources.md").read_text(encoding="utf-8")
+    return re.search(rf"\*\*{name}\*\*.*?```sql\n(.*?)```", manual, re.DOTALL)[1]
+
+
+@pytest.mark.parametrize("tables", ["{partition}", "sqlt_data_1_{year}_{month}"])
+@pytest.mark.parametrize("cut", ["2025-09-30T22:00Z", "2025-10-01T00:00Z", "2025-10-01T07:00Z"])
+def test_ignitions_recipe_reads_every_row_wherever_its_tables_are_cut(small, tmp_path, tables, cut):
+    times = pd.date_range("2025-09-30T20:00Z", periods=26, freq="30min")
+    cut_ms = pd.Timestamp(cut).value // 10**6
+    values = {"intvalue": (151, None, None), "floatvalue": (None, 150.5, None), "stringvalue": (None, None, "TRACK")}
+    rows = pd.DataFrame({"tagid": range(3), **values, "dataintegrity": 192})
+    rows = rows.merge(pd.DataFrame({"t_stamp": times.as_unit("ms").astype("int64")}), "cross")
+    names = ["sqlt_data_1_2025_09", "sqlt_data_1_2025_10"]
+    with closing(sqlite3.connect(tmp_path / "h.db")) as connection:
+        pd.DataFrame({"id": range(3), "tagpath": [*TAGS, "FOCUS"]}).to_sql("sqlth_te", connection)
+        periods = {"pname": names, "start_time": [0, cut_ms], "end_time": [cut_ms, 2 * cut_ms]}
+        pd.DataFrame(periods).to_sql("sqlth_partitions", connection)
+        for name, (_, some) in zip(names, rows.groupby(rows.t_stamp >= cut_ms), strict=True):
+            some.to_sql(name, connection)
+    wanted = small.plant.wanted()
+    wanted = replace(wanted, tags=(*TAGS, "FOCUS"), settings=replace(wanted.settings, state_tags=frozenset(["FOCUS"])))
+    historian = SqlHistorian(f"sqlite:///{tmp_path}/h.db", recipe("Ignition").replace("{partition}", tables))
+    samples = in_windows(historian, wanted, times[0].value, times[-1].value + 1_000_000_000)
+    assert [(len(one.value), one.flag.any()) for one in samples.values()] == [(26, False)] * 3
+    assert [samples[tag].value[0] for tag in TAGS] == [151, 150.5]
+
+
+def in_windows(historian, wanted, start_ns, end_ns):
+    with historian.session(wanted) as session:
+        return merge(some for one in source.windows(session, "sql", start_ns, end_ns) for some in one.samples)
+
+
+def test_proficys_recipe_has_its_stamps_and_loses_no_edge_of_a_window(small, tmp_path):
+    def as_proficy(connection, cursor, statement, parameters, context, many):
+        """By its manual, the start is left out whatever the operator."""
+        stamps = re.fullmatch(
+            r"(?s).*tagname LIKE.*> {ts ''([\d: -]{19})''}.*<= {ts ''([\d: -]{19})''} '\)\s*", statement
+        )
+        return "SELECT * FROM history WHERE time > ? AND time <= ?", stamps.groups()
+
+    times = pd.date_range("2025-09-01T20:30", periods=20, freq="30min")
+    table(tmp_path / "h.db", [("NW01_TA", str(one), 150.5, "Good") for one in times])
+    start_ns = pd.Timestamp("2025-09-01T20:00", tz=small.plant.zone).value
+    sqlalchemy.event.listen(sqlalchemy.Engine, "before_cursor_execute", as_proficy, retval=True)
+    try:
+        historian = SqlHistorian(f"sqlite:///{tmp_path}/h.db", recipe("GE Proficy"))
+        samples = in_windows(historian, small.plant.wanted(), start_ns, start_ns + 36_000 * 10**9)
+    finally:
+        sqlalchemy.event.remove(sqlalchemy.Engine, "before_cursor_execute", as_proficy)
+    assert len(samples["NW01_TA"].value) == 20
+
+
+def test_sql_server_has_its_driver(small):
+    historian = SqlHistorian(f"mssql+pymssql://reader@127.0.0.1:{free_port()}/Runtime", QUERY, "hunter2")
+    with pytest.raises(IngestError, match=r"the database says.*(?i:unable to connect)") as refusal:
+        fetched(historian, small.plant)
+    assert refusal.type is IngestError
 
 
 def test_an_initial_row_is_no_sample_and_the_mixed_autumn_hour_is_left_out(small, tmp_path):
@@ -226,13 +282,34 @@ def test_one_bad_point_of_pi_stops_no_other_and_a_broken_answer_counts_for_nothi
             fetched(PiHistorian(server.url, token="wrong"), small.plant)
 
 
-def test_a_refused_login_is_not_tried_again_at_once(small, tmp_path):
+@contextmanager
+def refusing_pi(_):
+    with stand_in.pi_server({}) as server:
+        yield historian_feed(PiHistorian(server.url, username="reader", password="wrong"))
+    assert server.requests == 1
+
+
+@contextmanager
+def refusing_sql(_):
+    with postgres() as server:
+        yield historian_feed(SqlHistorian(server.url, QUERY, "wrong"))
+
+
+@contextmanager
+def refusing_opc_ua(folder):
+    (ours, key), theirs = keys = certificate(folder, "client"), certificate(folder, "localhost")
+    with (server := OpcPlant(free_port(), ["NW02_TA"], keys)).up(START):
+        yield opcua_feed(OpcServer(server.url, None, "plant", "wrong", ours, key, theirs[0]))
+
+
+@pytest.mark.parametrize("refusing", [refusing_pi, refusing_sql, refusing_opc_ua])
+def test_a_refused_login_is_not_tried_again_at_once(small, tmp_path, refusing):
     class Stop(Event):
         def wait(self, timeout=None):
             waits.append(timeout)
             self.set()
 
-    with stand_in.pi_server({}) as server:
-        waits, feed = [], historian_feed(PiHistorian(server.url, username="reader", password="wrong"))
-        (started := feed(SampleStore(tmp_path), small.plant.wanted())).run(Stop())
-    assert (server.requests, waits[0], "next try is in 15 minutes" in started.state.detail) == (1, 900, True)
+    waits = []
+    with refusing(tmp_path) as feed:
+        (started := feed(SampleStore(tmp_path / "samples"), small.plant.wanted())).run(Stop())
+    assert (waits, "next try is in 15 minutes" in started.state.detail) == ([900], True)

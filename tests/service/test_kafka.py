@@ -328,6 +328,7 @@ def test_a_login_works_and_a_wrong_password_is_called_so(topic, mechanism):
     topic.send_samples()
     with topic.consumer(env=env | {"TROUGHWATCH_KAFKA_PASSWORD": "hunter2-wrong"}):
         topic.logged(f"refused the login of {USER} by {mechanism}")
+        topic.logged("next try is in 15 minutes")
     with topic.consumer(env=env | {"TROUGHWATCH_KAFKA_PASSWORD": PASSWORD}):
         topic.all_stored()
     assert "hunter2" not in Path(f"{topic.data}.first.log").read_text()

@@ -4,6 +4,7 @@ import io
 import re
 import shutil
 
+import openpyxl
 import pandas as pd
 import pytest
 from fastapi.routing import iter_route_contexts
@@ -36,7 +37,7 @@ _ROUTES = {
             /days /exports/valves.{format} /exports/sensor-corrections.{format} /api/v1/days /api/v1/days/{date}
             /api/v1/collectors /api/v1/washing /api/v1/valves /api/v1/sensor-corrections
             /days/washing /days/valves /exports/washing.{format} /exports/account.{format} /api/v1/account
-            /api/v1/events""",
+            /api/v1/events /self-test /api/v1/self-test""",
         "POST": """
             /lab/{model} /api/v1/lab/receiver /api/v1/lab/overprediction /api/v1/lab/emittance
             /api/v1/lab/tau-alpha""",  # they store nothing
@@ -51,7 +52,9 @@ _ROUTES = {
     },
     Right.ADMINISTRATOR: {
         "GET": "/setup /setup/progress",
-        "POST": "/setup /setup/files /setup/recognise /setup/remove /setup/discard /imports/{id}/take-back",
+        "POST": """
+            /setup /setup/files /setup/recognise /setup/remove /setup/discard /imports/{id}/take-back /self-test
+            /api/v1/self-test""",
         "DELETE": "/api/v1/imports/{id}",
     },
 }
@@ -223,6 +226,17 @@ def test_work_is_filtered_and_an_unknown_parameter_is_named(site):
         client.post("/api/v1/inspections", json={"loop": "NW01", "finding": "sensor_replaced", "tag": "NW01_TC"})
         assert (sensor["state"], client.get(f"/api/v1/work/{sensor['id']}").json()["state"]) == ("open", "scheduled")
         assert "NW01_TC" in client.get(f"/planner/work/{sensor['id']}").text
+
+
+def test_a_kks_code_is_unchanged_in_xlsx_and_json_and_stays_text_in_csv(small, data, tmp_path):
+    plant = plant_with(small, tmp_path, ("[service]", '[locations]\nloop = "=10WAA{number}"\n[service]'))
+    (site := Installation(plant, data)).job.run(GO)
+    with client_of(site) as client:
+        assert "=10WAA02" in [item["functional_location"] for item in client.get("/api/v1/work").json()["work"]]
+        for path in ("/api/v1/work?format=xlsx", "/exports/work.xlsx"):
+            sheet = openpyxl.load_workbook(io.BytesIO(client.get(path).content)).active
+            assert {cell.data_type for row in sheet for cell in row if cell.value == "=10WAA02"} == {"s"}
+        assert ",'=10WAA02," in client.get("/exports/work.csv").text
 
 
 def test_a_backup_alone_gives_the_same_pages_with_their_functional_locations(cli, small, data, tmp_path):

@@ -69,6 +69,14 @@ def test_a_mishap_is_named_with_its_tag_and_the_rest_of_the_night_counts(small, 
     np.testing.assert_allclose(now / now.mean(), clean / clean.mean(), rtol=0.06)
 
 
+def test_rows_that_are_stored_twice_an_hour_apart_are_named(small, tmp_path):
+    rows = pd.read_parquet(small.files[1])
+    rows.iloc[880:1060, 1:] = rows.iloc[700:880, 1:].to_numpy()
+    rows.to_parquet(tmp_path / "night.parquet")
+    (found,) = (one for one in analyze([tmp_path / "night.parquet"], small.plant).left_out if one.check == "repeated")
+    assert (found.hours, "time zone" in found.remedy) == (pytest.approx(2, abs=0.1), True)
+
+
 def test_a_clock_that_all_tags_share_shows_by_sunlit_oil_in_the_dark(small, tmp_path):
     rows = pd.read_parquet(small.files[1])
     sunlit = np.clip((400 - np.arange(len(rows))) / 60, 0, 1)  # for over two hours of the record

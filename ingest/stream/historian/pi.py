@@ -15,6 +15,7 @@ from ingest.files.roles import units_in
 from ingest.messages.buffer import SampleBuffer
 from ingest.messages.decoding import pi_readings
 from ingest.nights import moment
+from ingest.privacy import ON_WINDOWS
 from ingest.samples import Samples
 from ingest.settings import Wanted
 from ingest.stream.source import retry_after_s
@@ -54,8 +55,15 @@ class PiHistorian:
             elif self.username:
                 http.auth = (self.username.encode(), (self.password or "").encode())  # type: ignore[assignment]
             elif self.kerberos:
-                http.auth = _kerberos()
+                http.auth = _domain_login() if ON_WINDOWS else _kerberos()
             yield _PiSession(_Client(self, http), self.server, wanted)
+
+
+def _domain_login() -> Any:
+    """That of the Windows account which runs this process."""
+    from requests_kerberos import OPTIONAL, HTTPKerberosAuth
+
+    return HTTPKerberosAuth(mutual_authentication=OPTIONAL)  # TLS vouches for the server
 
 
 def _kerberos() -> Any:
@@ -63,8 +71,14 @@ def _kerberos() -> Any:
     try:
         import gssapi
         from requests_gssapi import HTTPSPNEGOAuth
-    except ImportError as error:
-        raise IngestError(Message('a login by Kerberos needs `pip install "troughwatch[kerberos]"`.')) from error
+    except (ImportError, OSError) as error:
+        raise IngestError(
+            Message(
+                'a login by Kerberos needs `pip install "troughwatch[kerberos]"` and the Kerberos libraries of the '
+                "system ({error}).",
+                error=error,
+            )
+        ) from error
     try:
         gssapi.Credentials(usage="initiate")
     except gssapi.exceptions.GSSError as error:

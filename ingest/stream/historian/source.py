@@ -17,7 +17,7 @@ from ingest.samples import DAY_NS, FUTURE_NS, HOUR_NS, MINUTE_NS, Flag, Samples,
 from ingest.settings import Wanted
 from ingest.store.disk import Bookmark
 from ingest.store.store import SampleStore
-from ingest.stream.intake import AFTER_CLOCK_RESETS_NS, RETRY_S, Matching
+from ingest.stream.intake import AFTER_CLOCK_RESETS_NS, Matching
 from ingest.stream.source import SourceState
 from ingest.tags import describe_missing
 from messages import Message, joined
@@ -107,7 +107,6 @@ NOT_TAKEN = ("unknown_tag", "unreadable_time", "repeated_hour")
 POLL_S = 15.0
 OVERLAP_NS = 5 * MINUTE_NS
 LATE_NS = 3 * DAY_NS  # before the newest sample; a first start also goes back this far
-AFTER_REFUSAL_S = 900.0  # a domain locks an account after a few wrong logins in a short time
 STANDSTILL_S = 1800.0
 SWEEPING_SHARE = 0.02  # of the time, at most, goes into reading those days again; and as much into the older ones
 OLD_DAYS_AT_ONCE_S = 2.0  # a poll goes on to the next older day for this long
@@ -140,23 +139,11 @@ class HistorianSource:
                     while not stop.is_set():
                         self._poll(session, stop)
                         stop.wait(POLL_S)
-            except LoginRefusedError as error:
-                self.state.report(
-                    False,
-                    Message(
-                        "{error} The next try is in {after_refusal_s:.0f} minutes, or at a restart.",
-                        error=error,
-                        after_refusal_s=AFTER_REFUSAL_S / 60,
-                    ),
-                )
-                stop.wait(AFTER_REFUSAL_S)
             except IngestError as error:
-                self.state.report(False, str(error))
+                self.state.back_off(error, stop)
             except OSError as error:
-                self.state.report(
-                    False, Message("cannot store samples ({error}). They wait in the historian.", error=error)
-                )
-            stop.wait(RETRY_S)
+                text = Message("cannot store samples ({error}). They wait in the historian.", error=error)
+                self.state.back_off(IngestError(text), stop)
 
     def _resume(self) -> None:
         bookmark = self._store.bookmark(self._name)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta, tzinfo
+from datetime import datetime, tzinfo
 from typing import Any
 
 import pyarrow as pa
@@ -13,20 +13,25 @@ import sqlalchemy
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 from sqlalchemy.pool import NullPool
 
-from ingest.errors import IngestError
+from ingest.errors import IngestError, LoginRefusedError
 from ingest.files.reader import Tables, read_tables
 from ingest.files.report import FileReport
 from ingest.files.sources import blaming
 from ingest.files.typed import TypedTable
 from ingest.nights import moment
-from ingest.samples import SECOND_NS, Samples
+from ingest.samples import DAY_NS, SECOND_NS, Samples
 from ingest.settings import Wanted
 from ingest.tags import TagMatcher
 from messages import Message
 
 CELLS_A_BLOCK = 2_000_000
 FORMS = ("", "_local", "_s", "_ms")  # of a bound: with its zone, by the data's clock, and as an epoch
-_IN_TEXT = re.compile(r"{((?:start|end)(?:_local|_s|_ms)?|year|month)}")
+_IN_TEXT = re.compile(r"{((?:start|end)(?:_local|_s|_ms)?|year|month|partition)}")
+_OF_TABLES = {"year", "month", "partition"}
+_MONTHLY_TABLE = re.compile(r"(?:(\w+)\.)?((?:\w|{year})*{month}(?:\w|{year})*)")
+_PARTITIONS = "SELECT DISTINCT pname FROM sqlth_partitions WHERE start_time < :end_ms AND end_time > :start_ms"
+# Drivers have no common error for a refused login. These are PostgreSQL's, SQL Server's, ODBC's, MySQL's and Oracle's.
+_REFUSED_LOGIN = re.compile(r"(?i)passwor|authenti|login failed|\b(1845[26]|1848[678]|28000|1045)\b|ORA-01017")
 AVEVA_INITIAL = 133  # the quality of the row that a delta query makes up for its start
 # Without these, libpq waits for ever on a server that has gone silent.
 _LIBPQ = {"connect_timeout": "15", "keepalives_idle": "30", "keepalives_interval": "10", "keepalives_count": "3"}
@@ -47,7 +52,7 @@ class SqlHistorian:
             raise IngestError(Message("--sql takes a URL such as postgresql://reader@host/historian.")) from error
         if (url.password or re.search("(?i)password|pwd", str(dict(url.query)))) and not self.url_may_hold_secrets:
             raise IngestError(Message("The URL of --sql holds a password. Put that into TROUGHWATCH_SQL_PASSWORD."))
-        used = set(sqlalchemy.text(self.query).compile().params) | set(_IN_TEXT.findall(self.query)) - {"year", "month"}
+        used = set(sqlalchemy.text(self.query).compile().params) | set(_IN_TEXT.findall(self.query)) - _OF_TABLES
         starts, ends = (used & {f"{bound}{form}" for form in FORMS} for bound in ("start", "end"))
         if not (starts and ends) or used - starts - ends:
             raise IngestError(
@@ -71,7 +76,8 @@ class SqlHistorian:
         except (ArgumentError, ImportError) as error:
             raise IngestError(
                 Message(
-                    "there is no driver for {drivername} ({error}). Install it with pip.",
+                    "there is no driver for {drivername} ({error}). Install it with pip. For SQL Server, "
+                    "begin the URL with mssql+pymssql.",
                     drivername=url.drivername,
                     error=error,
                 )
@@ -94,32 +100,43 @@ class _SqlSession:
     def fetch(self, start_ns: int, end_ns: int, report: FileReport) -> Iterator[Samples]:
         report.sorted_by_clock = True
         with blaming("the query"):
-            tables = (one for period in self._months(start_ns, end_ns) for one in self._tables(*period))
+            queries = self._queries(start_ns, end_ns)
+            tables = (one for query in queries for one in self._tables(query, start_ns, end_ns))
             yield from read_tables(tables, TagMatcher(self._wanted.tags), self._wanted.settings, report)
 
-    def _months(self, start_ns: int, end_ns: int) -> Iterator[tuple[int, int]]:
-        """The whole period, unless the query names a table for each month. A coming month has none yet."""
-        by_month = "{month}" in self._historian.query
-        while by_month and start_ns < min(end_ns, time.time_ns()):
-            first = moment(start_ns, self._wanted.settings.zone).replace(
-                day=1, hour=0, minute=0, second=0, microsecond=0
-            )
-            following_ns = int((first + timedelta(32)).replace(day=1).timestamp()) * SECOND_NS
-            yield start_ns, min(following_ns, end_ns)
-            start_ns = following_ns
-        if not by_month:
-            yield start_ns, end_ns
+    def _queries(self, start_ns: int, end_ns: int) -> list[str]:
+        """One for each table that may have rows of this period."""
+        query = self._historian.query
+        if "{partition}" in query:
+            names = [row[0] for _, rows in self._answer(_PARTITIONS, start_ns, end_ns) for row in rows]
+            if odd := [name for name in names if not re.fullmatch(r"\w+", name)]:
+                raise IngestError(Message("sqlth_partitions lists {name!r}, which is no table. Check it.", name=odd[0]))
+            return [query.replace("{partition}", name) for name in sorted(names)]
+        if not (table := _MONTHLY_TABLE.search(query)):
+            return [_of_month(query, moment(start_ns, self._wanted.settings.zone))]
+        return [_of_month(query, month) for month in self._months(table, start_ns, min(end_ns, time.time_ns()))]
 
-    def _tables(self, start_ns: int, end_ns: int) -> Iterator[Tables]:
+    def _months(self, table: re.Match[str], start_ns: int, end_ns: int) -> list[datetime]:
+        """The tables may be cut at the midnight of any zone, so a day beside the period counts too."""
+        if start_ns >= end_ns:
+            return []
+        days = (moment(time_ns) for time_ns in range(start_ns - DAY_NS, end_ns + 2 * DAY_NS, DAY_NS))
+        months = sorted({day.replace(day=1, hour=0, minute=0, second=0, microsecond=0) for day in days})
+        with self._connection() as connection:
+            inspector = sqlalchemy.inspect(connection)
+            there = [month for month in months if inspector.has_table(_of_month(table[2], month), table[1])]
+        return there or months  # so that the database names the table that it lacks
+
+    def _tables(self, query: str, start_ns: int, end_ns: int) -> Iterator[Tables]:
         count = 0
         middle_ns = (start_ns + end_ns) // (2 * SECOND_NS) * SECOND_NS
-        for names, rows in self._answer(start_ns, end_ns):
+        for names, rows in self._answer(query, start_ns, end_ns):
             count += len(rows)
             if rows := _without_initial(names, rows, self._wanted.settings.qualities.scheme):
                 yield (TypedTable.of(pa.table([_column(rows, at) for at in range(len(names))], names)),)
         halves = ((start_ns, middle_ns), (middle_ns, end_ns))
         if count != self._cut_rows and count > self._whole_rows and _is_round(count) and start_ns < time.time_ns():
-            counts = [sum(len(rows) for _, rows in self._answer(*half)) for half in halves]
+            counts = [sum(len(rows) for _, rows in self._answer(query, *half)) for half in halves]
             if sum(counts) > count + min(len(self._wanted.tags), count // 4):  # a bound's own row may come twice
                 self._cut_rows = count
         if not count or count != self._cut_rows:
@@ -131,31 +148,42 @@ class _SqlSession:
                 )
             )
         else:
-            yield from (one for half in halves for one in self._tables(*half))
+            yield from (one for half in halves for one in self._tables(query, *half))
 
-    def _answer(self, start_ns: int, end_ns: int) -> Iterator[tuple[list[str], Sequence[Sequence[Any]]]]:
+    def _answer(self, written: str, start_ns: int, end_ns: int) -> Iterator[tuple[list[str], Sequence[Sequence[Any]]]]:
         """The transaction is never committed, so the query can change nothing."""
         zone = self._wanted.settings.zone
         bounds = _bounds("start", start_ns, zone) | _bounds("end", end_ns, zone)
-        local = moment(start_ns, zone)
+        # All are made of digits, so none can change the query.
         texts = {name: f"{b:%Y-%m-%d %H:%M:%S}" if isinstance(b, datetime) else str(b) for name, b in bounds.items()}
-        texts |= {"year": f"{local:%Y}", "month": f"{local:%m}"}  # all are made of digits, so none can change the query
-        query = sqlalchemy.text(_IN_TEXT.sub(lambda found: texts[found[1]], self._historian.query))
+        query = sqlalchemy.text(_IN_TEXT.sub(lambda found: texts[found[1]], written))
         query = query.bindparams(*(sqlalchemy.bindparam(name, bounds[name]) for name in query.compile().params))
+        with (
+            self._connection() as connection,
+            connection.execution_options(stream_results=True).execute(query) as answer,
+        ):
+            names = list(answer.keys())
+            while rows := answer.fetchmany(CELLS_A_BLOCK // len(names)):
+                yield names, rows
+
+    @contextmanager
+    def _connection(self) -> Iterator[sqlalchemy.Connection]:
+        connected = False
         try:
-            with (
-                self._engine.connect() as connection,
-                connection.execution_options(stream_results=True).execute(query) as answer,
-            ):
-                names = list(answer.keys())
-                while rows := answer.fetchmany(CELLS_A_BLOCK // len(names)):
-                    yield names, rows
+            with self._engine.connect() as connection:
+                connected = True
+                yield connection
         except SQLAlchemyError as error:
             cause = " ".join(str(error.orig if isinstance(error, DBAPIError) else error).split())[:300]
+            kind = LoginRefusedError if not connected and _REFUSED_LOGIN.search(cause) else IngestError
             cause = cause.replace(password, "…") if (password := self._engine.url.password) else cause
-            raise IngestError(
+            raise kind(
                 Message("the database says: {cause}. Check the URL, the login and the query.", cause=cause)
             ) from error
+
+
+def _of_month(text: str, month: datetime) -> str:
+    return text.replace("{year}", f"{month:%Y}").replace("{month}", f"{month:%m}")
 
 
 def _is_round(rows: int) -> bool:

@@ -8,15 +8,16 @@ from typing import Any
 from zlib import crc32
 
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
-from kafka.errors import AuthorizationError, KafkaError
+from kafka.errors import AuthorizationError, KafkaError, SaslAuthenticationFailedError
 
-from ingest.errors import IngestError
+from ingest.errors import IngestError, LoginRefusedError
 from ingest.messages.decoding import readings_in_message
 from ingest.store.disk import OLDER_FORMAT, Bookmark
 from ingest.store.store import SampleStore
-from ingest.stream.intake import RETRY_S, Intake
+from ingest.stream.intake import Intake
 from ingest.stream.kafka.connection import ANSWER_MS, Broker, naming_refusals
 from ingest.stream.kafka.identity import group_of, sole_reader
+from ingest.stream.source import RETRY_S
 from messages import Message
 
 # How far each partition has been read, and what was lost before that. The store's bookmark counts, not the group's.
@@ -174,9 +175,9 @@ class KafkaSource:
                 self._consume(stop)
             except (KafkaError, OSError) as error:
                 self.state.lag_messages = None
-                self.state.report(False, self._broker.trouble(error))
                 self._intake.discard()  # the bookmark has not moved, so it comes again
-                stop.wait(RETRY_S)
+                kind = LoginRefusedError if isinstance(error, SaslAuthenticationFailedError) else IngestError
+                self.state.back_off(kind(self._broker.trouble(error)), stop)
 
     def _connect(self) -> KafkaConsumer:
         return KafkaConsumer(

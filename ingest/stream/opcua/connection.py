@@ -1,6 +1,5 @@
 """Where and how to connect to an OPC UA server, and the client's certificate."""
 
-import os
 import socket
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +11,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from ingest.errors import IngestError
+from ingest.errors import IngestError, LoginRefusedError
+from ingest.privacy import new_private_file
 from messages import Message
 
 # A client certificate that OPC UA servers take.
@@ -28,8 +28,8 @@ def make_certificate(certificate_file: Path, key_file: Path) -> None:
     uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
     subject = {"organizationName": "troughwatch"}
     signed = cert_gen.generate_self_signed_app_certificate(key, "troughwatch", subject, names, uses, VALID_D)
-    with os.fdopen(os.open(key_file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.write(cert_gen.dump_private_key_as_pem(key))
+    new_private_file(key_file)
+    key_file.write_bytes(cert_gen.dump_private_key_as_pem(key))
     certificate_file.write_bytes(signed.public_bytes(serialization.Encoding.DER))
 
 
@@ -107,7 +107,11 @@ class OpcServer:
             client.application_uri = _application_uri(certificate) or client.application_uri
         return client
 
-    async def trouble(self, error: Exception) -> str:
+    async def trouble(self, error: Exception) -> IngestError:
+        refused = type(error).__name__.startswith(REFUSED_LOGIN)
+        return (LoginRefusedError if refused else IngestError)(await self._in_words(error))
+
+    async def _in_words(self, error: Exception) -> str:
         cause = type(error).__name__
         if self.certificate_file and cause.startswith(UNTRUSTED):
             return Message(

@@ -11,10 +11,11 @@ from asyncua import Client, Node, ua
 
 from ingest.errors import IngestError
 from ingest.samples import FUTURE_NS
-from ingest.stream.intake import FLUSH_S, RETRY_S, Intake
+from ingest.stream.intake import FLUSH_S, Intake
 from ingest.stream.opcua.connection import OpcServer
 from ingest.stream.opcua.gaps import BusyError, Gaps, flush, mark_outage, take
 from ingest.stream.opcua.nodes import Subscriptions, browse, failing, nodes_by_pattern
+from ingest.stream.source import RETRY_S
 from ingest.tags import describe_missing
 from messages import Message
 
@@ -42,10 +43,11 @@ class OpcSource:
             try:
                 asyncio.run(self._session(stop))
             except IngestError as error:
-                self.state.report(False, str(error))
+                self.state.back_off(error, stop)
             except (OSError, ua.UaError, ValueError, AssertionError) as error:
-                self.state.report(False, asyncio.run(self._server.trouble(error)))
-            stop.wait(RETRY_S)
+                self.state.back_off(asyncio.run(self._server.trouble(error)), stop)
+            else:
+                stop.wait(RETRY_S)
 
     def datachange_notification(self, node: Node, _: Any, data: Any) -> None:
         self._live.append((self._tags[node.nodeid], data.monitored_item.Value))
