@@ -29,13 +29,11 @@ class _NoiseConstants:
     stem_night: Assumed = 0.15  # of what the wind does to a sensor, whose wind is not the mast's
     lag_night_s: Assumed = 0.7
     intact_night: Assumed = 0.007  # local wind
-    intact_hour: Assumed = 0.004
     loop_hour: Assumed = 0.003  # a flow that wavers; mirrors being washed
     least_flow: Assumed = 0.003
     insulation_w_m_k: Assumed = 0.05  # rain soaks it for a night or two
     wet_night: Assumed = 0.3  # a joint takes in more or less of each rain
     insulation_hour: Assumed = 0.15  # of that, as it dries
-    transient: Assumed = 0.005  # of the heat that oil and steel store, and of its change from hour to hour
     header_k: Assumed = 0.01
     header_share: Assumed = 0.02  # of the header's own drop
     closed_beyond_k: Assumed = 0.4  # if all loops further along the header were closed, which slows its oil
@@ -112,13 +110,10 @@ def components(now: Conditions, measured: Measurement, expected: Expected) -> di
         ),
         "lag by night": NoiseComponent("sensor", True, NOISE.lag_night_s * now.warming_k_s),
         "intact by night": NoiseComponent("span", True, NOISE.intact_night * expected.intact),
-        "intact by hour": NoiseComponent("span", False, NOISE.intact_hour * expected.intact * averaging),
         "flow": NoiseComponent("loop", True, flow_sigma * (expected.intact + gas_k + bare_k + stored_k)),
         "loop by hour": NoiseComponent("loop", False, NOISE.loop_hour * (expected.intact + gas_k + 3 * bare_k)),
         "insulation": NoiseComponent("span", True, insulation_k),
         "insulation by hour": NoiseComponent("span", False, NOISE.insulation_hour * insulation_k),
-        "transient": NoiseComponent("span", False, NOISE.transient * now.transit_s * unsteady_k_s * averaging),
-        "header by night": NoiseComponent("span", True, header_k),
         "header by hour": NoiseComponent("span", False, header_k * averaging * (1 + 300 * unsteady_k_s)),
         "excess by night": NoiseComponent("span", True, np.hypot(NOISE.gas_night * gas_k, NOISE.bare_night * bare_k)),
         "excess by hour": NoiseComponent("span", False, NOISE.excess_hour * (gas_k + bare_k)),

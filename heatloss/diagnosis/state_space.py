@@ -18,12 +18,12 @@ from tof.arrays import Floats, Ints
 #     drop = level · intact drop + Σ span terms + Σ upstream sensor's terms − Σ downstream sensor's terms + noise
 #
 # A sensor's error moves its two spans in opposite directions, and a failed receiver moves one. Each term has one state
-# variable for every sensor, span or loop, and an effect in K for one unit of it. To add a term, add it here.
+# variable for every sensor, span or header, and an effect in K for one unit of it. To add a term, add it here.
 
 REFERENCE_FLOW_KG_S, REFERENCE_RATE_W_K = 2.0, 4100.0
 FILM_POWER = 0.6  # forced convection across a cylinder grows so with the speed (Hilpert)
 BARE_IN_WIND, GAS_IN_WIND = 0.6, 0.1  # the shares of their excess that go with that, by the receiver model
-Owner = Literal["sensor", "span", "loop", "header"]
+Owner = Literal["sensor", "span", "header"]
 
 
 @dataclass(frozen=True)
@@ -118,11 +118,6 @@ def _soaking(now: Conditions) -> Floats:
     return now.wet_w_m_k * now.intact.lagged_m[:, None] * now.lift_k / now.rate_w_k
 
 
-def _flow_bias(now: Conditions) -> Floats:
-    """A share of the loop's flow: parcels that are followed at the wrong pace seem to give up stored heat."""
-    return now.transit_s * now.warming_k_s
-
-
 def _header_loss(now: Conditions) -> Floats:
     """In K at reference conditions: what the oil loses on its way to the loop. The loop's own flow plays no part."""
     return now.lift_k / REFERENCE_LIFT_K * REFERENCE_FLOW_KG_S / now.header_flow_kg_s
@@ -152,7 +147,6 @@ TERMS = {
     "lag": _Term("sensor", _lag, 20.0, 0.1),
     "unrecorded": _Term("sensor", _unrecorded, 0.06, 0.001),
     "soaking": _Term("span", _soaking, 2.0, 0.01),
-    "flow_bias": _Term("loop", _flow_bias, 0.02, 0.001),
     "header_delay": _Term("header", _header_delay, 300.0, 0.5),
 }
 # What a span's terms add to its excess loss. Between the rows a failed tube has less wind than the mast, so it shows
@@ -171,7 +165,6 @@ def design_matrix(now: Conditions) -> Floats:
     pattern: dict[str, Floats] = {
         "span": np.eye(spans),
         "sensor": across(spans) * own_sensor[:, None, None],
-        "loop": np.ones((spans, 1)),
         "header": from_header[:, None, :, None].astype(float),
     }
     return np.concatenate([pattern[t.of] * np.nan_to_num(t.effect(now))[..., None] for t in TERMS.values()], axis=3)
