@@ -1,7 +1,7 @@
 """The numerical kernels' compiler, and their threads."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import cache, partial, wraps
 from threading import Thread
@@ -83,6 +83,20 @@ def kernel(function: Callable[Concatenate[Ints, P], None]) -> Callable[Concatena
             one.result()
 
     return run
+
+
+def on_all_cores(work: Callable[[T], None], blocks: Sequence[T]) -> None:
+    """For work in NumPy's matrix routines, which let other threads run. Each block writes its own results."""
+
+    def through(some: Sequence[T]) -> None:
+        for block in some:
+            work(block)
+
+    threads = max(1, min(_thread_limit(THREADS), len(blocks) // 2))
+    running = [started(partial(through, blocks[at::threads])) for at in range(1, threads)]
+    through(blocks[::threads])
+    for one in running:
+        one.result()
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:

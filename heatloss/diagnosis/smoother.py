@@ -27,6 +27,7 @@ from heatloss.diagnosis.observation import Likelihood
 from heatloss.diagnosis.state_space import Gaussian, StateLayout, apply, in_blocks
 from heatloss.origin import Assumed
 from tof.arrays import Bools, Floats
+from tof.kernels import on_all_cores
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Smoother:
         )
         self.window: list[Likelihood] = []
         self._summed = np.zeros((loops, self.layout.observed, self.layout.observed))  # the window's information
+        self._of_moving: list[Floats] = []  # and each night's, in the rows of the terms that have a rate
         self.recent: dict[int, list[Dated]] = {}  # by loop, the changes that began within the window
         self.settled: dict[int, dict[ChangeOwner, Dated]] = {}  # and the sums of those before it
         self.open: dict[int, OpenChanges] = {}
@@ -97,7 +99,9 @@ class Smoother:
         """Take a night, with the changes known to have come before it."""
         self.window.append(likelihood)
         self.tonight = self._before  # which frees its memory
-        self._summed += likelihood.information()
+        information = likelihood.information()
+        self._summed += information
+        self._of_moving.append(information[:, : self.layout.moving].copy())
         self._recorded.append(recorded)
         if len(self.window) > C.nights:
             self._marginalise_oldest()
@@ -152,7 +156,7 @@ class Smoother:
 
     def _search_loop(self, loop: int, days: Floats, fit: _Unchanged, priors: Floats, common: Floats) -> None:
         layout = self.layout
-        information = self._information(loop, self.layout.sudden)
+        information = np.stack([night.information(loop, layout.sudden) for night in self.window])
         coupling = self._coupling(information, days)
         vector = np.array([night.vector[loop] for night in self.window])
         measured = [night.seen[loop].any() for night in self.window]
@@ -229,22 +233,21 @@ class Smoother:
         before = self._before
         scores, step_sigma = np.empty((2, len(before.mean), len(days), self.layout.moving))
         fit = _Unchanged(Gaussian(np.empty_like(before.mean), np.empty_like(before.covariance)), scores, step_sigma)
-        for some in in_blocks(before.mean):
+
+        def fit_block(some: slice) -> None:
             part = self._fit_loops(days, some)
             fit.state.mean[some] = part.state.mean
             fit.state.covariance[some] = part.state.covariance
             scores[some] = part.scores
             step_sigma[some] = part.step_sigma
-        return fit
 
-    def _information(self, loops: int | slice, rows: int) -> Floats:
-        """(..., nights, rows, observed)"""
-        return np.stack([night.information(loops, rows) for night in self.window], axis=-3)
+        on_all_cores(fit_block, in_blocks(before.mean))
+        return fit
 
     def _fit_loops(self, days: Floats, some: slice) -> _Unchanged:
         observed = self.layout.observed
         moving = self.layout.moving
-        information = self._information(some, moving)
+        information = np.stack([night[some] for night in self._of_moving], axis=1)
         vector = np.stack([night.vector[some] for night in self.window], axis=1)
         loops = len(vector)
         nights = len(days)
@@ -272,19 +275,27 @@ class Smoother:
         oldest = self.window.pop(0)
         layout = self.layout
         self._recorded.pop(0)
-        information = oldest.information()
-        vector = oldest.vector.copy()
-        self._summed -= information
+        self._of_moving.pop(0)
+        counts = np.ones(len(oldest.vector), bool)
         for loop, changes in self.recent.items():
             for dated in (dated for dated in changes if dated.night == oldest.night):
                 if dated.change.profile == ONCE:
-                    information[loop] = 0
-                    vector[loop] = 0
+                    counts[loop] = False
                 else:
                     self._settle(loop, dated)
         days = (self.window[0].night - oldest.night).days
-        self._before = layout.predict(self._before.update(information, vector), days)
-        self._before.covariance += layout.process_noise(days)
+        before = self._before
+        process_noise = layout.process_noise(days)
+
+        def step_block(some: slice) -> None:
+            self._summed[some] -= oldest.information(some)
+            root = oldest.root[some].astype(float) * counts[some, None, None]
+            state = Gaussian(before.mean[some], before.covariance[some])
+            state = layout.predict(state.update_by_rows(root, oldest.vector[some] * counts[some, None]), days)
+            before.mean[some] = state.mean
+            before.covariance[some] = state.covariance + process_noise
+
+        on_all_cores(step_block, in_blocks(before.mean))
 
     def _settle(self, loop: int, leaving: Dated) -> None:
         """Its size becomes a part of the state, so every later night still bears on it."""

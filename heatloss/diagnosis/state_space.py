@@ -208,14 +208,6 @@ class Gaussian:
 
         The covariance may be singular.
         """
-        after = Gaussian(np.empty_like(self.mean), np.empty_like(self.covariance))
-        for some in in_blocks(self.mean):
-            block = Gaussian(self.mean[some], self.covariance[some])._update(information[some], vector[some])
-            after.mean[some] = block.mean
-            after.covariance[some] = block.covariance
-        return after
-
-    def _update(self, information: Floats, vector: Floats) -> "Gaussian":
         seen = vector.shape[-1]
         mean = self.mean
         near = self.covariance[..., :seen, :]
@@ -227,6 +219,16 @@ class Gaussian:
         covariance += covariance.swapaxes(-1, -2).copy()
         covariance /= 2
         return Gaussian(mean + apply(covariance[..., :seen], vector - apply(information, mean[..., :seen])), covariance)
+
+    def update_by_rows(self, root: Floats, vector: Floats) -> "Gaussian":
+        """The same for the information rootᵀ · root. It is less work where `root` has fewer rows than columns."""
+        seen = vector.shape[-1]
+        across_rows = root @ self.covariance[..., :seen, :]
+        of_rows = np.eye(root.shape[-2]) + across_rows[..., :seen] @ root.swapaxes(-1, -2)
+        explained = np.linalg.inv(np.linalg.cholesky(of_rows)) @ across_rows
+        covariance = self.covariance - explained.swapaxes(-1, -2) @ explained
+        score = vector - apply(root.swapaxes(-1, -2), apply(root, self.mean[..., :seen]))
+        return Gaussian(self.mean + apply(covariance[..., :seen], score), covariance)
 
     def along(self, directions: Floats) -> Normal:
         """Along each row of `directions`."""

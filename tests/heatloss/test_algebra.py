@@ -22,10 +22,11 @@ def kalman_update(mean, covariance, design, noise, measured):
 def test_an_update_in_information_form_is_kalmans():
     random = np.random.default_rng(0)
     root, design, measured, mean = (random.normal(size=shape) for shape in ((7, 7), (3, 5), 3, 7))
-    found = Gaussian(mean[None], (root @ root.T)[None]).update((design.T @ design)[None], (design.T @ measured)[None])
+    before, vector = Gaussian(mean[None], (root @ root.T)[None]), (design.T @ measured)[None]
     expected = kalman_update(mean, root @ root.T, np.pad(design, ((0, 0), (0, 2))), np.eye(3), measured)
-    np.testing.assert_allclose(found.mean[0], expected[0], atol=1e-9)
-    np.testing.assert_allclose(found.covariance[0], expected[1], atol=1e-9)
+    for found in (before.update((design.T @ design)[None], vector), before.update_by_rows(design[None], vector)):
+        np.testing.assert_allclose(found.mean[0], expected[0], atol=1e-9)
+        np.testing.assert_allclose(found.covariance[0], expected[1], atol=1e-9)
 
 
 @pytest.mark.parametrize("days", [(0, 1, 2), (0, 3, 4, 9, 10)])

@@ -290,6 +290,29 @@ def test_rain_in_the_joints_of_every_span_raises_no_flag_wet_or_dry_and_a_tube_i
     assert (row.verdict, field.ever_flagged) == ("vacuum_loss", {"NW04"})
 
 
+def test_small_steps_in_many_spans_at_once_are_on_watch_while_they_may_be_rain_and_ok_once_they_have_dried():
+    field = Run(15)
+    field.source.rainy_days = [8, 9, 10]
+    wet = [span for row in field.until(11, every=11).values() for span in row.spans if span.verdict != "ok"]
+    assert ({span.verdict for span in wet}, any("wet insulation" in span.evidence for span in wet)) == ({"watch"}, True)
+    assert {row.verdict for row in field.until(18, every=18).values()} == {"ok"}
+
+
+def test_each_span_states_its_limits_and_a_loop_has_the_largest(field):
+    row = field.until(12, every=12)["NW04"]
+    assert row.smallest_old_fault_w == max(span.smallest_old_fault_w for span in row.spans) > row.smallest_new_fault_w
+    assert "would help most" not in " ".join(field.found.limits)
+
+
+def test_the_limits_name_the_change_that_would_help_most_first(field):
+    field.operation = CONSTANT
+    for number in range(4):
+        night = summarised_night(field.source, field.field, number, Recording(weather=False), **CONSTANT)
+        field.diagnoser.add_night(day(number), replace(night, coarse=True))
+    keys = [reason.key for reason in field.diagnoser.diagnosis().limit_reasons]
+    assert keys[1:5] == ["helps_most", "no_weather", "coarse_archive", "one_flow"]
+
+
 def test_the_header_shows_the_span_before_the_first_sensor_and_settles_that_sensors_doubt():
     field = Run(20)
     field.source.faults = [Fault(3, -1, 1, since=8), Fault(25, -1, 5), Fault(44, 0, 1, since=8)]

@@ -17,7 +17,7 @@ from service.pipeline.self_test import self_test_of
 from service.running import self_testing
 from service.running.installation import Installation
 from service.simulator.example import write_night
-from service.simulator.field import FIRST_NIGHT, Fault, SimulatedField
+from service.simulator.field import FIRST_NIGHT, Fault, Layout, SimulatedField
 from service.simulator.night import Recording
 from service.storage.importing import import_files
 from service.storage.nights import NightStore
@@ -47,9 +47,10 @@ def test_the_faults_neither_look_like_a_storm_nor_move_the_baseline():
     assert len({fault.place[0] for fault in faults}) == len(faults)
 
 
+@pytest.mark.slow
 def test_it_finds_less_with_poor_sensors_and_leaves_the_nights_as_they_were():
     def shares(noise_k):
-        field, random = SimulatedField(5, 4), np.random.default_rng(0)
+        field, random = SimulatedField(5, 16, layout=Layout(("NW",))), np.random.default_rng(0)
         plant = plant_of(field, Recording())
         nights = [
             (FIRST_NIGHT + timedelta(day), summarised_night(field, plant.field, day, Recording())) for day in range(14)

@@ -41,6 +41,9 @@ class Tally:
             if fault.since >= 0 and not fault.growing_d and nights in FOUND_WITHIN and day < fault.repaired:
                 hit = bool((span := verdicts.get(fault)) and span.verdict == "vacuum_loss" and span.since)
                 self._note(f"new in {nights} nights: {min(fault.receivers, 2)} {fault.gas}", hit)
+                stated_w = span and nights == WITHIN_NIGHTS and span.smallest_new_fault_w
+                if stated_w and stated_w <= self._true_w(day, [fault]) <= 1.5 * stated_w:
+                    self._note("new at 1 to 1.5 times the stated size, in 3 nights", hit)
         if day % MONTH_D == MONTH_D - 1:
             for _, span, faults in found:
                 self._judge_span(day, span, faults)
@@ -91,6 +94,8 @@ class Tally:
             self.counts[band, "sum"] += span.probability
         if all(fault.since < 0 for fault in present) and day < MONTH_D and (size := bisect(OLD_SIZES_W, true_w)):
             self._note(f"old: {size}", flagged)
+            if (stated_w := span.smallest_old_fault_w) and stated_w <= true_w <= 1.5 * stated_w:
+                self._note("old at 1 to 1.5 times the stated size", flagged)
         if any(fault.growing_d for fault in present) and true_w >= OLD_SIZES_W[2]:
             self._note("crept to 1,900 W, found", flagged)
         if self._simulated.layout.focus_tags:
