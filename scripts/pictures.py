@@ -70,6 +70,8 @@ def outputs(desk: Path) -> None:
 
     def printed(found: re.Match[str]) -> str:
         lines = run(desk, *shlex.split(found[2])[1:]).rstrip().splitlines()
+        if found[2].startswith("troughwatch init"):  # the user then corrects the draft
+            shutil.copy(desk / "export/plant.toml", desk)
         lines = list(dropwhile(lambda line: (found[4] or "") not in line, lines))[: int(found[3] or len(lines))]
         return found[1] + "\n".join(map(str.rstrip, lines)).strip("\n") + "\n```"
 

@@ -67,6 +67,11 @@ def test_each_path_on_the_architecture_page_exists():
     assert (len(paths) > 20, [path for path in paths if not (ROOT / path).exists()]) == (True, [])
 
 
+def test_each_path_on_the_models_page_exists():
+    paths = re.findall(r"`([\w./]+(?:\.py|/))`", (ROOT / "docs/model.md").read_text("utf-8"))
+    assert (len(paths) > 8, [one for one in paths if not (ROOT / "heatloss/diagnosis" / one).exists()]) == (True, [])
+
+
 def test_each_set_up_loads(tmp_path):
     head, _, pipe = blocks("plant-file.md", "toml")[0].partition("[loop]")[0].partition("[pipe]")
     sizes = []

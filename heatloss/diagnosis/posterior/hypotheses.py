@@ -143,8 +143,11 @@ def after_step(before: Hypotheses, step: StepEvidence, classes: SpanClasses, cla
     falls = step.tubes < 0
     same = np.arange(len(classes.failed))[:, None]
     nearest = _nearest_class(mean_kw, (classes.bare_tubes > 0)[:, None] != step.glass, classes, class_kw)
+    # A wide class of falls may have fitted a rise, which is then no fall.
+    is_fall = ndtr(-step.ways.mean_kw / np.sqrt(step.ways.variance_kw2 + 1e-6))[:, None]
     wholly, partly = (weight * falls * classes.failed[:, None] * odds for odds in _repair_odds(before, step, class_kw))
-    unmended = weight * np.where(falls, HYPOTHESIS.no_repair, 1)
+    partly = partly * is_fall
+    unmended = weight * np.where(falls, HYPOTHESIS.no_repair * is_fall, 1)
 
     def side_by_side(*tables: Floats | Ints | float) -> Floats:
         return np.concatenate([np.broadcast_to(one, weight.shape).reshape(len(weight), -1) for one in tables], axis=1)
@@ -188,7 +191,6 @@ def _repair_odds(before: Hypotheses, step: StepEvidence, class_kw: Floats) -> tu
     wholly = _density(left_kw, variance_kw2 + (HYPOTHESIS.match_share * had_kw) ** 2)
     one_kw = class_kw[:, 1, None, None]
     partly = ndtr((had_kw - fall_kw - 0.7 * one_kw) / np.sqrt(variance_kw2)) / np.maximum(had_kw, one_kw)
-    partly = partly * ndtr(fall_kw / np.sqrt(unsure_kw2 + 1e-6))  # a wide class of falls may have fitted a rise
     share = step.all_mended[:, None, None]
     return share * wholly / prior, (1 - share) * partly / prior
 
