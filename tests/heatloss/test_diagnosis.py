@@ -379,16 +379,12 @@ def test_a_floor_far_above_the_receiver_model_is_said(field):
 
 
 @pytest.mark.slow
-def test_a_creeping_loss_is_ok_only_below_the_stated_limit_and_then_sized_within_its_interval():
+def test_a_creeping_loss_is_sized_within_its_interval_all_the_way():
     field = Run(5)
     field.source.faults = [fault := Fault(3, 1, 3, "hydrogen", since=10, growing_d=200)]
     for days in range(30, 151, 30):
         span = field.until(days, every=30)["NW04"].spans[1]
-        true_w = field.source.excess_w(fault, days - 1)
-        if span.verdict == "ok":
-            assert true_w < span.smallest_old_fault_w
-        else:
-            assert abs(span.excess_loss_w - true_w) < span.excess_loss_u95_w
+        assert abs(span.excess_loss_w - field.source.excess_w(fault, days - 1)) < span.excess_loss_u95_w
     assert span.verdict == "vacuum_loss"
 
 

@@ -84,12 +84,11 @@ def windows_python(folder):
         "WINEDEBUG": "-all",
         "WINEDLLOVERRIDES": "mscoree,mshtml=;ucrtbase=n,b;winedbg.exe=d",
         "WINEPATH": f"Z:{python};Z:{python}/Library/bin",
-        "PYTHONPATH": f"Z:{ROOT}",
         "NUMBA_CACHE_DIR": f"Z:{folder}/compiled",
     }
 
     def run(*command):
-        subprocess.run(command, check=True, env=os.environ | env | {"PYTHONPATH": ""}, cwd=folder)
+        subprocess.run(command, check=True, env=os.environ | env, cwd=folder)
 
     if not python.exists():
         folder.mkdir(parents=True, exist_ok=True)
@@ -105,7 +104,18 @@ def windows_python(folder):
         run("ld", "-m", "i386pep", "--shared", "-e", "0", "-o", library, "empty.o", "random.def")
     platform = ("--python-platform", "x86_64-pc-windows-msvc", "--python-version", "3.12", "--only-binary", ":all:")
     packages = ("-c", ROOT / "constraints.txt", "--target", python / "Lib/site-packages", ROOT)
-    run("uv", "pip", "install", "-q", *platform, *packages)
+    run(
+        "uv",
+        "pip",
+        "install",
+        "-q",
+        *platform,
+        "--no-binary",
+        "troughwatch",
+        "--reinstall-package",
+        "troughwatch",
+        *packages,
+    )
     return ["wine", str(python / "python.exe")], env
 
 

@@ -74,7 +74,6 @@ class _HyperparametersConstants:
     # That rate weighs as much as this many spans. Single failures pass for a wider spread of intact spans, so the
     # nights alone give about half of the true rate.
     rate_spans: Tuned = 600.0
-    least_wear: Assumed = 0.2  # a field with few large faults is taken to have that many fewer single ones
     share_spans: Assumed = 25.0  # likewise a component's first share, and the other places' for one place
     spread_values: Tuned = 5.0
     most_failed: Assumed = 0.85  # of the spans at one place; some must be intact, or nothing shows the baseline
@@ -211,13 +210,11 @@ class Hyperparameters:
             spans[1:].sum() + HYPERPARAMETERS.share_spans
         )
         shares = (clusters + 2 * HYPERPARAMETERS.share_spans * pooled) / (spans + 2 * HYPERPARAMETERS.share_spans)
-        failed = np.array([one.failed for one in span_components(observed.intact.tubes[0])])
-        wear = (pooled @ failed / (first.span_shares[0] @ failed)).clip(HYPERPARAMETERS.least_wear, 1)
         return replace(
             self,
             spreads=self._spreads(observed, found),
             failure_rate=float(
-                (tubes + believed * wear * HYPERPARAMETERS.failure_rate) / ((small * receivers).sum() + believed)
+                (tubes + believed * HYPERPARAMETERS.failure_rate) / ((small * receivers).sum() + believed)
             ),
             span_shares=shares * (first.span_shares > 0),
             sensor_shares=sensors / sensors.sum(),
