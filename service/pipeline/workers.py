@@ -112,7 +112,8 @@ def _with_shared(work: Callable[..., T], *arguments: object) -> T:
 def _start_worker(shared: object, parent: int) -> None:
     global _shared
     _shared = shared
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    for name in {"SIGINT", "SIGBREAK"} & set(dir(signal)):  # Ctrl-C and Ctrl-Break are the parent's to handle
+        signal.signal(getattr(signal, name), signal.SIG_IGN)
     limit_threads(1)
     # The parent works through the nights in order, so all else waits for it.
     psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS if sys.platform == "win32" else os.nice(0) + 5)

@@ -17,14 +17,17 @@ import httpx
 
 from tests.support.processes import ROOT, free_port
 
-# Runs the service, stops it by Ctrl-Break as a service manager does once a file appears, and gives its exit status.
+# Runs the service, which gets the signal of a service manager's stop once a file appears. Wine has no console here to
+# send one through, so the process raises it itself.
 MANAGER = """
-import pathlib, signal, subprocess, sys, time
-service = subprocess.Popen([sys.executable, "-m", "service", *sys.argv[2:]], **{flags})
-while not pathlib.Path(sys.argv[1]).exists() and service.poll() is None:
-    time.sleep(0.2)
-service.send_signal(signal.{signal})
-sys.exit(service.wait(60))
+import pathlib, signal, sys, threading, time
+from service.cli.main import main
+def stop(file):
+    while not file.exists():
+        time.sleep(0.2)
+    signal.raise_signal(getattr(signal, "SIGBREAK", signal.SIGTERM))
+threading.Thread(target=stop, args=[pathlib.Path(sys.argv.pop(1))], daemon=True).start()
+main()
 """
 # A part that is open, as in a virus scanner, must hold up neither a correction nor a read.
 OPEN_PART = """
@@ -45,8 +48,8 @@ assert len(list(store.root.glob("day=*/*.parquet"))) == 1
 
 
 class System:
-    def __init__(self, python, env, desk, manager):
-        self._python, self._env, self.desk, self._manager = python, os.environ | env, desk, manager
+    def __init__(self, python, env, desk):
+        self._python, self._env, self.desk = python, os.environ | env, desk
 
     def start(self, *arguments, **streams):
         """Wine's Python needs pipes for its streams, and no terminal."""
@@ -65,14 +68,14 @@ class System:
     @contextmanager
     def serving(self, *options):
         port = free_port()
-        manager = self.start("-c", self._manager, f"stop-{port}", "serve", "--port", str(port), *options)
+        manager = self.start("-c", MANAGER, f"stop-{port}", "serve", "--port", str(port), *options)
         try:
             with httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60) as client:
                 yield client
         finally:
             (self.desk / f"stop-{port}").touch()
             log = manager.communicate(timeout=90)[1].decode(errors="replace")
-            print(*(line for line in log.splitlines() if " INFO " not in line), sep="\n", end="")
+            print(*(line for line in log.splitlines() if " INFO " not in line), sep="\n")
         assert not manager.returncode, f"The service stopped with status {manager.returncode}."
 
 
@@ -156,10 +159,8 @@ def steps(system):
 def main():
     python, env = windows_python(Path(sys.argv[1]).resolve())
     with TemporaryDirectory() as one, TemporaryDirectory() as other:
-        linux = System([sys.executable], {}, Path(one), MANAGER.format(flags={}, signal="SIGTERM"))
-        by_break = MANAGER.format(flags={"creationflags": 0x200}, signal="CTRL_BREAK_EVENT")  # in a group of its own
-        expected = dict(steps(linux))
-        for step, found in steps(System(python, env, Path(other), by_break)):
+        expected = dict(steps(System([sys.executable], {}, Path(one))))
+        for step, found in steps(System(python, env, Path(other))):
             flags = sum(verdict == "vacuum_loss" for verdict, _ in found.values())
             print(f"{step}: {len(found)} spans, {flags} flagged; the same as on Linux: {found == expected[step]}")
             assert found == expected[step]
