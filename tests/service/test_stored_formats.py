@@ -127,6 +127,32 @@ def test_a_folder_of_format_4_opens_whole_with_its_own_plant_file(cli, tmp_path,
         site.job.run(Event())
 
 
+@pytest.mark.parametrize("expired", [False, True])
+def test_a_folder_of_format_5_opens_whole_with_its_imports_and_its_account(cli, tmp_path, expired):
+    cli("restore", STORED.with_name("format-5") / "backup.zip", "--data", tmp_path)
+    site = Installation(load_plant(tmp_path / "plant.toml"), tmp_path)
+    samples, nights = site.folder.samples, site.folder.nights
+    if expired:
+        samples.expire(time.time_ns())
+    for _ in ("as stored", "after the job has looked at it"):
+        items = {(one.loop, one.subject or one.span): one.work_order for one in site.records.work_list().items}
+        assert items == {("NW01", "drive 1"): "WO-9", ("NW02", "B-C"): None}
+        assert [(one.id, one.changed, bool(one.taken_back_at)) for one in samples.imports()] == [
+            (3, 1, True),
+            (2, 1, False),
+            (1, 0, False),
+        ]
+        assert nights.account().months[0].delivered_mwh == pytest.approx(347, abs=2)
+        assert (len(nights.nights()), nights.self_test().result.nights) == (11, 11)
+        assert [seen.finding for seen in site.folder.inspections.inspections()] == ["washed"]
+        site.job.run(Event())
+    if not expired:
+        time_ns = pd.Timestamp("2025-11-12T03:43Z").value
+        assert samples.read(time_ns, time_ns + 1)["NW01_TA"].value.tolist() == [123.5]
+        samples.take_back(2, "us")
+        assert samples.read(time_ns, time_ns + 1)["NW01_TA"].value.tolist() not in ([123.5], [99.5], [])
+
+
 def test_an_item_that_an_earlier_release_closed_stays_closed(cli, tmp_path):
     """There, a repair closed its whole span, whichever tubes it named."""
     stored = STORED.with_name("format-2")
