@@ -42,7 +42,7 @@ LOSS_PRIOR_SIGMA = np.array([0.15, 0.15, 0.005])
 
 
 @dataclass(frozen=True)
-class Nights:
+class NightLosses:
     """Means over the settled dark hours, (subfields, days), each with the day of its morning. NaN where too few."""
 
     loss_w_m: Floats
@@ -65,7 +65,7 @@ class FieldBalance:
     sigma_w_m: Floats  # of an hour's light on the oil
     at_ceiling: Bools  # the plant took no more heat, whatever the light
     hot: Bools
-    nights: Nights
+    nights: NightLosses
     reference_loss_w_m: Floats  # by subfield
 
 
@@ -161,7 +161,7 @@ def _sigma_w_m(field: Hours, lights_w_m: Floats, capacity_j_m_k: float) -> Float
     return np.asarray(np.hypot(np.hypot(C.light_sigma * light_w_m, unsteady_w_m), 30.0))
 
 
-def _nights(hours: Hours, heat_w_m: Floats, terms: Floats, capacity_j_m_k: float) -> Nights:
+def _nights(hours: Hours, heat_w_m: Floats, terms: Floats, capacity_j_m_k: float) -> NightLosses:
     """From two hours after sunset, while the oil circulates."""
     dark = hours.daylight == 0
     settled = dark & np.roll(dark, 1) & np.roll(dark, 2) & np.roll(dark, -1)
@@ -179,10 +179,10 @@ def _nights(hours: Hours, heat_w_m: Floats, terms: Floats, capacity_j_m_k: float
 
     cooling_w_m = nightly(-capacity_j_m_k * hours.warming_k_s)
     means = np.stack([nightly(terms[..., at]) for at in range(terms.shape[2])], axis=2)
-    return Nights(nightly(-heat_w_m) + cooling_w_m, means, cooling_w_m)
+    return NightLosses(nightly(-heat_w_m) + cooling_w_m, means, cooling_w_m)
 
 
-def _fit_loss(nights: Nights) -> Floats:
+def _fit_loss(nights: NightLosses) -> Floats:
     """(subfields, terms). Seasons and steps bend a night's loss, so many nights count as no more than twenty."""
     fits = []
     for loss_w_m, terms in zip(nights.loss_w_m, nights.terms, strict=True):

@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from heatloss.account.balance import C as BALANCE
-from heatloss.account.balance import FieldBalance, Nights
+from heatloss.account.balance import FieldBalance, NightLosses
 from heatloss.account.hours import Hours, Subfields
 from heatloss.origin import Assumed
 from heatloss.results import EventKind, FieldEvent
@@ -95,7 +95,7 @@ def _unshed_gain(hours: Hours, gain: Floats, at_ceiling: Bools) -> Floats:
     return np.where(np.isfinite(free).sum(axis=1) >= 2, np.fmax(better, at_least), np.nan)
 
 
-def high_losses(nights: Nights, dates: Sequence[date], subfields: Subfields) -> list[FieldEvent]:
+def high_losses(nights: NightLosses, dates: Sequence[date], subfields: Subfields) -> list[FieldEvent]:
     """The heat that is lost counts as by night for all 24 hours, so it is a lower limit."""
     events = []
     for one in _high_losses(nights):
@@ -107,7 +107,7 @@ def high_losses(nights: Nights, dates: Sequence[date], subfields: Subfields) -> 
     return events
 
 
-def _high_losses(nights: Nights) -> Iterator[Episode]:
+def _high_losses(nights: NightLosses) -> Iterator[Episode]:
     """Subfields compare with each other far better than each is known."""
     warm = (nights.lift_k > C.warm_night_k) & (nights.loss_w_m > 0)
     loss = np.log(np.where(warm, nights.loss_w_m, np.nan))

@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from heatloss.account.balance import Nights
+from heatloss.account.balance import NightLosses
 from heatloss.account.events import high_losses
 from heatloss.account.hours import Subfields
 from heatloss.diagnosis.intact import FITTINGS_W_M_K, REFERENCE_LIFT_K, IntactField
@@ -148,7 +148,9 @@ class LevelHistory:
         terms = np.broadcast_to([night.terms for night in self._nights], (*level_w_m.shape, 3))
         metres = np.bincount(field.subfield_index, np.nansum(self._intact.lengths_m, axis=1)).astype(float)
         subfields = Subfields(field.subfields, metres, np.bincount(field.subfield_index), field.fluid)
-        return high_losses(Nights(level_w_m, terms, 0 * level_w_m), [night.night for night in self._nights], subfields)
+        return high_losses(
+            NightLosses(level_w_m, terms, 0 * level_w_m), [night.night for night in self._nights], subfields
+        )
 
     def fit(self) -> tuple[Floats, tuple[Trend, ...]]:
         """The level of each span in W at reference conditions, and the trends."""

@@ -43,7 +43,7 @@ def _columns_of(kind: type) -> _Columns:
     return columns
 
 
-class Table(tuple[Any, ...]):
+class ResultTable(tuple[Any, ...]):
     """A tuple of records of one kind."""
 
     kind: type = object
@@ -82,7 +82,7 @@ def _with_tables(record: Any, depth: int) -> Any:
     if not record or not depth or not (columns.tables or columns.records):
         return record
     tables = {
-        name: Table.of(of_rows, (_with_tables(row, depth - 1) for row in getattr(record, name)))
+        name: ResultTable.of(of_rows, (_with_tables(row, depth - 1) for row in getattr(record, name)))
         for name, of_rows in columns.tables.items()
     }
     inner = {name: _with_tables(one, depth) for name in columns.records if (one := getattr(record, name))}

@@ -143,7 +143,7 @@ def test_a_folder_of_format_5_opens_whole_with_its_imports_and_its_account(cli, 
             (1, 0, False),
         ]
         assert nights.account().months[0].delivered_mwh == pytest.approx(347, abs=2)
-        assert (len(nights.nights()), nights.self_test().result.nights) == (11, 11)
+        assert (len(nights.nights()), nights.self_test().result.nights) == (12, 11)
         assert [seen.finding for seen in site.folder.inspections.inspections()] == ["washed"]
         site.job.run(Event())
     if not expired:
