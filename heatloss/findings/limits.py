@@ -21,7 +21,7 @@ class _LimitsConstants:
     """A fault that would just be flagged is so half of the time. The margins, in sigmas, make that nine in ten."""
 
     old_margin: Tuned = 1.6
-    new_margin: Tuned = 1.28
+    new_margin: Tuned = 6.0  # its sigma leaves out the doubt whether a sensor has jumped, or lagging is wet
     varied_flow: Assumed = 1.25  # highest over lowest; less leaves offsets and old faults hard to part
 
 
