@@ -27,6 +27,8 @@ from heatloss.night.balance import REFERENCE_WIND_M_S, weather_or_reference
 from heatloss.night.measurement import Measurement
 from tof.arrays import Bools, Floats, mean, median
 
+SURE_SIGMAS = 3.0
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -121,7 +123,9 @@ class Observer:
 
     def undried_w(self, state: Gaussian) -> Floats:
         """(loops, spans): what the last night's rain adds in places where no rain before the last dry night did."""
-        new = _leakiness(state, self._intact).mean - self._leakiness_when_dry.clip(0)
+        leakiness = _leakiness(state, self._intact)
+        new = leakiness.mean - self._leakiness_when_dry.clip(0)
+        new[new < SURE_SIGMAS * leakiness.sigma] = 0
         return np.asarray(self._wetness.w_m_k * new * self._intact.lagged_m * REFERENCE_LIFT_K)
 
     def observe(self, night: date, measured: Measurement, predicted: Gaussian) -> tuple[Likelihood, FieldLevel]:
