@@ -64,6 +64,7 @@ def weak_collectors(whole: Floats, halves: Floats, sigma: Floats) -> list[Weakne
         falls = np.array([course.fall * course.is_clear * ~named for course in courses])
         falls[0] *= (courses[0].first > 0) | (falls[0] > C.most_zigzag) | ~_zigzags(whole)
         falls[0] *= falls[0] > C.doubt_sigmas * sigma * (courses[0].first == 0)
+        falls[0] *= (falls[0] > C.least_old) | _is_seen_whole(whole, courses[0].first)
         for side, contrast in enumerate((morning, afternoon), 1):  # its neighbour reads high on that side, not low
             since = np.arange(len(whole))[:, None, None] >= courses[side].first
             falls[side] *= mean(np.where(since, contrast, np.nan)) < -falls[side]
@@ -83,6 +84,17 @@ def _contrasts(gains: Floats, weak: Bools) -> Floats:
     """(days, loops, collectors): each gain over the median of its loop's sound others, less one."""
     others = np.where(np.eye(gains.shape[2], dtype=bool) | weak[:, None, :], np.nan, gains[:, :, None, :])
     return np.asarray(gains / median(others, 3).clip(0.1) - 1)
+
+
+def _is_seen_whole(gains: Floats, first: Floats) -> Bools:
+    """(loops, collectors): whether all collectors of the loop have a gain on most days from `first` on.
+
+    While some shed, the others' gains come from fewer spans. That moves them by some percent, like a small step.
+    """
+    seen = np.isfinite(gains)
+    all_seen = (seen == seen.any(axis=0)).all(axis=2, keepdims=True)
+    since = seen & (np.arange(len(gains))[:, None, None] >= first)
+    return np.asarray(2 * (all_seen & since).sum(axis=0) > since.sum(axis=0))
 
 
 def _zigzags(gains: Floats) -> Bools:

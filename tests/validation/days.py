@@ -77,7 +77,7 @@ def tried(seed, days, set_up):
         plant = load_plant(write_plant(field, recording, Path(scratch)))
         found = analyze([write_night(field, day, recording, Path(scratch)) for day in range(days)], plant)
     true_mwh = np.array([true_light_mwh(field, range(days))[cause] for cause in CAUSES])
-    said_mwh = np.array([getattr(found.lost_heat, cause) for cause in CAUSES])
+    said_mwh = np.array([getattr(found.lost_heat, cause, 0.0) for cause in CAUSES])
     flaws = {(field.names[one.loop], one.collector + 1) for one in field.optics.flaws}
     named = {(one.loop, one.collector) for one in (*found.collectors, *found.idle)}
     print(
