@@ -19,7 +19,7 @@ from tests.support.processes import SHARED, needs_shared
 from tests.support.sites import client_of, stream
 
 DAYS = range(28)
-pytestmark = pytest.mark.xdist_group("log")
+pytestmark = [pytest.mark.xdist_group("log"), pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 from service.web.pages.lab import MODELS
 from tests.support.processes import SERVERS, eventually, program, serving
 
+pytestmark = pytest.mark.slow
 PAGES = [
     *("/", "/?map=flow", "/loops/NE10", "/loops/SW02", "/planner", "/planner/sheet", "/planner/work/1"),
     *("/planner/outage?loops=3", "/planner/alerts", "/planner/inspections", "/planner/inspections/1", "/surveys"),
@@ -91,7 +92,6 @@ def test_from_the_morning_page_to_a_recorded_replacement(small, data):
         expect(page.get_by_label("Token")).to_be_visible()
 
 
-@pytest.mark.slow
 def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, cli, tmp_path):
     data = shutil.copytree(two_spans.data, tmp_path / "data")
     env = {"TROUGHWATCH_WRITE_TOKEN": "write-secret", "TROUGHWATCH_READ_TOKEN": "read-secret"}
@@ -145,7 +145,6 @@ def test_from_alert_to_confirmed_repair_on_a_loop_with_two_bad_spans(two_spans, 
         expect(page.locator("#inspections")).to_contain_text("1 confirmed")
 
 
-@pytest.mark.slow
 def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
     with serving(small.path, data) as client, browsing(str(client.base_url)) as page:
         page.goto("/")
@@ -172,7 +171,6 @@ def test_sorting_filtering_earlier_nights_the_lab_and_the_docs(small, data):
 @pytest.mark.xdist_group("demo")
 @pytest.mark.skipif(not AXE.exists(), reason="axe-core is not installed")
 @pytest.mark.parametrize(("language", "theme", "width"), [("en", "light", 1300), ("es", "dark", 375)])
-@pytest.mark.slow
 def test_every_page_is_accessible_and_fits_the_screen_and_the_paper(demo, language, theme, width):
     check = "axe.run().then(found => found.violations.map(one => [one.id, one.nodes[0].html.slice(0, 150)]))"
     wider, problems = "document.documentElement.scrollWidth > innerWidth", {}

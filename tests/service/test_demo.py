@@ -22,7 +22,7 @@ from service.storage.checkpoints import Checkpoints
 from tests.support.days import true_light_mwh
 from tests.support.sites import GO, client_of
 
-pytestmark = pytest.mark.xdist_group("demo")
+pytestmark = [pytest.mark.xdist_group("demo"), pytest.mark.slow]
 
 
 def test_the_faults_of_one_span_are_one_row(monkeypatch):

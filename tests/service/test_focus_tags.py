@@ -17,7 +17,7 @@ from service.simulator.night import Recording
 from service.simulator.optics import Flaw, Optics
 from tests.support.sites import plant_with
 
-pytestmark = pytest.mark.xdist_group("focus")
+pytestmark = [pytest.mark.xdist_group("focus"), pytest.mark.slow]
 ANGLES = ("\n[focus]\n", '\n[focus]\nkind = "angle"\n')
 
 

@@ -28,6 +28,7 @@ from service.storage.inspections import NewInspection
 from tests.support.processes import serving
 from tests.support.sites import GO, client_of, plant_with, stream, verdicts
 
+pytestmark = pytest.mark.slow
 FAULTS = {"NE02": "vacuum_loss", "SE03": "vacuum_loss"}
 EXPIRING = ("settle_s = 0", "settle_s = 0\nretention_days = 30")
 

@@ -20,6 +20,8 @@ from service.simulator.field import Fault, Layout, SimulatedField
 from service.simulator.night import Recording
 from tests.support.sites import client_of, plant_with, same_as, stream
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def dumping(tmp_path_factory):

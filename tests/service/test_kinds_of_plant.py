@@ -18,6 +18,7 @@ from service.storage.importing import import_files
 from tests.support.processes import SHARED, needs_shared
 from tests.support.sites import GO, client_of, plant_with, sent, stream, verdicts
 
+pytestmark = pytest.mark.slow
 ONE, TWO = Layout(subfields=("NW",)), Layout(subfields=("NW", "NE"))
 KINDS = {
     "outlets": (replace(TWO, sensors="outlet"), 8, Recording()),

@@ -12,6 +12,8 @@ from service.running.installation import Installation
 from service.storage.inspections import NewInspection
 from tests.support.sites import GO, client_of, plant_with
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("spoil", "replayed"), [(None, 1), ("lost", 10), ("damaged", 10)])
 def test_after_a_restart_only_the_nights_after_a_record_are_worked_out(small, data, spoil, replayed):

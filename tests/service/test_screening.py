@@ -22,6 +22,7 @@ from tests.support.spoiling import replaced
 from tests.validation.nights import measured_nights, plant_of, samples_of
 from tof.screening.checks import Check
 
+pytestmark = pytest.mark.slow
 NIGHTS = 6
 SOME_HOURS = slice(700, 1200)  # of the small field's rows
 

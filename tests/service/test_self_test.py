@@ -25,6 +25,8 @@ from tests.support.sites import client_of
 from tests.support.summaries import summarised_night
 from tests.validation.nights import plant_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("span", [-1, 1, 3])
 @pytest.mark.parametrize("kind", ["waves", "cycling"])
@@ -47,7 +49,6 @@ def test_the_faults_neither_look_like_a_storm_nor_move_the_baseline():
     assert len({fault.place[0] for fault in faults}) == len(faults)
 
 
-@pytest.mark.slow
 def test_it_finds_less_with_poor_sensors_and_leaves_the_nights_as_they_were():
     def shares(noise_k):
         field, random = SimulatedField(5, 16, layout=Layout(("NW",))), np.random.default_rng(0)

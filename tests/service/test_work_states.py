@@ -18,6 +18,7 @@ from service.records.field import NOTHING_YET
 from service.running.installation import Installation
 from tests.support.sites import client_of
 
+pytestmark = pytest.mark.slow
 FIRST = datetime.date(2025, 10, 1)
 REPAIRS = {
     "receivers": {"loop": "NE02", "finding": "receivers_replaced", "span": "B-C"},

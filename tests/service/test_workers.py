@@ -12,6 +12,7 @@ from service.errors import UserError
 from service.pipeline.workers import Workers, limits_in, usable_cores
 from tests.support.processes import ROOT, TROUGHWATCH, eventually
 
+pytestmark = pytest.mark.slow
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it looks for processes in /proc")
 
 
