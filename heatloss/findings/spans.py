@@ -143,7 +143,7 @@ def _by_night(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, name: str
     size = facts.with_interval(excess, span)
     rise = facts.with_interval(span.rise, span) if flagged and span.rise else (None, None)
     since = span.since if flagged else None
-    figures = {
+    figures: dict[str, object] = {
         "span": name,
         "day": since,
         "size": size,
@@ -151,7 +151,7 @@ def _by_night(facts: LoopFacts, span: SpanPosterior, verdict: Verdict, name: str
         "seen_on": span.seen_on,
         "count": span.known_tubes,
     }
-    reasons = _reasons(facts, span, verdict, dict(figures))
+    reasons = _reasons(facts, span, verdict, figures)
     loss = loss_of(facts.tube, span) if flagged else None
     if loss and verdict == "vacuum_loss":
         reasons.append(Reason(f"kind_{loss.kind}"))

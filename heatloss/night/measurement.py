@@ -242,7 +242,7 @@ def measure_timed(field: Field, timed: TimedNight, earlier: Shares | None) -> Me
         sensor_faults=_sensor_faults(field, screened.sensors, parts),
         shares=remembered(field, parts, shares),
         removed=(*screened.removed, *removed),
-        coarse=any(one.check in (Check.COMPRESSED, Check.ROUNDED) for one in screened.removed),
+        coarse=screened.sensors.coarse,
     )
 
 

@@ -1,13 +1,16 @@
 """Findings in English words, alike in the terminal, the pages and the alerts."""
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from heatloss.results import Cost, ReceiverRange, SpanFinding
-from heatloss.self_test import FoundShare
 from heatloss.survey import SeenTube
 from heatloss.wording import DASH, significant, with_interval
 from messages import Message, joined
+
+if TYPE_CHECKING:  # its module loads the whole diagnosis
+    from heatloss.self_test import FoundShare
 
 ADVICE = {
     "replace_now": Message("Replace now"),
@@ -90,7 +93,7 @@ def count_range(counts: tuple[int, int] | None) -> str:
     return Message("{fewest} to {most}", fewest=counts[0], most=counts[1])
 
 
-def found_share(one: FoundShare) -> Message:
+def found_share(one: "FoundShare") -> Message:
     low, high = one.share_range
     return Message("{share:.0%} ({low:.0%} to {high:.0%})", share=one.found / one.planted, low=low, high=high)
 

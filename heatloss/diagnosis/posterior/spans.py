@@ -60,12 +60,12 @@ class SpanPosterior:
     first: int
     last: int
     probability: float  # that it holds a failed tube today
-    by_night: float  # the same, without the hot hours
+    new_probability: float = 0.0  # that it does, and a step has shown it
+    by_night: float  # `probability` without the hot hours
     hot: HotSpan | None = None
     no_evidence: NoEvidence | None = None  # why the data says nothing of it
     undried_w: float = 0.0  # a new loss that is taken for rain, and has had no dry night yet
     repaired_on: date | None = None  # lately
-    new_probability: float = 0.0  # that it does, and a step has shown it
     if_failed: Watts
     overall: Watts  # failed or not
     since: date | None = None  # if failed
